@@ -1,0 +1,1 @@
+"""Translation between ehtim objects and the numerical core."""

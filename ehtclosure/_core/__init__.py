@@ -1,0 +1,1 @@
+"""Likelihoods, gain solvers and imaging on plain arrays. Nothing here imports ehtim."""

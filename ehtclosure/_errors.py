@@ -1,0 +1,26 @@
+"""The one exception and the one warning that users are meant to catch."""
+
+import difflib
+import warnings
+from collections.abc import Collection
+
+
+class InputError(ValueError):
+    """Data, a file or a setting cannot be used. The message names the cause."""
+
+
+class DataWarning(UserWarning):
+    """The result stands, but something about the data limits it."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, DataWarning, stacklevel=3)
+
+
+def require_known(name: object, valid: Collection[str], what: str) -> None:
+    """Refuse a name that is not in `valid`, and offer the nearest one that is."""
+    if isinstance(name, str) and name in valid:
+        return
+    nearest = difflib.get_close_matches(str(name).lower(), valid, n=1, cutoff=0.5)
+    hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(valid)}"
+    raise InputError(f"unknown {what} {name!r}; {hint}")

@@ -1,0 +1,1 @@
+"""Reading observations and settings, and writing results whole or not at all."""

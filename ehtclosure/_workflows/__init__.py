@@ -1,0 +1,1 @@
+"""Whole jobs: imaging, comparison, inspection, model fitting and surveys."""
