@@ -1,0 +1,148 @@
+"""The unknowns behind the gains, and their prior.
+
+A log amplitude is a varying part, which belongs to an epoch (time stamp, scan or track), plus an
+offset that belongs to the track. A phase belongs to a solution interval. Calibrated gains have no
+unknown, and neither has one node of each direction that the data and the prior leave free.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per_label
+from ehtclosure._core.banded import Design, NormalMatrix
+from ehtclosure._core.graph import AMPLITUDE, PHASE, GainGraph, Gauge
+from ehtclosure._core.prior import GainPrior, station_widths
+from ehtclosure._core.visibilities import Visibilities
+
+# Closer epochs than this, in correlation times, would make the prior numerically singular.
+_SHORTEST_LAG = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class GainSpace:
+    """A linear map from unknowns to gains.
+
+    Attributes
+    ----------
+    graph, gauge, anchors
+        The nodes, the free directions among them, and the node held at zero in each.
+    nodes, rows
+        Maps from the unknowns to each node's gain and to each baseline's sum of gains.
+    prior
+        Rows that whiten the unknowns under a Gaussian prior; column 0 is the diagonal.
+    prior_width_number
+        For each of those rows, its station, plus the number of stations if it is an offset.
+    size, border
+        The number of unknowns, and of offsets at their end.
+    """
+
+    graph: GainGraph
+    gauge: Gauge
+    anchors: Array
+    nodes: Design
+    rows: Design
+    prior: Design
+    prior_width_number: Array
+    size: int
+    border: int = 0
+
+    def normal_matrix(self) -> NormalMatrix:
+        return NormalMatrix([(self.rows, self.rows)], self.prior, self.size, self.border)
+
+    @property
+    def flat_count(self) -> int:
+        """The number of unknowns that have no Gaussian prior."""
+        return self.size - len(self.prior.columns)
+
+    @property
+    def log_det_prior_covariance(self) -> float:
+        return -2 * float(np.log(self.prior.values[:, 0]).sum())
+
+
+def amplitude_space(data: Visibilities, prior: GainPrior, interval: Array) -> GainSpace:
+    widths = station_widths(prior, data)
+    width, station_count = widths["amp"], len(data.stations)
+    timescale = prior.amp_timescale
+    epoch = interval
+    if isinstance(timescale, str):
+        epoch = label_rows(data.band, data.scan) if timescale == "scan" else label_rows(data.band)
+    graph = GainGraph(epoch, data.first, data.second, station_count)
+    gauge = graph.gauge(AMPLITUDE, np.isfinite(width)[graph.station])
+    anchors = gauge.anchors(np.zeros(graph.size))
+    proper = (width > 0) & np.isfinite(width)
+
+    band = value_per_label(epoch, data.band)
+    in_band = np.zeros((band.max() + 1, station_count), dtype=bool)
+    in_band[band[graph.group], graph.station] = True
+    unknown = np.zeros((len(band), station_count), dtype=bool)
+    unknown[graph.group, graph.station] = width[graph.station] > 0
+    unknown[graph.group[anchors], graph.station[anchors]] = False
+    lag = np.full(len(band), np.inf)
+    if isinstance(timescale, float):
+        # A drifting gain keeps an unknown while its station is away, which keeps the band narrow.
+        unknown |= in_band[band] & proper
+        steps = np.diff(mean_per_label(epoch, data.time)) / timescale
+        lag[1:] = np.where(np.diff(band) == 0, np.maximum(steps, _SHORTEST_LAG), np.inf)
+    varying = _number(unknown)
+    has_offset = in_band & (widths["amp_offset"] > 0) & np.isfinite(width)
+    offset = _number(has_offset, start=int(unknown.sum()))
+
+    when, who = np.nonzero(unknown & proper)
+    innovation = width[who] * np.sqrt(-np.expm1(-2 * lag[when]))
+    previous = np.where(np.isfinite(lag[when]), varying[when - 1, who], -1)
+    offset_station = np.nonzero(has_offset)[1]
+    none = np.full(len(offset_station), -1)
+    whitening = Design(
+        np.vstack([np.c_[varying[when, who], previous], np.c_[offset[has_offset], none]]),
+        np.vstack(
+            [
+                np.c_[1 / innovation, -np.exp(-lag[when]) / innovation],
+                np.c_[1 / widths["amp_offset"][offset_station], 0 * none],
+            ]
+        ),
+    )
+    columns = varying[graph.group, graph.station][:, None]
+    if has_offset.any():
+        columns = np.c_[columns, offset[band[graph.group], graph.station]]
+    nodes = Design(columns, np.ones(columns.shape))
+    return GainSpace(
+        graph,
+        gauge,
+        anchors,
+        nodes,
+        rows=_baseline_design(graph, nodes, AMPLITUDE),
+        prior=whitening,
+        prior_width_number=np.concatenate([who, offset_station + station_count]),
+        size=int(unknown.sum() + has_offset.sum()),
+        border=int(has_offset.sum()),
+    )
+
+
+def phase_space(data: Visibilities, width: Array, interval: Array, preference: Array) -> GainSpace:
+    """Phases, referred in each free part to its station of highest `preference`.
+
+    The phase prior is periodic, so it is left to the solver and `prior` is empty.
+    """
+    graph = GainGraph(interval, data.first, data.second, len(data.stations))
+    gauge = graph.gauge(PHASE, np.isfinite(width)[graph.station])
+    anchors = gauge.anchors(preference[graph.station])
+    unknown = width[graph.station] > 0
+    unknown[anchors] = False
+    nodes = Design(_number(unknown)[:, None], np.ones((graph.size, 1)))
+    nothing = np.empty(0, dtype=np.intp)
+    rows = _baseline_design(graph, nodes, PHASE)
+    return GainSpace(
+        graph, gauge, anchors, nodes, rows, nodes.take(nothing), nothing, int(unknown.sum())
+    )
+
+
+def _number(wanted: Array, start: int = 0) -> Array:
+    return np.where(wanted, np.cumsum(wanted).reshape(wanted.shape) - 1 + start, -1)
+
+
+def _baseline_design(graph: GainGraph, nodes: Design, sign: int) -> Design:
+    first, second = nodes.take(graph.first), nodes.take(graph.second)
+    return Design(np.c_[first.columns, second.columns], np.c_[first.values, sign * second.values])
