@@ -1,0 +1,86 @@
+"""The likelihood of log visibility amplitudes, with the gain amplitudes marginalised."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.gain_space import GainSpace
+from ehtclosure._core.graph import AMPLITUDE, GainGraph
+from ehtclosure._core.likelihood import LOG_TWO_PI, Likelihood, floored_power
+from ehtclosure._core.loops import Loops
+from ehtclosure._core.visibilities import Visibilities
+
+
+class _LogAmplitudeLikelihood(Likelihood):
+    """χ² = rᵀ (S + A Σ_g Aᵀ)⁻¹ r for the residual log amplitudes r.
+
+    With unknown gains this is the χ² of any minimal set of log closure amplitudes with their
+    covariance. Do not trust it below S/N of about 3, where log amplitudes are biased and skewed.
+    """
+
+    def __init__(self, data: Visibilities, dof: int, log_det_covariance: float) -> None:
+        self._measured = np.log(np.abs(data.vis))
+        self._row_count, self.dof = len(data), dof
+        self._log_normalisation = -0.5 * (dof * LOG_TWO_PI + log_det_covariance)
+
+    def _evaluate(self, model: Array) -> tuple[float, Array]:
+        power, reciprocal = floored_power(model)
+        chi2, slope = self._quadratic_form(0.5 * np.log(power) - self._measured)
+        return chi2, model * (2 * slope * reciprocal)
+
+    @abstractmethod
+    def _quadratic_form(self, residual: Array) -> tuple[float, Array]:
+        """rᵀ P r and P r."""
+
+
+class AmplitudeLikelihood(_LogAmplitudeLikelihood):
+    """Gains that are independent between time stamps."""
+
+    def __init__(self, data: Visibilities, variance: Array, width: Array) -> None:
+        graph = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+        self._loops = Loops(graph, AMPLITUDE, 1 / variance, width)
+        super().__init__(data, self._loops.dof, self._loops.log_det_covariance)
+
+    def _quadratic_form(self, residual: Array) -> tuple[float, Array]:
+        closure = self._loops.close(residual)
+        weighted = self._loops.weigh(closure)
+        return float(closure @ weighted), self._loops.spread(weighted)
+
+
+class LinearGains:
+    """The Gaussian posterior of the unknowns of a `GainSpace`, given baseline residuals."""
+
+    def __init__(self, space: GainSpace, weight: Array) -> None:
+        self._weight = weight
+        self._design = space.rows.matrix(space.size)
+        self._design_transposed = self._design.T
+        self.whitening = space.prior.matrix(space.size)
+        self.factor = space.normal_matrix().factor([weight])
+
+    def solve(self, residual: Array) -> Array:
+        return self.factor.solve(self._design_transposed @ (self._weight * residual))
+
+    def misfit(self, residual: Array, unknowns: Array) -> tuple[float, Array]:
+        """χ² with the prior's share, and the weighted residuals that the gains leave."""
+        left = residual - self._design @ unknowns
+        innovation = self.whitening @ unknowns
+        # A sum of squares at its minimum, so rounding in the solve enters only at second order.
+        return float(left @ (self._weight * left) + innovation @ innovation), self._weight * left
+
+
+class CorrelatedAmplitudeLikelihood(_LogAmplitudeLikelihood):
+    """Gains that persist or drift between time stamps."""
+
+    def __init__(self, data: Visibilities, variance: Array, space: GainSpace) -> None:
+        self._gains = LinearGains(space, 1 / variance)
+        log_det = (
+            float(np.log(variance).sum())
+            + space.log_det_prior_covariance
+            + self._gains.factor.log_det()
+            - np.log(4) * space.gauge.odd_parts
+        )
+        super().__init__(data, len(data) - space.flat_count, log_det)
+
+    def _quadratic_form(self, residual: Array) -> tuple[float, Array]:
+        return self._gains.misfit(residual, self._gains.solve(residual))

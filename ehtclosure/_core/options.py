@@ -1,0 +1,83 @@
+"""ehtim's weighting options, turned into the rows a term uses and their variances."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ehtclosure._core import units
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._errors import require_known
+
+
+@dataclass(frozen=True)
+class TermOptions:
+    """The options, under ehtim's names and in its units."""
+
+    snrcut: float = 0.0
+    cp_uv_min: float = 0.0
+    systematic_cphase_noise: float = 0.0
+    systematic_noise: Any = 0.0
+    weighting: str = "natural"
+    debias: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("snrcut", "cp_uv_min", "systematic_cphase_noise"):
+            # ehtim writes "off" as False.
+            value = units.positive(getattr(self, name) or 0.0, name, or_zero=True)
+            object.__setattr__(self, name, value)
+        if not isinstance(self.systematic_noise, Mapping):
+            units.positive(self.systematic_noise or 0.0, "systematic_noise", or_zero=True)
+        require_known(self.weighting, ("natural", "uniform"), "weighting")
+
+    def station_noise(self, data: Visibilities) -> Array:
+        """`systematic_noise` for each station; as in ehtim, a negative entry flags the station."""
+        given = self.systematic_noise
+        if not isinstance(given, Mapping):
+            return np.full(len(data.stations), units.number(given or 0.0, "systematic_noise"))
+        by_name = {str(name).casefold(): level for name, level in given.items()}
+        levels = (by_name.get(name.casefold(), 0.0) for name in data.stations)
+        return np.array([units.number(level, "systematic_noise") for level in levels])
+
+    def rows(self, data: Visibilities, *, phase: bool, closure: bool) -> Array:
+        keep = data.snr >= self.snrcut
+        if phase:
+            keep &= data.uv_distance >= self.cp_uv_min
+        if not closure:
+            trusted = self.station_noise(data) >= 0
+            keep &= trusted[data.first] & trusted[data.second]
+        return keep
+
+    def variance(self, data: Visibilities, *, phase: bool, closure: bool) -> Array:
+        """The variance of each baseline's phase or log amplitude."""
+        power = data.snr**2
+        if self.debias and not phase:
+            power = debiased_power(power)
+        variance = 1 / power
+        if phase:
+            # A third on each baseline gives every triangle the whole.
+            variance += np.radians(self.systematic_cphase_noise) ** 2 / 3
+        if not closure:
+            variance += self._systematic_variance(data)
+        return self._weighted(variance)
+
+    def sigma(self, data: Visibilities) -> Array:
+        """The noise of the real or imaginary part of each visibility."""
+        extra = self._systematic_variance(data) * np.abs(data.vis) ** 2
+        return self._weighted(np.sqrt(data.sigma**2 + extra))
+
+    def _systematic_variance(self, data: Visibilities) -> Array:
+        level = self.station_noise(data)
+        return level[data.first] ** 2 + level[data.second] ** 2
+
+    def _weighted(self, spread: Array) -> Array:
+        return np.full_like(spread, np.median(spread)) if self.weighting == "uniform" else spread
+
+
+def debiased_power(power: Array) -> Array:
+    """(S/N)² less the noise's share. It is not taken below 1, so that every row keeps a weight."""
+    return np.maximum(power - 1, np.minimum(power, 1))

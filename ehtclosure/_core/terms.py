@@ -1,0 +1,111 @@
+"""The data terms by name."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ehtclosure._core.amplitude import AmplitudeLikelihood, CorrelatedAmplitudeLikelihood
+from ehtclosure._core.complex_likelihood import MarginalVisibilityLikelihood
+from ehtclosure._core.gain_space import amplitude_space
+from ehtclosure._core.likelihood import Likelihood, on_rows
+from ehtclosure._core.options import TermOptions
+from ehtclosure._core.phase import PhaseLikelihood
+from ehtclosure._core.prior import GainPrior, couples_times, require_prior, station_widths
+from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._errors import InputError, require_known, warn
+
+CLOSURE_TERMS = ("cphase_cov", "logcamp_cov")
+PHASE_TERMS = ("cphase_cov", "phase_marg")
+GAUSSIAN_TERMS = (*CLOSURE_TERMS, "phase_marg", "logamp_marg")
+TERMS = (*GAUSSIAN_TERMS, "vis_marg")
+
+GAUSSIAN_SNR = 3.0
+LOW_SNR_SHARE = 0.25
+
+
+def likelihood(
+    term: str,
+    time: ArrayLike,
+    station1: ArrayLike,
+    station2: ArrayLike,
+    vis: ArrayLike,
+    sigma: ArrayLike,
+    *,
+    gain_prior: GainPrior | None = None,
+    scan: ArrayLike | None = None,
+    debias: bool = False,
+) -> Likelihood:
+    """Build a likelihood from plain arrays, without ehtim.
+
+    Parameters
+    ----------
+    term
+        ``cphase_cov``, ``logcamp_cov``, ``phase_marg``, ``logamp_marg`` or ``vis_marg``.
+    time
+        Hours. Rows with equal times share their gains; they may come in any order.
+    station1, station2
+        Names or numbers. A visibility carries the gain ``g[station1] * conj(g[station2])``.
+    vis, sigma
+        Complex visibilities, and the noise of their real or imaginary part.
+    gain_prior
+        Needed by the ``*_marg`` terms.
+    scan
+        A label for each row, for gains that are constant per scan. By default a gap of a minute
+        starts a new scan.
+    debias
+        Take log-amplitude variances from the noise-debiased S/N.
+    """
+    data = Visibilities.from_arrays(time, station1, station2, vis, sigma, scan=scan)
+    keep = data.usable_rows()
+    usable, options = data.select(keep), TermOptions(debias=debias)
+    inner = build_term(term, usable, gain_prior, options)
+    warn_of_low_snr(usable, {term: options})
+    return on_rows(inner, keep)
+
+
+def build_term(
+    name: str, data: Visibilities, prior: GainPrior | None, options: TermOptions | None = None
+) -> Likelihood:
+    """The named likelihood of usable `data`."""
+    require_known(name, TERMS, "data term")
+    options = options or TermOptions()
+    phase, closure = name in PHASE_TERMS, name in CLOSURE_TERMS
+    prior = GainPrior() if closure else require_prior(prior, name)
+    widths = station_widths(prior, data)
+    keep = options.rows(data, phase=phase, closure=closure)
+    if not keep.any():
+        raise InputError(f"{name} has no degrees of freedom: the cuts leave no visibility")
+    kept = data if keep.all() else data.select(keep)
+
+    term: Likelihood
+    if name == "vis_marg":
+        term = MarginalVisibilityLikelihood(replace(kept, sigma=options.sigma(kept)), prior)
+    else:
+        variance = options.variance(kept, phase=phase, closure=closure)
+        if phase:
+            term = PhaseLikelihood(kept, variance, widths["phase"])
+        elif couples_times(prior):
+            space = amplitude_space(kept, prior, kept.stamp)
+            term = CorrelatedAmplitudeLikelihood(kept, variance, space)
+        else:
+            term = AmplitudeLikelihood(kept, variance, widths["amp"])
+    if term.dof == 0:
+        raise InputError(
+            f"{name} has no degrees of freedom: unknown gains absorb all {len(kept)} visibilities "
+            "(a closure phase needs 3 stations at one time stamp, a closure amplitude 4)"
+        )
+    return on_rows(term, keep)
+
+
+def warn_of_low_snr(data: Visibilities, terms: dict[str, TermOptions]) -> None:
+    """One warning if any Gaussian term among `terms` rests on much weak data."""
+    cuts = [options.snrcut for name, options in terms.items() if name in GAUSSIAN_TERMS]
+    snr = data.snr[data.snr >= min(cuts, default=np.inf)]
+    if len(snr) and (share := np.mean(snr < GAUSSIAN_SNR)) > LOW_SNR_SHARE:
+        warn(
+            f"{share:.0%} of the visibilities have S/N below {GAUSSIAN_SNR:g}, where phases and log "
+            "amplitudes are not Gaussian; average for longer, or use vis_marg"
+        )
