@@ -11,6 +11,7 @@ from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
 
 if TYPE_CHECKING:
+    from ehtclosure._adapters.internals import register, register_term, unregister
     from ehtclosure._core.likelihood import Likelihood
     from ehtclosure._core.prior import GainPrior
     from ehtclosure._core.terms import likelihood
@@ -19,6 +20,9 @@ _HOMES = {
     "GainPrior": "_core.prior",
     "Likelihood": "_core.likelihood",
     "likelihood": "_core.terms",
+    "register": "_adapters.internals",
+    "register_term": "_adapters.internals",
+    "unregister": "_adapters.internals",
 }
 _MODULES = ()
 
@@ -29,6 +33,9 @@ __all__ = [
     "Likelihood",
     "__version__",
     "likelihood",
+    "register",
+    "register_term",
+    "unregister",
 ]
 
 

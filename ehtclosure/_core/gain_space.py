@@ -52,6 +52,15 @@ class GainSpace:
     def normal_matrix(self) -> NormalMatrix:
         return NormalMatrix([(self.rows, self.rows)], self.prior, self.size, self.border)
 
+    def parents(self, finer: GainGraph) -> Array:
+        """Our node for each node of a graph that splits the same rows into smaller groups."""
+        parent = np.empty(finer.size, dtype=np.intp)
+        parent[finer.first], parent[finer.second] = self.graph.first, self.graph.second
+        return parent
+
+    def nodes_of(self, finer: GainGraph) -> Design:
+        return self.nodes.take(self.parents(finer))
+
     @property
     def flat_count(self) -> int:
         """The number of unknowns that have no Gaussian prior."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.visibilities import Visibilities
-from ehtclosure._errors import require_known
+from ehtclosure._errors import InputError, require_known
 
 
 @dataclass(frozen=True)
@@ -43,14 +43,25 @@ class TermOptions:
         levels = (by_name.get(name.casefold(), 0.0) for name in data.stations)
         return np.array([units.number(level, "systematic_noise") for level in levels])
 
-    def rows(self, data: Visibilities, *, phase: bool, closure: bool) -> Array:
+    def select(
+        self, data: Visibilities, term: str, *, phase: bool, closure: bool
+    ) -> tuple[Visibilities, Array]:
+        """The rows that pass the cuts, and their mask."""
         keep = data.snr >= self.snrcut
         if phase:
             keep &= data.uv_distance >= self.cp_uv_min
         if not closure:
             trusted = self.station_noise(data) >= 0
             keep &= trusted[data.first] & trusted[data.second]
-        return keep
+        if not keep.any():
+            raise InputError(f"{term} has no degrees of freedom: the cuts leave no visibility")
+        return data if keep.all() else data.select(keep), keep
+
+    def complex_rows(self, data: Visibilities, term: str) -> tuple[Visibilities, Array]:
+        """Like `select`, for a term of complex visibilities, with the options applied to sigma."""
+        kept, keep = self.select(data, term, phase=False, closure=False)
+        extra = self._systematic_variance(kept) * np.abs(kept.vis) ** 2
+        return replace(kept, sigma=self._weighted(np.sqrt(kept.sigma**2 + extra))), keep
 
     def variance(self, data: Visibilities, *, phase: bool, closure: bool) -> Array:
         """The variance of each baseline's phase or log amplitude."""
@@ -64,11 +75,6 @@ class TermOptions:
         if not closure:
             variance += self._systematic_variance(data)
         return self._weighted(variance)
-
-    def sigma(self, data: Visibilities) -> Array:
-        """The noise of the real or imaginary part of each visibility."""
-        extra = self._systematic_variance(data) * np.abs(data.vis) ** 2
-        return self._weighted(np.sqrt(data.sigma**2 + extra))
 
     def _systematic_variance(self, data: Visibilities) -> Array:
         level = self.station_noise(data)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -75,15 +73,12 @@ def build_term(
     phase, closure = name in PHASE_TERMS, name in CLOSURE_TERMS
     prior = GainPrior() if closure else require_prior(prior, name)
     widths = station_widths(prior, data)
-    keep = options.rows(data, phase=phase, closure=closure)
-    if not keep.any():
-        raise InputError(f"{name} has no degrees of freedom: the cuts leave no visibility")
-    kept = data if keep.all() else data.select(keep)
-
     term: Likelihood
     if name == "vis_marg":
-        term = MarginalVisibilityLikelihood(replace(kept, sigma=options.sigma(kept)), prior)
+        kept, keep = options.complex_rows(data, name)
+        term = MarginalVisibilityLikelihood(kept, prior)
     else:
+        kept, keep = options.select(data, name, phase=phase, closure=closure)
         variance = options.variance(kept, phase=phase, closure=closure)
         if phase:
             term = PhaseLikelihood(kept, variance, widths["phase"])

@@ -1,0 +1,122 @@
+"""Our terms, bound to one observation and evaluated on one image grid."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ehtclosure._adapters.observation import visibilities_of
+from ehtclosure._adapters.sky import operator_for
+from ehtclosure._adapters.user_terms import UserTerm
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.likelihood import Likelihood, NonFiniteModelError
+from ehtclosure._core.options import TermOptions
+from ehtclosure._core.prior import GainPrior
+from ehtclosure._core.terms import CLOSURE_TERMS, build_term, warn_of_low_snr
+from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._errors import require_known, warn
+
+OPTION_NAMES = tuple(field.name for field in fields(TermOptions))
+# These choose among equivalent closure sets and transforms, so they cannot change our result.
+_EQUIVALENT_CHOICES = ("maxset", "ttype", "order", "fft_pad_factor", "conv_func", "p_rad")
+
+
+def options_from_keywords(keywords: Mapping[str, Any]) -> TermOptions:
+    for name in keywords:
+        require_known(name, (*OPTION_NAMES, *_EQUIVALENT_CHOICES, "gain_prior"), "option")
+    given = {name: keywords[name] for name in OPTION_NAMES if name in keywords}
+    return TermOptions(**{"debias": True, **given})
+
+
+def bind(
+    obs: Any,
+    pol: str,
+    options: Mapping[str, TermOptions],
+    prior: GainPrior | None,
+    user_terms: Mapping[str, UserTerm],
+    array: Iterable[str] = (),
+) -> tuple[Visibilities, dict[str, Likelihood]]:
+    """The usable rows of `obs`, and a likelihood of them for each name in `options`."""
+    data = visibilities_of(obs, pol, array).usable()
+    terms = {
+        name: user_terms[name].build(data, chosen)
+        if name in user_terms
+        else build_term(name, data, prior, chosen)
+        for name, chosen in options.items()
+    }
+    warn_of_low_snr(data, dict(options))
+    if any(getattr(obs, table, None) is not None for table in ("amp", "cphase", "logcamp")):
+        warn("ehtclosure's terms use the visibilities, not the observation's precomputed tables")
+    return data, terms
+
+
+def warn_if_systematic_noise_cancels(names: Iterable[str], systematic_noise: Any) -> None:
+    if systematic_noise and all(name in CLOSURE_TERMS for name in names):
+        warn(
+            "systematic_noise is a station error and cancels in closure terms, as it does in "
+            "ehtim's; for non-closing errors use obs.add_fractional_noise"
+        )
+
+
+class TermGroup:
+    """Terms of one observation. They share the transform of the latest image.
+
+    While `pooled_weights` is set, the caller only wants the weighted sum of the gradients. One
+    term then carries that sum and the others zero, which takes one adjoint transform in all.
+    """
+
+    def __init__(
+        self, data: Visibilities, terms: dict[str, Likelihood], grid: Any, mask: Any
+    ) -> None:
+        self.data, self.terms = data, terms
+        self.pooled_weights: Mapping[str, float] | None = None
+        self._operator = operator_for(grid, data.u, data.v)
+        self._mask = None if mask is None or np.all(mask) else np.array(mask, dtype=bool)
+        self._pixels = np.empty(0)
+        self._results: dict[str, tuple[float, Array]] = {}
+
+    def value(self, name: str, pixels: Array) -> float:
+        return self._result(name, pixels)[0] / self.terms[name].dof
+
+    def gradient(self, name: str, pixels: Array) -> Array:
+        shares = {name: 1.0}
+        if self.pooled_weights is not None:
+            weights = {key: w for key in self.terms if (w := self.pooled_weights.get(key))}
+            if name != next(iter(weights), None):
+                return np.zeros(len(pixels))
+            shares = {key: weight / weights[name] for key, weight in weights.items()}
+        first, *others = (
+            self._result(key, pixels)[1] * (share / self.terms[key].dof)
+            for key, share in shares.items()
+        )
+        gradient = self._operator.adjoint(sum(others, first))
+        return gradient if self._mask is None else gradient[self._mask]
+
+    def _result(self, name: str, pixels: Array) -> tuple[float, Array]:
+        if not np.array_equal(pixels, self._pixels):
+            self._pixels, self._results = np.array(pixels), {}
+            if self._mask is not None:
+                pixels = np.zeros(len(self._mask))
+                pixels[self._mask] = self._pixels
+            self._model = self._operator.forward(pixels)
+        if name not in self._results:
+            try:
+                self._results[name] = self.terms[name].chi2_and_gradient(self._model)
+            except NonFiniteModelError:
+                # A line search that overflows the image must back off rather than abort the run.
+                self._results[name] = np.inf, np.zeros_like(self._model)
+        return self._results[name]
+
+    def as_ehtim_tuple(self, name: str) -> tuple[Array, Array, BoundTerm]:
+        return self.data.vis, self.data.sigma, BoundTerm(self, name)
+
+
+@dataclass(frozen=True)
+class BoundTerm:
+    """Stands where ehtim keeps a term's Fourier matrices."""
+
+    group: TermGroup
+    name: str

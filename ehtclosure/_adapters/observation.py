@@ -1,0 +1,87 @@
+"""``Obsdata`` to columns, and back."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ehtclosure._adapters.quiet import ehtim
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.band import Band, Target
+from ehtclosure._core.polarisation import CIRCULAR, STOKES, product
+from ehtclosure._core.visibilities import Visibilities, find_scans
+from ehtclosure._errors import InputError
+
+
+def columns_of(obs: Any) -> dict[str, tuple[str, str]]:
+    """The names of the visibility and sigma columns of each product that `obs` holds."""
+    products = STOKES if obs.polrep == "stokes" else CIRCULAR
+    prefix = {name: "" if name == "I" else name.lower() for name in products}
+    return {name: (f"{prefix[name]}vis", f"{prefix[name]}sigma") for name in products}
+
+
+def visibilities_of(obs: Any, pol: str = "I", array: Iterable[str] = ()) -> Visibilities:
+    """Every row of `obs`, in its order."""
+    if not isinstance(obs, ehtim.obsdata.Obsdata):
+        raise InputError(f"expected an ehtim Obsdata, not {type(obs).__name__}")
+    table = obs.data
+    measured = {name: (table[vis], table[sigma]) for name, (vis, sigma) in columns_of(obs).items()}
+    return Visibilities.from_arrays(
+        table["time"],
+        table["t1"],
+        table["t2"],
+        *product(measured, pol),
+        u=table["u"],
+        v=table["v"],
+        scan=_scans(obs),
+        array=[*obs.tarr["site"], *array],
+    )
+
+
+def band_of(obs: Any, name: str) -> Band:
+    data = visibilities_of(obs)
+    target = Target(obs.source, obs.ra, obs.dec, obs.rf, obs.bw, obs.mjd)
+    positions = {str(row["site"]): (row["x"], row["y"], row["z"]) for row in obs.tarr}
+    return Band(name, target, data, obs.data["tint"].copy(), positions)
+
+
+def obsdata_of(band: Band) -> Any:
+    """An unpolarised ``Obsdata`` of a band's Stokes I."""
+    data, target = band.data, band.target
+    table = np.zeros(len(data), dtype=ehtim.DTPOL_STOKES)
+    table["time"], table["tint"], table["vis"] = data.time, band.integration, data.vis
+    table["t1"], table["t2"], table["u"], table["v"] = data.station1, data.station2, data.u, data.v
+    for name in ("sigma", "qsigma", "usigma", "vsigma"):
+        table[name] = data.sigma
+    array = np.zeros(len(data.stations), dtype=ehtim.DTARR)
+    array["site"] = data.stations
+    positions = [band.positions.get(name, (0.0, 0.0, 0.0)) for name in data.stations]
+    array["x"], array["y"], array["z"] = np.transpose(positions)
+    place = target.ra, target.dec, target.frequency, target.bandwidth
+    table = table[np.argsort(data.time, kind="stable")]
+    return ehtim.obsdata.Obsdata(*place, table, array, source=target.source, mjd=target.mjd)
+
+
+def with_table(obs: Any, table: Array) -> Any:
+    """A copy of `obs` that holds `table`. ehtim's constructor would reorder and drop rows."""
+    result = copy.copy(obs)
+    result.data = table
+    result.tarr, result.tkey, result.scans = obs.tarr.copy(), dict(obs.tkey), copy.copy(obs.scans)
+    result.amp = result.bispec = None  # unlike the closure tables, these depend on the gains
+    return result
+
+
+def _scans(obs: Any) -> Array:
+    """Scans from the observation's table where it covers every row, or else from the gaps."""
+    time = obs.data["time"]
+    table = np.asarray([] if obs.scans is None else obs.scans, dtype=float)
+    if table.ndim == 2 and len(table):
+        start, stop = table[np.argsort(table[:, 0])].T[:2]
+        slack = 1 / 3600
+        scan = np.searchsorted(start - slack, time, side="right") - 1
+        if np.all((scan >= 0) & (time <= stop[scan] + slack)):
+            return scan
+    return find_scans(time, obs.data["tint"] / 3600)

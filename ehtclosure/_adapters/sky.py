@@ -1,0 +1,74 @@
+"""Model visibilities of an ehtim ``Image``, ``Movie`` or ``Model``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ehtclosure._adapters.quiet import ehtim
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.band import Target
+from ehtclosure._core.fourier import FourierOperator
+from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._errors import InputError
+
+
+def operator_for(image: Any, u: Array, v: Array) -> FourierOperator:
+    """The transform of images on the grid of `image`, with its pulse and position angle."""
+    if image.pa:
+        cosine, sine = np.cos(image.pa), np.sin(image.pa)
+        u, v = cosine * u - sine * v, sine * u + cosine * v
+    pulse = None
+    if image.pulse is not ehtim.observing.pulses.trianglePulse2D:
+        # ehtim's pulses take one point at a time.
+        points = zip(2 * np.pi * u, 2 * np.pi * v, strict=True)
+        pulse = np.array([image.pulse(x, y, image.psize, dom="F") for x, y in points])
+    return FourierOperator(u, v, (image.ydim, image.xdim), image.psize, pulse)
+
+
+def model_visibilities(sky: Any, data: Visibilities, pol: str = "I", mask: Any = ()) -> Array:
+    if isinstance(sky, ehtim.model.Model):
+        return sample_model(sky, data.u, data.v, pol)
+    if isinstance(sky, ehtim.image.Image):
+        return _sample_image(sky, data.u, data.v, pol, mask)
+    if not isinstance(sky, ehtim.movie.Movie):
+        raise InputError(f"expected an ehtim Image, Movie or Model, not {type(sky).__name__}")
+    model = np.empty(len(data), dtype=complex)
+    for time in np.unique(data.time):
+        rows = data.time == time
+        model[rows] = _sample_image(sky.get_image(time), data.u[rows], data.v[rows], pol, mask)
+    return model
+
+
+def sample_model(model: Any, u: Array, v: Array, pol: str = "I") -> Array:
+    # Component by component, because Model.sample_uv fails on numpy 2.4.
+    total = np.zeros(len(u), dtype=complex)
+    for kind, parameters in zip(model.models, model.params, strict=True):
+        total += ehtim.model.sample_1model_uv(u, v, kind, parameters, pol=pol)
+    return total
+
+
+def image_of(pixels: Array, pixel: float, target: Target) -> Any:
+    return ehtim.image.Image(
+        np.array(pixels),
+        pixel,
+        target.ra,
+        target.dec,
+        rf=target.frequency,
+        source=target.source,
+        mjd=target.mjd,
+    )
+
+
+def _sample_image(image: Any, u: Array, v: Array, pol: str, mask: Any) -> Array:
+    pixels = image.get_polvec(pol)
+    if not len(pixels) and pol in ("I", "RR", "LL") and image.pol_prim in ("I", "RR", "LL"):
+        pixels = image.imvec  # with one plane only, the source has no circular polarisation
+    if not len(pixels):
+        raise InputError(f"the image has no {pol} plane")
+    if not np.isfinite(pixels).all():
+        raise InputError("the image contains NaN or infinite pixels")
+    if mask is not None and len(mask):
+        pixels = np.where(mask, pixels, 0.0)
+    return operator_for(image, u, v).forward(pixels)

@@ -1,0 +1,47 @@
+"""One band of an observation: Stokes I visibilities and what a file says about them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.visibilities import Visibilities
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where, when and at what frequency: RA in hours, declination in degrees, hertz."""
+
+    source: str
+    ra: float
+    dec: float
+    frequency: float
+    bandwidth: float
+    mjd: int
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """
+    Attributes
+    ----------
+    integration
+        Seconds, for each row.
+    positions
+        Geocentric station coordinates in metres.
+    left_out
+        How many rows of the file are not in `data`, by reason.
+    notes
+        What was done to the file's contents that a user should hear of.
+    """
+
+    name: str
+    target: Target
+    data: Visibilities
+    integration: Array
+    positions: dict[str, tuple[float, ...]]
+    left_out: dict[str, int] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def select(self, rows: Array) -> Band:
+        return replace(self, data=self.data.select(rows), integration=self.integration[rows])

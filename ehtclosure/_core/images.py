@@ -1,0 +1,46 @@
+"""Blurring, aligning and comparing square pixel arrays."""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from ehtclosure._core.arrays import Array
+
+FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+
+
+def sky_coordinates(npix: int, fov: float) -> tuple[Array, Array]:
+    """Offsets east and north of every pixel, in the unit of `fov`."""
+    axis = ((npix - 1) / 2 - np.arange(npix)) * fov / npix
+    east, north = np.meshgrid(axis, axis)
+    return east, north
+
+
+def blur(pixels: Array, fwhm_in_pixels: float) -> Array:
+    return ndimage.gaussian_filter(pixels, fwhm_in_pixels / FWHM_PER_SIGMA)
+
+
+def align(pixels: Array, reference: Array) -> Array:
+    """`pixels`, shifted to overlap `reference` best. Closure phases do not fix a position."""
+    shape = tuple(2 * n for n in pixels.shape)
+    spectrum = fft.rfft2(reference, shape) * fft.rfft2(pixels, shape).conj()
+    overlap = fft.fftshift(fft.irfft2(spectrum, shape))
+    row, column = np.unravel_index(overlap[1:-1, 1:-1].argmax(), np.subtract(shape, 2))
+    around = overlap[row : row + 3, column : column + 3]
+    fraction = [_parabola_peak(*around[:, 1]), _parabola_peak(*around[1])]
+    shift = np.array([row, column]) + 1 - pixels.shape + fraction
+    return np.maximum(ndimage.shift(pixels, shift, order=3, mode="grid-constant"), 0.0)
+
+
+def correlation(pixels: Array, reference: Array) -> float:
+    """Normalised cross-correlation over the field of view, after aligning."""
+    return float(np.corrcoef(align(pixels, reference).ravel(), reference.ravel())[0, 1])
+
+
+def relative_error(pixels: Array, reference: Array) -> float:
+    """Normalised root-mean-square difference, after aligning."""
+    return float(np.linalg.norm(align(pixels, reference) - reference) / np.linalg.norm(reference))
+
+
+def _parabola_peak(before: float, peak: float, after: float) -> float:
+    curvature = before - 2 * peak + after
+    return 0.5 * (before - after) / curvature if curvature < 0 else 0.0

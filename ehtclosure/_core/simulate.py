@@ -1,0 +1,122 @@
+"""Synthetic sources and observations, for the demo, the examples and the benchmarks."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.band import Band, Target
+from ehtclosure._core.fourier import FourierOperator
+from ehtclosure._core.gain_space import amplitude_space
+from ehtclosure._core.graph import GainGraph
+from ehtclosure._core.images import blur, sky_coordinates
+from ehtclosure._core.prior import GainPrior, station_widths
+from ehtclosure._core.units import MICROARCSECOND
+from ehtclosure._core.visibilities import Visibilities, find_scans
+from ehtclosure._errors import require_known
+
+# The EHT's 2017 sites: geocentric position in metres, and a typical SEFD in Jy.
+EHT_2017 = {
+    "AA": ((2225061.0, -5440060.0, -2481681.0), 100.0),
+    "AP": ((2225040.0, -5441198.0, -2479303.0), 4500.0),
+    "AZ": ((-1828796.0, -5054407.0, 3427865.0), 12000.0),
+    "JC": ((-5464585.0, -2493001.0, 2150654.0), 10000.0),
+    "LM": ((-768716.0, -5988507.0, 2063355.0), 4500.0),
+    "PV": ((5088968.0, -301681.0, 3825012.0), 2000.0),
+    "SM": ((-5464555.0, -2492928.0, 2150797.0), 6000.0),
+}
+TARGET = Target("simulation", ra=12.5137, dec=12.3911, frequency=230e9, bandwidth=2e9, mjd=57854)
+SOURCES = ("ring", "crescent", "disk", "double")
+
+_LIGHT_SPEED = 299_792_458.0
+_SIDEREAL_HOURS_AT_MIDNIGHT = 13.29  # at Greenwich on the target's date
+_LOWEST_ELEVATION = np.radians(15)
+
+
+def source_image(kind: str, npix: int = 64, fov: float = 128.0, flux: float = 0.6) -> Array:
+    """A test source about 45 µas across, in Jy per pixel; `fov` is in µas."""
+    require_known(kind, SOURCES, "source")
+    east, north = sky_coordinates(npix, fov)
+    radius = np.hypot(east, north)
+    ring = np.exp(-0.5 * ((radius - 21) / 3.5) ** 2)
+    southward = np.cos(np.arctan2(east, north) - np.radians(160))
+    pixels = {
+        "ring": ring * (1 + 0.3 * southward),
+        "crescent": ring * (1 + 0.9 * southward),
+        "disk": 1.0 * (radius < 27),
+        "double": np.exp(-((east - 12) ** 2 + (north - 5) ** 2) / 110)
+        + 0.6 * np.exp(-((east + 18) ** 2 + (north + 9) ** 2) / 110),
+    }[kind]
+    pixels = blur(pixels, 5 * npix / fov)
+    return pixels * flux / pixels.sum()
+
+
+def eht_coverage(hours: Array | None = None, integration: float = 240.0) -> Band:
+    """The baselines and thermal noise of the 2017 EHT on M87, with unit visibilities."""
+    hours = np.arange(0.5, 7.6, 1 / 3) if hours is None else hours
+    names = np.array(list(EHT_2017))
+    position = np.array([site[0] for site in EHT_2017.values()])
+    sefd = np.array([site[1] for site in EHT_2017.values()])
+    angle = (_SIDEREAL_HOURS_AT_MIDNIGHT + 1.0027379 * hours - TARGET.ra) * np.pi / 12
+    dec = np.radians(TARGET.dec)
+    sine, cosine, one = np.sin(angle), np.cos(angle), np.ones_like(angle)
+    towards = np.c_[np.cos(dec) * cosine, -np.cos(dec) * sine, np.sin(dec) * one]
+    east = np.c_[sine, cosine, 0 * one]
+    north = np.cross(towards, east)
+    up = towards @ position.T > np.sin(_LOWEST_ELEVATION) * np.linalg.norm(position, axis=1)
+    when, first, second = np.nonzero(np.triu(up[:, :, None] & up[:, None, :], 1))
+    baseline = (position[first] - position[second]) * TARGET.frequency / _LIGHT_SPEED
+    data = Visibilities.from_arrays(
+        hours[when],
+        names[first],
+        names[second],
+        np.ones(len(when)),
+        np.sqrt(sefd[first] * sefd[second] / (2 * TARGET.bandwidth * integration)) / 0.88,
+        u=np.sum(baseline * east[when], axis=1),
+        v=np.sum(baseline * north[when], axis=1),
+        scan=find_scans(hours[when], np.full(len(when), integration / 3600)),
+    )
+    positions = {name: site[0] for name, site in EHT_2017.items()}
+    return Band("simulation", TARGET, data, np.full(len(when), integration), positions)
+
+
+def observe(
+    coverage: Band, pixels: Array, fov: float, prior: GainPrior, rng: np.random.Generator
+) -> Band:
+    """`pixels` seen through gains drawn from `prior`, with thermal noise."""
+    data = coverage.data
+    pixel = fov * MICROARCSECOND / len(pixels)
+    model = FourierOperator(data.u, data.v, pixels.shape, pixel).forward(pixels)
+    return replace(coverage, data=corrupt(replace(data, vis=model), prior, rng))
+
+
+def corrupt(data: Visibilities, prior: GainPrior, rng: np.random.Generator) -> Visibilities:
+    """Add thermal noise, then apply random gains to both the visibilities and their sigmas."""
+    noise = data.sigma * (rng.normal(size=len(data)) + 1j * rng.normal(size=len(data)))
+    graph, gains = draw_gains(data, prior, rng)
+    factor = gains[graph.first] * gains[graph.second].conj()
+    return replace(data, vis=(data.vis + noise) * factor, sigma=data.sigma * np.abs(factor))
+
+
+def draw_gains(
+    data: Visibilities, prior: GainPrior, rng: np.random.Generator
+) -> tuple[GainGraph, Array]:
+    """A complex gain for each station and time stamp. An unknown amplitude is left at 1."""
+    widths = station_widths(prior, data)
+    finite = np.where(np.isfinite(widths["amp"]), widths["amp"], 0.0)
+    proper = replace(prior, amp=dict(zip(data.stations, finite, strict=True)))
+    space = amplitude_space(data, proper, data.stamp)
+    # M⁻¹ Rᵀ ε has covariance M⁻¹ when M = Rᵀ R is the prior precision.
+    forcing = space.prior.matrix(space.size).T @ rng.normal(size=space.size)
+    unknowns = space.normal_matrix().factor([np.zeros(len(data))]).solve(forcing)
+    graph = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+    log_amplitude = space.nodes_of(graph).matrix(space.size) @ unknowns
+    width = widths["phase"][graph.station]
+    phase = np.where(
+        np.isfinite(width),
+        rng.normal(size=graph.size) * np.minimum(width, 1e6),
+        rng.uniform(-np.pi, np.pi, graph.size),
+    )
+    return graph, np.exp(log_amplitude + 1j * phase)

@@ -1,0 +1,71 @@
+import functools
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ehtclosure
+from ehtclosure._core import simulate
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+GAIN_ERRORS = ehtclosure.GainPrior(amp=0.1)
+
+
+@pytest.fixture(scope="session")
+def real_file():
+    """Finds one of the public observations by a glob pattern."""
+    folder = os.environ.get("EHTCLOSURE_DATA")
+    if not folder:
+        pytest.skip("EHTCLOSURE_DATA does not name the folder of real observations")
+
+    def find(pattern):
+        (path,) = Path(folder).glob(pattern)
+        return path
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def real_obs(real_file):
+    """Loads a public observation with ehtim's own reader. Copy it before changing it."""
+    import ehtim
+
+    @functools.cache
+    def load(pattern):
+        with warnings.catch_warnings(action="ignore"):
+            return ehtim.obsdata.load_uvfits(str(real_file(pattern)))
+
+    return load
+
+
+@pytest.fixture
+def registered():
+    ehtclosure.register()
+    yield
+    ehtclosure.unregister()
+
+
+@pytest.fixture
+def truth():
+    from ehtclosure._adapters.sky import image_of
+
+    pixel = 8 * simulate.MICROARCSECOND
+    return image_of(simulate.source_image("crescent", npix=16), pixel, simulate.TARGET)
+
+
+@pytest.fixture
+def band():
+    """A crescent seen by the EHT at high S/N, with 10 % gain errors and random phases."""
+    coverage = simulate.eht_coverage(np.arange(1.0, 7.6, 0.5), integration=1200)
+    pixels = simulate.source_image("crescent", npix=16)
+    return simulate.observe(coverage, pixels, 128, GAIN_ERRORS, np.random.default_rng(0))
+
+
+@pytest.fixture
+def obs(band):
+    from ehtclosure._adapters.observation import obsdata_of
+
+    return obsdata_of(band)
