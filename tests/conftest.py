@@ -69,3 +69,25 @@ def obs(band):
     from ehtclosure._adapters.observation import obsdata_of
 
     return obsdata_of(band)
+
+
+@pytest.fixture
+def uvfits(obs, tmp_path):
+    """The simulated observation, as ehtim saves it."""
+    path = tmp_path / "clean.uvfits"
+    obs.save_uvfits(str(path))
+    return path
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command in this process; returns its status, output and error lines."""
+    from ehtclosure._cli.main import main
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = main([str(argument) for argument in arguments])
+        captured = capsys.readouterr()
+        return status, captured.out, captured.err.splitlines()
+
+    return run

@@ -56,10 +56,13 @@ def obsdata_of(band: Band) -> Any:
     table["t1"], table["t2"], table["u"], table["v"] = data.station1, data.station2, data.u, data.v
     for name in ("sigma", "qsigma", "usigma", "vsigma"):
         table[name] = data.sigma
-    array = np.zeros(len(data.stations), dtype=ehtim.DTARR)
-    array["site"] = data.stations
-    positions = [band.positions.get(name, (0.0, 0.0, 0.0)) for name in data.stations]
-    array["x"], array["y"], array["z"] = np.transpose(positions)
+    # In the file's order, on which ehtim's minimal sets depend.
+    positions = dict(band.positions) | {
+        name: (0.0, 0.0, 0.0) for name in data.stations if name not in band.positions
+    }
+    array = np.zeros(len(positions), dtype=ehtim.DTARR)
+    array["site"] = list(positions)
+    array["x"], array["y"], array["z"] = np.transpose(list(positions.values()))
     place = target.ra, target.dec, target.frequency, target.bandwidth
     table = table[np.argsort(data.time, kind="stable")]
     return ehtim.obsdata.Obsdata(*place, table, array, source=target.source, mjd=target.mjd)

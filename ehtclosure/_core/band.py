@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from ehtclosure._core.arrays import Array
@@ -39,7 +40,7 @@ class Band:
     target: Target
     data: Visibilities
     integration: Array
-    positions: dict[str, tuple[float, ...]]
+    positions: Mapping[str, tuple[float, ...]]
     left_out: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 

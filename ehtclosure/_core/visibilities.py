@@ -13,6 +13,7 @@ from ehtclosure._core.arrays import Array, label_rows, value_per_label
 from ehtclosure._errors import InputError, warn
 
 SCAN_GAP_HOURS = 0.0165  # ehtim's own threshold, just under a minute
+INTRA_SITE_FRACTION = 0.005  # baselines this much shorter than the longest lie within one site
 
 _COLUMNS = ("time", "first", "second", "vis", "sigma", "u", "v", "band", "scan")
 

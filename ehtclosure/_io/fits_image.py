@@ -1,0 +1,68 @@
+"""FITS images that ehtim and other viewers read, with a record of how they were made."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.band import Target
+from ehtclosure._io.output import to_json
+from ehtclosure._version import __version__
+
+FORMAT_VERSION = 1
+
+# Settings that get a card of their own, for people who read headers by eye.
+_CARDS = {
+    "method": ("METHOD", "imaging method"),
+    "fov": ("FOV", "[uas] field of view"),
+    "npix": ("NPIX", "pixels across"),
+    "flux": ("FLUX", "[Jy] compact flux density"),
+    "gain_amp": ("GAINAMP", ""),
+}
+
+
+def write_image(
+    path: Path, pixels: Array, fov: float, target: Target, record: dict[str, Any]
+) -> None:
+    """Write Jy per pixel over `fov` µas. `record` goes whole, as JSON, into the RECORD card."""
+    header = fits.Header()
+    header["OBJECT"] = _printable(target.source)
+    degrees = fov / len(pixels) / 3.6e9
+    axes = ("RA---SIN", 15 * target.ra, -degrees), ("DEC--SIN", target.dec, degrees)
+    for n, (kind, centre, step) in enumerate(axes, 1):
+        header[f"CTYPE{n}"], header[f"CRVAL{n}"], header[f"CDELT{n}"] = kind, centre, step
+        header[f"CRPIX{n}"], header[f"CUNIT{n}"] = (len(pixels) + 1) / 2, "deg"
+    header["OBSRA"], header["OBSDEC"] = 15 * target.ra, target.dec
+    header["FREQ"], header["MJD"] = target.frequency, float(target.mjd)
+    header["TELESCOP"], header["BUNIT"], header["STOKES"] = "VLBI", "JY/PIXEL", "I"
+    header["CREATOR"] = f"ehtclosure {__version__}"
+    header["EHTCFMT"] = FORMAT_VERSION, "version of the RECORD card's layout"
+    for name, value in record.get("settings", {}).items():
+        if name in _CARDS:
+            key, comment = _CARDS[name]
+            header[key] = _printable(value) if isinstance(value, str) else value, comment
+    # Escaped, because FITS gives quotes a meaning and may split a long string at any point.
+    header["RECORD"] = to_json(record, indent=None).replace("'", r"\u0027").replace("&", r"\u0026")
+    fits.PrimaryHDU(np.flipud(pixels), header).writeto(path)
+
+
+def read_pixels(path: Path) -> Array:
+    return np.flipud(fits.getdata(path, memmap=False)).astype(float)
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """The record of a whole file; a truncated one raises."""
+    with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
+        if hdus[0].fileinfo()["datLoc"] + hdus[0].size > path.stat().st_size:
+            raise OSError(f"{path} is truncated")
+        return json.loads(hdus[0].header["RECORD"])
+
+
+def _printable(text: str) -> str:
+    return "".join(c if " " <= c <= "~" else ascii(c)[1:-1] for c in text)
