@@ -128,11 +128,12 @@ class Cholesky:
         return 2 * float(np.log(self._band[:, 0]).sum() + corner)
 
     def covariance(self, left: Design, right: Design) -> Array:
-        """The diagonal of left · M⁻¹ · rightᵀ, for rows whose entries lie within one band width."""
-        blocks, depth = self._inverse_blocks(), self._band.shape[1]
+        """The diagonal of left · M⁻¹ · rightᵀ, cheap while a row's entries lie close together."""
         a, b = left.columns[:, :, None], right.columns[:, None, :]
         low, high = np.minimum(a, b), np.maximum(a, b)
         inside = (low >= 0) & (high < self._inner)
+        depth = max(self._band.shape[1], int((high - low)[inside].max(initial=0)))
+        blocks = self._inverse_blocks(depth)
         block, column = np.divmod(low[inside], depth)
         entries = np.zeros(low.shape)
         entries[inside] = blocks[block, high[inside] - block * depth, column]
@@ -148,12 +149,11 @@ class Cholesky:
             return right_side
         return lapack.dpbtrs(self._band.T, right_side, lower=1)[0]
 
-    def _inverse_blocks(self) -> Array:
+    def _inverse_blocks(self, depth: int) -> Array:
         """Each diagonal block of the band's inverse, stacked on the block below it."""
-        depth = self._band.shape[1]
         count = -(-self._inner // depth)
         padded = np.zeros((count * depth, depth))
-        padded[: self._inner] = self._band
+        padded[: self._inner, : self._band.shape[1]] = self._band
         padded[self._inner :, 0] = 1.0
         column = np.arange(depth)[:, None]
         factor = np.zeros((count, 2 * depth, depth))

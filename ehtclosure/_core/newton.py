@@ -82,8 +82,8 @@ class Unknowns:
         self.row_block, self.block, self._border = row_block, block, border
         self.block_count = int(row_block.max()) + 1
         self._bounds = np.searchsorted(block, np.arange(self.block_count + 1))
-        self._amplitude = amplitude and amplitude.matrix(len(block))
-        self._phase = phase and phase.matrix(len(block))
+        self._amplitude = amplitude.matrix(len(block)) if amplitude else None
+        self._phase = phase.matrix(len(block)) if phase else None
         self._prior = prior.matrix(len(block))
         self._prior_block = block[prior.columns[:, 0]]
         self._transposed = [
@@ -115,7 +115,8 @@ class Unknowns:
         """Minus half the gradient of the cost."""
         forces = fit.in_phase - fit.power, fit.quadrature, -(self._prior @ values)
         pairs = zip(self._transposed, forces, strict=True)
-        return sum(matrix @ force for matrix, force in pairs if matrix is not None)
+        first, *others = (matrix @ force for matrix, force in pairs if matrix is not None)
+        return sum(others, first)
 
     def factor(self, fit: Fit, *, bounded: bool = False) -> Cholesky:
         """Half the Hessian. `bounded` keeps a phase's Gaussian volume from exceeding the circle."""

@@ -101,6 +101,6 @@ def warn_of_low_snr(data: Visibilities, terms: dict[str, TermOptions]) -> None:
     snr = data.snr[data.snr >= min(cuts, default=np.inf)]
     if len(snr) and (share := np.mean(snr < GAUSSIAN_SNR)) > LOW_SNR_SHARE:
         warn(
-            f"{share:.0%} of the visibilities have S/N below {GAUSSIAN_SNR:g}, where phases and log "
-            "amplitudes are not Gaussian; average for longer, or use vis_marg"
+            f"{share:.0%} of the visibilities have S/N below {GAUSSIAN_SNR:g}, where phases and "
+            "log amplitudes are not Gaussian; average for longer, or use vis_marg"
         )

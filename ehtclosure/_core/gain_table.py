@@ -1,0 +1,80 @@
+"""A gain solution as users read it: one row for each station and interval, with errors."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ehtclosure._core.arrays import Array, mean_per_label, ranges, value_per_label
+from ehtclosure._core.gain_solver import GainSolution, GainSolver
+
+_WEAK = 1.0  # an error of an e-fold or a radian
+
+
+def tabulate(solver: GainSolver, solution: GainSolution) -> tuple[pd.DataFrame, sparse.csr_array]:
+    """The gains, and the covariance of their log amplitudes followed by their phases.
+
+    Rows are the nodes of ``solver.phases.graph``. The covariance holds the pairs of gains that
+    share a solution interval.
+    """
+    data, phases, amplitudes = solver.data, solver.phases, solver.amplitudes
+    graph = phases.graph
+    names = np.array(data.stations, dtype=object)
+    log_amplitude, degenerate = _log_amplitudes(solver, solution)
+    phase = phases.nodes.matrix(phases.size) @ solution.phase
+
+    per_group = np.bincount(graph.group)
+    left = np.repeat(np.arange(graph.size), per_group[graph.group])
+    right = ranges((np.cumsum(per_group) - per_group)[graph.group], per_group[graph.group])
+    amplitude_pairs, phase_pairs = (
+        factor.covariance(nodes.take(left), nodes.take(right))
+        for factor, nodes in zip(
+            solver.curvature(solution), (amplitudes.nodes_of(graph), phases.nodes), strict=True
+        )
+    )
+    own = left == right
+    amplitude_pairs[degenerate[left] | degenerate[right]] = 0.0
+    amplitude_pairs[own & degenerate[left]] = np.inf
+    places = np.r_[left, left + graph.size], np.r_[right, right + graph.size]
+    covariance = sparse.csr_array((np.r_[amplitude_pairs, phase_pairs], places))
+
+    log_error, phase_error = np.sqrt(amplitude_pairs[own]), np.sqrt(phase_pairs[own])
+    fixed = sum(solver.widths.values()) == 0
+    conditions = {
+        "fixed": np.asarray(fixed)[graph.station],
+        "degenerate": degenerate,
+        "unconverged": ~solution.converged[graph.group],
+        "weak": np.maximum(log_error, phase_error) > _WEAK,
+    }
+    references = np.append(names[graph.station[phases.anchors]], "")
+    table = pd.DataFrame(
+        {
+            "time": mean_per_label(solver.interval, data.time)[graph.group],
+            "station": names[graph.station],
+            "amp": np.exp(log_amplitude),
+            "phase": np.angle(np.exp(1j * phase)),
+            "amp_err": np.exp(log_amplitude) * log_error,
+            "phase_err": phase_error,
+            "reference": references[phases.gauge.part],
+            "status": np.select(list(conditions.values()), list(conditions), "ok"),
+        }
+    )
+    return table, covariance
+
+
+def band_of_gains(solver: GainSolver) -> Array:
+    """The band of each row of the table."""
+    return value_per_label(solver.interval, solver.data.band)[solver.phases.graph.group]
+
+
+def _log_amplitudes(solver: GainSolver, solution: GainSolution) -> tuple[Array, Array]:
+    """Each log amplitude, and whether only its products with others are determined."""
+    space = solver.amplitudes
+    values = space.nodes.matrix(space.size) @ solution.amplitude
+    free = space.gauge.part >= 0
+    part, direction = space.gauge.part[free], space.gauge.direction[free]
+    # Of all equally good solutions, take the one nearest to unit gains.
+    values[free] -= direction * mean_per_label(part, direction * values[free])[part]
+    parent = space.parents(solver.phases.graph)
+    return values[parent], free[parent]

@@ -1,0 +1,239 @@
+from dataclasses import replace
+
+import ehtim as eh
+import numpy as np
+import pytest
+from dense import Case, gain_covariance
+from scipy import optimize, stats
+
+from ehtclosure import DataWarning, GainPrior, InputError, estimate_gain_prior, selfcal
+from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._core import simulate
+
+FLAT = GainPrior()
+
+
+def model_of(obs, image):
+    return image.sample_uv(np.c_[obs.data["u"], obs.data["v"]], ttype="direct")[0]
+
+
+def case_of(obs, image):
+    columns = (obs.data[name] for name in ("time", "t1", "t2", "vis", "sigma"))
+    return Case(*columns, model_of(obs, image))
+
+
+def observe(truth, widths, seed=0, stamps=14, integration=1200, timescale=None):
+    """An observation, and the complex gain of each (time, station), drawn apart from the package."""
+    rng = np.random.default_rng(seed)
+    obs = obsdata_of(simulate.eht_coverage(np.linspace(1, 7.5, stamps), integration))
+    case = case_of(obs, truth)
+    covariance = gain_covariance(case, widths, timescale)
+    log_amplitude = np.linalg.cholesky(covariance) @ rng.normal(size=len(covariance))
+    phase = rng.uniform(-np.pi, np.pi, len(covariance))
+    seen = replace(case, vis=case.model).with_gains(log_amplitude, phase)
+    obs.data["vis"] = replace(seen, sigma=case.sigma).with_noise(rng).vis
+    return obs, dict(zip(case.nodes, np.exp(log_amplitude + 1j * phase), strict=True))
+
+
+def cost(model, calibrated, gains, width):
+    """ehtim's objective, from calibrated data and gain amplitudes."""
+    residual = (calibrated.data["vis"] - model) / calibrated.data["sigma"]
+    return np.sum(abs(residual) ** 2) + np.sum(np.log(gains) ** 2) / width**2
+
+
+@pytest.mark.filterwarnings("ignore:.*degenerate")
+def test_with_a_flat_prior_the_residual_is_the_closure_chi2(truth):
+    obs, _ = observe(truth, 0.3, integration=1e9)
+    case, result = case_of(obs, truth), selfcal(obs, truth, FLAT)
+    closures = [case.term(name) for name in ("cphase_cov", "logcamp_cov")]
+    residual = np.sum(abs((result.obs.data["vis"] - case.model) / result.obs.data["sigma"]) ** 2)
+    assert residual == pytest.approx(result.chi2, rel=1e-5)
+    assert residual == pytest.approx(sum(term.chi2(case.model) for term in closures), rel=1e-3)
+    assert result.dof == sum(term.dof for term in closures)
+
+
+@pytest.mark.parametrize("timescale", [None, 1.0])
+def test_error_bars_cover_the_truth(truth, timescale):
+    amplitude, phase = [], []
+    for seed in range(25):
+        obs, true = observe(truth, 0.2, seed, integration=240, timescale=timescale)
+        for row in selfcal(obs, truth, GainPrior(0.2, amp_timescale=timescale)).gains.itertuples():
+            gain = true[row.time, row.station]
+            amplitude.append((row.amp - abs(gain)) / row.amp_err)
+            if row.station != row.reference:
+                relative = gain / true[row.time, row.reference]
+                phase.append(np.angle(np.exp(1j * row.phase) / relative) / row.phase_err)
+    for errors in (amplitude, phase):
+        assert np.mean(np.abs(errors) < 1) == pytest.approx(0.683, abs=0.035)
+        assert np.mean(np.abs(errors) < 1.96) == pytest.approx(0.95, abs=0.02)
+
+
+@pytest.mark.parametrize(("timescale", "offset"), [(None, 0), (2.0, 0), ("track", 0), (0.5, 0.3)])
+def test_solution_and_covariance_match_a_dense_least_squares_fit(truth, timescale, offset):
+    obs, _ = observe(truth, 0.2, stamps=5, integration=1e5, timescale=timescale if offset else 1e6)
+    result = selfcal(obs, truth, GainPrior(0.2, amp_timescale=timescale, amp_offset=offset))
+    case, gains = case_of(obs, truth), result.gains
+    assert list(zip(gains["time"], gains["station"], strict=True)) == case.nodes
+    variances, axes = np.linalg.eigh(gain_covariance(case, 0.2, timescale, offset))
+    root = (axes * np.sqrt(abs(variances)))[:, variances > 1e-12]
+    free = np.eye(len(gains))[:, gains["station"] != gains["reference"]]
+    split = root.shape[1]
+
+    def residuals(x):
+        exponent = case.design(1) @ root @ x[:split] + 1j * case.design(-1) @ free @ x[split:]
+        misfit = (case.vis - np.exp(exponent) * case.model) / case.sigma
+        return np.r_[misfit.real, misfit.imag, x[:split]]
+
+    start = np.r_[np.zeros(split), gains["phase"] @ free + 0.2]
+    fit = optimize.least_squares(residuals, start, xtol=1e-14, ftol=1e-14)
+    assert result.chi2 == pytest.approx(2 * fit.cost, rel=1e-7)
+    np.testing.assert_allclose(np.log(gains["amp"]), root @ fit.x[:split], atol=1e-6)
+    to_gains = np.block([[root, 0 * free], [0 * root, free]])
+    expected = to_gains @ np.linalg.inv(fit.jac.T @ fit.jac) @ to_gains.T
+    same_time = np.tile(np.equal.outer(*[gains["time"].to_numpy()] * 2), (2, 2))
+    scale = np.sqrt(np.outer(*[np.diag(expected)] * 2))
+    assert np.all(abs(result.covariance.toarray() - expected * same_time) <= 0.05 * scale + 1e-15)
+
+
+@pytest.mark.parametrize("polrep", ["stokes", "circ"])
+@pytest.mark.parametrize("options", [{}, {"solution_interval": 5000}, {"method": "phase"}])
+def test_caltable_gives_the_calibrated_observation(obs, truth, polrep, options):
+    obs.data["qvis"], obs.data["vvis"] = 0.1j * obs.data["vis"], 0.01 * obs.data["vis"]
+    obs = obs.switch_polrep(polrep)
+    before = obs.data.copy()
+    result = selfcal(obs, truth, FLAT if options.get("method") else GainPrior(10.0), **options)
+    applied = result.caltable.applycal(obs)
+    np.testing.assert_array_equal(obs.data, before)
+    for column in obs.poldict.values():
+        np.testing.assert_allclose(
+            applied.data[column], result.obs.data[column], rtol=1e-9, atol=1e-12
+        )
+
+
+def test_ehtim_saves_loads_and_plots_the_caltable(obs, truth, tmp_path):
+    table = selfcal(obs, truth).caltable
+    table.save_txt(obs, datadir=str(tmp_path))
+    loaded = eh.caltable.load_caltable(obs, str(tmp_path))
+    np.testing.assert_allclose(loaded.data["LM"]["rscale"], table.data["LM"]["rscale"])
+    assert table.plot_gains(["LM"], show=False).lines
+
+
+@pytest.mark.parametrize("integration", [1200, 2], ids=["strong", "weak"])
+def test_reaches_ehtims_objective_or_lower(truth, integration):
+    obs, _ = observe(truth, 0.2, stamps=6, integration=integration)
+    ours, model = selfcal(obs, truth, GainPrior(0.2)), model_of(obs, truth)
+    table = eh.selfcal(obs, truth, gain_tol=0.2, caltable=True, use_grad=True)
+    table.data = {site: np.atleast_1d(entries) for site, entries in table.data.items()}
+    theirs = np.concatenate([1 / abs(entries["rscale"]) for entries in table.data.values()])
+    assert ours.chi2 == pytest.approx(cost(model, ours.obs, ours.gains["amp"], 0.2))
+    assert ours.chi2 <= cost(model, table.applycal(obs), theirs, 0.2) + 1e-6
+
+
+def test_methods_sites_and_reference(obs, truth):
+    both = selfcal(obs, truth, reference="pv").gains
+    assert set(both[both["station"] == "PV"]["phase"]) == {0}
+    assert set(both["reference"]) == {"PV", "AA"}
+    amplitude = selfcal(obs, truth, method="amp").gains
+    assert not amplitude["phase"].any()
+    np.testing.assert_allclose(amplitude["amp"], both["amp"], rtol=0.02)
+    assert set(selfcal(obs, truth, method="phase").gains["amp"]) == {1}
+    with pytest.warns(DataWarning, match="contradict"):
+        some = selfcal(obs, truth, sites=["LM", "PV"]).gains.set_index("station")
+    assert set(some.drop(["LM", "PV"])["status"]) == {"fixed"}
+    assert (some.loc["LM", "amp"] != 1).all()
+
+
+def test_one_solution_per_scan_and_a_model(obs):
+    model = eh.model.Model().add_circ_gauss(0.6, 10 * eh.RADPERUAS)
+    obs.data["vis"] = 4 * eh.model.sample_1model_uv(
+        obs.data["u"], obs.data["v"], "circ_gauss", model.params[0]
+    )
+    obs.scans = np.array([[0.0, 4.2], [4.3, 9.0]])
+    gains = selfcal(obs, model, FLAT, scan_solutions=True).gains
+    assert gains["time"].nunique() == 2
+    np.testing.assert_allclose(gains["amp"], 2, rtol=1e-8)
+
+
+def test_bad_rows_stay_and_their_stations_get_the_prior(obs, truth):
+    when = obs.data["time"][-1]
+    lost = (obs.data["time"] == when) & ((obs.data["t1"] == "LM") | (obs.data["t2"] == "LM"))
+    obs.data["vis"][lost] = np.nan
+    with pytest.warns(DataWarning, match=f"left out {lost.sum()} of"):
+        result = selfcal(obs, truth, GainPrior(0.3))
+    row = result.gains.set_index(["time", "station"]).loc[when, "LM"]
+    assert (row["amp"], row["amp_err"], row["phase_err"], row["status"]) == (
+        1,
+        0.3,
+        np.inf,
+        "no data",
+    )
+    np.testing.assert_array_equal(np.isnan(result.obs.data["vis"]), lost)
+    errors = np.r_[result.gains["amp_err"] / result.gains["amp"], result.gains["phase_err"]]
+    np.testing.assert_allclose(np.sqrt(result.covariance.diagonal()), errors)
+
+
+def test_two_station_parts_are_flagged_and_each_has_its_own_reference(obs, truth):
+    pair = np.char.add(obs.data["t1"], obs.data["t2"])
+    obs.data = obs.data[np.isin(pair, ["AAAP", "AZLM"])]
+    with pytest.warns(DataWarning, match="degenerate"):
+        result = selfcal(obs, truth, FLAT)
+    assert set(result.gains["status"]) == {"degenerate"}
+    assert np.isinf(result.gains["amp_err"]).all()
+    assert result.gains.groupby("time")["reference"].nunique().max() == 2
+    np.testing.assert_allclose(result.obs.data["vis"], model_of(obs, truth), rtol=1e-6)
+    # With a prior, the difference of the two gains keeps the prior's uncertainty.
+    gains = selfcal(obs, truth, GainPrior(0.2)).gains
+    np.testing.assert_allclose(gains["amp_err"] / gains["amp"], 0.2 / np.sqrt(2), rtol=0.01)
+
+
+def test_errors_name_the_cause(obs, truth):
+    for options, message in [
+        ({"method": "ampl"}, "did you mean 'amp'"),
+        ({"sites": ["XX"]}, "not in the array"),
+        ({"reference": "XX"}, "not in the array"),
+        ({"solution_interval": -1}, "solution_interval"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            selfcal(obs, truth, **options)
+    truth.imvec = 0 * truth.imvec
+    for function in (selfcal, estimate_gain_prior):
+        for sky in (truth, eh.model.Model()):
+            with pytest.raises(InputError, match="no flux"):
+                function(obs, sky)
+
+
+WIDTHS = dict.fromkeys(simulate.EHT_2017, 0.1) | {"LM": 0.7, "AA": 0.01}
+
+
+def test_estimate_finds_the_bad_station_and_keeps_to_the_floor(truth):
+    obs, _ = observe(truth, WIDTHS, stamps=80)
+    estimate = estimate_gain_prior(obs, truth).amp
+    assert estimate["LM"] == pytest.approx(0.7, rel=0.25)
+    assert estimate["PV"] == pytest.approx(0.1, rel=0.3)
+    assert estimate["AA"] == 0.05
+
+
+@pytest.mark.parametrize(("timescale", "offset"), [(None, False), (1.0, False), ("scan", True)])
+def test_estimate_maximises_the_dense_marginal_likelihood(truth, timescale, offset):
+    obs, _ = observe(truth, WIDTHS, stamps=10, timescale=timescale if not offset else 3.0)
+    prior = estimate_gain_prior(obs, truth, amp_timescale=timescale, amp_offset=offset, floor=0.01)
+    case = case_of(obs, truth)
+    variance = 1 / np.maximum(1 / case.variance - 1, 1)
+
+    def density(amp, amp_offset):
+        gains = gain_covariance(case, amp, timescale, amp_offset, scan_of=np.asarray)
+        covariance = np.diag(variance) + case.design(1) @ gains @ case.design(1).T
+        return stats.multivariate_normal(cov=covariance).logpdf(case.residual(1))
+
+    best = {"amp": prior.amp, "amp_offset": prior.amp_offset}
+    for field in list(best)[: 1 + offset]:
+        for station in WIDTHS:
+            for factor in (0.97, 1.03):
+                moved = best[field] | {station: max(0.01, best[field][station] * factor)}
+                assert density(**best | {field: moved}) <= density(**best) + 1e-6
+
+
+def test_a_contradicted_prior_names_the_station(truth):
+    obs, _ = observe(truth, WIDTHS)
+    with pytest.warns(DataWarning, match=r"gain prior of LM \([^;]*\): widen"):
+        selfcal(obs, truth, GainPrior(0.1))
