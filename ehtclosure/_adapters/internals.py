@@ -164,7 +164,10 @@ def _init_imager(original: Any, /, self: Any) -> None:
     # ehtim misses some changes, such as any before the first run, so we look for ourselves.
     grid = self.prior_next
     state = (
-        [zlib.crc32(np.ascontiguousarray(obs.data).view(np.uint8)) for obs in self.obslist_next],
+        [
+            zlib.crc32(np.ascontiguousarray(obs.data).view(np.uint8).data)
+            for obs in self.obslist_next
+        ],
         [np.asarray(obs.scans).tolist() for obs in self.obslist_next],
         (grid.xdim, grid.ydim, grid.psize, grid.pa, grid.pulse),
         (grid.imvec > self.clipfloor_next).tobytes(),
@@ -219,7 +222,9 @@ def _imager_options(imager: Any, name: str) -> TermOptions:
 
 def _objective_gradient(original: Any, /, self: Any, imvec: Array) -> Array:
     # With chisq_transform the objective is not a weighted sum of the terms.
-    groups = [] if self.chisq_transform else getattr(self, "_ehtclosure", (None, []))[1]
+    groups: list[TermGroup] = (
+        [] if self.chisq_transform else getattr(self, "_ehtclosure", (None, []))[1]
+    )
     for group in groups:
         group.pooled_weights = self.dat_term_next
     try:
@@ -243,7 +248,8 @@ def _chisqdata(
 ) -> Any:
     if not _is_ours(dtype):
         return original(Obsdata, Prior, mask, dtype, pol, **rest)
-    return TermGroup(*_bind_one(Obsdata, dtype, pol, rest), Prior, mask).as_ehtim_tuple(dtype)
+    data, terms = _bind_one(Obsdata, dtype, pol, rest)
+    return TermGroup(data, terms, Prior, mask).as_ehtim_tuple(dtype)
 
 
 def _chisq(original: Any, /, imvec: Array, A: Any, *more: Any, **rest: Any) -> Any:

@@ -19,6 +19,15 @@ def blur(pixels: Array, fwhm_in_pixels: float) -> Array:
     return ndimage.gaussian_filter(pixels, fwhm_in_pixels / FWHM_PER_SIGMA)
 
 
+def regrid(pixels: Array, fov: float, new_npix: int, new_fov: float) -> Array:
+    """Share each pixel's flux among the new pixels that it overlaps."""
+    old, new = (
+        np.linspace(-f / 2, f / 2, n + 1) for f, n in ((fov, len(pixels)), (new_fov, new_npix))
+    )
+    share = np.diff(np.clip((new[:, None] - old[:-1]) / np.diff(old), 0, 1), axis=0)
+    return share @ pixels @ share.T
+
+
 def align(pixels: Array, reference: Array) -> Array:
     """`pixels`, shifted to overlap `reference` best. Closure phases do not fix a position."""
     shape = tuple(2 * n for n in pixels.shape)

@@ -1,0 +1,42 @@
+"""What all figures share."""
+
+from __future__ import annotations
+
+import contextlib
+import textwrap
+import warnings
+from collections.abc import Iterable, Iterator
+
+import matplotlib.style
+from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+
+PAGE = 11.69, 8.27  # A4, landscape
+# Okabe and Ito's palette, which stays distinct for colour-blind readers.
+COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
+
+
+@contextlib.contextmanager
+def drawing() -> Iterator[None]:
+    """Matplotlib's defaults, whatever the user's style or ehtim has set."""
+    settings = {"font.size": 9, "axes.prop_cycle": cycler(color=COLOURS)}
+    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def literal(text: object) -> str:
+    """Users' text, safe from being read as mathematics."""
+    return "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
+
+
+def page(title: str) -> Figure:
+    figure = Figure(figsize=PAGE, layout="constrained")
+    figure.get_layout_engine().set(rect=(0.02, 0.02, 0.96, 0.96))  # type: ignore
+    figure.suptitle(literal(title), fontsize=14)
+    return figure
+
+
+def paragraphs(lines: Iterable[str], width: int = 175) -> str:
+    wrapped = (textwrap.wrap(line, width, subsequent_indent="    ") for line in lines)
+    return "\n".join(literal(part) for parts in wrapped for part in parts)

@@ -1,0 +1,197 @@
+"""From files to one image."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.gain_solver import GainSolver
+from ehtclosure._core.gain_table import band_of_gains, tabulate
+from ehtclosure._core.prior import GainPrior
+from ehtclosure._core.prior_estimate import warn_if_contradicted
+from ehtclosure._core.simulate import corrupt
+from ehtclosure._core.terms import warn_of_low_snr
+from ehtclosure._errors import InputError, warn
+from ehtclosure._io.fits_image import write_image
+from ehtclosure._io.load import load_bands
+from ehtclosure._io.output import check_writable, staged
+from ehtclosure._io.prior_file import format_widths
+from ehtclosure._workflows.methods import METHODS_WITH_PRIOR, TERM_OPTIONS, Methods, Progress
+from ehtclosure._workflows.scene import Scene, averaged, build_scene, warn_of_left_out
+from ehtclosure._workflows.settings import AUTO, Settings
+
+_POOR_FIT = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class ImageResult:
+    """An image and how it came about.
+
+    Attributes
+    ----------
+    pixels
+        Jy per pixel, north up and east left.
+    chi2
+        χ² per degree of freedom of each term, on the averaged data.
+    settings
+        Every setting, with those taken from the data filled in.
+    gain_prior
+        The prior that was given or estimated; ``None`` if the method uses none.
+    rounds
+        One row for each round: its data weight, the change of the image and χ².
+    notes
+        What was done to the data, such as rescaling short baselines.
+    """
+
+    pixels: Array = field(repr=False)
+    chi2: dict[str, float]
+    settings: dict[str, Any]
+    gain_prior: GainPrior | None
+    rounds: pd.DataFrame = field(repr=False)
+    notes: tuple[str, ...]
+    seconds: float
+    _scene: Scene = field(repr=False)
+
+    @cached_property
+    def image(self) -> Any:
+        """The image as an ehtim ``Image``."""
+        from ehtclosure._adapters.sky import image_of  # only now is ehtim needed
+
+        return image_of(self.pixels, self._scene.pixel, self._scene.target)
+
+    @cached_property
+    def gains(self) -> pd.DataFrame | None:
+        """Each band's gains against this image, as in `SelfcalResult`; ``None`` without a prior."""
+        if self.gain_prior is None:
+            return None
+        solver = GainSolver(self._scene.data, self.gain_prior)
+        table = tabulate(solver, solver.solve(self._scene.operator.forward(self.pixels)))[0]
+        names = np.array([band.name for band in self._scene.bands])
+        return table.assign(band=names[band_of_gains(solver)])
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a FITS file that records the settings, and a PNG of the same name beside it."""
+        from ehtclosure._plots.images import draw_result  # matplotlib is slow to load
+
+        fits_file, picture = output_files(Path(path), overwrite)
+        with staged(fits_file.parent, overwrite) as scratch:
+            write_fits(self, scratch / fits_file.name)
+            title = f"{self._scene.target.source}, {self.settings['method']}"
+            draw_result(scratch / picture.name, self.pixels, self._scene.fov, title, self.chi2)
+
+
+def make_image(
+    observations: Any, *, progress: Progress | None = None, **settings: Any
+) -> ImageResult:
+    """Load, average and image one source in Stokes I.
+
+    Parameters
+    ----------
+    observations
+        A file name or an ``Obsdata``, or a list of them. Each has gains of its own.
+    progress
+        Called with a short text at the start of each round.
+    **settings
+        The options of ``ehtclosure image``, with underscores: ``method="marginal"``, ``fov=128``,
+        ``gain_amp={"default": 0.1, "LM": 1.0}`` or ``gain_prior=GainPrior(...)``, and so on.
+    """
+    return reconstruct(load_scene(observations, Settings.parse(settings)), progress)
+
+
+def load_scene(observations: Any, settings: Settings) -> Scene:
+    bands = load_bands(observations)
+    warn_of_left_out(bands)
+    return build_scene(averaged(bands, settings.average), settings)
+
+
+def reconstruct(scene: Scene, progress: Progress | None = None) -> ImageResult:
+    method = scene.settings.method
+    result = reconstruct_each(Methods(scene, progress), [method])[method]
+    if method not in METHODS_WITH_PRIOR and scene.settings.gain_amp != AUTO:
+        note = f"the {method} method uses no gain prior; marginal does"
+        result = replace(result, notes=(*result.notes, note))
+    return result
+
+
+def reconstruct_each(observed: Methods, methods: Iterable[str]) -> dict[str, ImageResult]:
+    """One image for each method. χ² is always that of the data as observed, even in a redraw."""
+    scene, methods = observed.scene, list(methods)
+    with_prior = [method for method in methods if method in METHODS_WITH_PRIOR]
+    names = {name: TERM_OPTIONS for method in methods for name in observed.term_names(method)}
+    warn_of_low_snr(scene.data, names)
+    results = {}
+    # More BLAS threads only slow these small problems, and would change the last digits.
+    with threadpool_limits(1):
+        maker = _redrawn(observed, bool(with_prior)) if scene.settings.redraw else observed
+        for method in methods:
+            made = maker.image(method)
+            results[method] = ImageResult(
+                pixels=made.pixels,
+                chi2=observed.reduced_chi2(made.pixels, observed.term_names(method)),
+                settings=replace(scene.settings, method=method).as_dict(),
+                gain_prior=observed.prior if method in with_prior else None,
+                rounds=made.rounds,
+                notes=scene.notes,
+                seconds=made.seconds,
+                _scene=scene,
+            )
+    if with_prior and not observed.estimates_prior:
+        model = scene.operator.forward(results[with_prior[0]].pixels)
+        warn_if_contradicted(scene.data, model, observed.prior)
+    if poor := [name for name, result in results.items() if max(result.chi2.values()) > _POOR_FIT]:
+        warn(
+            f"the {', '.join(poor)} image fits the data poorly (χ²/dof above {_POOR_FIT:g}); "
+            "check --fov, --flux and --noise, or raise --data-weight"
+        )
+    return results
+
+
+def output_files(path: Path, overwrite: bool) -> tuple[Path, Path]:
+    """The FITS and PNG names, once it is clear that both can be written."""
+    path = path.expanduser()
+    if not path.name or path.suffix.lower() == ".png":
+        raise InputError(f"the output {path} must name the FITS file; the PNG goes beside it")
+    picture = path.with_suffix(".png")
+    check_writable(path.parent, (path.name, picture.name), overwrite)
+    return path, picture
+
+
+def record_of(result: ImageResult) -> dict[str, Any]:
+    return {
+        "data": [band.name for band in result._scene.bands],
+        "settings": result.settings,
+        "gain_prior": result.gain_prior and asdict(result.gain_prior),
+        "chi2": result.chi2,
+        "notes": result.notes,
+    }
+
+
+def write_fits(result: ImageResult, path: Path) -> None:
+    write_image(path, result.pixels, result._scene.fov, result._scene.target, record_of(result))
+
+
+def _redrawn(observed: Methods, with_gains: bool) -> Methods:
+    """The same methods and prior, on the data with fresh noise and gains added."""
+    scene = observed.scene
+    prior = observed.prior if with_gains else GainPrior()
+    settings = scene.settings
+    if with_gains:
+        widths: dict[str, Any] = {
+            "gain_amp": format_widths(prior.amp),
+            "gain_offset": format_widths(prior.amp_offset),
+        }
+        settings = replace(settings, **widths)
+    data = corrupt(scene.data, prior, np.random.default_rng(settings.redraw))
+    bands = tuple(
+        replace(band, data=data.select(data.band == k)) for k, band in enumerate(scene.bands)
+    )
+    return Methods(replace(scene, bands=bands, settings=settings), observed.progress)

@@ -1,0 +1,176 @@
+"""From loaded bands and settings to the data, grid and regularisers of a reconstruction."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array, label_rows, mean_per_label
+from ehtclosure._core.averaging import average
+from ehtclosure._core.band import Band, Target
+from ehtclosure._core.fourier import FourierOperator
+from ehtclosure._core.images import FWHM_PER_SIGMA, sky_coordinates
+from ehtclosure._core.prior import station_widths
+from ehtclosure._core.regularisers import Regularisers
+from ehtclosure._core.units import MICROARCSECOND
+from ehtclosure._core.visibilities import INTRA_SITE_FRACTION, Visibilities, report_left_out
+from ehtclosure._errors import InputError, warn
+from ehtclosure._workflows.settings import Settings
+
+_FOV_IN_BEAMS = 6, 24
+_PIXELS_PER_BEAM = 5
+_PRIOR_FRACTION_OF_FOV = 0.3
+# A baseline with fewer fringes than this across the field sees the whole image as a point.
+_UNRESOLVING_FRINGES = 0.1
+_TOLERATED_EXCESS = 1.1
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """All that the methods share. Every size in `settings` is filled in."""
+
+    bands: tuple[Band, ...]
+    settings: Settings
+    fov: float
+    flux: float
+    log_prior: Array
+    notes: tuple[str, ...]
+
+    @property
+    def target(self) -> Target:
+        return self.bands[0].target
+
+    @property
+    def pixel(self) -> float:
+        return self.fov * MICROARCSECOND / len(self.log_prior)
+
+    @cached_property
+    def data(self) -> Visibilities:
+        return Visibilities.join_bands([band.data for band in self.bands])
+
+    @cached_property
+    def operator(self) -> FourierOperator:
+        return FourierOperator(self.data.u, self.data.v, self.log_prior.shape, self.pixel)
+
+    @cached_property
+    def regularisers(self) -> Regularisers:
+        weights = {name: getattr(self.settings, name) for name in ("simple", "l1", "tv", "tv2")}
+        weights["flux"] = self.settings.flux_weight
+        beam = 1 / (self.data.uv_distance.max() * self.pixel)
+        return Regularisers(weights, self.log_prior, self.flux, beam)
+
+
+def warn_of_left_out(bands: Sequence[Band]) -> None:
+    counts: dict[str, int] = {}
+    for band in bands:
+        for reason, count in band.left_out.items():
+            counts[reason] = counts.get(reason, 0) + count
+    report_left_out(counts, sum(len(band.data) for band in bands) + sum(counts.values()))
+
+
+def averaged(bands: Sequence[Band], interval: float | str) -> list[Band]:
+    if interval == "none":
+        return list(bands)
+    result = []
+    for band in bands:
+        mean, decorrelated = average(band, None if isinstance(interval, str) else interval)
+        if decorrelated:
+            warn(
+                f"the phases of {band.name} are not stable: averaging loses over 10% of the "
+                f"amplitude in {decorrelated:.0%} of the strong averages; shorten --average, "
+                "or set it to none"
+            )
+        result.append(mean)
+    return result
+
+
+def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
+    """`bands` are already averaged."""
+    notes = list(dict.fromkeys(note for band in bands for note in band.notes))
+    kept = [band.select(band.data.snr >= settings.snrcut) for band in bands]
+    kept = [band for band in kept if len(band.data)]
+    if not kept:
+        raise InputError(
+            f"no degrees of freedom: no visibility has S/N of {settings.snrcut:g} or more"
+        )
+    if cut := sum(len(band.data) for band in bands) - sum(len(band.data) for band in kept):
+        notes.append(f"the S/N cut left out {cut} averaged visibilities")
+    data = Visibilities.join_bands([band.data for band in kept])
+    station_widths(settings.given_prior(), data)  # refuses unknown stations before any work
+    if not data.uv_distance.any():
+        raise InputError("all baselines have zero length, so there is nothing to image")
+
+    beam = 1 / (data.uv_distance.max() * MICROARCSECOND)
+    fov = settings.fov or _default_fov(data, beam)
+    npix = settings.npix or int(np.clip(16 * np.ceil(fov / beam * _PIXELS_PER_BEAM / 16), 64, 256))
+    flux = settings.flux or _default_flux(data, fov)
+    size = settings.prior_fwhm or round(_PRIOR_FRACTION_OF_FOV * fov, 9)
+    if settings.fov is None:
+        notes.append(f"took a field of view of {fov:g} µas from the range of baselines")
+    if settings.flux is None:
+        notes.append(
+            f"took the flux, {flux:g} Jy, from the shortest baselines; give a lower one if "
+            "part of it is extended"
+        )
+    if fov < beam:
+        raise InputError(
+            f"the field of view, {fov:g} µas, is smaller than the resolution, {beam:.3g} µas; "
+            "angles are in µas unless they carry a unit, as in 5mas"
+        )
+    if fov / npix > beam / 2:
+        warn(f"pixels of {fov / npix:.3g} µas are too coarse for a resolution of {beam:.3g} µas")
+
+    prepared = []
+    for band in kept:
+        band, note = _match_compact_flux(band, fov, flux)
+        notes += note
+        sigma = np.hypot(band.data.sigma, settings.noise * np.abs(band.data.vis))
+        prepared.append(replace(band, data=replace(band.data, sigma=sigma)))
+    east, north = sky_coordinates(npix, fov)
+    exponent = -0.5 * (east**2 + north**2) * (FWHM_PER_SIGMA / size) ** 2
+    exponent = np.maximum(exponent - exponent.max(), -50.0)
+    log_prior = exponent + np.log(flux / np.exp(exponent).sum())
+    filled = replace(settings, fov=fov, npix=npix, flux=flux, prior_fwhm=size)
+    return Scene(tuple(prepared), filled, fov, flux, log_prior, tuple(notes))
+
+
+def _default_fov(data: Visibilities, beam: float) -> float:
+    """The typical fringe of the shortest baseline between sites, within limits set by the beam."""
+    lengths = mean_per_label(label_rows(data.first, data.second), data.uv_distance)
+    shortest = lengths[lengths > INTRA_SITE_FRACTION * lengths.max()].min()
+    fov = np.clip(1 / (shortest * MICROARCSECOND), *np.multiply(_FOV_IN_BEAMS, beam))
+    return float(f"{fov:.2g}")
+
+
+def _unresolving(data: Visibilities, fov: float) -> Array:
+    return data.uv_distance * fov * MICROARCSECOND < _UNRESOLVING_FRINGES
+
+
+def _default_flux(data: Visibilities, fov: float) -> float:
+    short = _unresolving(data, fov)
+    if not short.any():
+        short = data.uv_distance <= np.quantile(data.uv_distance, 0.03)
+    return float(f"{np.median(np.abs(data.vis[short])):.3g}")
+
+
+def _match_compact_flux(band: Band, fov: float, flux: float) -> tuple[Band, list[str]]:
+    """Scale short baselines that see flux outside the field, which no pixel could supply."""
+    data = band.data
+    short = _unresolving(data, fov)
+    if not short.any():
+        return band, []
+    excess = np.log(np.abs(data.vis[short]) / flux)
+    typical = float(np.median(excess))
+    # Gain errors alone must not trigger this: the scaling would then be a non-closing error.
+    if abs(typical) < max(np.log(_TOLERATED_EXCESS), 3 * excess.std() / np.sqrt(len(excess))):
+        return band, []
+    seen = f"the {short.sum()} short baselines of {band.name} see {flux * np.exp(typical):.3g} Jy"
+    if typical < 0:
+        warn(f"{seen}, less than the flux of {flux:g} Jy that the image must hold")
+        return band, []
+    scale = np.where(short, np.exp(-typical), 1.0)
+    scaled = replace(data, vis=scale * data.vis, sigma=scale * data.sigma)
+    return replace(band, data=scaled), [f"{seen}; rescaled them to the compact flux of {flux:g} Jy"]

@@ -1,0 +1,141 @@
+"""The settings of an imaging run: one list for Python, the command line and surveys."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+from ehtclosure._core import units
+from ehtclosure._core.prior import GainPrior, checked_timescale
+from ehtclosure._errors import InputError, require_known
+from ehtclosure._io.prior_file import format_widths, parse_widths, read_gain_prior
+
+METHODS = ("closure", "marginal", "selfcal", "vis_marg", "ehtim")
+FEWEST_PIXELS, MOST_PIXELS = 8, 1024
+AUTO = "auto"
+
+_PRIOR_FIELDS = {
+    "gain_amp": "amp",
+    "gain_phase": "phase",
+    "gain_timescale": "amp_timescale",
+    "gain_offset": "amp_offset",
+}
+
+
+def _setting(default: Any, meaning: str) -> Any:
+    return field(default=default, metadata={"help": meaning})
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Checked values in plain types. ``None`` for a size or flux means: take it from the data."""
+
+    method: str = _setting("closure", f"one of {', '.join(METHODS)}")
+    fov: float | None = _setting(None, "field of view, in µas or with a unit (5mas)")
+    npix: int | None = _setting(None, f"pixels across, {FEWEST_PIXELS} to {MOST_PIXELS}")
+    flux: float | None = _setting(None, "compact flux density in Jy")
+    gain_amp: str = _setting(AUTO, "log-amplitude widths (0.1,LM=1.0), auto, or a prior file")
+    gain_phase: str = _setting("inf", "phase widths in radians")
+    gain_timescale: float | str | None = _setting(
+        None, "amplitude gains last a scan, a track, or a time (hours, or 30min)"
+    )
+    gain_offset: str = _setting("0.0", "widths of constant log-amplitude offsets, or auto")
+    average: float | str = _setting("scan", "averaging time: scan, none, or seconds")
+    noise: float = _setting(0.02, "non-closing error, as a fraction of each amplitude")
+    snrcut: float = _setting(0.0, "leave out averaged visibilities of lower S/N")
+    prior_fwhm: float | None = _setting(None, "size of the Gaussian start and prior image, µas")
+    simple: float = _setting(100.0, "weight of the entropy relative to the prior image")
+    l1: float = _setting(0.0, "weight of the l1 norm")
+    tv: float = _setting(1.0, "weight of the total variation")
+    tv2: float = _setting(1.0, "weight of the total squared variation")
+    flux_weight: float = _setting(1e4, "weight of the flux constraint")
+    data_weight: float = _setting(50.0, "weight of each data term in the last rounds")
+    maxit: int = _setting(200, "optimiser iterations in each round")
+    redraw: int = _setting(0, "seed for a redraw of thermal noise and gains; 0 for none")
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Settings:
+        """Check settings as users give them. File names are relative to `folder`."""
+        for name in given:
+            require_known(name, NAMES, "setting")
+        values = _with_prior_spelled_out({k: v for k, v in given.items() if v is not None}, folder)
+        settings = cls(**{name: _checked(name, value) for name, value in values.items()})
+        if settings.gain_offset != cls.gain_offset and (
+            (settings.gain_amp == AUTO) != (settings.gain_offset == AUTO)
+        ):
+            raise InputError("gain_amp and gain_offset must be both given or both auto")
+        return settings
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def given_prior(self) -> GainPrior:
+        """The gain prior, with widths that are still to be estimated left at their defaults."""
+        widths: dict[str, Any] = {
+            argument: parse_widths(getattr(self, name))
+            for name, argument in _PRIOR_FIELDS.items()
+            if name != "gain_timescale" and getattr(self, name) != AUTO
+        }
+        return GainPrior(**widths, amp_timescale=self.gain_timescale)
+
+
+HELP = {
+    **{item.name: item.metadata["help"] for item in fields(Settings)},
+    "gain_prior": "a CSV or TOML file with the whole gain prior",
+}
+NAMES = tuple(HELP)
+
+
+def _with_prior_spelled_out(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    if "gain_prior" not in values and _is_whole_prior(values.get("gain_amp"), folder):
+        values["gain_prior"] = values.pop("gain_amp")
+    prior = values.pop("gain_prior", None)
+    if prior is None:
+        return values
+    if isinstance(prior, str | os.PathLike):
+        prior = read_gain_prior(folder / Path(prior).expanduser())
+    if not isinstance(prior, GainPrior):
+        raise InputError(f"gain_prior must be a GainPrior or a file name, not {prior!r}")
+    for name, argument in _PRIOR_FIELDS.items():
+        value = getattr(prior, argument)
+        if name in values and value != getattr(GainPrior(), argument):
+            raise InputError(f"{name} is given twice, on its own and in the gain prior")
+        values.setdefault(name, value)
+    return values
+
+
+def _is_whole_prior(value: Any, folder: Path) -> bool:
+    if not isinstance(value, str):
+        return isinstance(value, GainPrior | os.PathLike)
+    if value.lower().endswith((".csv", ".tsv", ".txt", ".toml")):
+        return True
+    return value != AUTO and not value[:1].isdigit() and os.path.isfile(folder / value)
+
+
+def _checked(name: str, value: Any) -> Any:
+    word = value.strip().lower() if isinstance(value, str) else None
+    if name == "method":
+        require_known(word or value, METHODS, "method")
+        return word
+    if name == "gain_timescale":
+        return None if word == "none" else checked_timescale(value)
+    if name in _PRIOR_FIELDS:
+        if word == AUTO and name != "gain_phase":
+            return AUTO
+        widths: Any = value if word is None else parse_widths(value)
+        return format_widths(
+            getattr(GainPrior(**{_PRIOR_FIELDS[name]: widths}), _PRIOR_FIELDS[name])
+        )
+    if name == "average":
+        if word in ("scan", "none"):
+            return word
+        return units.positive(value, "average, unless scan or none,", "s", or_zero=True) or "none"
+    if name == "npix":
+        return units.whole(value, name, FEWEST_PIXELS, MOST_PIXELS)
+    if name in ("maxit", "redraw"):
+        return units.whole(value, name, int(name == "maxit"))
+    unit = {"fov": "uas", "prior_fwhm": "uas", "flux": "Jy"}.get(name, "")
+    return units.positive(value, name, unit, or_zero=not unit and name != "data_weight")
