@@ -1,0 +1,1 @@
+"""Surveys: many reconstructions over a grid of settings."""

@@ -1,0 +1,137 @@
+"""Where tasks run: here, in local processes, or on a Dask cluster.
+
+Each yields outcomes as they finish and keeps only a few tasks in flight, so memory stays flat.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import threading
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
+from functools import partial
+from typing import Any
+
+import loky
+
+from ehtclosure._core import units
+from ehtclosure._errors import InputError
+from ehtclosure._workflows.survey.task import Outcome, Task, perform
+
+Finished = Generator[tuple[Task, Outcome], None, None]
+
+_CONNECT_SECONDS = 5
+_MOST_DEATHS = 3
+_ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+@contextlib.contextmanager
+def executor(
+    workers: Any, scheduler: Any, say: Callable[[str], None]
+) -> Iterator[Callable[[Sequence[Task]], Finished]]:
+    if scheduler is None:
+        count = loky.cpu_count() if workers is None else units.whole(workers, "workers", 1)
+        yield _serially if count == 1 else partial(_in_processes, workers=count)
+        return
+    if workers is not None:
+        raise InputError("give workers or a scheduler, not both; a cluster has its own workers")
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            "a scheduler needs Dask, the 'cluster' extra: pip install 'dask[distributed]'"
+        ) from None
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
+    with client:
+        yield partial(_on_dask, client=client, say=say)
+
+
+def _serially(tasks: Sequence[Task]) -> Finished:
+    return ((task, perform(task)) for task in tasks)
+
+
+def _in_processes(tasks: Sequence[Task], workers: int) -> Finished:
+    """A dead worker takes its pool along; the tasks it may have held are then retried singly."""
+    waiting, deaths = deque(tasks), Counter[str]()
+    while waiting:
+        pool = loky.ProcessPoolExecutor(
+            min(workers, len(waiting)),
+            initializer=_follow,
+            initargs=(os.getpid(),),
+            env=_ONE_THREAD,
+        )
+        running: dict[Any, Task] = {}
+        try:
+            while waiting or running:
+                suspect = any(deaths[task.name] for task in running.values())
+                if (
+                    waiting
+                    and not suspect
+                    and len(running) < (1 if deaths[waiting[0].name] else 2 * workers)
+                ):
+                    future = pool.submit(perform, waiting[0])
+                    running[future] = waiting.popleft()
+                    continue
+                for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    outcome = future.result()
+                    yield running.pop(future), outcome
+        except BrokenExecutor:
+            for task in running.values():
+                deaths[task.name] += 1
+                if deaths[task.name] < _MOST_DEATHS:
+                    waiting.appendleft(task)
+                else:
+                    yield task, Outcome.failure("its worker process died each time; out of memory?")
+        finally:
+            pool.shutdown(kill_workers=bool(running))
+
+
+def _follow(parent: int) -> None:
+    """End this worker when the survey's process is gone, even if that was killed outright."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _on_dask(tasks: Sequence[Task], client: Any, say: Callable[[str], None]) -> Finished:
+    """Dask itself reruns the tasks of a worker that dies."""
+    import distributed
+
+    waiting, finished = deque(tasks), distributed.as_completed(loop=client.loop)
+    running: dict[str, Task] = {}
+    lost = InputError("lost the Dask scheduler; run the same command again to resume")
+    if waiting and not client.nthreads():
+        say("waiting for Dask workers to connect")
+    while waiting or running:
+        try:
+            # A queue beyond the present workers lets an adaptive cluster see the demand.
+            room = 4 * sum(client.nthreads().values()) + 64 - len(running)
+            for _ in range(min(room, len(waiting))):
+                future = client.submit(perform, waiting[0], pure=False)
+                running[future.key] = waiting.popleft()
+                finished.add(future)
+        except (OSError, RuntimeError):
+            raise lost from None
+        for future in finished.next_batch():
+            if future.status == "error":
+                error = future.exception()
+                outcome = Outcome.failure(f"{type(error).__name__}: {error}")
+            else:
+                try:
+                    outcome = future.result()
+                except (OSError, RuntimeError, distributed.CancelledError):
+                    raise lost from None
+            future.release()
+            yield running.pop(future.key), outcome

@@ -1,0 +1,101 @@
+"""Run a survey, or resume one."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import sys
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from tqdm import tqdm
+
+from ehtclosure._errors import warn
+from ehtclosure._io.load import load_bands
+from ehtclosure._workflows.scene import averaged, warn_of_left_out
+from ehtclosure._workflows.survey import store
+from ehtclosure._workflows.survey.executors import executor
+from ehtclosure._workflows.survey.plan import Plan, read_plan
+from ehtclosure._workflows.survey.summary import table_row, write_report, write_table
+from ehtclosure._workflows.survey.task import Task
+
+_TABLE_REFRESH_SECONDS = 30
+
+
+def survey(
+    plan: str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Image over a grid of settings, and return the table that is also in ``results.csv``.
+
+    Runs that `output` already holds, for the same data and settings, are not repeated.
+
+    Parameters
+    ----------
+    plan
+        A TOML file, or a dictionary with its keys: ``files``, ``settings``, ``grid``, ``max_chi2``.
+    workers
+        Local processes; by default one for each core. 1 runs everything in this process.
+    scheduler
+        The address of a Dask scheduler, or a Dask cluster object, to run on instead.
+    """
+    checked, folder = read_plan(plan), Path(output).expanduser()
+    store.check_folder(folder)
+    tasks = _tasks(checked)
+    rows: dict[str, dict[str, Any]] = {}
+
+    def refresh_table() -> pd.DataFrame:
+        return write_table(folder, [rows[task.name] for task in tasks if task.name in rows])
+
+    def say(text: str) -> None:
+        if progress:
+            tqdm.write(text, file=sys.stderr)
+
+    with executor(workers, scheduler, say) as execute, store.opened(folder):
+        for task in tasks:
+            if record := store.finished_record(folder, task.name):
+                rows[task.name] = table_row(task, record, checked.max_chi2)
+        pause = 0.2 if sys.stderr.isatty() else _TABLE_REFRESH_SECONDS
+        bar = tqdm(
+            total=len(tasks), initial=len(rows), unit="run", mininterval=pause, disable=not progress
+        )
+        finished = execute([task for task in tasks if task.name not in rows])
+        refreshed = time.monotonic()
+        try:
+            with bar, contextlib.closing(finished):
+                for task, outcome in finished:
+                    store.save(folder, task, outcome)
+                    rows[task.name] = table_row(task, outcome.record, checked.max_chi2)
+                    bar.update()
+                    if time.monotonic() > refreshed + _TABLE_REFRESH_SECONDS:
+                        refresh_table()
+                        refreshed = time.monotonic()
+        finally:
+            if rows:
+                table = refresh_table()
+        write_report(folder, table, checked, tasks[0].bands[0].target)
+    for column, what in (("reason", "failed"), ("warnings", "gave warnings")):
+        if len(texts := table[column][table[column] != ""]):
+            warn(
+                f"{len(texts)} of {len(table)} runs {what}, listed in results.csv; "
+                f"the first: {texts.iloc[0]}"
+            )
+    return table
+
+
+def _tasks(plan: Plan) -> list[Task]:
+    """The data are loaded once, and averaged once for each averaging time."""
+    bands = load_bands(plan.observations)
+    warn_of_left_out(bands)
+    data = {key: averaged(bands, key) for key in dict.fromkeys(run.average for run in plan.runs)}
+    digests = {key: store.data_digest(each) for key, each in data.items()}
+    return [
+        Task(store.run_name(digests[run.average], run), run, data[run.average]) for run in plan.runs
+    ]

@@ -1,0 +1,113 @@
+"""The survey's folder. A run is finished once its FITS file, which holds its record, exists."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import hashlib
+import json
+import shutil
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from ehtclosure._core.band import Band
+from ehtclosure._errors import InputError
+from ehtclosure._io.fits_image import read_record, write_image
+from ehtclosure._io.output import STAGING_PREFIX, check_writable, staged, to_json
+from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.survey.task import Outcome, Task
+
+FORMAT_VERSION = 1
+# Raise this whenever the same data and settings would give another image.
+_RECIPE = 1
+
+MANIFEST = "survey.json"
+SUMMARIES = ("results.csv", "report.pdf", "mean.fits", "scatter.fits", "uncertainty.fits")
+
+
+def data_digest(bands: Sequence[Band]) -> str:
+    digest = hashlib.sha256()
+    for band in bands:
+        data = band.data
+        digest.update(repr((band.target, data.stations, len(data))).encode())
+        for column in (
+            data.time,
+            data.first,
+            data.second,
+            data.vis,
+            data.sigma,
+            data.u,
+            data.v,
+            data.scan,
+        ):
+            digest.update(column.tobytes())
+    return digest.hexdigest()
+
+
+def run_name(digest: str, settings: Settings) -> str:
+    """A name that changes with the data and with every setting, so nothing stale is found."""
+    identity = json.dumps([_RECIPE, digest, settings.as_dict()], sort_keys=True)
+    return "run-" + hashlib.sha256(identity.encode()).hexdigest()[:16]
+
+
+def image_file(name: str) -> str:
+    return f"runs/{name}.fits"
+
+
+def check_folder(folder: Path) -> None:
+    check_writable(folder, (), overwrite=True)
+    manifest = folder / MANIFEST
+    if not manifest.exists():
+        if any((folder / name).exists() for name in (*SUMMARIES, "runs")):
+            raise InputError(f"{folder} holds results but no {MANIFEST}; choose another folder")
+        return
+    try:
+        version = json.loads(manifest.read_text())["version"]
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{manifest} is damaged, or is not a survey's") from None
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{folder} has survey format {version}, "
+            f"and this ehtclosure reads {FORMAT_VERSION}; upgrade it"
+        )
+
+
+@contextlib.contextmanager
+def opened(folder: Path) -> Iterator[None]:
+    """Create or reopen the folder, for one survey at a time."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(f"another survey is running in {folder}") from None
+        except OSError:
+            pass  # some cluster file systems have no locks
+        for place in (folder, folder / "runs"):
+            for leftover in place.glob(f"{STAGING_PREFIX}*"):
+                shutil.rmtree(leftover, ignore_errors=True)
+        with staged(folder) as scratch:
+            (scratch / MANIFEST).write_text(to_json({"version": FORMAT_VERSION}) + "\n")
+        (folder / "runs").mkdir(exist_ok=True)
+        # These describe an earlier plan, and are rebuilt from the runs.
+        for name in SUMMARIES:
+            (folder / name).unlink(missing_ok=True)
+        yield
+
+
+def finished_record(folder: Path, name: str) -> dict[str, Any] | None:
+    try:
+        return read_record(folder / image_file(name))
+    except (OSError, ValueError, KeyError):
+        return None
+
+
+def save(folder: Path, task: Task, outcome: Outcome) -> None:
+    """Failures are not kept, so that a resumed survey tries them again."""
+    if outcome.pixels is not None:
+        path, fov = folder / image_file(task.name), outcome.record["settings"]["fov"]
+        with staged(path.parent) as scratch:
+            write_image(
+                scratch / path.name, outcome.pixels, fov, task.bands[0].target, outcome.record
+            )
