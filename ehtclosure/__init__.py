@@ -11,30 +11,77 @@ from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
 
 if TYPE_CHECKING:
+    from ehtclosure import matrices, minimal_sets, noise, redundancy
+    from ehtclosure._adapters.calibration import SelfcalResult, estimate_gain_prior, selfcal
+    from ehtclosure._adapters.closure_tables import (
+        ClosureTable,
+        closure_phases,
+        log_closure_amplitudes,
+    )
     from ehtclosure._adapters.internals import register, register_term, unregister
     from ehtclosure._core.likelihood import Likelihood
     from ehtclosure._core.prior import GainPrior
     from ehtclosure._core.terms import likelihood
+    from ehtclosure._io.prior_file import read_gain_prior
+    from ehtclosure._workflows.comparison import Comparison, compare
+    from ehtclosure._workflows.fitting import FitResult, ModelLikelihood
+    from ehtclosure._workflows.imaging import ImageResult, make_image
+    from ehtclosure._workflows.inspection import inspect
+    from ehtclosure._workflows.survey.run import survey
 
 _HOMES = {
+    "ClosureTable": "_adapters.closure_tables",
+    "Comparison": "_workflows.comparison",
+    "FitResult": "_workflows.fitting",
     "GainPrior": "_core.prior",
+    "ImageResult": "_workflows.imaging",
     "Likelihood": "_core.likelihood",
+    "ModelLikelihood": "_workflows.fitting",
+    "SelfcalResult": "_adapters.calibration",
+    "closure_phases": "_adapters.closure_tables",
+    "compare": "_workflows.comparison",
+    "estimate_gain_prior": "_adapters.calibration",
+    "inspect": "_workflows.inspection",
     "likelihood": "_core.terms",
+    "log_closure_amplitudes": "_adapters.closure_tables",
+    "make_image": "_workflows.imaging",
+    "read_gain_prior": "_io.prior_file",
     "register": "_adapters.internals",
     "register_term": "_adapters.internals",
+    "selfcal": "_adapters.calibration",
+    "survey": "_workflows.survey.run",
     "unregister": "_adapters.internals",
 }
-_MODULES = ()
+_MODULES = ("matrices", "minimal_sets", "noise", "redundancy")
 
 __all__ = [
+    "ClosureTable",
+    "Comparison",
     "DataWarning",
+    "FitResult",
     "GainPrior",
+    "ImageResult",
     "InputError",
     "Likelihood",
+    "ModelLikelihood",
+    "SelfcalResult",
     "__version__",
+    "closure_phases",
+    "compare",
+    "estimate_gain_prior",
+    "inspect",
     "likelihood",
+    "log_closure_amplitudes",
+    "make_image",
+    "matrices",
+    "minimal_sets",
+    "noise",
+    "read_gain_prior",
+    "redundancy",
     "register",
     "register_term",
+    "selfcal",
+    "survey",
     "unregister",
 ]
 

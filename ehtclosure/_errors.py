@@ -21,6 +21,6 @@ def require_known(name: object, valid: Collection[str], what: str) -> None:
     """Refuse a name that is not in `valid`, and offer the nearest one that is."""
     if isinstance(name, str) and name in valid:
         return
-    nearest = difflib.get_close_matches(str(name).lower(), valid, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(name), valid, n=1, cutoff=0.5)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(valid)}"
     raise InputError(f"unknown {what} {name!r}; {hint}")

@@ -1,0 +1,132 @@
+"""What each command does and prints. Workflows load inside them, to keep start-up quick."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from ehtclosure._cli.console import Console, one_line
+from ehtclosure._io.prior_file import describe_prior
+from ehtclosure._workflows.settings import NAMES
+
+if TYPE_CHECKING:
+    from ehtclosure._workflows.comparison import Comparison
+    from ehtclosure._workflows.imaging import ImageResult
+
+
+def image(options: Namespace, console: Console) -> int:
+    """Make one image of a source."""
+    from ehtclosure._workflows.imaging import make_image, output_files
+
+    outputs = output_files(options.output, options.overwrite)
+    result = make_image(options.files, progress=console.progress, **_settings(options))
+    result.save(options.output, overwrite=options.overwrite)
+    console.flush()
+    _print_setup(result)
+    for name, value in result.chi2.items():
+        print(f"χ²/dof {name:<12} {value:.3f}")
+    print(f"wrote {outputs[0]} and {outputs[1]}")
+    return 0
+
+
+def compare(options: Namespace, console: Console) -> int:
+    """Image in each way and write a report; --method vis_marg adds that method."""
+    from ehtclosure._workflows import comparison
+
+    return _run_comparison(partial(comparison.compare, options.files), options, console)
+
+
+def demo(options: Namespace, console: Console) -> int:
+    """Compare the methods on a simulated ring, beside the truth."""
+    from ehtclosure._workflows import comparison
+
+    return _run_comparison(comparison.demo, options, console, with_truth=True)
+
+
+def inspect(options: Namespace, console: Console) -> int:
+    """Describe observations and advise on imaging them."""
+    from ehtclosure._io.output import to_json
+    from ehtclosure._workflows.inspection import inspect as describe
+
+    report = describe(options.files)
+    if options.json:
+        print(to_json(report))
+    else:
+        print("\n\n".join(_band_text(report["source"], band) for band in report["bands"]))
+    return 0
+
+
+def survey(options: Namespace, console: Console) -> int:
+    """Image over a grid of settings; the same command resumes a stopped survey."""
+    from ehtclosure._workflows.survey.run import survey as run_survey
+
+    table = run_survey(
+        options.plan,
+        options.output,
+        workers=options.workers,
+        scheduler=options.scheduler,
+        progress=True,
+    )
+    console.flush()
+    finished = int((table["status"] == "ok").sum())
+    print(f"{finished} of {len(table)} runs finished, and {table['fits_data'].sum()} fit the data")
+    print(f"wrote results.csv and report.pdf in {options.output}")
+    return 0 if finished else 1
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in NAMES}
+
+
+def _run_comparison(
+    run: Callable[..., Comparison], options: Namespace, console: Console, with_truth: bool = False
+) -> int:
+    from ehtclosure._workflows.comparison import check_folder
+
+    check_folder(options.output, options.method, with_truth, options.overwrite)
+    result = run(progress=console.progress, **_settings(options))
+    result.save(options.output, overwrite=options.overwrite)
+    console.flush()
+    _print_setup(result.images["marginal"])
+    print(f"\nχ²/dof\n{result.chi2.to_string(float_format='{:.2f}'.format)}")
+    print(f"\ncorrelation\n{result.correlation.to_string(float_format='{:.3f}'.format)}")
+    print(f"\nwrote report.pdf{', demo.png' * with_truth} and the images in {options.output}")
+    return 0
+
+
+def _print_setup(result: ImageResult) -> None:
+    for note in result.notes:
+        print(f"note: {one_line(note)}")
+    print("{npix} pixels over {fov:g} µas, {flux:g} Jy".format(**result.settings))
+    if result.gain_prior:
+        print(f"gain prior: {one_line(describe_prior(result.gain_prior))}")
+
+
+def _band_text(source: str, band: dict[str, Any]) -> str:
+    def closures(kind: str) -> str:
+        missed = band[f"ehtim_misses_{kind}"]
+        ehtim = (
+            "too large to count ehtim's"
+            if missed is None
+            else f"ehtim's minimal set misses {missed}"
+        )
+        return f"{band[f'{kind}_dof']} degrees of freedom; {ehtim}"
+
+    left_out = ", ".join(f"{count} with {reason}" for reason, count in band["left_out"].items())
+    lines = [
+        ("source", f"{source} at {band['frequency'] / 1e9:.4g} GHz, MJD {band['mjd']}"),
+        ("stations", " ".join(band["stations"])),
+        ("time stamps", f"{band['time_stamps']} in {band['scans']} scans"),
+        ("visibilities", f"{band['visibilities']} usable; left out: {left_out or 'none'}"),
+        ("S/N", f"median {band['median_snr']:.1f}; {band['low_snr_share']:.0%} below 3"),
+        ("closure phases", closures("phase")),
+        ("closure amplitudes", closures("amplitude")),
+        ("redundant sites", ", ".join(map("-".join, band["redundant_sites"])) or "none"),
+        *(("note", note) for note in band["notes"]),
+        *(("advice", advice) for advice in band["advice"]),
+    ]
+    return "\n".join(
+        [one_line(band["name"]), *(f"  {key:<20}{one_line(text)}" for key, text in lines)]
+    )

@@ -1,0 +1,46 @@
+"""Progress and warnings on standard error."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from ehtclosure._errors import DataWarning
+
+
+class Console:
+    """Holds warnings back until work starts, so that a refusal is a single line."""
+
+    def __init__(self) -> None:
+        self._held: list[str] = []
+        self._seen: set[str] = set()
+        self._stage = ""
+        self._live = sys.stderr.isatty()
+
+    def warning(self, message: Warning | str, category: type[Warning], *_: Any) -> None:
+        if issubclass(category, DataWarning | RuntimeWarning) and str(message) not in self._seen:
+            self._seen.add(str(message))
+            self._held.append(f"warning: {one_line(message)}")
+
+    def progress(self, text: str) -> None:
+        """Rewrites one line on a terminal; a log gets a line for each stage."""
+        self.flush()
+        stage = text.partition(",")[0]
+        if self._live:
+            print(text, end="", file=sys.stderr, flush=True)
+        elif stage != self._stage:
+            print(text, file=sys.stderr, flush=True)
+        self._stage = stage
+
+    def clear(self) -> None:
+        if self._live and self._stage:
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+    def flush(self) -> None:
+        self.clear()
+        while self._held:
+            print(self._held.pop(0), file=sys.stderr, flush=True)
+
+
+def one_line(message: object) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in str(message)).split())

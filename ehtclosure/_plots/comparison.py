@@ -1,0 +1,139 @@
+"""The PDF report of a comparison."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.figure import Figure
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._plots.images import aligned, show_row
+from ehtclosure._plots.style import drawing, literal, page, paragraphs
+
+_STATIONS_PER_PAGE = 5
+_RESIDUAL_LIMIT = 6.0
+
+
+def draw_report(
+    path: Path,
+    title: str,
+    images: Mapping[str, Array],
+    fov: float,
+    *,
+    chi2: pd.DataFrame,
+    correlation: pd.DataFrame,
+    gains: pd.DataFrame,
+    residuals: Mapping[str, Mapping[str, Array]],
+    seconds: Mapping[str, float],
+    remarks: Sequence[str],
+) -> None:
+    with drawing(), PdfPages(path) as pdf:
+        pdf.savefig(_images_page(title, images, fov, remarks))
+        pdf.savefig(_scores_page(chi2, correlation, seconds))
+        pdf.savefig(_residuals_page(residuals))
+        for figure in _gain_pages(gains):
+            pdf.savefig(figure)
+
+
+def _images_page(
+    title: str, images: Mapping[str, Array], fov: float, remarks: Sequence[str]
+) -> Figure:
+    figure = page(f"{title}: aligned images and their differences")
+    figure.set_layout_engine("none")  # it would shrink the square panels to make room for labels
+    margins: dict[str, Any] = {"left": 0.07, "right": 0.92, "top": 0.92, "bottom": 0.02}
+    grid = figure.add_gridspec(
+        3, len(images), height_ratios=(1, 1, 0.45), wspace=0.06, hspace=0.2, **margins
+    )
+    top, bottom = ([figure.add_subplot(grid[k, n]) for n in range(len(images))] for k in (0, 1))
+    shifted = aligned(images)
+    show_row(figure, top, shifted, fov)
+    (base, first), *others = shifted.items()
+    differences = {f"{name} − {base}": pixels - first for name, pixels in others}
+    limit = 1e3 * max(np.abs(pixels).max() for pixels in differences.values())
+    bottom[0].axis("off")
+    show_row(figure, bottom[1:], differences, fov, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    notes = figure.add_subplot(grid[2, :])
+    notes.axis("off")
+    notes.text(0, 1, paragraphs(remarks), va="top", fontsize=7.5)
+    return figure
+
+
+def _scores_page(
+    chi2: pd.DataFrame, correlation: pd.DataFrame, seconds: Mapping[str, float]
+) -> Figure:
+    figure = page("Scores and run times")
+    axes = figure.subplot_mosaic([["chi2", "chi2"], ["pairs", "time"]])
+    _table(axes["chi2"], chi2, np.log10(np.maximum(chi2, 1)), ".2f")
+    axes["chi2"].set_title(
+        "χ² per degree of freedom of each image under each term "
+        "(cphase and logcamp are ehtim's, without covariance)"
+    )
+    _table(axes["pairs"], correlation, 5 * (1 - correlation.to_numpy()), ".3f")
+    axes["pairs"].set_title("Normalised cross-correlation")
+    bars = axes["time"].barh(list(seconds), list(seconds.values()))
+    axes["time"].bar_label(bars, fmt="%.1f", padding=3)
+    axes["time"].invert_yaxis()
+    axes["time"].margins(x=0.1)
+    axes["time"].set(
+        xlabel="Seconds", title="Run time, with any closure image and prior estimate it needs"
+    )
+    return figure
+
+
+def _table(axes: Axes, values: pd.DataFrame, shade: Array, style: str) -> None:
+    axes.imshow(shade, cmap="Oranges", vmin=0, vmax=1.5, aspect="auto")
+    axes.set_xticks(range(values.shape[1]), values.columns)
+    axes.set_yticks(range(values.shape[0]), values.index)
+    for (row, column), value in np.ndenumerate(values.to_numpy()):
+        axes.text(column, row, format(value, style), ha="center", va="center")
+
+
+def _residuals_page(residuals: Mapping[str, Mapping[str, Array]]) -> Figure:
+    figure = page("Whitened residuals, beside the unit normal that a perfect fit would give")
+    columns = len(next(iter(residuals.values())))
+    grid = figure.subplots(len(residuals), columns, sharex=True, sharey=True)
+    edges = np.linspace(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT, 37)
+    x = np.linspace(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT, 200)
+    for row, (kind, by_method) in zip(grid, residuals.items(), strict=True):
+        for axes, (method, values) in zip(row, by_method.items(), strict=True):
+            axes.hist(np.clip(values, edges[0], edges[-1]), edges, density=True, alpha=0.7)
+            axes.plot(x, np.exp(-x * x / 2) / np.sqrt(2 * np.pi), "k", linewidth=1)
+            axes.set_title(f"{method}: rms {np.sqrt(np.mean(values**2)):.2f}")
+        row[0].set_ylabel(f"Density of {len(values)} {kind}")
+    figure.supxlabel("Residual in standard deviations; the outer bins hold all beyond them")
+    return figure
+
+
+def _gain_pages(gains: pd.DataFrame) -> Iterator[Figure]:
+    stations, bands = sorted(set(gains["station"])), list(dict.fromkeys(gains["band"]))
+    for shown in np.array_split(stations, -(-len(stations) // _STATIONS_PER_PAGE)):
+        figure = page("Gains against the selfcal image: ours with 1σ errors, ehtim's as crosses")
+        grid = figure.subplots(len(shown), 2, sharex=True, squeeze=False)
+        for (left, right), station in zip(grid, shown, strict=True):
+            for number, band in enumerate(bands):
+                rows = gains[(gains["station"] == station) & (gains["band"] == band)]
+                _gain_panel(left, rows, "amp", 1.0, number)
+                _gain_panel(right, rows, "phase", 180 / np.pi, number)
+            left.axhline(1, color="grey", linewidth=0.5)
+            left.set_ylabel(f"{literal(station)} amplitude")
+            right.set(
+                ylabel=f"{literal(station)} phase (°)", ylim=(-195, 195), yticks=(-180, 0, 180)
+            )
+        for axes in grid[-1]:
+            axes.set_xlabel("Time (h)")
+        handles = grid[0, 0].containers
+        figure.legend(handles, map(literal, bands), loc="outside lower center", ncols=2, fontsize=8)
+        yield figure
+
+
+def _gain_panel(axes: Axes, rows: pd.DataFrame, kind: str, scale: float, band: int) -> None:
+    error = scale * rows[f"{kind}_err"].replace(np.inf, np.nan)
+    style: dict[str, Any] = {"color": f"C{band}", "linestyle": "", "rasterized": len(rows) > 200}
+    axes.errorbar(rows["time"], scale * rows[kind], error, marker="o", markersize=2.5, **style)
+    axes.plot(rows["time"], scale * rows[f"ehtim_{kind}"], marker="x", alpha=0.5, **style)

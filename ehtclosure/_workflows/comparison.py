@@ -1,0 +1,203 @@
+"""The same data imaged in each way, and scored under every term."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ehtclosure._core import simulate
+from ehtclosure._core.arrays import Array, wrap
+from ehtclosure._core.closure_set import build_closure_set
+from ehtclosure._core.graph import AMPLITUDE, PHASE
+from ehtclosure._core.images import correlation
+from ehtclosure._core.prior import GainPrior
+from ehtclosure._core.terms import CLOSURE_TERMS, TERMS
+from ehtclosure._io.fits_image import write_image
+from ehtclosure._io.output import check_writable, staged, to_json, write_csv
+from ehtclosure._io.prior_file import describe_prior
+from ehtclosure._version import __version__
+from ehtclosure._workflows.imaging import ImageResult, load_scene, reconstruct_each, write_fits
+from ehtclosure._workflows.methods import STOCK_TERMS, Methods, Progress
+from ehtclosure._workflows.scene import Scene, averaged, build_scene
+from ehtclosure._workflows.settings import METHODS, Settings
+
+FORMAT_VERSION = 1
+COMPARED = ("closure", "marginal", "selfcal", "ehtim")
+DEMO_SETTINGS = {"fov": 128.0, "npix": 64, "flux": 0.6}
+
+_DEMO_GAINS = GainPrior(amp={"default": 0.1, "LM": 0.5})
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """
+    Attributes
+    ----------
+    images
+        An `ImageResult` for each method.
+    chi2
+        χ² per degree of freedom of each image (rows) under each term (columns).
+    correlation
+        Normalised cross-correlation of each pair of images, after aligning them.
+    gains
+        The gains against the ``selfcal`` image, with ehtim's solution in ``ehtim_amp`` and
+        ``ehtim_phase``.
+    """
+
+    images: dict[str, ImageResult]
+    chi2: pd.DataFrame
+    correlation: pd.DataFrame
+    gains: pd.DataFrame = field(repr=False)
+    _scene: Scene = field(repr=False)
+    _truth: Array | None = field(repr=False)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a FITS file for each method, ``gains.csv``, ``summary.json`` and ``report.pdf``."""
+        from ehtclosure._plots.comparison import draw_report  # matplotlib is slow to load
+        from ehtclosure._plots.images import draw_row
+
+        scene = self._scene
+        pixels = _with_truth(self.images, self._truth)
+        seconds = {name: result.seconds for name, result in self.images.items()}
+        with staged(Path(folder).expanduser(), overwrite) as scratch:
+            for name, result in self.images.items():
+                write_fits(result, scratch / f"{name}.fits")
+            write_csv(self.gains, scratch / "gains.csv")
+            (scratch / "summary.json").write_text(to_json(self._summary(seconds)) + "\n")
+            draw_report(
+                scratch / "report.pdf",
+                f"{scene.target.source}, MJD {scene.target.mjd}",
+                pixels,
+                scene.fov,
+                chi2=self.chi2,
+                correlation=self.correlation,
+                gains=self.gains,
+                residuals=self._whitened_residuals(),
+                seconds=seconds,
+                remarks=self._remarks(),
+            )
+            if self._truth is not None:
+                write_image(scratch / "truth.fits", self._truth, scene.fov, scene.target, {})
+                draw_row(scratch / "demo.png", pixels, scene.fov, self.correlation["truth"])
+
+    def _summary(self, seconds: dict[str, float]) -> dict[str, Any]:
+        marginal = self.images["marginal"]
+        return {
+            "version": FORMAT_VERSION,
+            "ehtclosure": __version__,
+            "source": self._scene.target.source,
+            "data": [band.name for band in self._scene.bands],
+            "methods": list(self.images),
+            "settings": {k: v for k, v in marginal.settings.items() if k != "method"},
+            "gain_prior": marginal.gain_prior and asdict(marginal.gain_prior),
+            "chi2": self.chi2.to_dict("index"),
+            "correlation": self.correlation.to_dict("index"),
+            "seconds": seconds,
+            "selfcal_rounds": self.images["selfcal"].rounds.to_dict("records"),
+            "notes": marginal.notes,
+        }
+
+    def _remarks(self) -> list[str]:
+        marginal = self.images["marginal"]
+        settings = (f"{k} {v}" for k, v in marginal.settings.items() if k != "method")
+        return [
+            "Data: " + ", ".join(band.name for band in self._scene.bands),
+            "Settings: " + ", ".join(settings),
+            f"Gain prior: {marginal.gain_prior and describe_prior(marginal.gain_prior)}",
+            *(f"Note: {note}" for note in marginal.notes),
+        ]
+
+    def _whitened_residuals(self) -> dict[str, dict[str, Array]]:
+        scene = self._scene
+        kinds = {"closure phases": PHASE, "log closure amplitudes": AMPLITUDE}
+        sets = {kind: build_closure_set(scene.data, sign) for kind, sign in kinds.items()}
+        return {
+            kind: {
+                name: closures.whiten(scene.operator.forward(result.pixels))
+                for name, result in self.images.items()
+            }
+            for kind, closures in sets.items()
+        }
+
+
+def compare(observations: Any, *, progress: Progress | None = None, **settings: Any) -> Comparison:
+    """Image by ``closure``, ``marginal``, ``selfcal`` and ehtim's ``cphase`` + ``logcamp``.
+
+    The arguments are those of `make_image`; ``method="vis_marg"`` adds that method.
+    """
+    return _compare(load_scene(observations, Settings.parse(settings)), progress)
+
+
+def demo(*, progress: Progress | None = None, **given: Any) -> Comparison:
+    """The comparison on a simulated ring, seen by the 2017 EHT through gain errors."""
+    settings = Settings.parse(DEMO_SETTINGS | {k: v for k, v in given.items() if v is not None})
+    grid: dict[str, Any] = {name: getattr(settings, name) for name in DEMO_SETTINGS}
+    truth = simulate.source_image("ring", **grid)
+    rng = np.random.default_rng(0)
+    band = simulate.observe(simulate.eht_coverage(), truth, grid["fov"], _DEMO_GAINS, rng)
+    return _compare(build_scene(averaged([band], settings.average), settings), progress, truth)
+
+
+def check_folder(folder: Path, method: str | None, with_truth: bool, overwrite: bool) -> None:
+    names = [f"{name}.fits" for name in _methods(method or COMPARED[0])]
+    names += ["gains.csv", "summary.json", "report.pdf", *["truth.fits", "demo.png"] * with_truth]
+    check_writable(folder.expanduser(), names, overwrite)
+
+
+def _methods(extra: str) -> list[str]:
+    return [name for name in METHODS if name in (*COMPARED, extra)]
+
+
+def _with_truth(images: dict[str, ImageResult], truth: Array | None) -> dict[str, Array]:
+    pixels = {name: result.pixels for name, result in images.items()}
+    return pixels if truth is None else {"truth": truth, **pixels}
+
+
+def _compare(scene: Scene, progress: Progress | None, truth: Array | None = None) -> Comparison:
+    methods = Methods(scene, progress)
+    for name in CLOSURE_TERMS:
+        methods.term(name)  # refuses data without closures before any work
+    from ehtclosure._adapters.stock import StockImager
+
+    stock = StockImager(scene.bands, scene.pixel, scene.regularisers, STOCK_TERMS)
+    images = reconstruct_each(methods, _methods(scene.settings.method))
+    pixels = _with_truth(images, truth)
+    chi2 = {
+        name: methods.reduced_chi2(each, TERMS) | stock.chi2(each) for name, each in pixels.items()
+    }
+    pairs = pd.DataFrame(
+        {a: {b: correlation(pixels[a], pixels[b]) for b in pixels} for a in pixels}
+    )
+    methods.progress("gains by ehtim's selfcal")
+    gains = _beside_ehtims_gains(images["selfcal"], scene, methods.prior)
+    return Comparison(images, pd.DataFrame(chi2).T, (pairs + pairs.T) / 2, gains, scene, truth)
+
+
+def _beside_ehtims_gains(result: ImageResult, scene: Scene, prior: GainPrior) -> pd.DataFrame:
+    from ehtclosure._adapters.stock import stock_gains
+
+    assert result.gains is not None
+    tables = []
+    for number, band in enumerate(scene.bands):
+        ours = result.gains[result.gains["band"] == band.name]
+        # On the scene's joint station list, where every name in the prior is known.
+        joint = replace(band, data=scene.data.select(scene.data.band == number))
+        theirs = stock_gains(joint, result.pixels, scene.pixel, prior)
+        gain = theirs.set_index(["time", "station"])["gain"]
+
+        def at(
+            stations: pd.Series, gain: pd.Series = gain, time: pd.Series = ours["time"]
+        ) -> Array:
+            return gain.reindex(pd.MultiIndex.from_arrays([time, stations])).to_numpy()
+
+        # ehtim leaves the overall phase arbitrary; refer it to the same station as ours.
+        reference = np.where(ours["reference"] == "", 1.0, at(ours["reference"]))
+        own = at(ours["station"])
+        phase = wrap(np.angle(own) - np.angle(reference))
+        tables.append(ours.assign(ehtim_amp=np.abs(own), ehtim_phase=phase))
+    return pd.concat(tables, ignore_index=True)

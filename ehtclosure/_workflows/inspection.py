@@ -1,0 +1,116 @@
+"""What an observation holds, and how best to image it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ehtclosure._core.averaging import average
+from ehtclosure._core.band import Band
+from ehtclosure._core.graph import AMPLITUDE, PHASE, GainGraph
+from ehtclosure._core.sites import shared_sites
+from ehtclosure._core.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
+from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._io.load import load_bands
+
+FORMAT_VERSION = 1
+
+_TRIAL_AVERAGES = (None, 300.0, 120.0, 60.0, 30.0, 20.0)  # whole scans, then seconds
+# ehtim forms its sets in Python loops; past these sizes that takes minutes.
+_MOST_ROWS_FOR_EHTIM, _MOST_STATIONS_FOR_EHTIM = 100_000, 30
+
+
+def inspect(observations: Any) -> dict[str, Any]:
+    """Describe unaveraged data: totals over all bands, and each band under ``"bands"``.
+
+    `observations` is a file name or an ``Obsdata``, or a list of them.
+    """
+    bands = load_bands(observations)
+    described = [_describe(band) for band in bands]
+    data = Visibilities.join_bands([band.data for band in bands])
+
+    def total(key: str) -> int | None:
+        values = [band[key] for band in described]
+        return None if None in values else sum(values)
+
+    def union(key: str) -> list[Any]:
+        return [item for k, item in enumerate(all_of(key)) if item not in all_of(key)[:k]]
+
+    def all_of(key: str) -> list[Any]:
+        return [item for band in described for item in band[key]]
+
+    counts = "time_stamps", "scans", "visibilities", "phase_dof", "amplitude_dof"
+    return {
+        "version": FORMAT_VERSION,
+        "source": bands[0].target.source,
+        "stations": sorted(union("stations")),
+        **{key: total(key) for key in (*counts, "ehtim_misses_phase", "ehtim_misses_amplitude")},
+        "left_out": {
+            reason: sum(band.left_out.get(reason, 0) for band in bands)
+            for reason in union("left_out")
+        },
+        "low_snr_share": _low_snr_share(data),
+        "redundant_sites": union("redundant_sites"),
+        "advice": union("advice"),
+        "bands": described,
+    }
+
+
+def _describe(band: Band) -> dict[str, Any]:
+    data = band.data
+    graph = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+    dof = {"phase": graph.closure_dof(PHASE), "amplitude": graph.closure_dof(AMPLITUDE)}
+    stations = [name for name, seen in zip(data.stations, data.observing, strict=True) if seen]
+    misses: dict[str, int | None] = dict.fromkeys(dof)
+    if len(data) <= _MOST_ROWS_FOR_EHTIM and len(stations) <= _MOST_STATIONS_FOR_EHTIM:
+        from ehtclosure._adapters.stock import minimal_set_sizes  # after the files have been read
+
+        misses = {kind: dof[kind] - size for kind, size in minimal_set_sizes(band).items()}
+    return {
+        "name": band.name,
+        "frequency": band.target.frequency,
+        "mjd": band.target.mjd,
+        "stations": stations,
+        "time_stamps": int(data.stamp.max()) + 1,
+        "scans": len(np.unique(data.scan)),
+        "visibilities": len(data),
+        "left_out": band.left_out,
+        "median_snr": float(np.median(data.snr)),
+        "low_snr_share": _low_snr_share(data),
+        **{f"{kind}_dof": count for kind, count in dof.items()},
+        **{f"ehtim_misses_{kind}": count for kind, count in misses.items()},
+        "redundant_sites": [list(site) for site in shared_sites(data)],
+        "notes": list(band.notes),
+        "advice": _advice(band, dof),
+    }
+
+
+def _low_snr_share(data: Visibilities) -> float:
+    return float(np.mean(data.snr < GAUSSIAN_SNR))
+
+
+def _advice(band: Band, dof: dict[str, int]) -> list[str]:
+    best, advice = band, "Phases are not stable over even 20 s: use --average none."
+    for seconds in _TRIAL_AVERAGES:
+        mean, decorrelated = average(band, seconds)
+        if not decorrelated:
+            best = mean
+            if seconds is None:
+                advice = "Average over scans, the default: no phase instability shows."
+            elif len(mean.data) < len(band.data):
+                advice = f"Phases are not stable over a scan: use --average {seconds:g}."
+            else:
+                advice = "Phases are not stable between time stamps: use --average none."
+            break
+    if _low_snr_share(best.data) > LOW_SNR_SHARE:
+        terms = "Even then much of the data is below S/N 3: use --method vis_marg."
+    elif _low_snr_share(band.data) > LOW_SNR_SHARE:
+        terms = "Once averaged, the data suit --method closure or marginal; unaveraged, vis_marg."
+    else:
+        terms = "The S/N suits the Gaussian terms: use --method closure or marginal."
+    lacking = {
+        "phase": "There is no closure phase: imaging needs a phase prior (--gain-phase).",
+        "amplitude": "There is no closure amplitude: use --method marginal with --gain-amp.",
+    }
+    return [advice, *([text for kind, text in lacking.items() if not dof[kind]] or [terms])]
