@@ -30,7 +30,7 @@ def quiet():
 
 
 def m87():
-    """The low band of 11 April 2017, scan-averaged by ehtim and at 10 s, and the reference image."""
+    """The low band of 11 April 2017, scan-averaged and at 10 s, and the reference image."""
     (path,), (reference,) = real_files(M87_LOW), real_files("M87_2017_101_reference.fits")
     with quiet():
         import ehtim
