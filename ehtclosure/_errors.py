@@ -1,6 +1,7 @@
 """The one exception and the one warning that users are meant to catch."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Collection
 
@@ -14,7 +15,13 @@ class DataWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, DataWarning, stacklevel=3)
+    """Warn from the user's own line, however deep in the package the cause lies."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(
+        ("ehtclosure.", "ehtim.")
+    ):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, DataWarning, stacklevel=level)
 
 
 def require_known(name: object, valid: Collection[str], what: str) -> None:

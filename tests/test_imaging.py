@@ -96,6 +96,14 @@ def test_a_prior_that_the_data_contradict_names_the_station(obs):
         make_image(obs, method="marginal", gain_amp=0.1, **SMALL)
 
 
+def test_a_field_that_cannot_hold_the_source_gets_warnings(obs):
+    with pytest.warns(DataWarning) as caught:
+        make_image(obs, **SMALL | {"fov": 35})
+    messages = " ".join(str(each.message) for each in caught)
+    assert "fits the data poorly" in messages
+    assert "bright at its edge" in messages
+
+
 def test_settings_in_every_spelling(tmp_path):
     (tmp_path / "prior.csv").write_text("station,amp\ndefault,10%\nLM,1\n")
     expected = Settings.parse({"fov": 5000, "gain_amp": {"default": 0.1, "LM": 1}, "average": 120})

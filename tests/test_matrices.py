@@ -167,7 +167,7 @@ def test_every_construction_gives_one_chi2(kind, n):
         designs += [sets.by_reference(n, reference) for reference in range(n)]
     else:
         designs += [sets.by_stages(n), sets.by_ring(n), sets.by_ring(n, rng.permutation(n))]
-    expected = np.linalg.lstsq(gains / sigma[:, None], residual / sigma)[0]
+    expected = np.linalg.lstsq(gains / sigma[:, None], residual / sigma, rcond=None)[0]
     expected = np.sum(((residual - gains @ expected) / sigma) ** 2)
     for design in designs:
         assert len(design) == len(gains) - np.linalg.matrix_rank(gains)

@@ -240,6 +240,7 @@ def test_prior_files_with_phases_and_time_structure(write):
     ("name", "content", "message"),
     [
         ("p.csv", "station,amp\ndefault,0,1\n", "line 2 has more cells"),
+        ("p.csv", "station,amp,remarks\ndefault,0,1\n", "column of numbers 'remarks'"),
         ("p.csv", "station,amp\nLM,1\nlm,2\n", "line 3 repeats"),
         ("p.csv", "station,amp\nLM,wide\n", "line 2: the amp width of LM"),
         ("p.csv", "station,amp\nLM,-1\n", "negative"),

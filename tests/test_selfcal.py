@@ -23,7 +23,7 @@ def case_of(obs, image):
 
 
 def observe(truth, widths, seed=0, stamps=14, integration=1200, timescale=None):
-    """An observation, and the complex gain of each (time, station), drawn apart from the package."""
+    """An observation and the gain of each (time, station), drawn from dense matrices."""
     rng = np.random.default_rng(seed)
     obs = obsdata_of(simulate.eht_coverage(np.linspace(1, 7.5, stamps), integration))
     case = case_of(obs, truth)
@@ -231,6 +231,14 @@ def test_estimate_maximises_the_dense_marginal_likelihood(truth, timescale, offs
             for factor in (0.97, 1.03):
                 moved = best[field] | {station: max(0.01, best[field][station] * factor)}
                 assert density(**best | {field: moved}) <= density(**best) + 1e-6
+
+
+def test_extended_flux_is_not_blamed_on_the_colocated_stations(truth):
+    obs, _ = observe(truth, WIDTHS, stamps=40)
+    obs.data["vis"][np.hypot(obs.data["u"], obs.data["v"]) < 1e8] *= 2
+    with pytest.warns(DataWarning, match="intra-site baselines see"):
+        estimate = estimate_gain_prior(obs, truth).amp
+    assert max(width for name, width in estimate.items() if name != "LM") < 0.15
 
 
 def test_a_contradicted_prior_names_the_station(truth):

@@ -56,7 +56,7 @@ def test_any_gain_phase_is_absorbed():
 
 
 def brute_force(case, width):
-    """The integral over one triangle's gains: a grid in three amplitudes, a series in the phases."""
+    """The integral over a triangle's gains: a grid in three amplitudes, a series in the phases."""
     axis = np.linspace(-5, 5, 25)
     grid = np.stack(np.meshgrid(axis, axis, axis), axis=-1).reshape(-1, 3)
     model_snr = np.exp(width * grid @ case.design(1).T) * abs(case.model) / case.sigma

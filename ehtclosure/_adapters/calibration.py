@@ -22,10 +22,10 @@ from ehtclosure._core.prior import GainPrior, require_prior, station_index, stat
 from ehtclosure._core.prior_estimate import (
     DEFAULT_FLOOR,
     estimate_prior,
-    require_flux,
     warn_if_contradicted,
 )
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.sites import flux_mismatch
+from ehtclosure._core.visibilities import INTRA_SITE_FRACTION, Visibilities
 from ehtclosure._errors import InputError, require_known, warn
 
 _EHTIM_TOLERANCE = GainPrior(amp=0.2)
@@ -94,8 +94,7 @@ def selfcal(
     prior = _restricted(require_prior(gain_prior, "selfcal"), every_row, method, sites)
     usable = every_row.usable_rows()
     data = every_row.select(usable)
-    model = model_visibilities(image, data, pol)
-    require_flux(model)
+    model = _model_with_flux(image, data, pol)
     interval = _intervals(every_row, solution_interval, scan_solutions, prior)
 
     fitted = data
@@ -106,7 +105,8 @@ def selfcal(
     solver = GainSolver(fitted, prior, label_rows(interval[usable]), anchor)
     solution = solver.solve(model)
     if method != "phase":
-        warn_if_contradicted(data, model, prior)
+        compact = _without_extended_flux(data, model, "the gains absorb the difference")
+        warn_if_contradicted(data.select(compact), model[compact], prior)
 
     graph = GainGraph(interval, every_row.first, every_row.second, len(data.stations))
     solved = np.empty(solver.phases.graph.size, dtype=np.intp)
@@ -139,12 +139,12 @@ def estimate_gain_prior(
     floor: float = DEFAULT_FLOOR,
     amp_timescale: float | str | None = None,
     amp_offset: bool = False,
-    uv_min: float = 0.0,
     pol: str = "I",
 ) -> GainPrior:
     """The amplitude width of each station that maximises the marginal likelihood of `image`.
 
-    Whatever `image` gets wrong counts as gain error, its total flux included.
+    Whatever `image` gets wrong counts as gain error. The exception is extended flux: intra-site
+    baselines that see more than the image holds are left out, with a warning.
 
     Parameters
     ----------
@@ -154,15 +154,39 @@ def estimate_gain_prior(
         The time structure to assume, as in `GainPrior`. It is not itself estimated.
     amp_offset
         Whether to estimate the widths of constant offsets too.
-    uv_min
-        Ignore shorter baselines, in wavelengths, which may see flux that the image lacks.
     """
     data = visibilities_of(obs, pol).usable()
-    data = data.select(data.uv_distance >= units.positive(uv_min, "uv_min", or_zero=True))
-    if not len(data):
-        raise InputError(f"no baseline is longer than uv_min = {uv_min:g}")
-    model = model_visibilities(image, data, pol)
-    return estimate_prior(data, model, units.positive(floor, "floor"), amp_timescale, amp_offset)
+    floor = units.positive(floor, "floor")
+    model = _model_with_flux(image, data, pol)
+    compact = _without_extended_flux(data, model, "the estimate leaves them out")
+    return estimate_prior(data.select(compact), model[compact], floor, amp_timescale, amp_offset)
+
+
+def _model_with_flux(sky: Any, data: Visibilities, pol: str) -> Array:
+    model = model_visibilities(sky, data, pol)
+    if not np.any(model):
+        raise InputError("the model has no flux, so no gain can be measured against it")
+    return model
+
+
+def _without_extended_flux(data: Visibilities, model: Array, consequence: str) -> Array:
+    """Mask out intra-site baselines if they alone see flux that the model lacks, and say so."""
+    short = data.uv_distance < INTRA_SITE_FRACTION * data.uv_distance.max()
+    excess = flux_mismatch(data.vis[short], model[short])
+    if (
+        excess <= 1
+        or flux_mismatch(data.vis[short], model[short] * _scale(data, model, ~short)) <= 1
+    ):
+        return np.ones(len(data), dtype=bool)
+    warn(
+        f"the {short.sum()} intra-site baselines see {excess:.2g} times the model's flux; "
+        f"{consequence}"
+    )
+    return ~short
+
+
+def _scale(data: Visibilities, model: Array, rows: Array) -> float:
+    return float(np.median(np.abs(data.vis[rows]) / np.maximum(np.abs(model[rows]), 1e-100)))
 
 
 def _restricted(

@@ -15,7 +15,7 @@ from ehtclosure._core.likelihood import floored_power
 from ehtclosure._core.options import debiased_power
 from ehtclosure._core.prior import GainPrior, station_widths
 from ehtclosure._core.visibilities import Visibilities
-from ehtclosure._errors import InputError, warn
+from ehtclosure._errors import warn
 
 DEFAULT_FLOOR = 0.05
 _WIDEST_ESTIMATE = 5.0
@@ -92,12 +92,6 @@ def warn_if_contradicted(data: Visibilities, model: Array, prior: GainPrior) -> 
 
 
 def _residual_and_weight(data: Visibilities, model: Array) -> tuple[Array, Array]:
-    require_flux(model)
     return np.log(np.abs(data.vis)) - 0.5 * np.log(floored_power(model)[0]), debiased_power(
         data.snr**2
     )
-
-
-def require_flux(model: Array) -> None:
-    if not np.any(model):
-        raise InputError("the model has no flux, so no gain can be measured against it")

@@ -9,6 +9,8 @@ from ehtclosure._core import units
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.visibilities import INTRA_SITE_FRACTION, Visibilities
 
+_TOLERATED_EXCESS = 1.1
+
 
 def site_labels(data: Visibilities, tolerance: float | None = None) -> Array:
     """A label for each station, shared by those whose baseline stays within `tolerance`."""
@@ -23,3 +25,13 @@ def site_labels(data: Visibilities, tolerance: float | None = None) -> Array:
 def shared_sites(data: Visibilities, tolerance: float | None = None) -> list[tuple[str, ...]]:
     labels, names = site_labels(data, tolerance), np.array(data.stations)
     return [tuple(names[labels == k].tolist()) for k in np.flatnonzero(np.bincount(labels) > 1)]
+
+
+def flux_mismatch(measured: Array, expected: Array | float) -> float:
+    """The factor by which short baselines exceed a model, or 1 if gain errors can explain it."""
+    if not len(measured):
+        return 1.0
+    excess = np.log(np.abs(measured) / np.maximum(np.abs(expected), 1e-100))
+    typical = float(np.median(excess))
+    chance = 3 * excess.std() / np.sqrt(len(excess))
+    return 1.0 if abs(typical) < max(np.log(_TOLERATED_EXCESS), chance) else float(np.exp(typical))

@@ -12,6 +12,8 @@ from ehtclosure._core.polarisation import product
 from ehtclosure._core.visibilities import Visibilities, find_scans
 from ehtclosure._errors import InputError
 
+NOT_AN_OBSERVATION = "this is neither UVFITS nor an ehtim text observation (no '# SRC:' line)"
+
 # Number of fields: the columns of u, of the first amplitude and of the first sigma. The shorter
 # layouts are ehtim's older ones, with elevations and a single sigma.
 _LAYOUTS = {20: (6, 8, 16), 19: (8, 10, 18), 17: (8, 10, 16), 15: (8, 10, 12)}
@@ -27,7 +29,7 @@ def read_ehtim_text(text: str, name: str) -> list[Band]:
     """One band for each header, since files are sometimes joined end to end."""
     starts = [match.start() for match in _SOURCE_LINE.finditer(text)]
     if not starts:
-        raise InputError("this is neither UVFITS nor an ehtim text observation (no '# SRC:' line)")
+        raise InputError(NOT_AN_OBSERVATION)
     starts[0] = 0
     return [
         _band(

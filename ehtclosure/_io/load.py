@@ -14,11 +14,12 @@ import numpy as np
 from ehtclosure._core.band import Band, Target
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.content import decode, read_bytes
-from ehtclosure._io.ehtim_text import read_ehtim_text
+from ehtclosure._io.ehtim_text import NOT_AN_OBSERVATION, read_ehtim_text
 from ehtclosure._io.tidy import respell, tidy
 from ehtclosure._io.uvfits import read_uvfits
 
 MOST_STATIONS = 128
+_HEADER_BYTES = 2**16
 _SAME_SOURCE_DEGREES = 1 / 60
 
 
@@ -53,6 +54,8 @@ def _read(path: Path) -> list[Band]:
     content = read_bytes(path.expanduser())
     if content.startswith(b"SIMPLE"):
         return read_uvfits(content, path.name)
+    if "SRC" not in decode(content[:_HEADER_BYTES]).upper():  # spares decoding a large stranger
+        raise InputError(NOT_AN_OBSERVATION)
     return read_ehtim_text(decode(content), path.name)
 
 

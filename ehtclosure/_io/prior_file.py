@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import os
 import re
 from collections.abc import Mapping
@@ -22,7 +23,7 @@ _SYNONYMS = {
     **dict.fromkeys(("amplitude", "width", "gain_amp", "sigma"), "amp"),
     **{"gain_phase": "phase", "offset": "amp_offset", "gain_offset": "amp_offset"},
 }
-_REMARKS = ("", "comment", "comments", "note", "notes")
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*(e[-+]?\d+)?\s*%?|inf", re.IGNORECASE)
 _TITLE_WITH_UNIT = re.compile(r"(.*?)\s*(?:[(\[](.*)[)\]])?")
 
 
@@ -93,37 +94,46 @@ def _csv_arguments(text: str) -> dict[str, dict[str, float]]:
     start = next((k for k, (_, cells) in enumerate(rows) if "station" in map(_column, cells)), None)
     titles = rows[start][1] if start is not None else ["station", "amp"]
     columns = [_column(title) for title in titles]
-    for column in columns:
-        if column not in _REMARKS:
-            require_known(column, _COLUMNS, "column")
-            if columns.count(column) > 1:
-                raise InputError(f"two columns are titled {column!r}")
+    for column in _COLUMNS:
+        if columns.count(column) > 1:
+            raise InputError(f"two columns are titled {column!r}")
 
     arguments: dict[str, dict[str, float]] = {}
     stations = set()
     for line, cells in rows[0 if start is None else start + 1 :]:
         if cells == titles:
             continue
-        record = dict(zip(columns, cells, strict=False))
+        _refuse_stray_numbers(line, cells, columns)
+        record = {column: cell for column, cell in zip(columns, cells, strict=False) if cell}
         station = record.get("station", "")
-        if any(cells[len(columns) :]) or (record.get("") and columns[-1] == ""):
-            raise InputError(
-                f"line {line} has more cells than there are column titles; "
-                "a decimal comma needs quotes, or semicolons between the cells"
-            )
         if not station or station.casefold() in stations:
             raise InputError(
                 f"line {line} " + (f"repeats {station}" if station else "names no station")
             )
         stations.add(station.casefold())
-        given = [k for k, cell in enumerate(cells) if cell and columns[k] in _COLUMNS[1:]]
+        given = [column for column in _COLUMNS[1:] if column in record]
         if not given:
             raise InputError(f"line {line} gives no width for {station!r}")
-        for k in given:
-            what = f"line {line}: the {columns[k]} width of {station}"
-            width = _width(cells[k], titles[k], what, "rad" if columns[k] == "phase" else "")
-            arguments.setdefault(columns[k], {})[station] = width
+        for column in given:
+            what, title = (
+                f"line {line}: the {column} width of {station}",
+                titles[columns.index(column)],
+            )
+            width = _width(record[column], title, what, "rad" if column == "phase" else "")
+            arguments.setdefault(column, {})[station] = width
     return arguments
+
+
+def _refuse_stray_numbers(line: int, cells: list[str], columns: list[str]) -> None:
+    """Other columns may hold remarks. A number there is a mistyped title or half of a width."""
+    for cell, column in itertools.zip_longest(cells, columns, fillvalue=""):
+        if column not in _COLUMNS and _NUMBER.fullmatch(cell):
+            if column:
+                require_known(column, _COLUMNS, "column of numbers")
+            raise InputError(
+                f"line {line} has more cells than there are column titles; "
+                "a decimal comma needs quotes, or semicolons between the cells"
+            )
 
 
 def _rows(text: str) -> list[tuple[int, list[str]]]:

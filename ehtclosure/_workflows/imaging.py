@@ -30,6 +30,7 @@ from ehtclosure._workflows.scene import Scene, averaged, build_scene, warn_of_le
 from ehtclosure._workflows.settings import AUTO, Settings
 
 _POOR_FIT = 5.0
+_BRIGHT_EDGE = 0.25  # of the peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,12 +148,21 @@ def reconstruct_each(observed: Methods, methods: Iterable[str]) -> dict[str, Ima
     if with_prior and not observed.estimates_prior:
         model = scene.operator.forward(results[with_prior[0]].pixels)
         warn_if_contradicted(scene.data, model, observed.prior)
+    _warn_of_doubtful(results)
+    return results
+
+
+def _warn_of_doubtful(results: dict[str, ImageResult]) -> None:
+    def edge(pixels: Array) -> float:
+        return max(pixels[[0, -1]].max(), pixels[:, [0, -1]].max()) / pixels.max()
+
     if poor := [name for name, result in results.items() if max(result.chi2.values()) > _POOR_FIT]:
         warn(
-            f"the {', '.join(poor)} image fits the data poorly (χ²/dof above {_POOR_FIT:g}); "
+            f"the image by {', '.join(poor)} fits the data poorly (χ²/dof above {_POOR_FIT:g}); "
             "check --fov, --flux and --noise, or raise --data-weight"
         )
-    return results
+    if cut := [name for name, result in results.items() if edge(result.pixels) > _BRIGHT_EDGE]:
+        warn(f"the image by {', '.join(cut)} is bright at its edge; widen --fov")
 
 
 def output_files(path: Path, overwrite: bool) -> tuple[Path, Path]:

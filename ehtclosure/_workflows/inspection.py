@@ -35,10 +35,8 @@ def inspect(observations: Any) -> dict[str, Any]:
         return None if None in values else sum(values)
 
     def union(key: str) -> list[Any]:
-        return [item for k, item in enumerate(all_of(key)) if item not in all_of(key)[:k]]
-
-    def all_of(key: str) -> list[Any]:
-        return [item for band in described for item in band[key]]
+        items = [item for band in described for item in band[key]]
+        return [item for k, item in enumerate(items) if item not in items[:k]]
 
     counts = "time_stamps", "scans", "visibilities", "phase_dof", "amplitude_dof"
     return {

@@ -15,6 +15,7 @@ from ehtclosure._core.fourier import FourierOperator
 from ehtclosure._core.images import FWHM_PER_SIGMA, sky_coordinates
 from ehtclosure._core.prior import station_widths
 from ehtclosure._core.regularisers import Regularisers
+from ehtclosure._core.sites import flux_mismatch
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._core.visibilities import INTRA_SITE_FRACTION, Visibilities, report_left_out
 from ehtclosure._errors import InputError, warn
@@ -25,7 +26,6 @@ _PIXELS_PER_BEAM = 5
 _PRIOR_FRACTION_OF_FOV = 0.3
 # A baseline with fewer fringes than this across the field sees the whole image as a point.
 _UNRESOLVING_FRINGES = 0.1
-_TOLERATED_EXCESS = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,17 +160,14 @@ def _match_compact_flux(band: Band, fov: float, flux: float) -> tuple[Band, list
     """Scale short baselines that see flux outside the field, which no pixel could supply."""
     data = band.data
     short = _unresolving(data, fov)
-    if not short.any():
-        return band, []
-    excess = np.log(np.abs(data.vis[short]) / flux)
-    typical = float(np.median(excess))
     # Gain errors alone must not trigger this: the scaling would then be a non-closing error.
-    if abs(typical) < max(np.log(_TOLERATED_EXCESS), 3 * excess.std() / np.sqrt(len(excess))):
+    excess = flux_mismatch(data.vis[short], flux)
+    if excess == 1:
         return band, []
-    seen = f"the {short.sum()} short baselines of {band.name} see {flux * np.exp(typical):.3g} Jy"
-    if typical < 0:
+    seen = f"the {short.sum()} short baselines of {band.name} see {flux * excess:.3g} Jy"
+    if excess < 1:
         warn(f"{seen}, less than the flux of {flux:g} Jy that the image must hold")
         return band, []
-    scale = np.where(short, np.exp(-typical), 1.0)
+    scale = np.where(short, 1 / excess, 1.0)
     scaled = replace(data, vis=scale * data.vis, sigma=scale * data.sigma)
     return replace(band, data=scaled), [f"{seen}; rescaled them to the compact flux of {flux:g} Jy"]
