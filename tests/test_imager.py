@@ -186,6 +186,18 @@ def test_the_truth_fits(obs, truth):
         assert obs.chisq(truth, name, gain_prior=GainPrior(0.1)) == pytest.approx(1, abs=0.35)
 
 
+def test_station_order_does_not_matter_on_real_data(real_obs, real_file):
+    obs, image = real_obs("*M87_2018*"), eh.image.load_fits(str(real_file("*reference.fits")))
+    turned = obs.copy()
+    turned.tarr = obs.tarr[::-1]
+    turned.tkey = {site: k for k, site in enumerate(turned.tarr["site"])}
+    turned.reorder_baselines()
+    assert np.all(turned.data["t1"] != "AA")
+    for name in CLOSURES:
+        with pytest.warns(DataWarning, match="S/N below 3"):
+            assert turned.chisq(image, name) == pytest.approx(obs.chisq(image, name), rel=1e-10)
+
+
 def test_one_triangle_matches_ehtim_with_its_options(obs):
     triangle = obs.flag_sites(["AP", "JC", "SM", "PV"])
     options = {"ttype": "direct", "systematic_cphase_noise": 4.0}

@@ -9,7 +9,7 @@ from ducc0 import nufft
 
 from ehtclosure._core.arrays import Array
 
-_ACCURACY = 1e-11
+_ACCURACY = 1e-10
 
 
 class FourierOperator:
