@@ -53,6 +53,12 @@ def seconds(function, budget=1.0):
     return float(np.median(times))
 
 
+def side_by_side(*functions, rounds=15):
+    """Median times, measured in turns so that a busy spell of the machine slows all alike."""
+    turns = [[seconds(function, 0.1) for function in functions] for _ in range(rounds)]
+    return np.median(turns, axis=0)
+
+
 def show(rows, title):
     print(f"\n{title}")
     print(pd.DataFrame(rows).to_string(index=False, float_format=lambda x: f"{x:.4g}"), flush=True)

@@ -1,9 +1,10 @@
 """Value, gradient and set-up of our terms beside ehtim's, through the Imager, on 64² pixels."""
 
 import itertools
+from functools import partial
 
 import numpy as np
-from common import m87, quiet, seconds, show
+from common import m87, quiet, show, side_by_side
 
 import ehtclosure
 from ehtclosure._adapters.quiet import ehtim
@@ -19,7 +20,7 @@ def build(obs, image, terms, **keywords):
         return ehtim.imager.Imager(obs, image, data_term=terms, **keywords)
 
 
-def evaluation_seconds(imager, image):
+def evaluation(imager, image):
     """Each call sees a new image, so nothing is reused between evaluations."""
     rng = np.random.default_rng(0)
     points = itertools.cycle(np.log(image.imvec) + 0.1 * rng.normal(size=(20, image.imvec.size)))
@@ -29,22 +30,22 @@ def evaluation_seconds(imager, image):
         imager.objfunc(point)
         imager.objgrad(point)
 
-    return seconds(evaluate, 2)
+    return evaluate
 
 
 def against_ehtim(label, obs, image):
-    ours = evaluation_seconds(build(obs, image, OURS), image)
-    theirs = min(
-        evaluation_seconds(build(obs, image, THEIRS, ttype=ttype), image)
-        for ttype in STOCK_TRANSFORMS
-    )
-    our_setup = seconds(lambda: build(obs, image, OURS))
-    their_setup = min(
-        seconds(lambda ttype=ttype: build(obs, image, THEIRS, ttype=ttype))
-        for ttype in STOCK_TRANSFORMS
-    )
     operator = operator_for(image, obs.data["u"], obs.data["v"])
-    bare = seconds(lambda: operator.adjoint(operator.forward(image.imvec)))
+    idle = build(obs, image, OURS)
+    idle.dat_term_next = {}
+    makers = [partial(build, obs, image, OURS)]
+    makers += [partial(build, obs, image, THEIRS, ttype=ttype) for ttype in STOCK_TRANSFORMS]
+    bare, alone, ours, *stock = side_by_side(
+        lambda: operator.adjoint(operator.forward(image.imvec)),
+        evaluation(idle, image),
+        *(evaluation(make(), image) for make in makers),
+    )
+    our_setup, *stock_setup = side_by_side(*makers, rounds=3)
+    theirs, their_setup = min(stock), min(stock_setup)
     return {
         "data": label,
         "visibilities": len(obs.data),
@@ -53,6 +54,7 @@ def against_ehtim(label, obs, image):
         "speed-up": theirs / ours,
         "transform ms": 1e3 * bare,
         "ours / transform": ours / bare,
+        "Imager alone ms": 1e3 * alone,
         "set-up ms": 1e3 * our_setup,
         "ehtim set-up ms": 1e3 * their_setup,
         "set-up speed-up": their_setup / our_setup,
@@ -69,10 +71,9 @@ def complex_against_gaussian(label, obs, image):
         "fitted image, 1 h drift": (image, ehtclosure.GainPrior(widths, amp_timescale=1.0)),
     }
     for case, (sky, prior) in cases.items():
-        gaussian, complex_ = (
-            evaluation_seconds(build(obs, sky, terms, gain_prior=prior), sky)
-            for terms in ({"phase_marg": 1, "logamp_marg": 1}, {"vis_marg": 1})
-        )
+        choices = {"phase_marg": 1, "logamp_marg": 1}, {"vis_marg": 1}
+        imagers = [build(obs, sky, terms, gain_prior=prior) for terms in choices]
+        gaussian, complex_ = side_by_side(*(evaluation(imager, sky) for imager in imagers))
         yield {
             "data": label,
             "case": case,
