@@ -148,6 +148,13 @@ def test_imagers_keep_their_own_priors_and_can_be_copied(obs):
         assert value == pytest.approx(obs.chisq(image, "logamp_marg", gain_prior=prior))
 
 
+def test_a_prior_given_to_make_image_is_used(obs):
+    imager = make_imager(obs, blob(obs), {"logamp_marg": 1})
+    image = imager.make_image_I(show_updates=False, gain_prior=GainPrior(0.5))
+    expected = obs.chisq(image, "logamp_marg", gain_prior=GainPrior(0.5))
+    assert imager.make_chisq_dict(image.imvec)["logamp_marg"] == pytest.approx(expected)
+
+
 def test_an_overflowed_trial_image_is_infinitely_bad(obs):
     imager = make_imager(obs, blob(obs))
     with np.errstate(all="ignore"):

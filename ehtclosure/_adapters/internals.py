@@ -109,6 +109,7 @@ def _checked_hooks() -> list[tuple[Any, str, Callable[..., Any]]]:
         imager, utilities = ehtim.imager.Imager, ehtim.imaging.imager_utils
         hooks: list[tuple[Any, str, Callable[..., Any]]] = [
             (imager, "__init__", _construct),
+            (imager, "make_image", _make_image),
             (imager, "init_imager", _init_imager),
             (imager, "objgrad", _objective_gradient),
             (utilities, "chisqdata", _chisqdata),
@@ -146,6 +147,12 @@ def _checked_hooks() -> list[tuple[Any, str, Callable[..., Any]]]:
 def _construct(original: Any, /, self: Any, *arguments: Any, **keywords: Any) -> None:
     self.gain_prior_next = keywords.pop("gain_prior", None)
     original(self, *arguments, **keywords)
+
+
+def _make_image(original: Any, /, self: Any, *arguments: Any, **keywords: Any) -> Any:
+    if "gain_prior" in keywords:  # ehtim would ignore it here
+        self.gain_prior_next = keywords.pop("gain_prior")
+    return original(self, *arguments, **keywords)
 
 
 def _init_imager(original: Any, /, self: Any) -> None:
