@@ -226,6 +226,12 @@ def test_inspect_command(cli, band, uvfits):
     assert "AA-AP, JC-SM" in cli("inspect", uvfits)[1]
 
 
+def test_inspect_of_one_baseline(obs):
+    report = ehtclosure.inspect(obs.flag_sites(["AP", "AZ", "JC", "PV", "SM"]))
+    assert (report["phase_dof"], report["ehtim_misses_phase"]) == (0, 0)
+    assert "no closure phase" in report["advice"][1]
+
+
 def test_inspect_advises_against_averaging_unstable_phases():
     from ehtclosure._adapters.observation import obsdata_of
 

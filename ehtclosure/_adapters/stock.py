@@ -45,7 +45,7 @@ class StockImager:
                     prior,
                     flux=regularisers.flux,
                     data_term=dict.fromkeys(terms, 1.0),
-                    reg_term={name: w for name, w in regularisers.weights.items() if w},
+                    reg_term={k: w for k, w in regularisers.weights.items() if w} or {"flux": 0},
                     norm_reg=True,
                     epsilon_tv=regularisers.tv_epsilon,
                     **options,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
@@ -62,6 +63,8 @@ def survey(options: Namespace, console: Console) -> int:
     """Image over a grid of settings; the same command resumes a stopped survey."""
     from ehtclosure._workflows.survey.run import survey as run_survey
 
+    # Dask logs a traceback for each attempt to reach a lost scheduler; we report that in a line.
+    logging.getLogger("distributed.client").disabled = True
     table = run_survey(
         options.plan,
         options.output,

@@ -61,7 +61,9 @@ def _describe(band: Band) -> dict[str, Any]:
     dof = {"phase": graph.closure_dof(PHASE), "amplitude": graph.closure_dof(AMPLITUDE)}
     stations = [name for name, seen in zip(data.stations, data.observing, strict=True) if seen]
     misses: dict[str, int | None] = dict.fromkeys(dof)
-    if len(data) <= _MOST_ROWS_FOR_EHTIM and len(stations) <= _MOST_STATIONS_FOR_EHTIM:
+    if not dof["phase"]:  # no loops at all, which ehtim cannot count
+        misses = dict.fromkeys(dof, 0)
+    elif len(data) <= _MOST_ROWS_FOR_EHTIM and len(stations) <= _MOST_STATIONS_FOR_EHTIM:
         from ehtclosure._adapters.stock import minimal_set_sizes  # after the files have been read
 
         misses = {kind: dof[kind] - size for kind, size in minimal_set_sizes(band).items()}
