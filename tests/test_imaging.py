@@ -90,6 +90,11 @@ def test_short_baselines_are_rescaled_only_if_they_see_extra_flux(obs, truth):
     assert images.correlation(result.pixels, truth.imarr()) > 0.96
 
 
+def test_a_lasting_gain_error_is_not_taken_for_extended_flux(obs):
+    obs.data["vis"][(obs.data["t1"] == "AP") | (obs.data["t2"] == "AP")] *= 1.6
+    assert not make_image(obs, **SMALL).notes
+
+
 def test_a_prior_that_the_data_contradict_names_the_station(obs):
     obs.data["vis"][(obs.data["t1"] == "LM") | (obs.data["t2"] == "LM")] *= 0.3
     with pytest.warns(DataWarning, match="contradict the gain prior of LM"):

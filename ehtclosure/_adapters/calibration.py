@@ -172,10 +172,10 @@ def _model_with_flux(sky: Any, data: Visibilities, pol: str) -> Array:
 def _without_extended_flux(data: Visibilities, model: Array, consequence: str) -> Array:
     """Mask out intra-site baselines if they alone see flux that the model lacks, and say so."""
     short = data.uv_distance < INTRA_SITE_FRACTION * data.uv_distance.max()
-    excess = flux_mismatch(data.vis[short], model[short])
+    excess = flux_mismatch(data.select(short), model[short])
     if (
         excess <= 1
-        or flux_mismatch(data.vis[short], model[short] * _scale(data, model, ~short)) <= 1
+        or flux_mismatch(data.select(short), model[short] * _scale(data, model, ~short)) <= 1
     ):
         return np.ones(len(data), dtype=bool)
     warn(

@@ -1,4 +1,4 @@
-"""ehtim's own imager and self-calibration, run on our inputs as the baseline to compare with."""
+"""ehtim's own imager, self-calibration and closure sets, as the baseline to compare with."""
 
 from __future__ import annotations
 

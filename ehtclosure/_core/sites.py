@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ehtclosure._core import units
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, label_rows, mean_per_label
 from ehtclosure._core.visibilities import INTRA_SITE_FRACTION, Visibilities
 
 _TOLERATED_EXCESS = 1.1
@@ -27,11 +27,16 @@ def shared_sites(data: Visibilities, tolerance: float | None = None) -> list[tup
     return [tuple(names[labels == k].tolist()) for k in np.flatnonzero(np.bincount(labels) > 1)]
 
 
-def flux_mismatch(measured: Array, expected: Array | float) -> float:
+def flux_mismatch(short: Visibilities, expected: Array | float) -> float:
     """The factor by which short baselines exceed a model, or 1 if gain errors can explain it."""
-    if not len(measured):
+    if not len(short):
         return 1.0
-    excess = np.log(np.abs(measured) / np.maximum(np.abs(expected), 1e-100))
+    excess = np.log(np.abs(short.vis) / np.maximum(np.abs(expected), 1e-100))
     typical = float(np.median(excess))
-    chance = 3 * excess.std() / np.sqrt(len(excess))
-    return 1.0 if abs(typical) < max(np.log(_TOLERATED_EXCESS), chance) else float(np.exp(typical))
+    # Gain errors that persist do not average down in time, but they differ between baselines.
+    per_baseline = mean_per_label(label_rows(short.first, short.second), excess)
+    errors = [
+        each.std(ddof=1) / np.sqrt(len(each)) for each in (excess, per_baseline) if len(each) > 1
+    ]
+    threshold = max(np.log(_TOLERATED_EXCESS), 3 * max(errors, default=0))
+    return 1.0 if abs(typical) < threshold else float(np.exp(typical))

@@ -161,7 +161,7 @@ def _match_compact_flux(band: Band, fov: float, flux: float) -> tuple[Band, list
     data = band.data
     short = _unresolving(data, fov)
     # Gain errors alone must not trigger this: the scaling would then be a non-closing error.
-    excess = flux_mismatch(data.vis[short], flux)
+    excess = flux_mismatch(data.select(short), flux)
     if excess == 1:
         return band, []
     seen = f"the {short.sum()} short baselines of {band.name} see {flux * excess:.3g} Jy"
