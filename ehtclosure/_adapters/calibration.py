@@ -108,10 +108,8 @@ def selfcal(
         compact = _without_extended_flux(data, model, "the gains absorb the difference")
         warn_if_contradicted(data.select(compact), model[compact], prior)
 
-    graph = GainGraph(interval, every_row.first, every_row.second, len(data.stations))
-    solved = np.empty(solver.phases.graph.size, dtype=np.intp)
-    solved[solver.phases.graph.first] = graph.first[usable]
-    solved[solver.phases.graph.second] = graph.second[usable]
+    graph = GainGraph(every_row, interval)
+    solved = solver.phases.graph.per_node(graph.first[usable], graph.second[usable])
     gains, covariance = tabulate(solver, solution)
     if len(solved) < graph.size:
         time = mean_per_label(interval, every_row.time)
@@ -253,11 +251,10 @@ def _calibrated(obs: Any, factor: Array) -> Any:
 
 def _caltable(obs: Any, data: Visibilities, graph: GainGraph, correction: Array) -> Any:
     """With an entry at every time stamp, ehtim's interpolation reproduces each interval's gain."""
-    stamps = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+    stamps = GainGraph(data)
     entries = np.zeros(stamps.size, dtype=ehtim.DTCAL)
-    for nodes, solutions in ((stamps.first, graph.first), (stamps.second, graph.second)):
-        entries["time"][nodes] = data.time
-        entries["rscale"][nodes] = entries["lscale"][nodes] = correction[solutions]
+    entries["time"] = stamps.per_node(data.time, data.time)
+    entries["rscale"] = entries["lscale"] = correction[stamps.per_node(graph.first, graph.second)]
     by_station = {data.stations[k]: entries[stamps.station == k] for k in np.unique(stamps.station)}
     place = obs.ra, obs.dec, obs.rf, obs.bw
     return ehtim.caltable.Caltable(

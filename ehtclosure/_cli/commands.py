@@ -9,6 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ehtclosure._cli.console import Console, one_line
+from ehtclosure._core.visibilities import describe_left_out
 from ehtclosure._io.prior_file import describe_prior
 from ehtclosure._workflows.settings import NAMES
 
@@ -117,7 +118,7 @@ def _band_text(source: str, band: dict[str, Any]) -> str:
         )
         return f"{band[f'{kind}_dof']} degrees of freedom; {ehtim}"
 
-    left_out = ", ".join(f"{count} with {reason}" for reason, count in band["left_out"].items())
+    left_out = describe_left_out(band["left_out"])
     lines = [
         ("source", f"{source} at {band['frequency'] / 1e9:.4g} GHz, MJD {band['mjd']}"),
         ("stations", " ".join(band["stations"])),

@@ -38,7 +38,7 @@ class AmplitudeLikelihood(_LogAmplitudeLikelihood):
     """Gains that are independent between time stamps."""
 
     def __init__(self, data: Visibilities, variance: Array, width: Array) -> None:
-        graph = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+        graph = GainGraph(data)
         self._loops = Loops(graph, AMPLITUDE, 1 / variance, width)
         super().__init__(data, self._loops.dof, self._loops.log_det_covariance)
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from ehtclosure._core.arrays import Array
@@ -46,3 +47,10 @@ class Band:
 
     def select(self, rows: Array) -> Band:
         return replace(self, data=self.data.select(rows), integration=self.integration[rows])
+
+
+def total_left_out(bands: Iterable[Band]) -> dict[str, int]:
+    counts: Counter[str] = Counter()
+    for band in bands:
+        counts.update(band.left_out)
+    return dict(counts)

@@ -87,7 +87,7 @@ def build_closure_set(
 
     Walks through the station `reference` are preferred to all others.
     """
-    graph = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+    graph = GainGraph(data)
     loops = Loops(graph, sign, data.snr**2, np.full(len(data.stations), np.inf))
     # A loop is fixed by its coefficients on the chords, so those serve as its coordinates.
     chords = loops.chords[np.argsort(data.stamp[loops.chords], kind="stable")]
@@ -128,7 +128,7 @@ def build_closure_set(
 
 def build_maximal_set(data: Visibilities, sign: int) -> ClosureSet:
     """Every triangle or quadrangle."""
-    graph = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+    graph = GainGraph(data)
     sizes = np.bincount(graph.group).astype(float)
     count = sizes * (sizes - 1) * (sizes - 2) * (1 / 6 if sign == PHASE else (sizes - 3) / 8)
     if count.sum() > _LARGEST_MAXIMAL_SET:

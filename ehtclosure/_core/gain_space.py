@@ -54,9 +54,7 @@ class GainSpace:
 
     def parents(self, finer: GainGraph) -> Array:
         """Our node for each node of a graph that splits the same rows into smaller groups."""
-        parent = np.empty(finer.size, dtype=np.intp)
-        parent[finer.first], parent[finer.second] = self.graph.first, self.graph.second
-        return parent
+        return finer.per_node(self.graph.first, self.graph.second)
 
     def nodes_of(self, finer: GainGraph) -> Design:
         return self.nodes.take(self.parents(finer))
@@ -78,7 +76,7 @@ def amplitude_space(data: Visibilities, prior: GainPrior, interval: Array) -> Ga
     epoch = interval
     if isinstance(timescale, str):
         epoch = label_rows(data.band, data.scan) if timescale == "scan" else label_rows(data.band)
-    graph = GainGraph(epoch, data.first, data.second, station_count)
+    graph = GainGraph(data, epoch)
     gauge = graph.gauge(AMPLITUDE, np.isfinite(width)[graph.station])
     anchors = gauge.anchors(np.zeros(graph.size))
     proper = (width > 0) & np.isfinite(width)
@@ -135,7 +133,7 @@ def phase_space(data: Visibilities, width: Array, interval: Array, preference: A
 
     The phase prior is periodic, so it is left to the solver and `prior` is empty.
     """
-    graph = GainGraph(interval, data.first, data.second, len(data.stations))
+    graph = GainGraph(data, interval)
     gauge = graph.gauge(PHASE, np.isfinite(width)[graph.station])
     anchors = gauge.anchors(preference[graph.station])
     unknown = width[graph.station] > 0

@@ -14,6 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.visibilities import Visibilities
 
 PHASE, AMPLITUDE = -1, 1
 
@@ -47,14 +48,25 @@ class Gauge:
 
 
 class GainGraph:
-    """Nodes sorted by (group, station), and the two nodes at the ends of each row."""
+    """Nodes sorted by (group, station), and the two nodes at the ends of each row.
 
-    def __init__(self, group: Array, first: Array, second: Array, station_count: int) -> None:
-        keys = np.concatenate([group * station_count + first, group * station_count + second])
+    `group` labels each row; by default it is the time stamp.
+    """
+
+    def __init__(self, data: Visibilities, group: Array | None = None) -> None:
+        group = data.stamp if group is None else group
+        station_count = len(data.stations)
+        keys = np.concatenate([group * station_count + end for end in (data.first, data.second)])
         nodes, ends = np.unique(keys, return_inverse=True)
         self.group, self.station = np.divmod(nodes, station_count)
         self.first, self.second = ends[: len(group)], ends[len(group) :]
         self.size = len(nodes)
+
+    def per_node(self, at_first: Array, at_second: Array) -> Array:
+        """A value for each node, from values at the two ends of each row that agree on it."""
+        values = np.empty(self.size, dtype=at_first.dtype)
+        values[self.first], values[self.second] = at_first, at_second
+        return values
 
     def gauge(self, sign: int, anchored: Array | None = None) -> Gauge:
         """Free directions, given which nodes have a finite prior.

@@ -19,7 +19,7 @@ class PhaseLikelihood(Likelihood):
     """
 
     def __init__(self, data: Visibilities, variance: Array, width: Array) -> None:
-        graph = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+        graph = GainGraph(data)
         self._loops = Loops(graph, PHASE, 1 / variance, width)
         self._measured = np.angle(data.vis)
         self._row_count, self.dof = len(data), self._loops.dof

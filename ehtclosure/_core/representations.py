@@ -46,7 +46,7 @@ class ExplicitGains:
             raise InputError("logamp_gains takes independent time stamps only; use logamp_marg")
         kind = "phase" if sign == PHASE else "amp"
         self._data, self._sign, self._variance = data, sign, data.snr**-2
-        self._graph = graph = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+        self._graph = graph = GainGraph(data)
         width = station_widths(prior, data)[kind][graph.station]
         self._free = width > 0
         if sign == PHASE:

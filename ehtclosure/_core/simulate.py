@@ -111,7 +111,7 @@ def draw_gains(
     # M⁻¹ Rᵀ ε has covariance M⁻¹ when M = Rᵀ R is the prior precision.
     forcing = space.prior.matrix(space.size).T @ rng.normal(size=space.size)
     unknowns = space.normal_matrix().factor([np.zeros(len(data))]).solve(forcing)
-    graph = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+    graph = GainGraph(data)
     log_amplitude = space.nodes_of(graph).matrix(space.size) @ unknowns
     width = widths["phase"][graph.station]
     phase = np.where(

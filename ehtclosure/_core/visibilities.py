@@ -154,8 +154,12 @@ class Visibilities:
         return self if rows.all() else self.select(rows)
 
 
+def describe_left_out(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count} with {reason}" for reason, count in counts.items())
+
+
 def report_left_out(counts: dict[str, int], total: int) -> None:
-    reasons = ", ".join(f"{count} with {reason}" for reason, count in counts.items())
+    reasons = describe_left_out(counts)
     if total == sum(counts.values()):
         raise InputError(f"no usable visibilities: {reasons or 'the data are empty'}")
     if counts:

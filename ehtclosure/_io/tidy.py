@@ -8,7 +8,7 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows, value_per_label
 from ehtclosure._core.band import Band
-from ehtclosure._core.visibilities import find_scans
+from ehtclosure._core.visibilities import describe_left_out, find_scans
 from ehtclosure._errors import InputError
 
 _SAME_INSTANT_HOURS = 0.5 / 3600
@@ -32,8 +32,7 @@ def tidy(band: Band) -> list[Band]:
     usable, counts = band.data.screen()
     band = replace(band.select(usable), left_out=band.left_out | counts)
     if not usable.any():
-        reasons = ", ".join(f"{count} with {reason}" for reason, count in band.left_out.items())
-        raise InputError(f"no usable visibilities: {reasons}")
+        raise InputError(f"no usable visibilities: {describe_left_out(band.left_out)}")
     return _split_joined(_drop_repeats(_sort(_unwrap_midnight(band))))
 
 

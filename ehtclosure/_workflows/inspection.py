@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ehtclosure._core.averaging import average
-from ehtclosure._core.band import Band
+from ehtclosure._core.band import Band, total_left_out
 from ehtclosure._core.graph import AMPLITUDE, PHASE, GainGraph
 from ehtclosure._core.sites import shared_sites
 from ehtclosure._core.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
@@ -44,10 +44,7 @@ def inspect(observations: Any) -> dict[str, Any]:
         "source": bands[0].target.source,
         "stations": sorted(union("stations")),
         **{key: total(key) for key in (*counts, "ehtim_misses_phase", "ehtim_misses_amplitude")},
-        "left_out": {
-            reason: sum(band.left_out.get(reason, 0) for band in bands)
-            for reason in union("left_out")
-        },
+        "left_out": total_left_out(bands),
         "low_snr_share": _low_snr_share(data),
         "redundant_sites": union("redundant_sites"),
         "advice": union("advice"),
@@ -57,7 +54,7 @@ def inspect(observations: Any) -> dict[str, Any]:
 
 def _describe(band: Band) -> dict[str, Any]:
     data = band.data
-    graph = GainGraph(data.stamp, data.first, data.second, len(data.stations))
+    graph = GainGraph(data)
     dof = {"phase": graph.closure_dof(PHASE), "amplitude": graph.closure_dof(AMPLITUDE)}
     stations = [name for name, seen in zip(data.stations, data.observing, strict=True) if seen]
     misses: dict[str, int | None] = dict.fromkeys(dof)

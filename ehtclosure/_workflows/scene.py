@@ -10,7 +10,7 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label
 from ehtclosure._core.averaging import average
-from ehtclosure._core.band import Band, Target
+from ehtclosure._core.band import Band, Target, total_left_out
 from ehtclosure._core.fourier import FourierOperator
 from ehtclosure._core.images import FWHM_PER_SIGMA, sky_coordinates
 from ehtclosure._core.prior import station_widths
@@ -64,10 +64,7 @@ class Scene:
 
 
 def warn_of_left_out(bands: Sequence[Band]) -> None:
-    counts: dict[str, int] = {}
-    for band in bands:
-        for reason, count in band.left_out.items():
-            counts[reason] = counts.get(reason, 0) + count
+    counts = total_left_out(bands)
     report_left_out(counts, sum(len(band.data) for band in bands) + sum(counts.values()))
 
 
