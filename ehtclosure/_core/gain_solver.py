@@ -8,6 +8,7 @@ linear covariant solution, so its result depends on the model alone.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -56,13 +57,12 @@ class GainSolver:
         interval: Array | None = None,
         reference: int | None = None,
     ) -> None:
-        self.data, self.prior = data, prior
+        self.data = data
         self.interval = data.stamp if interval is None else interval
         self.widths = station_widths(prior, data)
         weight = np.maximum(data.snr**2, 1e-6)
-        preference = sum(
-            np.bincount(end, weight, len(data.stations)) for end in (data.first, data.second)
-        ) + np.zeros(len(data.stations))
+        preference = np.bincount(data.first, weight, len(data.stations))
+        preference += np.bincount(data.second, weight, len(data.stations))
         if reference is not None:
             preference[reference] = np.inf
         self.amplitudes = amplitude_space(data, prior, self.interval)
@@ -86,7 +86,6 @@ class GainSolver:
         self._free_phase = self.phases.nodes.columns[:, 0] >= 0
         self._coupled = couples_times(prior)
         self._joint = None if self._coupled else self._joint_unknowns()
-        self._separate: tuple[Unknowns, Unknowns] | None = None
 
     def solve(self, model: Array) -> GainSolution:
         power = floored_power(model)[0]
@@ -124,28 +123,26 @@ class GainSolver:
         amplitudes, phases = self.separate
         return amplitudes.factor(solution.fit), phases.factor(solution.fit, bounded=True)
 
-    @property
+    @cached_property
     def separate(self) -> tuple[Unknowns, Unknowns]:
         """The amplitudes alone and the phases alone."""
-        if self._separate is None:
-            space, together = self.amplitudes, int(not self._coupled)
-            amplitudes = Unknowns(
-                self._amplitude_rows,
-                None,
-                space.prior,
-                row_block=self._row_interval * together,
-                block=self._amplitude_interval() if together else np.zeros(space.size, np.intp),
-                border=space.border,
-            )
-            phases = Unknowns(
-                None,
-                self._phase_rows,
-                self.phases.prior,
-                self._row_interval,
-                self._phase_interval(),
-            )
-            self._separate = amplitudes, phases
-        return self._separate
+        space, together = self.amplitudes, int(not self._coupled)
+        amplitudes = Unknowns(
+            self._amplitude_rows,
+            None,
+            space.prior,
+            row_block=self._row_interval * together,
+            block=self._amplitude_interval() if together else np.zeros(space.size, np.intp),
+            border=space.border,
+        )
+        phases = Unknowns(
+            None,
+            self._phase_rows,
+            self.phases.prior,
+            self._row_interval,
+            self._phase_interval(),
+        )
+        return amplitudes, phases
 
     def _amplitude_interval(self) -> Array:
         return self.amplitudes.graph.group[self.amplitudes.nodes.columns[:, 0] >= 0]

@@ -1,4 +1,4 @@
-"""Numbers as users type them: with units, per cent signs or decimal commas."""
+"""Numbers as users type them: bare, with a unit, or with a per cent sign."""
 
 import math
 import re
@@ -9,7 +9,16 @@ from ehtclosure._errors import InputError
 MICROARCSECOND = math.pi / (180 * 3600 * 1e6)
 
 _WITH_UNIT = re.compile(r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*([^\d\s.].*)")
-_SPELLINGS = {"µas": "uas", "μas": "uas", "muas": "uas", "as": "arcsec", "sec": "s", "°": "deg"}
+_SPELLINGS = {
+    "µas": "uas",
+    "μas": "uas",
+    "muas": "uas",
+    "as": "arcsec",
+    "sec": "s",
+    "°": "deg",
+    "jy": "Jy",
+    "mjy": "mJy",
+}
 
 
 def number(value: Any, what: str, unit: str = "") -> float:
@@ -57,5 +66,4 @@ def _convert(value: Any, unit: str) -> float:
     amount, typed = float(match[1]), match[2].lower()
     if typed == "%" and not unit:
         return amount / 100
-    typed = {"jy": "Jy", "mjy": "mJy"}.get(typed, _SPELLINGS.get(typed, typed))
-    return float(Quantity(amount, typed).to_value(unit))
+    return float(Quantity(amount, _SPELLINGS.get(typed, typed)).to_value(unit))

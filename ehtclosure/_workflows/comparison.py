@@ -189,15 +189,12 @@ def _beside_ehtims_gains(result: ImageResult, scene: Scene, prior: GainPrior) ->
         joint = replace(band, data=scene.data.select(scene.data.band == number))
         theirs = stock_gains(joint, result.pixels, scene.pixel, prior)
         gain = theirs.set_index(["time", "station"])["gain"]
-
-        def at(
-            stations: pd.Series, gain: pd.Series = gain, time: pd.Series = ours["time"]
-        ) -> Array:
-            return gain.reindex(pd.MultiIndex.from_arrays([time, stations])).to_numpy()
-
+        own, reference = (
+            gain.reindex(pd.MultiIndex.from_frame(ours[["time", column]])).to_numpy()
+            for column in ("station", "reference")
+        )
         # ehtim leaves the overall phase arbitrary; refer it to the same station as ours.
-        reference = np.where(ours["reference"] == "", 1.0, at(ours["reference"]))
-        own = at(ours["station"])
+        reference = np.where(ours["reference"] == "", 1.0, reference)
         phase = wrap(np.angle(own) - np.angle(reference))
         tables.append(ours.assign(ehtim_amp=np.abs(own), ehtim_phase=phase))
     return pd.concat(tables, ignore_index=True)

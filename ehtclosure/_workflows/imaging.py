@@ -105,22 +105,19 @@ def make_image(
         The options of ``ehtclosure image``, with underscores: ``method="marginal"``, ``fov=128``,
         ``gain_amp={"default": 0.1, "LM": 1.0}`` or ``gain_prior=GainPrior(...)``, and so on.
     """
-    return reconstruct(load_scene(observations, Settings.parse(settings)), progress)
-
-
-def load_scene(observations: Any, settings: Settings) -> Scene:
-    bands = load_bands(observations)
-    warn_of_left_out(bands)
-    return build_scene(averaged(bands, settings.average), settings)
-
-
-def reconstruct(scene: Scene, progress: Progress | None = None) -> ImageResult:
+    scene = load_scene(observations, Settings.parse(settings))
     method = scene.settings.method
     result = reconstruct_each(Methods(scene, progress), [method])[method]
     if method not in METHODS_WITH_PRIOR and scene.settings.gain_amp != AUTO:
         note = f"the {method} method uses no gain prior; marginal does"
         result = replace(result, notes=(*result.notes, note))
     return result
+
+
+def load_scene(observations: Any, settings: Settings) -> Scene:
+    bands = load_bands(observations)
+    warn_of_left_out(bands)
+    return build_scene(averaged(bands, settings.average), settings)
 
 
 def reconstruct_each(observed: Methods, methods: Iterable[str]) -> dict[str, ImageResult]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -134,22 +134,19 @@ class Methods:
         from ehtclosure._adapters.stock import StockImager  # the other methods need no ehtim
 
         scene = self.scene
-        imagers: list[StockImager] = []
+
+        @cache  # built in the first round, so that the set-up is timed
+        def imager() -> StockImager:
+            return StockImager(scene.bands, scene.pixel, scene.regularisers, terms, **options)
 
         def minimise(start: Array, weight: float) -> Array:
-            if not imagers:  # built here so that the set-up is timed
-                imagers.append(
-                    StockImager(scene.bands, scene.pixel, scene.regularisers, terms, **options)
-                )
-            return imagers[0].minimise(start, weight, scene.settings.maxit)
+            return imager().minimise(start, weight, scene.settings.maxit)
 
         return minimise
 
-    def follow_schedule(
-        self, method: str, minimise: Minimiser, start: Array | None = None
-    ) -> Reconstruction:
+    def follow_schedule(self, method: str, minimise: Minimiser) -> Reconstruction:
         began = time.perf_counter()
-        pixels = np.exp(self.scene.log_prior) if start is None else start
+        pixels = np.exp(self.scene.log_prior)
         records = []
         for number, fraction in enumerate(SCHEDULE, 1):
             self.progress(f"{method}, round {number} of {len(SCHEDULE)}")
