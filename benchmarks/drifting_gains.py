@@ -12,9 +12,9 @@ from common import show
 from threadpoolctl import threadpool_limits
 
 from ehtclosure import GainPrior
-from ehtclosure._core import images, simulate
-from ehtclosure._core.gain_solver import GainSolver
-from ehtclosure._core.gain_table import tabulate
+from ehtclosure._core.gains.solver import GainSolver
+from ehtclosure._core.gains.table import tabulate
+from ehtclosure._core.sky import images, simulate
 from ehtclosure._workflows.methods import Methods
 from ehtclosure._workflows.scene import build_scene
 from ehtclosure._workflows.settings import Settings

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from ehtclosure import GainPrior, InputError, register
 from ehtclosure._adapters.stock import StockImager, stock_gains
-from ehtclosure._core import images, simulate
+from ehtclosure._core.sky import images, simulate
 from ehtclosure._workflows.methods import Methods
 from ehtclosure._workflows.scene import build_scene
 from ehtclosure._workflows.settings import Settings

@@ -16,9 +16,9 @@ from scipy.optimize import minimize_scalar
 from threadpoolctl import threadpool_limits
 
 from ehtclosure import GainPrior, InputError
-from ehtclosure._core import images, simulate
-from ehtclosure._core.options import TermOptions
-from ehtclosure._core.terms import build_term
+from ehtclosure._core.likelihoods.options import TermOptions
+from ehtclosure._core.likelihoods.terms import build_term
+from ehtclosure._core.sky import images, simulate
 from ehtclosure._workflows.methods import Methods
 from ehtclosure._workflows.scene import build_scene
 from ehtclosure._workflows.settings import Settings

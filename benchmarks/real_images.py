@@ -5,7 +5,7 @@ import itertools
 from common import M87_BANDS, real_files, show
 
 import ehtclosure
-from ehtclosure._core.images import correlation
+from ehtclosure._core.sky.images import correlation
 from ehtclosure._io.fits_image import read_pixels
 
 M87 = {"fov": 128, "npix": 64, "flux": 0.6}

@@ -19,9 +19,9 @@ if TYPE_CHECKING:
         log_closure_amplitudes,
     )
     from ehtclosure._adapters.internals import register, register_term, unregister
-    from ehtclosure._core.likelihood import Likelihood
-    from ehtclosure._core.prior import GainPrior
-    from ehtclosure._core.terms import likelihood
+    from ehtclosure._core.gains.prior import GainPrior
+    from ehtclosure._core.likelihoods.base import Likelihood
+    from ehtclosure._core.likelihoods.terms import likelihood
     from ehtclosure._io.prior_file import read_gain_prior
     from ehtclosure._workflows.comparison import Comparison, compare
     from ehtclosure._workflows.fitting import FitResult, ModelLikelihood
@@ -33,16 +33,16 @@ _HOMES = {
     "ClosureTable": "_adapters.closure_tables",
     "Comparison": "_workflows.comparison",
     "FitResult": "_workflows.fitting",
-    "GainPrior": "_core.prior",
+    "GainPrior": "_core.gains.prior",
     "ImageResult": "_workflows.imaging",
-    "Likelihood": "_core.likelihood",
+    "Likelihood": "_core.likelihoods.base",
     "ModelLikelihood": "_workflows.fitting",
     "SelfcalResult": "_adapters.calibration",
     "closure_phases": "_adapters.closure_tables",
     "compare": "_workflows.comparison",
     "estimate_gain_prior": "_adapters.calibration",
     "inspect": "_workflows.inspection",
-    "likelihood": "_core.terms",
+    "likelihood": "_core.likelihoods.terms",
     "log_closure_amplitudes": "_adapters.closure_tables",
     "make_image": "_workflows.imaging",
     "read_gain_prior": "_io.prior_file",

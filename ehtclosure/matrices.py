@@ -13,14 +13,14 @@ from scipy import linalg
 
 from ehtclosure import minimal_sets
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.graph import AMPLITUDE, PHASE
-from ehtclosure._core.snapshot import (
+from ehtclosure._core.closures.snapshot import (
     baseline_pairs,
     checked_spread,
     gain_design,
     maximal_design,
     station_count,
 )
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
 
 __all__ = [
     "amplitude_design",

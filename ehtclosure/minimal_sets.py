@@ -15,9 +15,8 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.closure_set import build_closure_set
-from ehtclosure._core.graph import AMPLITUDE, PHASE
-from ehtclosure._core.snapshot import (
+from ehtclosure._core.closures.sets import build_closure_set
+from ehtclosure._core.closures.snapshot import (
     baseline_pairs,
     checked_spread,
     gain_design,
@@ -26,8 +25,9 @@ from ehtclosure._core.snapshot import (
     station_count,
     walk_design,
 )
-from ehtclosure._core.visibilities import Visibilities
-from ehtclosure._core.walks import first_independent, short_length
+from ehtclosure._core.closures.walks import first_independent, short_length
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
 from ehtclosure._errors import InputError
 
 __all__ = [

@@ -11,10 +11,10 @@ from scipy import optimize, spatial
 from ehtclosure import minimal_sets
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.closure_set import ClosureSet, build_closure_set
-from ehtclosure._core.graph import PHASE
-from ehtclosure._core.sites import shared_sites, site_labels
-from ehtclosure._core.snapshot import sign_of
+from ehtclosure._core.closures.sets import ClosureSet, build_closure_set
+from ehtclosure._core.closures.snapshot import sign_of
+from ehtclosure._core.data.sites import shared_sites, site_labels
+from ehtclosure._core.gains.graph import PHASE
 from ehtclosure._errors import InputError
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ehtclosure
-from ehtclosure._core import simulate
+from ehtclosure._core.sky import simulate
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 

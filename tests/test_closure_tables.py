@@ -7,9 +7,9 @@ from scipy import sparse, stats
 import ehtclosure
 from ehtclosure import InputError, closure_phases, log_closure_amplitudes, redundancy
 from ehtclosure._adapters.observation import obsdata_of
-from ehtclosure._core import simulate
-from ehtclosure._core.band import Band
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.band import Band
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.sky import simulate
 
 POINT = eh.model.Model().add_point(1.0)
 TABLES = pytest.mark.parametrize(

@@ -12,8 +12,8 @@ from astropy.io import fits
 import ehtclosure
 from ehtclosure import DataWarning, GainPrior, make_image
 from ehtclosure._adapters.stock import StockImager
-from ehtclosure._core import images, simulate
-from ehtclosure._core.reconstruction import Objective
+from ehtclosure._core.sky import images, simulate
+from ehtclosure._core.sky.reconstruction import Objective
 from ehtclosure._io.fits_image import read_pixels
 from ehtclosure._workflows.imaging import load_scene
 from ehtclosure._workflows.methods import Methods

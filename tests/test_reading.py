@@ -7,7 +7,7 @@ from astropy.io import fits
 
 from ehtclosure import DataWarning, GainPrior, InputError, read_gain_prior
 from ehtclosure._adapters.observation import obsdata_of
-from ehtclosure._core import simulate
+from ehtclosure._core.sky import simulate
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.scene import averaged
 

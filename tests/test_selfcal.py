@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 from ehtclosure import DataWarning, GainPrior, InputError, estimate_gain_prior, selfcal
 from ehtclosure._adapters.observation import obsdata_of
-from ehtclosure._core import simulate
+from ehtclosure._core.sky import simulate
 
 FLAT = GainPrior()
 

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from ehtclosure import DataWarning, InputError, make_image, survey
-from ehtclosure._core.images import align
+from ehtclosure._core.sky.images import align
 from ehtclosure._io.fits_image import read_pixels
 
 SETTINGS = {"fov": 128, "npix": 16, "maxit": 60}

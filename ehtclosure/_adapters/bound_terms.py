@@ -12,11 +12,12 @@ from ehtclosure._adapters.observation import visibilities_of
 from ehtclosure._adapters.sky import operator_for
 from ehtclosure._adapters.user_terms import UserTerm
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.likelihood import Likelihood, NonFiniteModelError
-from ehtclosure._core.options import TermOptions
-from ehtclosure._core.prior import GainPrior
-from ehtclosure._core.terms import CLOSURE_TERMS, build_term, warn_of_low_snr
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.power import NonFiniteModelError
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.likelihoods.base import Likelihood
+from ehtclosure._core.likelihoods.options import TermOptions
+from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS, build_term, warn_of_low_snr
 from ehtclosure._errors import require_known, warn
 
 OPTION_NAMES = tuple(field.name for field in fields(TermOptions))

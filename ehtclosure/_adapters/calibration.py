@@ -15,17 +15,17 @@ from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._adapters.sky import model_visibilities
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label
-from ehtclosure._core.gain_solver import GainSolver
-from ehtclosure._core.gain_table import tabulate
-from ehtclosure._core.graph import GainGraph
-from ehtclosure._core.prior import GainPrior, require_prior, station_index, station_widths
-from ehtclosure._core.prior_estimate import (
+from ehtclosure._core.data.sites import flux_mismatch
+from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.gains.estimate import (
     DEFAULT_FLOOR,
     estimate_prior,
     warn_if_contradicted,
 )
-from ehtclosure._core.sites import flux_mismatch
-from ehtclosure._core.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.gains.graph import GainGraph
+from ehtclosure._core.gains.prior import GainPrior, require_prior, station_index, station_widths
+from ehtclosure._core.gains.solver import GainSolver
+from ehtclosure._core.gains.table import tabulate
 from ehtclosure._errors import InputError, require_known, warn
 
 _EHTIM_TOLERANCE = GainPrior(amp=0.2)

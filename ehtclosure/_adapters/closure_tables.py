@@ -10,12 +10,12 @@ import pandas as pd
 from ehtclosure._adapters.observation import visibilities_of
 from ehtclosure._adapters.sky import model_visibilities
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.closure_set import ClosureSet, build_closure_set
-from ehtclosure._core.graph import AMPLITUDE, PHASE
-from ehtclosure._core.options import TermOptions
-from ehtclosure._core.prior import station_index
-from ehtclosure._core.visibilities import Visibilities
-from ehtclosure._core.walks import short_length
+from ehtclosure._core.closures.sets import ClosureSet, build_closure_set
+from ehtclosure._core.closures.walks import short_length
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
+from ehtclosure._core.gains.prior import station_index
+from ehtclosure._core.likelihoods.options import TermOptions
 from ehtclosure._errors import InputError
 
 

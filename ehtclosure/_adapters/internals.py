@@ -28,8 +28,8 @@ from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._adapters.sky import model_visibilities
 from ehtclosure._adapters.user_terms import UserTerm
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.options import TermOptions
-from ehtclosure._core.terms import TERMS
+from ehtclosure._core.likelihoods.options import TermOptions
+from ehtclosure._core.likelihoods.terms import TERMS
 from ehtclosure._errors import InputError, warn
 
 _KNOWN_SERIES = "1.3."

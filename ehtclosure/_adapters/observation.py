@@ -10,9 +10,9 @@ import numpy as np
 
 from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.band import Band, Target
-from ehtclosure._core.polarisation import CIRCULAR, STOKES, product
-from ehtclosure._core.visibilities import Visibilities, find_scans
+from ehtclosure._core.data.band import Band, Target
+from ehtclosure._core.data.polarisation import CIRCULAR, STOKES, product
+from ehtclosure._core.data.visibilities import Visibilities, find_scans
 from ehtclosure._errors import InputError
 
 

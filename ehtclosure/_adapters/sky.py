@@ -8,9 +8,9 @@ import numpy as np
 
 from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.band import Target
-from ehtclosure._core.fourier import FourierOperator
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.band import Target
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.sky.fourier import FourierOperator
 from ehtclosure._errors import InputError
 
 

@@ -13,9 +13,9 @@ from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._adapters.quiet import ehtim, silenced
 from ehtclosure._adapters.sky import image_of
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.band import Band
-from ehtclosure._core.prior import GainPrior, station_widths
-from ehtclosure._core.regularisers import Regularisers
+from ehtclosure._core.data.band import Band
+from ehtclosure._core.gains.prior import GainPrior, station_widths
+from ehtclosure._core.sky.regularisers import Regularisers
 from ehtclosure._errors import InputError
 
 # Beyond this many visibility-pixel pairs, ehtim's dense matrices are slower than its FFT.

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.likelihood import Likelihood, on_rows
-from ehtclosure._core.options import TermOptions
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.likelihoods.base import Likelihood, on_rows
+from ehtclosure._core.likelihoods.options import TermOptions
 from ehtclosure._errors import InputError
 
 

@@ -9,7 +9,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ehtclosure._cli.console import Console, one_line
-from ehtclosure._core.visibilities import describe_left_out
+from ehtclosure._core.data.visibilities import describe_left_out
 from ehtclosure._io.prior_file import describe_prior
 from ehtclosure._workflows.settings import NAMES
 

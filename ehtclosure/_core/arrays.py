@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 
+LOG_TWO_PI = float(np.log(2 * np.pi))
+
 
 def label_rows(*keys: Array) -> Array:
     """Number the distinct combinations of `keys` from 0, in sorted order, first key slowest."""

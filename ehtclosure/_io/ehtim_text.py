@@ -7,9 +7,9 @@ import re
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.band import Band, Target
-from ehtclosure._core.polarisation import product
-from ehtclosure._core.visibilities import Visibilities, find_scans
+from ehtclosure._core.data.band import Band, Target
+from ehtclosure._core.data.polarisation import product
+from ehtclosure._core.data.visibilities import Visibilities, find_scans
 from ehtclosure._errors import InputError
 
 NOT_AN_OBSERVATION = "this is neither UVFITS nor an ehtim text observation (no '# SRC:' line)"

@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.band import Target
+from ehtclosure._core.data.band import Target
 from ehtclosure._io.output import to_json
 from ehtclosure._version import __version__
 

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.band import Band, Target
+from ehtclosure._core.data.band import Band, Target
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.content import decode, read_bytes
 from ehtclosure._io.ehtim_text import NOT_AN_OBSERVATION, read_ehtim_text

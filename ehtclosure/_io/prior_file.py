@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ehtclosure._core import units
-from ehtclosure._core.prior import GainPrior, Widths, as_mapping
+from ehtclosure._core.gains.prior import GainPrior, Widths, as_mapping
 from ehtclosure._errors import InputError, require_known
 from ehtclosure._io.content import decode, read_bytes
 from ehtclosure._io.toml import LARGEST_SETTINGS_FILE, read_toml

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows, value_per_label
-from ehtclosure._core.band import Band
-from ehtclosure._core.visibilities import describe_left_out, find_scans
+from ehtclosure._core.data.band import Band
+from ehtclosure._core.data.visibilities import describe_left_out, find_scans
 from ehtclosure._errors import InputError
 
 _SAME_INSTANT_HOURS = 0.5 / 3600

@@ -13,10 +13,10 @@ import numpy as np
 from astropy.io import fits
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.averaging import decorrelated_share
-from ehtclosure._core.band import Band, Target
-from ehtclosure._core.polarisation import product
-from ehtclosure._core.visibilities import Visibilities, find_scans
+from ehtclosure._core.data.averaging import decorrelated_share
+from ehtclosure._core.data.band import Band, Target
+from ehtclosure._core.data.polarisation import product
+from ehtclosure._core.data.visibilities import Visibilities, find_scans
 from ehtclosure._errors import InputError
 
 _MJD_ZERO = 2400000.5

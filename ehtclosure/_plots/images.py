@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.images import align
+from ehtclosure._core.sky.images import align
 from ehtclosure._plots.style import drawing, literal
 
 BRIGHTNESS = "mJy per pixel"

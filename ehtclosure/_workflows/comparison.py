@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ehtclosure._core import simulate
 from ehtclosure._core.arrays import Array, wrap
-from ehtclosure._core.closure_set import build_closure_set
-from ehtclosure._core.graph import AMPLITUDE, PHASE
-from ehtclosure._core.images import correlation
-from ehtclosure._core.prior import GainPrior
-from ehtclosure._core.terms import CLOSURE_TERMS, TERMS
+from ehtclosure._core.closures.sets import build_closure_set
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
+from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS, TERMS
+from ehtclosure._core.sky import simulate
+from ehtclosure._core.sky.images import correlation
 from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.output import check_writable, staged, to_json, write_csv
 from ehtclosure._io.prior_file import describe_prior

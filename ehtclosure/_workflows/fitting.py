@@ -15,12 +15,12 @@ from ehtclosure._adapters.closure_tables import usable_above
 from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._adapters.sky import sample_model
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.graph import AMPLITUDE, PHASE
-from ehtclosure._core.likelihood import Likelihood
-from ehtclosure._core.options import TermOptions
-from ehtclosure._core.prior import GainPrior, require_prior
-from ehtclosure._core.representations import ExplicitGains, UncorrelatedClosures
-from ehtclosure._core.terms import CLOSURE_TERMS, TERMS, build_term, warn_of_low_snr
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
+from ehtclosure._core.gains.prior import GainPrior, require_prior
+from ehtclosure._core.likelihoods.base import Likelihood
+from ehtclosure._core.likelihoods.options import TermOptions
+from ehtclosure._core.likelihoods.representations import ExplicitGains, UncorrelatedClosures
+from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS, TERMS, build_term, warn_of_low_snr
 from ehtclosure._errors import InputError, require_known
 
 _PHASE_TERMS = ("cphase_cov", "phase_marg", "cphase_indep", "cphase_max", "phase_gains")

@@ -14,12 +14,12 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.gain_solver import GainSolver
-from ehtclosure._core.gain_table import band_of_gains, tabulate
-from ehtclosure._core.prior import GainPrior
-from ehtclosure._core.prior_estimate import warn_if_contradicted
-from ehtclosure._core.simulate import corrupt
-from ehtclosure._core.terms import warn_of_low_snr
+from ehtclosure._core.gains.estimate import warn_if_contradicted
+from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.gains.solver import GainSolver
+from ehtclosure._core.gains.table import band_of_gains, tabulate
+from ehtclosure._core.likelihoods.terms import warn_of_low_snr
+from ehtclosure._core.sky.simulate import corrupt
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.load import load_bands

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.averaging import average
-from ehtclosure._core.band import Band, total_left_out
-from ehtclosure._core.graph import AMPLITUDE, PHASE, GainGraph
-from ehtclosure._core.sites import shared_sites
-from ehtclosure._core.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.averaging import average
+from ehtclosure._core.data.band import Band, total_left_out
+from ehtclosure._core.data.sites import shared_sites
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
+from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
 from ehtclosure._io.load import load_bands
 
 FORMAT_VERSION = 1

@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.complex_likelihood import CalibratedLikelihood
-from ehtclosure._core.gain_solver import GainSolver
-from ehtclosure._core.images import blur
-from ehtclosure._core.likelihood import Likelihood
-from ehtclosure._core.options import TermOptions
-from ehtclosure._core.prior import GainPrior, as_mapping
-from ehtclosure._core.prior_estimate import estimate_prior
-from ehtclosure._core.reconstruction import Objective, WeightedTerms
-from ehtclosure._core.terms import CLOSURE_TERMS, build_term
+from ehtclosure._core.gains.estimate import estimate_prior
+from ehtclosure._core.gains.prior import GainPrior, as_mapping
+from ehtclosure._core.gains.solver import GainSolver
+from ehtclosure._core.likelihoods.base import Likelihood
+from ehtclosure._core.likelihoods.options import TermOptions
+from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS, build_term
+from ehtclosure._core.likelihoods.visibility import CalibratedLikelihood
+from ehtclosure._core.sky.images import blur
+from ehtclosure._core.sky.reconstruction import Objective, WeightedTerms
 from ehtclosure._errors import warn
 from ehtclosure._workflows.scene import Scene
 from ehtclosure._workflows.settings import AUTO

@@ -9,15 +9,15 @@ from functools import cached_property
 import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label
-from ehtclosure._core.averaging import average
-from ehtclosure._core.band import Band, Target, total_left_out
-from ehtclosure._core.fourier import FourierOperator
-from ehtclosure._core.images import FWHM_PER_SIGMA, sky_coordinates
-from ehtclosure._core.prior import station_widths
-from ehtclosure._core.regularisers import Regularisers
-from ehtclosure._core.sites import flux_mismatch
+from ehtclosure._core.data.averaging import average
+from ehtclosure._core.data.band import Band, Target, total_left_out
+from ehtclosure._core.data.sites import flux_mismatch
+from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities, report_left_out
+from ehtclosure._core.gains.prior import station_widths
+from ehtclosure._core.sky.fourier import FourierOperator
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, sky_coordinates
+from ehtclosure._core.sky.regularisers import Regularisers
 from ehtclosure._core.units import MICROARCSECOND
-from ehtclosure._core.visibilities import INTRA_SITE_FRACTION, Visibilities, report_left_out
 from ehtclosure._errors import InputError, warn
 from ehtclosure._workflows.settings import Settings
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ehtclosure._core import units
-from ehtclosure._core.prior import GainPrior, checked_timescale
+from ehtclosure._core.gains.prior import GainPrior, checked_timescale
 from ehtclosure._errors import InputError, require_known
 from ehtclosure._io.prior_file import format_widths, parse_widths, read_gain_prior
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.options import debiased_power
+from ehtclosure._core.data.power import debiased_power
 from ehtclosure._errors import require_known
 from ehtclosure.noise._cumulants import log_amplitude_cumulants
 from ehtclosure.noise._densities import ROOT_TWO_PI, checked_snr, rice_pdf

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from ehtclosure._core.band import Band
+from ehtclosure._core.data.band import Band
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_record, write_image
 from ehtclosure._io.output import STAGING_PREFIX, check_writable, staged, to_json

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.band import Target
-from ehtclosure._core.images import align, regrid
-from ehtclosure._core.terms import TERMS
+from ehtclosure._core.data.band import Target
+from ehtclosure._core.likelihoods.terms import TERMS
+from ehtclosure._core.sky.images import align, regrid
 from ehtclosure._io.fits_image import read_pixels, write_image
 from ehtclosure._io.output import staged, write_csv
 from ehtclosure._workflows.survey.plan import Plan

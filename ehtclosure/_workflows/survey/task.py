@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.band import Band
-from ehtclosure._core.terms import CLOSURE_TERMS
+from ehtclosure._core.data.band import Band
+from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS
 from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
 from ehtclosure._workflows.imaging import reconstruct_each, record_of

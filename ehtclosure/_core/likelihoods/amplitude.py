@@ -4,12 +4,14 @@ from abc import abstractmethod
 
 import numpy as np
 
-from ehtclosure._core.arrays import Array
-from ehtclosure._core.gain_space import GainSpace
-from ehtclosure._core.graph import AMPLITUDE, GainGraph
-from ehtclosure._core.likelihood import LOG_TWO_PI, Likelihood, floored_power
-from ehtclosure._core.loops import Loops
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.arrays import LOG_TWO_PI, Array
+from ehtclosure._core.data.power import floored_power
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import AMPLITUDE, GainGraph
+from ehtclosure._core.gains.linear import LinearGains
+from ehtclosure._core.gains.loops import Loops
+from ehtclosure._core.gains.space import GainSpace
+from ehtclosure._core.likelihoods.base import Likelihood
 
 
 class _LogAmplitudeLikelihood(Likelihood):
@@ -46,27 +48,6 @@ class AmplitudeLikelihood(_LogAmplitudeLikelihood):
         closure = self._loops.close(residual)
         weighted = self._loops.weigh(closure)
         return float(closure @ weighted), self._loops.spread(weighted)
-
-
-class LinearGains:
-    """The Gaussian posterior of the unknowns of a `GainSpace`, given baseline residuals."""
-
-    def __init__(self, space: GainSpace, weight: Array) -> None:
-        self._weight = weight
-        self._design = space.rows.matrix(space.size)
-        self._design_transposed = self._design.T
-        self.whitening = space.prior.matrix(space.size)
-        self.factor = space.normal_matrix().factor([weight])
-
-    def solve(self, residual: Array) -> Array:
-        return self.factor.solve(self._design_transposed @ (self._weight * residual))
-
-    def misfit(self, residual: Array, unknowns: Array) -> tuple[float, Array]:
-        """χ² with the prior's share, and the weighted residuals that the gains leave."""
-        left = residual - self._design @ unknowns
-        innovation = self.whitening @ unknowns
-        # A sum of squares at its minimum, so rounding in the solve enters only at second order.
-        return float(left @ (self._weight * left) + innovation @ innovation), self._weight * left
 
 
 class CorrelatedAmplitudeLikelihood(_LogAmplitudeLikelihood):

@@ -12,7 +12,7 @@ import itertools
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.graph import PHASE
+from ehtclosure._core.gains.graph import PHASE
 
 _ROUNDING = 1e-9  # coefficients are small rationals
 

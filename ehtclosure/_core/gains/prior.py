@@ -11,7 +11,7 @@ import numpy as np
 
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._errors import InputError
 
 Widths = float | Mapping[str, float]

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.visibilities import Visibilities
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from ehtclosure._core.arrays import Array, mean_per_label, ranges, value_per_label
-from ehtclosure._core.gain_solver import GainSolution, GainSolver
+from ehtclosure._core.gains.solver import GainSolution, GainSolver
 
 _WEAK = 1.0  # an error of an e-fold or a radian
 

@@ -5,14 +5,17 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ehtclosure._core.amplitude import AmplitudeLikelihood, CorrelatedAmplitudeLikelihood
-from ehtclosure._core.complex_likelihood import MarginalVisibilityLikelihood
-from ehtclosure._core.gain_space import amplitude_space
-from ehtclosure._core.likelihood import Likelihood, on_rows
-from ehtclosure._core.options import TermOptions
-from ehtclosure._core.phase import PhaseLikelihood
-from ehtclosure._core.prior import GainPrior, couples_times, require_prior, station_widths
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.prior import GainPrior, couples_times, require_prior, station_widths
+from ehtclosure._core.gains.space import amplitude_space
+from ehtclosure._core.likelihoods.amplitude import (
+    AmplitudeLikelihood,
+    CorrelatedAmplitudeLikelihood,
+)
+from ehtclosure._core.likelihoods.base import Likelihood, on_rows
+from ehtclosure._core.likelihoods.options import TermOptions
+from ehtclosure._core.likelihoods.phase import PhaseLikelihood
+from ehtclosure._core.likelihoods.visibility import MarginalVisibilityLikelihood
 from ehtclosure._errors import InputError, require_known, warn
 
 CLOSURE_TERMS = ("cphase_cov", "logcamp_cov")

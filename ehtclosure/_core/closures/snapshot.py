@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.graph import AMPLITUDE, PHASE
-from ehtclosure._core.walks import BaselineLookup, short_length, short_walks
+from ehtclosure._core.closures.walks import BaselineLookup, short_length, short_walks
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
 from ehtclosure._errors import InputError, require_known
 
 _LARGEST_MATRIX = 50_000_000

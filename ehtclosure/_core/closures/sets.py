@@ -13,18 +13,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from ehtclosure._core.arrays import Array, wrap
-from ehtclosure._core.graph import AMPLITUDE, PHASE, GainGraph
-from ehtclosure._core.likelihood import LOG_TWO_PI, floored_power
-from ehtclosure._core.loops import Loops
-from ehtclosure._core.visibilities import Visibilities
-from ehtclosure._core.walks import (
+from ehtclosure._core.arrays import LOG_TWO_PI, Array, wrap
+from ehtclosure._core.closures.walks import (
     BaselineLookup,
     first_independent,
     short_length,
     short_walks,
     trace,
 )
+from ehtclosure._core.data.power import floored_power
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
+from ehtclosure._core.gains.loops import Loops
 from ehtclosure._errors import InputError
 
 # With more stations than this, only walks through the three most sensitive are tried.

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per_label
-from ehtclosure._core.banded import Design, NormalMatrix
-from ehtclosure._core.graph import AMPLITUDE, PHASE, GainGraph, Gauge
-from ehtclosure._core.prior import GainPrior, station_widths
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph, Gauge
+from ehtclosure._core.gains.normal_equations import Design, NormalMatrix
+from ehtclosure._core.gains.prior import GainPrior, station_widths
 
 # Closer epochs than this, in correlation times, would make the prior numerically singular.
 _SHORTEST_LAG = 1e-12

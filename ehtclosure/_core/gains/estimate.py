@@ -8,13 +8,12 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import chdtrc
 
-from ehtclosure._core.amplitude import LinearGains
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.gain_space import amplitude_space
-from ehtclosure._core.likelihood import floored_power
-from ehtclosure._core.options import debiased_power
-from ehtclosure._core.prior import GainPrior, station_widths
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.power import debiased_power, floored_power
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.linear import LinearGains
+from ehtclosure._core.gains.prior import GainPrior, station_widths
+from ehtclosure._core.gains.space import amplitude_space
 from ehtclosure._errors import warn
 
 DEFAULT_FLOOR = 0.05

@@ -9,12 +9,12 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import ndtri
 
-from ehtclosure._core.arrays import Array, wrap
-from ehtclosure._core.closure_set import build_closure_set, build_maximal_set
-from ehtclosure._core.graph import PHASE, GainGraph
-from ehtclosure._core.likelihood import LOG_TWO_PI, floored_power
-from ehtclosure._core.prior import GainPrior, couples_times, station_widths
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.arrays import LOG_TWO_PI, Array, wrap
+from ehtclosure._core.closures.sets import build_closure_set, build_maximal_set
+from ehtclosure._core.data.power import floored_power
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import PHASE, GainGraph
+from ehtclosure._core.gains.prior import GainPrior, couples_times, station_widths
 from ehtclosure._errors import InputError
 
 _UNKNOWN_LOG_AMPLITUDE = np.log(1e5)  # half the range of the paper's log-uniform prior

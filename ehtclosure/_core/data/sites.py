@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label
-from ehtclosure._core.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
 
 _TOLERATED_EXCESS = 1.1
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ehtclosure._core.arrays import Array, sine_and_versine
-from ehtclosure._core.graph import PHASE, GainGraph
-from ehtclosure._core.likelihood import LOG_TWO_PI, Likelihood, floored_power
-from ehtclosure._core.loops import Loops
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.arrays import LOG_TWO_PI, Array, sine_and_versine
+from ehtclosure._core.data.power import floored_power
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import PHASE, GainGraph
+from ehtclosure._core.gains.loops import Loops
+from ehtclosure._core.likelihoods.base import Likelihood
 
 
 class PhaseLikelihood(Likelihood):

@@ -10,7 +10,8 @@ import numpy as np
 
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.power import debiased_power
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._errors import InputError, require_known
 
 
@@ -82,8 +83,3 @@ class TermOptions:
 
     def _weighted(self, spread: Array) -> Array:
         return np.full_like(spread, np.median(spread)) if self.weighting == "uniform" else spread
-
-
-def debiased_power(power: Array) -> Array:
-    """(S/N)² less the noise's share. It is not taken below 1, so that every row keeps a weight."""
-    return np.maximum(power - 1, np.minimum(power, 1))

@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.band import Band, Target
-from ehtclosure._core.fourier import FourierOperator
-from ehtclosure._core.gain_space import amplitude_space
-from ehtclosure._core.graph import GainGraph
-from ehtclosure._core.images import blur, sky_coordinates
-from ehtclosure._core.prior import GainPrior, station_widths
+from ehtclosure._core.data.band import Band, Target
+from ehtclosure._core.data.visibilities import Visibilities, find_scans
+from ehtclosure._core.gains.graph import GainGraph
+from ehtclosure._core.gains.prior import GainPrior, station_widths
+from ehtclosure._core.gains.space import amplitude_space
+from ehtclosure._core.sky.fourier import FourierOperator
+from ehtclosure._core.sky.images import blur, sky_coordinates
 from ehtclosure._core.units import MICROARCSECOND
-from ehtclosure._core.visibilities import Visibilities, find_scans
 from ehtclosure._errors import require_known
 
 # The EHT's 2017 sites: geocentric position in metres, and a typical SEFD in Jy.

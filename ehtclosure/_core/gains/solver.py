@@ -12,16 +12,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ehtclosure._core.amplitude import LinearGains
 from ehtclosure._core.arrays import Array, sine_and_versine
-from ehtclosure._core.banded import Cholesky, Design
-from ehtclosure._core.gain_space import amplitude_space, phase_space
-from ehtclosure._core.graph import PHASE
-from ehtclosure._core.likelihood import floored_power
-from ehtclosure._core.loops import Loops
-from ehtclosure._core.newton import Fit, Rows, Unknowns, alternate, minimise
-from ehtclosure._core.prior import GainPrior, couples_times, station_widths
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.data.power import floored_power
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import PHASE
+from ehtclosure._core.gains.linear import LinearGains
+from ehtclosure._core.gains.loops import Loops
+from ehtclosure._core.gains.newton import Fit, Rows, Unknowns, alternate, minimise
+from ehtclosure._core.gains.normal_equations import Cholesky, Design
+from ehtclosure._core.gains.prior import GainPrior, couples_times, station_widths
+from ehtclosure._core.gains.space import amplitude_space, phase_space
 
 # The start ignores amplitude misfit beyond this, so that a model's null cannot throw it far off.
 _LARGEST_START_MISFIT = 3.0

@@ -14,7 +14,7 @@ from functools import cached_property
 import numpy as np
 
 from ehtclosure._core.arrays import Array, sine_and_versine
-from ehtclosure._core.banded import Cholesky, Design, NormalMatrix
+from ehtclosure._core.gains.normal_equations import Cholesky, Design, NormalMatrix
 
 _MOST_STEPS = 200
 _MOST_HALVINGS = 20

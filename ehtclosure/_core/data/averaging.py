@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per_label
-from ehtclosure._core.band import Band
+from ehtclosure._core.data.band import Band
 
 # The Earth turns 2.5° in this time. A longer average would smear the outer field.
 LONGEST_SCAN_AVERAGE = 600.0

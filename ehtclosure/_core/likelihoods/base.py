@@ -10,17 +10,6 @@ from numpy.typing import ArrayLike
 from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError
 
-LOG_TWO_PI = float(np.log(2 * np.pi))
-
-# A visibility this far below the model's largest is rounding noise around a null.
-_NULL_POWER_RATIO = 1e-30
-_LEAST_POWER = 1e-200
-
-
-class NonFiniteModelError(InputError):
-    def __init__(self) -> None:
-        super().__init__("the model visibilities contain NaN or infinite values")
-
 
 class Likelihood(ABC):
     """The likelihood of fixed data, as a function of model visibilities, one for each data row.
@@ -81,17 +70,3 @@ class OnRows(Likelihood):
 
 def on_rows(inner: Likelihood, keep: Array) -> Likelihood:
     return inner if keep.all() else OnRows(inner, keep)
-
-
-def floored_power(model: Array) -> tuple[Array, Array]:
-    """|V|², kept off zero, and its reciprocal, set to zero at a null to stop the gradient there."""
-    magnitude = np.abs(model)
-    largest = float(magnitude.max())
-    if not largest < 1e150:
-        raise NonFiniteModelError
-    power = np.square(magnitude, out=magnitude)
-    floor = max(largest**2 * _NULL_POWER_RATIO, _LEAST_POWER)
-    if power.min() > floor:
-        return power, 1 / power
-    floored = np.maximum(power, floor)
-    return floored, (power > floor) / floored

@@ -21,7 +21,7 @@ import numpy as np
 from scipy import sparse
 
 from ehtclosure._core.arrays import Array, ranges
-from ehtclosure._core.graph import GainGraph
+from ehtclosure._core.gains.graph import GainGraph
 
 _BATCH_ELEMENTS = 2_000_000  # bounds the dense work arrays of the set-up
 

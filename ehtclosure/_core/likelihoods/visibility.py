@@ -4,11 +4,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import i0e
 
-from ehtclosure._core.arrays import Array
-from ehtclosure._core.gain_solver import GainSolver
-from ehtclosure._core.likelihood import LOG_TWO_PI, Likelihood, floored_power
-from ehtclosure._core.prior import GainPrior
-from ehtclosure._core.visibilities import Visibilities
+from ehtclosure._core.arrays import LOG_TWO_PI, Array
+from ehtclosure._core.data.power import floored_power
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.gains.solver import GainSolver
+from ehtclosure._core.likelihoods.base import Likelihood
 
 
 class CalibratedLikelihood(Likelihood):

@@ -1,0 +1,1 @@
+"""Explicit closure quantities: triangles, quadrangles and longer loops, listed one by one."""

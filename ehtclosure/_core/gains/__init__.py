@@ -1,0 +1,1 @@
+"""The instrument: station gains, their priors, and the solvers for them."""

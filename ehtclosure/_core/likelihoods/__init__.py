@@ -1,0 +1,1 @@
+"""Likelihoods of model visibilities, with the gains marginalised."""

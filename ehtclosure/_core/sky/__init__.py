@@ -1,0 +1,1 @@
+"""The sky: pixel images, their transform, regularised imaging and simulated sources."""
