@@ -15,8 +15,8 @@ from ehtclosure import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import tabulate
 from ehtclosure._core.sky import images, simulate
-from ehtclosure._workflows.methods import Methods
-from ehtclosure._workflows.scene import build_scene
+from ehtclosure._workflows.imaging.methods import Methods
+from ehtclosure._workflows.imaging.scene import build_scene
 from ehtclosure._workflows.settings import Settings
 
 PRIORS = {"independent": GainPrior(0.2), "drifting": GainPrior(0.2, amp_timescale=2.0)}

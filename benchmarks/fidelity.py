@@ -19,8 +19,10 @@ from threadpoolctl import threadpool_limits
 from ehtclosure import GainPrior, InputError, register
 from ehtclosure._adapters.stock import StockImager, stock_gains
 from ehtclosure._core.sky import images, simulate
-from ehtclosure._workflows.methods import Methods
-from ehtclosure._workflows.scene import build_scene
+from ehtclosure._workflows.imaging.methods import Methods
+from ehtclosure._workflows.imaging.scene import build_scene
+from ehtclosure._workflows.imaging.schedule import follow_schedule
+from ehtclosure._workflows.imaging.stock_rounds import stock_minimiser
 from ehtclosure._workflows.settings import Settings
 
 IN_STOCK_IMAGER = {
@@ -46,12 +48,14 @@ def observation(source, gain_error, flagged, seed):
 def amplitudes_and_selfcal(methods, gain_error):
     """amp + cphase with the gain error as systematic noise, then two rounds of selfcal and vis."""
     scene, settings = methods.scene, methods.scene.settings
-    first = methods.stock_minimiser(("amp", "cphase"), systematic_noise=gain_error)
-    pixels = methods.follow_schedule("ehtim", first).pixels
-    (band,) = scene.bands
+    first = stock_minimiser(methods.scene, ("amp", "cphase"), systematic_noise=gain_error)
+    pixels = follow_schedule(methods.scene, methods.closures, "ehtim", first).pixels
+    (band,) = scene.observed.bands
     data = band.data
     for _ in range(2):
-        gain = stock_gains(band, pixels, scene.pixel, methods.prior).set_index(["time", "station"])
+        gain = stock_gains(band, pixels, scene.grid.pixel, methods.instrument.prior).set_index(
+            ["time", "station"]
+        )
         one, other = (
             gain["gain"].loc[list(zip(data.time, end, strict=True))].to_numpy()
             for end in (data.station1, data.station2)
@@ -59,7 +63,7 @@ def amplitudes_and_selfcal(methods, gain_error):
         factor = one * other.conj()
         calibrated = replace(data, vis=data.vis / factor, sigma=data.sigma / abs(factor))
         bands = [replace(band, data=calibrated)]
-        imager = StockImager(bands, scene.pixel, scene.regularisers, ["vis"])
+        imager = StockImager(bands, scene.grid.pixel, scene.regularisers, ["vis"])
         pixels = imager.minimise(pixels, 2 * settings.data_weight, settings.maxit)
     return pixels
 
@@ -77,8 +81,8 @@ def run(job):
                 pixels = amplitudes_and_selfcal(methods, gain_error)
             elif method in IN_STOCK_IMAGER:
                 register()
-                minimise = methods.stock_minimiser(IN_STOCK_IMAGER[method])
-                pixels = methods.follow_schedule("ehtim", minimise).pixels
+                minimise = stock_minimiser(methods.scene, IN_STOCK_IMAGER[method])
+                pixels = follow_schedule(methods.scene, methods.closures, "ehtim", minimise).pixels
             else:
                 pixels = methods.image(method).pixels
         except InputError as error:

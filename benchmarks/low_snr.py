@@ -19,8 +19,8 @@ from ehtclosure import GainPrior, InputError
 from ehtclosure._core.likelihoods.options import TermOptions
 from ehtclosure._core.likelihoods.terms import build_term
 from ehtclosure._core.sky import images, simulate
-from ehtclosure._workflows.methods import Methods
-from ehtclosure._workflows.scene import build_scene
+from ehtclosure._workflows.imaging.methods import Methods
+from ehtclosure._workflows.imaging.scene import build_scene
 from ehtclosure._workflows.settings import Settings
 
 SNRS, ARRAYS = (1, 2, 3, 5, 10, 20), ("EHT", "equal")

@@ -13,8 +13,10 @@ from common import M87_BANDS, real_files, show
 from threadpoolctl import threadpool_limits
 
 import ehtclosure
-from ehtclosure._workflows.imaging import load_scene
-from ehtclosure._workflows.methods import Methods
+from ehtclosure._workflows.imaging.methods import Methods
+from ehtclosure._workflows.imaging.scene import load_scene
+from ehtclosure._workflows.imaging.schedule import follow_schedule
+from ehtclosure._workflows.imaging.stock_rounds import stock_minimiser
 from ehtclosure._workflows.settings import Settings
 
 FILES = [str(path.resolve()) for path in real_files(M87_BANDS)]
@@ -61,8 +63,11 @@ def in_stock_imager(terms, ttype):
     """One image by the same schedule in ehtim's Imager, not counting start-up or loading."""
     methods = Methods(load_scene(FILES, Settings.parse({"fov": 128, "npix": 64, "flux": 0.6})))
     with threadpool_limits(1):
-        elapsed = methods.follow_schedule(
-            "ehtim", methods.stock_minimiser(terms, ttype=ttype)
+        elapsed = follow_schedule(
+            methods.scene,
+            methods.closures,
+            "ehtim",
+            stock_minimiser(methods.scene, terms, ttype=ttype),
         ).seconds
     return {"terms": " + ".join(terms), "ttype": ttype, "images per core-hour": 3600 / elapsed}
 

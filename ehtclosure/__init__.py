@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from ehtclosure._io.prior_file import read_gain_prior
     from ehtclosure._workflows.comparison import Comparison, compare
     from ehtclosure._workflows.fitting import FitResult, ModelLikelihood
-    from ehtclosure._workflows.imaging import ImageResult, make_image
+    from ehtclosure._workflows.imaging.result import ImageResult, make_image
     from ehtclosure._workflows.inspection import inspect
     from ehtclosure._workflows.survey.run import survey
 
@@ -34,7 +34,7 @@ _HOMES = {
     "Comparison": "_workflows.comparison",
     "FitResult": "_workflows.fitting",
     "GainPrior": "_core.gains.prior",
-    "ImageResult": "_workflows.imaging",
+    "ImageResult": "_workflows.imaging.result",
     "Likelihood": "_core.likelihoods.base",
     "ModelLikelihood": "_workflows.fitting",
     "SelfcalResult": "_adapters.calibration",
@@ -44,7 +44,7 @@ _HOMES = {
     "inspect": "_workflows.inspection",
     "likelihood": "_core.likelihoods.terms",
     "log_closure_amplitudes": "_adapters.closure_tables",
-    "make_image": "_workflows.imaging",
+    "make_image": "_workflows.imaging.result",
     "read_gain_prior": "_io.prior_file",
     "register": "_adapters.internals",
     "register_term": "_adapters.internals",

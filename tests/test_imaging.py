@@ -15,8 +15,8 @@ from ehtclosure._adapters.stock import StockImager
 from ehtclosure._core.sky import images, simulate
 from ehtclosure._core.sky.reconstruction import Objective
 from ehtclosure._io.fits_image import read_pixels
-from ehtclosure._workflows.imaging import load_scene
-from ehtclosure._workflows.methods import Methods
+from ehtclosure._workflows.imaging.methods import Methods
+from ehtclosure._workflows.imaging.scene import load_scene
 from ehtclosure._workflows.settings import Settings
 
 SMALL = {"fov": 128, "npix": 16, "flux": 0.6, "maxit": 80}
@@ -27,9 +27,9 @@ M87 = {"fov": 128, "npix": 64, "flux": 0.6}
 def test_objective_is_that_of_ehtims_imager(obs, registered):
     scene = load_scene(obs, Settings.parse(SMALL | {"l1": 3, "tv": 2}))
     names = ("cphase_cov", "logcamp_cov")
-    terms = [(Methods(scene).term(name), 1.0) for name in names]
-    imager = StockImager(scene.bands, scene.pixel, scene.regularisers, names)._imager
-    point = scene.log_prior.ravel() + np.random.default_rng(0).normal(size=256)
+    terms = [(Methods(scene).closures.term(name), 1.0) for name in names]
+    imager = StockImager(scene.observed.bands, scene.grid.pixel, scene.regularisers, names)._imager
+    point = scene.regularisers.log_prior.ravel() + np.random.default_rng(0).normal(size=256)
     value, gradient = Objective(scene.operator, terms, scene.regularisers)(point)
     assert value - 2 == pytest.approx(imager.objfunc(point), rel=1e-9)  # ehtim takes χ² − 1
     np.testing.assert_allclose(gradient, imager.objgrad(point), rtol=1e-6, atol=1e-6)

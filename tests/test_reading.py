@@ -9,7 +9,7 @@ from ehtclosure import DataWarning, GainPrior, InputError, read_gain_prior
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.sky import simulate
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.scene import averaged
+from ehtclosure._workflows.observed import averaged
 
 
 def assert_same(one, other, tolerance=1e-5):

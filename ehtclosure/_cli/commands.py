@@ -15,12 +15,12 @@ from ehtclosure._workflows.settings import NAMES
 
 if TYPE_CHECKING:
     from ehtclosure._workflows.comparison import Comparison
-    from ehtclosure._workflows.imaging import ImageResult
+    from ehtclosure._workflows.imaging.result import ImageResult
 
 
 def image(options: Namespace, console: Console) -> int:
     """Make one image of a source."""
-    from ehtclosure._workflows.imaging import make_image, output_files
+    from ehtclosure._workflows.imaging.result import make_image, output_files
 
     outputs = output_files(options.output, options.overwrite)
     result = make_image(options.files, progress=console.progress, **_settings(options))

@@ -21,9 +21,12 @@ from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.output import check_writable, staged, to_json, write_csv
 from ehtclosure._io.prior_file import describe_prior
 from ehtclosure._version import __version__
-from ehtclosure._workflows.imaging import ImageResult, load_scene, reconstruct_each, write_fits
-from ehtclosure._workflows.methods import STOCK_TERMS, Methods, Progress
-from ehtclosure._workflows.scene import Scene, averaged, build_scene
+from ehtclosure._workflows.imaging.methods import Methods
+from ehtclosure._workflows.imaging.result import ImageResult, reconstruct_each, write_fits
+from ehtclosure._workflows.imaging.scene import Scene, build_scene, load_scene
+from ehtclosure._workflows.imaging.stock_rounds import stock_imager
+from ehtclosure._workflows.observed import averaged
+from ehtclosure._workflows.progress import Progress
 from ehtclosure._workflows.settings import METHODS, Settings
 
 FORMAT_VERSION = 1
@@ -71,9 +74,9 @@ class Comparison:
             (scratch / "summary.json").write_text(to_json(self._summary(seconds)) + "\n")
             draw_report(
                 scratch / "report.pdf",
-                f"{scene.target.source}, MJD {scene.target.mjd}",
+                f"{scene.observed.target.source}, MJD {scene.observed.target.mjd}",
                 pixels,
-                scene.fov,
+                scene.grid.fov,
                 chi2=self.chi2,
                 correlation=self.correlation,
                 gains=self.gains,
@@ -82,16 +85,18 @@ class Comparison:
                 remarks=self._remarks(),
             )
             if self._truth is not None:
-                write_image(scratch / "truth.fits", self._truth, scene.fov, scene.target, {})
-                draw_row(scratch / "demo.png", pixels, scene.fov, self.correlation["truth"])
+                write_image(
+                    scratch / "truth.fits", self._truth, scene.grid.fov, scene.observed.target, {}
+                )
+                draw_row(scratch / "demo.png", pixels, scene.grid.fov, self.correlation["truth"])
 
     def _summary(self, seconds: dict[str, float]) -> dict[str, Any]:
         marginal = self.images["marginal"]
         return {
             "version": FORMAT_VERSION,
             "ehtclosure": __version__,
-            "source": self._scene.target.source,
-            "data": [band.name for band in self._scene.bands],
+            "source": self._scene.observed.target.source,
+            "data": [band.name for band in self._scene.observed.bands],
             "methods": list(self.images),
             "settings": {k: v for k, v in marginal.settings.items() if k != "method"},
             "gain_prior": marginal.gain_prior and asdict(marginal.gain_prior),
@@ -106,7 +111,7 @@ class Comparison:
         marginal = self.images["marginal"]
         settings = (f"{k} {v}" for k, v in marginal.settings.items() if k != "method")
         return [
-            "Data: " + ", ".join(band.name for band in self._scene.bands),
+            "Data: " + ", ".join(band.name for band in self._scene.observed.bands),
             "Settings: " + ", ".join(settings),
             f"Gain prior: {marginal.gain_prior and describe_prior(marginal.gain_prior)}",
             *(f"Note: {note}" for note in marginal.notes),
@@ -161,10 +166,8 @@ def _with_truth(images: dict[str, ImageResult], truth: Array | None) -> dict[str
 def _compare(scene: Scene, progress: Progress | None, truth: Array | None = None) -> Comparison:
     methods = Methods(scene, progress)
     for name in CLOSURE_TERMS:
-        methods.term(name)  # refuses data without closures before any work
-    from ehtclosure._adapters.stock import StockImager
-
-    stock = StockImager(scene.bands, scene.pixel, scene.regularisers, STOCK_TERMS)
+        methods.closures.term(name)  # refuses data without closures before any work
+    stock = stock_imager(scene)
     images = reconstruct_each(methods, _methods(scene.settings.method))
     pixels = _with_truth(images, truth)
     chi2 = {
@@ -174,7 +177,7 @@ def _compare(scene: Scene, progress: Progress | None, truth: Array | None = None
         {a: {b: correlation(pixels[a], pixels[b]) for b in pixels} for a in pixels}
     )
     methods.progress("gains by ehtim's selfcal")
-    gains = _beside_ehtims_gains(images["selfcal"], scene, methods.prior)
+    gains = _beside_ehtims_gains(images["selfcal"], scene, methods.instrument.prior)
     return Comparison(images, pd.DataFrame(chi2).T, (pairs + pairs.T) / 2, gains, scene, truth)
 
 
@@ -183,11 +186,11 @@ def _beside_ehtims_gains(result: ImageResult, scene: Scene, prior: GainPrior) ->
 
     assert result.gains is not None
     tables = []
-    for number, band in enumerate(scene.bands):
+    for number, band in enumerate(scene.observed.bands):
         ours = result.gains[result.gains["band"] == band.name]
         # On the scene's joint station list, where every name in the prior is known.
         joint = replace(band, data=scene.data.select(scene.data.band == number))
-        theirs = stock_gains(joint, result.pixels, scene.pixel, prior)
+        theirs = stock_gains(joint, result.pixels, scene.grid.pixel, prior)
         gain = theirs.set_index(["time", "station"])["gain"]
         own, reference = (
             gain.reindex(pd.MultiIndex.from_frame(ours[["time", column]])).to_numpy()

@@ -14,8 +14,7 @@ import pandas as pd
 from tqdm import tqdm
 
 from ehtclosure._errors import warn
-from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.scene import averaged, warn_of_left_out
+from ehtclosure._workflows.observed import averaged, load_counted
 from ehtclosure._workflows.survey import store
 from ehtclosure._workflows.survey.executors import executor
 from ehtclosure._workflows.survey.plan import Plan, read_plan
@@ -92,8 +91,7 @@ def survey(
 
 def _tasks(plan: Plan) -> list[Task]:
     """The data are loaded once, and averaged once for each averaging time."""
-    bands = load_bands(plan.observations)
-    warn_of_left_out(bands)
+    bands = load_counted(plan.observations)
     data = {key: averaged(bands, key) for key in dict.fromkeys(run.average for run in plan.runs)}
     digests = {key: store.data_digest(each) for key, each in data.items()}
     return [

@@ -14,9 +14,9 @@ from ehtclosure._core.data.band import Band
 from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS
 from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
-from ehtclosure._workflows.imaging import reconstruct_each, record_of
-from ehtclosure._workflows.methods import Methods
-from ehtclosure._workflows.scene import build_scene
+from ehtclosure._workflows.imaging.methods import Methods
+from ehtclosure._workflows.imaging.result import reconstruct_each, record_of
+from ehtclosure._workflows.imaging.scene import build_scene
 from ehtclosure._workflows.settings import Settings
 
 # Warning filters and BLAS thread limits belong to the process, so its threads take turns.

@@ -5,20 +5,23 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label
-from ehtclosure._core.data.averaging import average
-from ehtclosure._core.data.band import Band, Target, total_left_out
+from ehtclosure._core.data.band import Band
 from ehtclosure._core.data.sites import flux_mismatch
-from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities, report_left_out
+from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
 from ehtclosure._core.gains.prior import station_widths
 from ehtclosure._core.sky.fourier import FourierOperator
+from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, sky_coordinates
+from ehtclosure._core.sky.reconstruction import Objective, WeightedTerms
 from ehtclosure._core.sky.regularisers import Regularisers
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError, warn
+from ehtclosure._workflows.observed import Observed, averaged, cut, load_counted
 from ehtclosure._workflows.settings import Settings
 
 _FOV_IN_BEAMS = 6, 24
@@ -30,77 +33,35 @@ _UNRESOLVING_FRINGES = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """All that the methods share. Every size in `settings` is filled in."""
+    """The data, and the sky model that all methods fit to them. `settings` is filled in."""
 
-    bands: tuple[Band, ...]
+    observed: Observed
+    grid: Grid
+    regularisers: Regularisers
     settings: Settings
-    fov: float
-    flux: float
-    log_prior: Array
-    notes: tuple[str, ...]
 
     @property
-    def target(self) -> Target:
-        return self.bands[0].target
-
-    @property
-    def pixel(self) -> float:
-        return self.fov * MICROARCSECOND / len(self.log_prior)
-
-    @cached_property
     def data(self) -> Visibilities:
-        return Visibilities.join_bands([band.data for band in self.bands])
+        return self.observed.data
 
     @cached_property
     def operator(self) -> FourierOperator:
-        return FourierOperator(self.data.u, self.data.v, self.log_prior.shape, self.pixel)
+        return self.grid.operator(self.data)
 
-    @cached_property
-    def regularisers(self) -> Regularisers:
-        weights = {name: getattr(self.settings, name) for name in ("simple", "l1", "tv", "tv2")}
-        weights["flux"] = self.settings.flux_weight
-        beam = 1 / (self.data.uv_distance.max() * self.pixel)
-        return Regularisers(weights, self.log_prior, self.flux, beam)
+    def minimise(self, terms: WeightedTerms, start: Array) -> Array:
+        objective = Objective(self.operator, terms, self.regularisers)
+        return objective.minimise(start, self.settings.maxit)
 
 
-def warn_of_left_out(bands: Sequence[Band]) -> None:
-    counts = total_left_out(bands)
-    report_left_out(counts, sum(len(band.data) for band in bands) + sum(counts.values()))
-
-
-def averaged(bands: Sequence[Band], interval: float | str) -> list[Band]:
-    if interval == "none":
-        return list(bands)
-    result = []
-    for band in bands:
-        mean, decorrelated = average(band, None if isinstance(interval, str) else interval)
-        if decorrelated:
-            warn(
-                f"the phases of {band.name} are not stable: averaging loses over 10% of the "
-                f"amplitude in {decorrelated:.0%} of the strong averages; shorten --average, "
-                "or set it to none"
-            )
-        result.append(mean)
-    return result
+def load_scene(observations: Any, settings: Settings) -> Scene:
+    return build_scene(averaged(load_counted(observations), settings.average), settings)
 
 
 def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
     """`bands` are already averaged."""
-    notes = list(dict.fromkeys(note for band in bands for note in band.notes))
-    kept = [band.select(band.data.snr >= settings.snrcut) for band in bands]
-    kept = [band for band in kept if len(band.data)]
-    if not kept:
-        raise InputError(
-            f"no degrees of freedom: no visibility has S/N of {settings.snrcut:g} or more"
-        )
-    if cut := sum(len(band.data) for band in bands) - sum(len(band.data) for band in kept):
-        notes.append(f"the S/N cut left out {cut} averaged visibilities")
-    data = Visibilities.join_bands([band.data for band in kept])
+    observed = cut(bands, settings.snrcut)
+    data, beam, notes = observed.data, observed.beam, list(observed.notes)
     station_widths(settings.given_prior(), data)  # refuses unknown stations before any work
-    if not data.uv_distance.any():
-        raise InputError("all baselines have zero length, so there is nothing to image")
-
-    beam = 1 / (data.uv_distance.max() * MICROARCSECOND)
     fov = settings.fov or _default_fov(data, beam)
     npix = settings.npix or int(np.clip(16 * np.ceil(fov / beam * _PIXELS_PER_BEAM / 16), 64, 256))
     flux = settings.flux or _default_flux(data, fov)
@@ -121,7 +82,7 @@ def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
         warn(f"pixels of {fov / npix:.3g} µas are too coarse for a resolution of {beam:.3g} µas")
 
     prepared = []
-    for band in kept:
+    for band in observed.bands:
         band, note = _match_compact_flux(band, fov, flux)
         notes += note
         sigma = np.hypot(band.data.sigma, settings.noise * np.abs(band.data.vis))
@@ -131,7 +92,11 @@ def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
     exponent = np.maximum(exponent - exponent.max(), -50.0)
     log_prior = exponent + np.log(flux / np.exp(exponent).sum())
     filled = replace(settings, fov=fov, npix=npix, flux=flux, prior_fwhm=size)
-    return Scene(tuple(prepared), filled, fov, flux, log_prior, tuple(notes))
+    grid = Grid(fov, npix)
+    weights = {name: getattr(settings, name) for name in ("simple", "l1", "tv", "tv2")}
+    weights["flux"] = settings.flux_weight
+    regularisers = Regularisers(weights, log_prior, flux, 1 / (data.uv_distance.max() * grid.pixel))
+    return Scene(Observed(tuple(prepared), tuple(notes)), grid, regularisers, filled)
 
 
 def _default_fov(data: Visibilities, beam: float) -> float:

@@ -22,11 +22,12 @@ from ehtclosure._core.likelihoods.terms import warn_of_low_snr
 from ehtclosure._core.sky.simulate import corrupt
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.fits_image import write_image
-from ehtclosure._io.load import load_bands
 from ehtclosure._io.output import check_writable, staged
 from ehtclosure._io.prior_file import format_widths
-from ehtclosure._workflows.methods import METHODS_WITH_PRIOR, TERM_OPTIONS, Methods, Progress
-from ehtclosure._workflows.scene import Scene, averaged, build_scene, warn_of_left_out
+from ehtclosure._workflows.imaging.methods import METHODS_WITH_PRIOR, Methods
+from ehtclosure._workflows.imaging.scene import Scene, load_scene
+from ehtclosure._workflows.instrument import TERM_OPTIONS, term_names
+from ehtclosure._workflows.progress import Progress
 from ehtclosure._workflows.settings import AUTO, Settings
 
 _POOR_FIT = 5.0
@@ -67,7 +68,7 @@ class ImageResult:
         """The image as an ehtim ``Image``."""
         from ehtclosure._adapters.sky import image_of  # only now is ehtim needed
 
-        return image_of(self.pixels, self._scene.pixel, self._scene.target)
+        return image_of(self.pixels, self._scene.grid.pixel, self._scene.observed.target)
 
     @cached_property
     def gains(self) -> pd.DataFrame | None:
@@ -76,7 +77,7 @@ class ImageResult:
             return None
         solver = GainSolver(self._scene.data, self.gain_prior)
         table = tabulate(solver, solver.solve(self._scene.operator.forward(self.pixels)))[0]
-        names = np.array([band.name for band in self._scene.bands])
+        names = np.array([band.name for band in self._scene.observed.bands])
         return table.assign(band=names[band_of_gains(solver)])
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -86,8 +87,8 @@ class ImageResult:
         fits_file, picture = output_files(Path(path), overwrite)
         with staged(fits_file.parent, overwrite) as scratch:
             write_fits(self, scratch / fits_file.name)
-            title = f"{self._scene.target.source}, {self.settings['method']}"
-            draw_result(scratch / picture.name, self.pixels, self._scene.fov, title, self.chi2)
+            title = f"{self._scene.observed.target.source}, {self.settings['method']}"
+            draw_result(scratch / picture.name, self.pixels, self._scene.grid.fov, title, self.chi2)
 
 
 def make_image(
@@ -114,37 +115,31 @@ def make_image(
     return result
 
 
-def load_scene(observations: Any, settings: Settings) -> Scene:
-    bands = load_bands(observations)
-    warn_of_left_out(bands)
-    return build_scene(averaged(bands, settings.average), settings)
-
-
-def reconstruct_each(observed: Methods, methods: Iterable[str]) -> dict[str, ImageResult]:
+def reconstruct_each(imager: Methods, methods: Iterable[str]) -> dict[str, ImageResult]:
     """One image for each method. χ² is always that of the data as observed, even in a redraw."""
-    scene, methods = observed.scene, list(methods)
+    scene, methods = imager.scene, list(methods)
     with_prior = [method for method in methods if method in METHODS_WITH_PRIOR]
-    names = {name: TERM_OPTIONS for method in methods for name in observed.term_names(method)}
-    warn_of_low_snr(scene.data, names)
+    names = {method: term_names(method, scene.settings.given_prior()) for method in methods}
+    warn_of_low_snr(scene.data, {name: TERM_OPTIONS for each in names.values() for name in each})
     results = {}
     # More BLAS threads only slow these small problems, and would change the last digits.
     with threadpool_limits(1):
-        maker = _redrawn(observed, bool(with_prior)) if scene.settings.redraw else observed
+        maker = _redrawn(imager, bool(with_prior)) if scene.settings.redraw else imager
         for method in methods:
             made = maker.image(method)
             results[method] = ImageResult(
                 pixels=made.pixels,
-                chi2=observed.reduced_chi2(made.pixels, observed.term_names(method)),
+                chi2=imager.reduced_chi2(made.pixels, names[method]),
                 settings=replace(scene.settings, method=method).as_dict(),
-                gain_prior=observed.prior if method in with_prior else None,
+                gain_prior=imager.instrument.prior if method in with_prior else None,
                 rounds=made.rounds,
-                notes=scene.notes,
+                notes=scene.observed.notes,
                 seconds=made.seconds,
                 _scene=scene,
             )
-    if with_prior and not observed.estimates_prior:
+    if with_prior and not imager.estimates_prior:
         model = scene.operator.forward(results[with_prior[0]].pixels)
-        warn_if_contradicted(scene.data, model, observed.prior)
+        warn_if_contradicted(scene.data, model, imager.instrument.prior)
     _warn_of_doubtful(results)
     return results
 
@@ -174,7 +169,7 @@ def output_files(path: Path, overwrite: bool) -> tuple[Path, Path]:
 
 def record_of(result: ImageResult) -> dict[str, Any]:
     return {
-        "data": [band.name for band in result._scene.bands],
+        "data": [band.name for band in result._scene.observed.bands],
         "settings": result.settings,
         "gain_prior": result.gain_prior and asdict(result.gain_prior),
         "chi2": result.chi2,
@@ -183,13 +178,19 @@ def record_of(result: ImageResult) -> dict[str, Any]:
 
 
 def write_fits(result: ImageResult, path: Path) -> None:
-    write_image(path, result.pixels, result._scene.fov, result._scene.target, record_of(result))
+    write_image(
+        path,
+        result.pixels,
+        result._scene.grid.fov,
+        result._scene.observed.target,
+        record_of(result),
+    )
 
 
-def _redrawn(observed: Methods, with_gains: bool) -> Methods:
+def _redrawn(imager: Methods, with_gains: bool) -> Methods:
     """The same methods and prior, on the data with fresh noise and gains added."""
-    scene = observed.scene
-    prior = observed.prior if with_gains else GainPrior()
+    scene = imager.scene
+    prior = imager.instrument.prior if with_gains else GainPrior()
     settings = scene.settings
     if with_gains:
         widths: dict[str, Any] = {
@@ -198,7 +199,5 @@ def _redrawn(observed: Methods, with_gains: bool) -> Methods:
         }
         settings = replace(settings, **widths)
     data = corrupt(scene.data, prior, np.random.default_rng(settings.redraw))
-    bands = tuple(
-        replace(band, data=data.select(data.band == k)) for k, band in enumerate(scene.bands)
-    )
-    return Methods(replace(scene, bands=bands, settings=settings), observed.progress)
+    redrawn = replace(scene, observed=scene.observed.with_data(data), settings=settings)
+    return Methods(redrawn, imager.progress)

@@ -1,0 +1,1 @@
+"""The quick look: one regularised image by each method."""

@@ -1,0 +1,81 @@
+"""Which steps each method takes, and the steps that methods share."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS
+from ehtclosure._workflows.imaging.prior_rounds import estimate_with_image
+from ehtclosure._workflows.imaging.scene import Scene
+from ehtclosure._workflows.imaging.schedule import (
+    Reconstruction,
+    follow_schedule,
+    own_minimiser,
+)
+from ehtclosure._workflows.imaging.selfcal_loop import alternate
+from ehtclosure._workflows.imaging.stock_rounds import stock_minimiser
+from ehtclosure._workflows.instrument import Instrument
+from ehtclosure._workflows.progress import Progress, silent
+from ehtclosure._workflows.settings import AUTO
+
+METHODS_WITH_PRIOR = ("marginal", "selfcal", "vis_marg")
+
+
+class Methods:
+    """Images of one scene. The closure image and the gain prior are worked out only once."""
+
+    def __init__(self, scene: Scene, progress: Progress | None = None) -> None:
+        self.scene = scene
+        self.progress = progress or silent
+        self.closures = Instrument(scene.data, GainPrior())
+
+    def image(self, method: str) -> Reconstruction:
+        """The time includes the closure image and the prior's estimate, if the method uses them."""
+        if method == "closure":
+            return self.closure
+        if method == "ehtim":
+            minimise = stock_minimiser(self.scene)
+            return follow_schedule(self.scene, self.closures, method, minimise, self.progress)
+        instrument, head_start = self._instrument_and_seconds
+        if method == "selfcal" or self.estimates_prior:
+            head_start += self.closure.seconds
+        if method == "selfcal":
+            result = alternate(self.scene, instrument, self.closure.pixels, self.progress)
+        else:
+            result = self._with_terms(method, instrument)
+        return replace(result, seconds=result.seconds + head_start)
+
+    @cached_property
+    def closure(self) -> Reconstruction:
+        return self._with_terms("closure", self.closures)
+
+    @property
+    def estimates_prior(self) -> bool:
+        return self.scene.settings.gain_amp == AUTO
+
+    @property
+    def instrument(self) -> Instrument:
+        """Under the given or estimated prior."""
+        return self._instrument_and_seconds[0]
+
+    def reduced_chi2(self, pixels: Array, names: Sequence[str]) -> dict[str, float]:
+        instrument = self.closures if set(names) <= set(CLOSURE_TERMS) else self.instrument
+        return instrument.reduced_chi2(self.scene.operator.forward(pixels), names)
+
+    @cached_property
+    def _instrument_and_seconds(self) -> tuple[Instrument, float]:
+        if not self.estimates_prior:
+            return Instrument(self.scene.data, self.scene.settings.given_prior()), 0.0
+        pixels = self.closure.pixels
+        began = time.perf_counter()
+        prior = estimate_with_image(self.scene, pixels, self.progress)
+        return Instrument(self.scene.data, prior), time.perf_counter() - began
+
+    def _with_terms(self, method: str, instrument: Instrument) -> Reconstruction:
+        minimise = own_minimiser(self.scene, list(instrument.terms(method).values()))
+        return follow_schedule(self.scene, instrument, method, minimise, self.progress)

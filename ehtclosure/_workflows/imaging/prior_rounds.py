@@ -1,0 +1,42 @@
+"""A gain prior estimated together with an image."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.gains.estimate import estimate_prior
+from ehtclosure._core.gains.prior import GainPrior, as_mapping
+from ehtclosure._core.sky.images import blur
+from ehtclosure._workflows.imaging.scene import Scene
+from ehtclosure._workflows.instrument import Instrument
+from ehtclosure._workflows.progress import Progress
+from ehtclosure._workflows.settings import AUTO
+
+_ROUNDS = 3
+
+
+def estimate_with_image(scene: Scene, pixels: Array, progress: Progress) -> GainPrior:
+    """Starts from the closure image, `pixels`.
+
+    A closure image can trade its own structure against one station's amplitudes, and so make
+    a good station look bad. It therefore only sets a width common to all. Images made under
+    that width absorb what structure can explain, and the widths follow from what is left.
+    """
+    settings = scene.settings
+    given = settings.given_prior()
+
+    def estimate(pixels: Array) -> GainPrior:
+        model, offset = scene.operator.forward(pixels), settings.gain_offset == AUTO
+        return estimate_prior(scene.data, model, timescale=given.amp_timescale, offset=offset)
+
+    prior = estimate(pixels)
+    amp, offset = (as_mapping(widths)["default"] for widths in (prior.amp, prior.amp_offset))
+    prior = replace(prior, amp=amp, amp_offset=offset)
+    for number in range(1, _ROUNDS + 1):
+        progress(f"gain prior, round {number} of {_ROUNDS}")
+        terms = Instrument(scene.data, prior).terms("marginal").values()
+        start = blur(pixels, scene.regularisers.beam / 2)
+        pixels = scene.minimise([(term, settings.data_weight) for term in terms], start)
+        prior = estimate(pixels)
+    return replace(prior, phase=given.phase)

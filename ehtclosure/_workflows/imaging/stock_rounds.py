@@ -1,0 +1,32 @@
+"""The baseline: rounds in ehtim's own ``Imager``."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._workflows.imaging.scene import Scene
+from ehtclosure._workflows.imaging.schedule import (
+    Minimiser,
+)
+
+STOCK_TERMS = ("cphase", "logcamp")
+
+
+def stock_imager(scene: Scene, terms: Sequence[str] = STOCK_TERMS, **options: Any) -> Any:
+    from ehtclosure._adapters.stock import StockImager  # the other methods need no ehtim
+
+    return StockImager(scene.observed.bands, scene.grid.pixel, scene.regularisers, terms, **options)
+
+
+def stock_minimiser(scene: Scene, terms: Sequence[str] = STOCK_TERMS, **options: Any) -> Minimiser:
+    @cache  # built in the first round, so that the set-up is timed
+    def imager() -> Any:
+        return stock_imager(scene, terms, **options)
+
+    def minimise(start: Array, weight: float) -> Array:
+        return imager().minimise(start, weight, scene.settings.maxit)
+
+    return minimise

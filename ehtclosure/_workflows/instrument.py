@@ -1,0 +1,43 @@
+"""The data terms of fixed data under one gain prior."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.prior import GainPrior, as_mapping
+from ehtclosure._core.likelihoods.base import Likelihood
+from ehtclosure._core.likelihoods.options import TermOptions
+from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS, build_term
+
+TERM_OPTIONS = TermOptions(debias=True)
+
+
+def term_names(method: str, prior: GainPrior) -> tuple[str, ...]:
+    """Our terms that a method uses, or that stand for the ones it does."""
+    if method == "marginal":
+        unknown_phases = min(as_mapping(prior.phase).values()) == np.inf
+        return ("cphase_cov" if unknown_phases else "phase_marg"), "logamp_marg"
+    return CLOSURE_TERMS if method in ("closure", "ehtim") else ("vis_marg",)
+
+
+class Instrument:
+    """Builds each term once. The closure terms ignore the prior."""
+
+    def __init__(self, data: Visibilities, prior: GainPrior) -> None:
+        self.data, self.prior = data, prior
+        self._terms: dict[str, Likelihood] = {}
+
+    def term(self, name: str) -> Likelihood:
+        if name not in self._terms:
+            self._terms[name] = build_term(name, self.data, self.prior, TERM_OPTIONS)
+        return self._terms[name]
+
+    def terms(self, method: str) -> dict[str, Likelihood]:
+        return {name: self.term(name) for name in term_names(method, self.prior)}
+
+    def reduced_chi2(self, model: Array, names: Sequence[str]) -> dict[str, float]:
+        return {name: self.term(name).chi2(model) / self.term(name).dof for name in names}
