@@ -5,11 +5,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.utils import iers
+from threadpoolctl import threadpool_limits
 
 import ehtclosure
 from ehtclosure._core.sky import simulate
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# ehtim asks astropy for sidereal times, and astropy would fetch the newest tables for them.
+iers.conf.auto_download = False
+
+# The tests already run one to a core.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+threadpool_limits(1)
 
 GAIN_ERRORS = ehtclosure.GainPrior(amp=0.1)
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from astropy.io import fits
+from simulated import ten_second_band
 
-from ehtclosure import DataWarning, GainPrior, InputError, read_gain_prior
+from ehtclosure import InputError
 from ehtclosure._adapters.observation import obsdata_of
-from ehtclosure._core.sky import simulate
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.observed import averaged
 
@@ -31,25 +31,7 @@ def text(obs, tmp_path):
     return (tmp_path / "clean.txt").read_text()
 
 
-@pytest.fixture
-def write(tmp_path):
-    def save(content, name="données du ciel.dat"):
-        path = tmp_path / name
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return save
-
-
-def ten_second_band(seed=0, start=3.0, stable=True):
-    """Two scans of 10 s samples with constant gains, or with random phases."""
-    hours = start + np.r_[0:18, 60:78] / 360
-    prior = GainPrior(0.1, 0 if stable else np.inf, amp_timescale="track")
-    pixels, rng = simulate.source_image("disk", 16), np.random.default_rng(seed)
-    return simulate.observe(simulate.eht_coverage(hours, 10.0), pixels, 128, prior, rng)
-
-
-@pytest.mark.parametrize("pattern", ["*M87_2017_101_lo*", "*M87_2018*", "3C279APR13*", "*SGRA*"])
+@pytest.mark.parametrize("pattern", ["*M87_2017_101_lo*", "*M87_2018*b3*", "3C279APR13*", "*SGRA*"])
 def test_real_files_read_as_in_ehtim(real_file, real_obs, pattern):
     ours, theirs = load(real_file(pattern)), load(real_obs(pattern))
     assert_same(ours.data, theirs.data, 1e-6)
@@ -160,22 +142,6 @@ def test_a_scan_across_midnight_stays_one_scan():
     assert_same(averaged(load_bands(obs), "scan")[0].data, expected)
 
 
-def test_averaging_is_a_weighted_mean_with_common_time_stamps():
-    band = ten_second_band()
-    band = band.select(np.random.default_rng(0).random(len(band.data)) > 0.3)
-    for interval, stamps in (("scan", 2), (60.0, 6)):
-        (mean,) = averaged([band], interval)
-        assert len(np.unique(mean.data.time)) == stamps
-        for power in (0, 1):
-            totals = (np.sum(each.vis**power / each.sigma**2) for each in (mean.data, band.data))
-            assert next(totals) == pytest.approx(next(totals))
-
-
-def test_averaging_unstable_phases_gets_a_warning():
-    with pytest.warns(DataWarning, match="not stable"):
-        averaged([ten_second_band(stable=False)], "scan")
-
-
 def test_unusable_files_are_refused_by_name(uvfits, text, write, tmp_path):
     content = uvfits.read_bytes()
     fits.writeto(tmp_path / "image.fits", np.ones((4, 4)))
@@ -210,46 +176,3 @@ def test_different_sources_repeats_and_too_many_stations_are_refused(obs):
     other.data["t1"] = np.arange(len(other.data))
     with pytest.raises(InputError, match="past the limit of 128"):
         load_bands(other)
-
-
-@pytest.mark.parametrize(
-    ("name", "content"),
-    [
-        ("p.csv", "station,amp\ndefault,0.1\nLM,1.0\n"),
-        ("p.CSV", "\ufeffStation ; Amp\r\n\r\nDefault;0,1\r\n;\r\nLM;1\r\n".encode()),
-        ("p.csv", 'Gains for M87\n\nsite,width,notes\ndefault,10%,\nLM,100 %,"poor, pointing"'),
-        ("p.txt", "station\tamp (%)\ndefault\t10\nLM\t100\n".encode("utf-16")),
-        ("p.csv", 'sep=,\n# comment\ndefault,"0,1"\nLM,1\n'),
-        ("p.toml", '\ufeff[amp]\r\ndefault = "10%"\r\nLM = 1\r\n'),
-    ],
-)
-def test_prior_files_as_people_save_them(write, name, content):
-    assert read_gain_prior(write(content, name)) == GainPrior({"default": 0.1, "LM": 1.0})
-
-
-def test_prior_files_with_phases_and_time_structure(write):
-    table = write("station,amp,phase (deg),offset\ndefault,0.1,inf,0\nLM,,90,0.5\n", "p.csv")
-    assert read_gain_prior(table) == GainPrior(
-        {"default": 0.1}, {"default": np.inf, "LM": np.pi / 2}, None, {"default": 0, "LM": 0.5}
-    )
-    toml = write('amp = 0.1\namp_timescale = "90min"\n', "p.toml")
-    assert read_gain_prior(toml) == GainPrior(0.1, amp_timescale=1.5)
-
-
-@pytest.mark.parametrize(
-    ("name", "content", "message"),
-    [
-        ("p.csv", "station,amp\ndefault,0,1\n", "line 2 has more cells"),
-        ("p.csv", "station,amp,remarks\ndefault,0,1\n", "column of numbers 'remarks'"),
-        ("p.csv", "station,amp\nLM,1\nlm,2\n", "line 3 repeats"),
-        ("p.csv", "station,amp\nLM,wide\n", "line 2: the amp width of LM"),
-        ("p.csv", "station,amp\nLM,-1\n", "negative"),
-        ("p.csv", "station,ampp\nLM,1\n", "did you mean 'amp'"),
-        ("p.csv", "station,amp\n", "no width"),
-        ("p.toml", "amp = 0,1", "not valid TOML"),
-        ("p.toml", "phse = 1", "did you mean 'phase'"),
-    ],
-)
-def test_ambiguous_prior_files_are_refused(write, name, content, message):
-    with pytest.raises(InputError, match=message):
-        read_gain_prior(write(content, name))

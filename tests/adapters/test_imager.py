@@ -194,7 +194,7 @@ def test_the_truth_fits(obs, truth):
 
 
 def test_station_order_does_not_matter_on_real_data(real_obs, real_file):
-    obs, image = real_obs("*M87_2018*"), eh.image.load_fits(str(real_file("*reference.fits")))
+    obs, image = real_obs("*M87_2018*b3*"), eh.image.load_fits(str(real_file("*reference.fits")))
     turned = obs.copy()
     turned.tarr = obs.tarr[::-1]
     turned.tkey = {site: k for k, site in enumerate(turned.tarr["site"])}
@@ -350,8 +350,8 @@ def test_importing_patches_nothing():
     [
         ("*M87_2017_101_lo*", 0, 4620, 3936),
         ("*M87_2017_101_lo*", 3, 2013, 1329),
-        ("*M87_2018*", 0, 3914, 3086),
-        ("*M87_2018*", 3, 1172, 632),
+        ("*M87_2018*b3*", 0, 3914, 3086),
+        ("*M87_2018*b3*", 3, 1172, 632),
         ("3C279APR13*", 0, 1554, 1473),
     ],
 )

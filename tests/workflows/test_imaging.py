@@ -1,0 +1,141 @@
+import warnings
+from dataclasses import replace
+
+import astropy.units as u
+import ehtim as eh
+import numpy as np
+import pytest
+
+import ehtclosure
+from ehtclosure import DataWarning, GainPrior, make_image
+from ehtclosure._adapters.stock import StockImager
+from ehtclosure._core.sky import images
+from ehtclosure._core.sky.reconstruction import Objective
+from ehtclosure._workflows.imaging.methods import Methods
+from ehtclosure._workflows.imaging.scene import load_scene
+from ehtclosure._workflows.settings import Settings
+
+SMALL = {"fov": 128, "npix": 16, "flux": 0.6, "maxit": 80}
+M87 = {"fov": 128, "npix": 64, "flux": 0.6}
+
+
+def test_objective_is_that_of_ehtims_imager(obs, registered):
+    scene = load_scene(obs, Settings.parse(SMALL | {"l1": 3, "tv": 2}))
+    names = ("cphase_cov", "logcamp_cov")
+    terms = [(Methods(scene).closures.term(name), 1.0) for name in names]
+    imager = StockImager(scene.observed.bands, scene.grid.pixel, scene.regularisers, names)._imager
+    point = scene.regularisers.log_prior.ravel() + np.random.default_rng(0).normal(size=256)
+    value, gradient = Objective(scene.operator, terms, scene.regularisers)(point)
+    assert value - 2 == pytest.approx(imager.objfunc(point), rel=1e-9)  # ehtim takes χ² − 1
+    np.testing.assert_allclose(gradient, imager.objgrad(point), rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["closure", "marginal", "selfcal", "vis_marg"])
+def test_each_method_recovers_the_source(obs, truth, method):
+    result = make_image(obs, method=method, **SMALL)
+    assert images.correlation(result.pixels, truth.imarr()) > 0.96
+    assert result.image.total_flux() == pytest.approx(0.6, rel=0.03)
+    assert max(result.chi2.values()) < 1.5
+    assert (result.gains is None) == (method == "closure")
+
+
+def test_the_selfcal_loop_settles_where_vis_marg_does(obs):
+    settings = SMALL | {"gain_amp": 0.1, "maxit": 600}
+    loop, direct = (make_image(obs, method=m, **settings) for m in ("selfcal", "vis_marg"))
+    penalty = direct._scene.regularisers.evaluate(direct.pixels, np.log(direct.pixels))[0]
+    minimum = 2 * direct.settings["data_weight"] * direct.chi2["vis_marg"] + penalty
+    first, *_, last = loop.rounds["objective"]
+    assert last - minimum < 0.05 * (first - minimum)
+
+
+def test_compare_copes_with_equally_many_rows_at_every_time_stamp(obs):
+    obs = obs.flag_sites(["PV", "JC", "SM"]).flag_UT_range(0, 2.2).flag_UT_range(6.2, 9)
+    assert np.ptp(np.unique(obs.data["time"], return_counts=True)[1]) == 0
+    assert ehtclosure.compare(obs, **SMALL).gains["ehtim_amp"].notna().all()
+
+
+@pytest.mark.parametrize("method", ["marginal", "vis_marg"])
+def test_time_structure_and_phase_priors_reach_the_terms(obs, method):
+    result = make_image(
+        obs, method=method, gain_timescale="6min", gain_offset="auto", gain_phase="5,AA=0", **SMALL
+    )
+    assert result.gain_prior.amp_timescale == pytest.approx(0.1)
+    assert result.gain_prior.amp_offset["LM"] > 0
+    assert method == "vis_marg" or "phase_marg" in result.chi2
+
+
+def test_short_baselines_are_rescaled_only_if_they_see_extra_flux(obs, truth):
+    assert not make_image(obs, **SMALL).notes
+    short = np.hypot(obs.data["u"], obs.data["v"]) < 1e8
+    obs.data["vis"][short] *= 2
+    result = make_image(obs, **SMALL)
+    assert "rescaled them to the compact flux of 0.6 Jy" in result.notes[0]
+    assert images.correlation(result.pixels, truth.imarr()) > 0.96
+
+
+def test_a_lasting_gain_error_is_not_taken_for_extended_flux(obs):
+    obs.data["vis"][(obs.data["t1"] == "AP") | (obs.data["t2"] == "AP")] *= 1.6
+    assert not make_image(obs, **SMALL).notes
+
+
+def test_a_prior_that_the_data_contradict_names_the_station(obs):
+    obs.data["vis"][(obs.data["t1"] == "LM") | (obs.data["t2"] == "LM")] *= 0.3
+    with pytest.warns(DataWarning, match="contradict the gain prior of LM"):
+        make_image(obs, method="marginal", gain_amp=0.1, **SMALL)
+
+
+def test_a_field_that_cannot_hold_the_source_gets_warnings(obs):
+    with pytest.warns(DataWarning) as caught:
+        make_image(obs, **SMALL | {"fov": 35})
+    messages = " ".join(str(each.message) for each in caught)
+    assert "fits the data poorly" in messages
+    assert "bright at its edge" in messages
+
+
+def test_settings_in_every_spelling(tmp_path):
+    (tmp_path / "prior.csv").write_text("station,amp\ndefault,10%\nLM,1\n")
+    expected = Settings.parse({"fov": 5000, "gain_amp": {"default": 0.1, "LM": 1}, "average": 120})
+    for fov, prior in [
+        ("5mas", {"gain_amp": "0.1, LM=1.0"}),
+        ("5000 µas", {"gain_amp": str(tmp_path / "prior.csv")}),
+        ("5000", {"gain_prior": tmp_path / "prior.csv"}),
+        (5 * u.mas, {"gain_prior": GainPrior({"default": 0.1, "LM": 1})}),
+    ]:
+        settings = Settings.parse({"fov": fov, "average": "2min", **prior})
+        assert settings.fov == pytest.approx(5000)
+        assert replace(settings, fov=5000) == expected
+
+
+def test_a_failure_while_saving_leaves_nothing(obs, tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError("disk full")
+
+    monkeypatch.setattr("ehtclosure._plots.images.draw_result", fail)
+    with pytest.raises(OSError, match="disk full"):
+        make_image(obs, **SMALL).save(tmp_path / "folder" / "out.fits")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_ring_of_m87(real_file):
+    files = [real_file(f"*M87_2017_101_{band}*") for band in ("lo", "hi")]
+    reference = eh.image.load_fits(str(real_file("*reference.fits")))
+
+    def nxcorr(one, other):
+        """The lower of ehtim's measure and ours."""
+        theirs = one.compare_images(other, metric=["nxcorr"])[0][0]
+        return min(theirs, images.correlation(one.imarr(), other.imarr()))
+
+    with warnings.catch_warnings(action="error", category=DataWarning):
+        closure, marginal, loop = (
+            make_image(files, method=m, **M87) for m in ("closure", "marginal", "selfcal")
+        )
+    with pytest.warns(DataWarning, match="prior of JC"):  # its gain is 0.6 in two scans
+        given = make_image(files, method="marginal", gain_amp="0.1,LM=1.0", **M87)
+    assert nxcorr(closure.image, reference) >= 0.95
+    for result in (given, marginal, loop):
+        assert nxcorr(result.image, reference) >= 0.98
+    for one, other in ((closure, marginal), (closure, loop), (marginal, loop)):
+        assert nxcorr(one.image, other.image) >= 0.95
+    widths = marginal.gain_prior.amp
+    assert max(widths, key=widths.get) == "LM"
+    assert widths["LM"] > 5 * widths["default"]
