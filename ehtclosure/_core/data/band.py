@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -54,3 +55,23 @@ def total_left_out(bands: Iterable[Band]) -> dict[str, int]:
     for band in bands:
         counts.update(band.left_out)
     return dict(counts)
+
+
+def digest(bands: Iterable[Band]) -> str:
+    """A hash that changes with anything that an image depends on."""
+    state = hashlib.sha256()
+    for band in bands:
+        data = band.data
+        state.update(repr((band.target, data.stations, len(data))).encode())
+        for column in (
+            data.time,
+            data.first,
+            data.second,
+            data.vis,
+            data.sigma,
+            data.u,
+            data.v,
+            data.scan,
+        ):
+            state.update(column.tobytes())
+    return state.hexdigest()

@@ -6,10 +6,12 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from ehtclosure._core import units
-from ehtclosure._core.arrays import Array, label_rows, mean_per_label
+from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per_label
 from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
 
 _TOLERATED_EXCESS = 1.1
+_STEADY_SNR, _FEWEST_COINCIDENCES, _LEAST_VARIATION, _COMMON_OVER_OWN = 10, 6, 0.02, 8
+_UNRESOLVING_FRINGES = 0.1  # across the field
 
 
 def site_labels(data: Visibilities, tolerance: float | None = None) -> Array:
@@ -40,3 +42,48 @@ def flux_mismatch(short: Visibilities, expected: Array | float) -> float:
     ]
     threshold = max(np.log(_TOLERATED_EXCESS), 3 * max(errors, default=0))
     return 1.0 if abs(typical) < threshold else float(np.exp(typical))
+
+
+def unresolving(data: Visibilities, fov: float) -> Array:
+    """The rows that see a field of `fov` µas as a point."""
+    return data.uv_distance * fov * units.MICROARCSECOND < _UNRESOLVING_FRINGES
+
+
+def shortest_amplitude(data: Visibilities, fov: float) -> float:
+    short = unresolving(data, fov)
+    if not short.any():
+        short = data.uv_distance <= np.quantile(data.uv_distance, 0.03)
+    return float(np.median(np.abs(data.vis[short])))
+
+
+def widest_fringe(data: Visibilities) -> float:
+    """The typical fringe of the shortest baseline between sites, in µas."""
+    lengths = mean_per_label(label_rows(data.first, data.second), data.uv_distance)
+    shortest = lengths[lengths > INTRA_SITE_FRACTION * lengths.max()].min()
+    return float(1 / (shortest * units.MICROARCSECOND))
+
+
+def varying_flux(data: Visibilities) -> tuple[float, float] | None:
+    """The range of the total flux, if it changes alike on the baselines within two sites.
+
+    Such baselines share no station, so gains would change each in its own way.
+    """
+    site = site_labels(data)
+    within = data.select((site[data.first] == site[data.second]) & (data.snr > _STEADY_SNR))
+    if not len(within):
+        return None
+    cell = label_rows(within.stamp, site[within.first])
+    level = mean_per_label(cell, np.log(np.abs(within.vis)))
+    stamp, place = (value_per_label(cell, each) for each in (within.stamp, site[within.first]))
+    pairs = np.flatnonzero(np.diff(stamp) == 0)
+    if len(pairs) < _FEWEST_COINCIDENCES:
+        return None
+    kind = label_rows(place[pairs], place[pairs + 1])
+    common, own = (
+        np.std(each - mean_per_label(kind, each)[kind])
+        for each in (level[pairs] + level[pairs + 1], level[pairs] - level[pairs + 1])
+    )
+    if common < max(2 * _LEAST_VARIATION, _COMMON_OVER_OWN * own):
+        return None
+    low, high = np.exp(np.quantile(level, [0.02, 0.98]))
+    return float(low), float(high)

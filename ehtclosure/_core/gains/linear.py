@@ -1,5 +1,7 @@
 """Gains that are linear in the residuals, as log amplitudes are."""
 
+import numpy as np
+
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.gains.space import GainSpace
 
@@ -8,18 +10,32 @@ class LinearGains:
     """The Gaussian posterior of the unknowns of a `GainSpace`, given baseline residuals."""
 
     def __init__(self, space: GainSpace, weight: Array) -> None:
-        self._weight = weight
-        self._design = space.rows.matrix(space.size)
-        self._design_transposed = self._design.T
+        self.weight = weight
+        self.design = space.rows.matrix(space.size)
+        self.design_transposed = self.design.T
         self.whitening = space.prior.matrix(space.size)
+        self.whitening_transposed = self.whitening.T
+        self.size = space.size
         self.factor = space.normal_matrix().factor([weight])
 
     def solve(self, residual: Array) -> Array:
-        return self.factor.solve(self._design_transposed @ (self._weight * residual))
+        return self.factor.solve(self.design_transposed @ (self.weight * residual))
 
     def misfit(self, residual: Array, unknowns: Array) -> tuple[float, Array]:
         """χ² with the prior's share, and the weighted residuals that the gains leave."""
-        left = residual - self._design @ unknowns
+        left = residual - self.design @ unknowns
         innovation = self.whitening @ unknowns
         # A sum of squares at its minimum, so rounding in the solve enters only at second order.
-        return float(left @ (self._weight * left) + innovation @ innovation), self._weight * left
+        return float(left @ (self.weight * left) + innovation @ innovation), self.weight * left
+
+    def scatter(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Two sets of `count` random columns.
+
+        The first has the posterior covariance of the unknowns. The second has for its covariance
+        the precision of the residuals, with the gains marginalised.
+        """
+        weight = self.weight[:, None]
+        pull = rng.standard_normal((len(weight), count)) * np.sqrt(weight)
+        forcing = self.whitening_transposed @ rng.standard_normal((self.whitening.shape[0], count))
+        unknowns = self.factor.solve(self.design_transposed @ pull + forcing)
+        return unknowns, pull - weight * (self.design @ unknowns)

@@ -95,6 +95,10 @@ class Loops:
         basis = np.append(residual, 0.0)[self.basis]
         return self._node_paths @ (basis + self._basis_shift(closure))
 
+    def factors(self) -> tuple[Array, sparse.csr_array, sparse.csr_array]:
+        """W, B and M⁻¹."""
+        return self._weight, self.paths, self._inverse
+
     def _basis_shift(self, closure: Array) -> Array:
         return self._inverse @ (self._paths_transposed @ (self._weight * closure))
 

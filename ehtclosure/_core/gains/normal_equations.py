@@ -8,10 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.linalg import cho_factor, cho_solve, lapack, solve_triangular
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError
@@ -98,6 +99,7 @@ class Cholesky:
         self, band: Array, border: Array, repair: Callable[[Array, int], int] | None = None
     ) -> None:
         self._band, self._inner = band, len(band)
+        self._blocks: dict[int, Array] = {}
         start, repaired = 0, -1
         while start < len(band) and (
             failed := lapack.dpbtrf(band[start:].T, lower=1, overwrite_ab=1)[1]
@@ -119,9 +121,32 @@ class Cholesky:
         inner = self._solve_band(right_side[: self._inner])
         if not self._has_border:
             return inner
-        reduced = right_side[self._inner :] - right_side[: self._inner] @ self._coupling
+        reduced = right_side[self._inner :] - (right_side[: self._inner].T @ self._coupling).T
         outer = cho_solve(self._corner, reduced, check_finite=False)
         return np.concatenate([inner - self._coupling @ outer, outer])
+
+    def half_solve(self, right_side: Array) -> Array:
+        """L⁻¹ b, where M = L Lᵀ."""
+        inner = self._half_solve_band(right_side[: self._inner], "N")
+        if not self._has_border:
+            return inner
+        reduced = right_side[self._inner :] - right_side[: self._inner] @ self._coupling
+        return np.concatenate([inner, self._corner_root @ reduced])
+
+    def half_solve_transposed(self, right_side: Array) -> Array:
+        """L⁻ᵀ b. It turns standard normals into a draw with covariance M⁻¹."""
+        inner = self._half_solve_band(right_side[: self._inner], "T")
+        if not self._has_border:
+            return inner
+        outer = right_side[self._inner :] @ self._corner_root
+        return np.concatenate([inner - self._coupling @ outer, outer])
+
+    def factors(self) -> tuple[Array, Array, Array]:
+        """The band's factor, the band's solution for each border row, and the inverse corner."""
+        if not self._has_border:
+            return self._band, np.empty((0, self._inner)), np.empty((0, 0))
+        corner = cho_solve(self._corner, np.eye(self._coupling.shape[1]))
+        return self._band, np.ascontiguousarray(self._coupling.T), np.ascontiguousarray(corner)
 
     def log_det(self) -> float:
         corner = np.log(np.diag(self._corner[0])).sum() if self._has_border else 0.0
@@ -133,7 +158,9 @@ class Cholesky:
         low, high = np.minimum(a, b), np.maximum(a, b)
         inside = (low >= 0) & (high < self._inner)
         depth = max(self._band.shape[1], int((high - low)[inside].max(initial=0)))
-        blocks = self._inverse_blocks(depth)
+        if depth not in self._blocks:
+            self._blocks[depth] = self._inverse_blocks(depth)
+        blocks = self._blocks[depth]
         block, column = np.divmod(low[inside], depth)
         entries = np.zeros(low.shape)
         entries[inside] = blocks[block, high[inside] - block * depth, column]
@@ -143,6 +170,15 @@ class Cholesky:
             ends = [side.matrix(len(reach)) @ reach for side in (left, right)]
             result += np.einsum("rk,kr->r", ends[0], cho_solve(self._corner, ends[1].T))
         return result
+
+    @cached_property
+    def _corner_root(self) -> Array:
+        return solve_triangular(self._corner[0], np.eye(len(self._corner[0])), lower=True)
+
+    def _half_solve_band(self, right_side: Array, transpose: str) -> Array:
+        if not self._inner:
+            return right_side
+        return lapack.dtbtrs(self._band.T, right_side, uplo="L", trans=transpose)[0]
 
     def _solve_band(self, right_side: Array) -> Array:
         if not self._inner:

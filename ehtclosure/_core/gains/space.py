@@ -7,7 +7,7 @@ unknown, and neither has one node of each direction that the data and the prior 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -120,7 +120,7 @@ def amplitude_space(data: Visibilities, prior: GainPrior, interval: Array) -> Ga
         gauge,
         anchors,
         nodes,
-        rows=_baseline_design(graph, nodes, AMPLITUDE),
+        rows=baseline_design(graph, nodes, AMPLITUDE),
         prior=whitening,
         prior_width_number=np.concatenate([who, offset_station + station_count]),
         size=int(unknown.sum() + has_offset.sum()),
@@ -140,16 +140,27 @@ def phase_space(data: Visibilities, width: Array, interval: Array, preference: A
     unknown[anchors] = False
     nodes = Design(_number(unknown)[:, None], np.ones((graph.size, 1)))
     nothing = np.empty(0, dtype=np.intp)
-    rows = _baseline_design(graph, nodes, PHASE)
+    rows = baseline_design(graph, nodes, PHASE)
     return GainSpace(
         graph, gauge, anchors, nodes, rows, nodes.take(nothing), nothing, int(unknown.sum())
     )
+
+
+def linear_phase_space(data: Visibilities, width: Array) -> GainSpace:
+    """Phases for each time stamp under a Gaussian prior, referred to the strongest station."""
+    ends = np.r_[data.first, data.second]
+    strength = np.bincount(ends, np.tile(data.snr**2, 2), len(data.stations))
+    space = phase_space(data, width, data.stamp, strength)
+    node_width = width[space.graph.station]
+    known = (node_width > 0) & np.isfinite(node_width)
+    prior = Design(space.nodes.columns[known], 1 / node_width[known, None])
+    return replace(space, prior=prior, prior_width_number=space.graph.station[known])
 
 
 def _number(wanted: Array, start: int = 0) -> Array:
     return np.where(wanted, np.cumsum(wanted).reshape(wanted.shape) - 1 + start, -1)
 
 
-def _baseline_design(graph: GainGraph, nodes: Design, sign: int) -> Design:
+def baseline_design(graph: GainGraph, nodes: Design, sign: int) -> Design:
     first, second = nodes.take(graph.first), nodes.take(graph.second)
     return Design(np.c_[first.columns, second.columns], np.c_[first.values, sign * second.values])

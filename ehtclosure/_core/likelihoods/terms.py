@@ -67,6 +67,13 @@ def likelihood(
     return on_rows(inner, keep)
 
 
+def term_names(method: str, unknown_phases: bool) -> tuple[str, ...]:
+    """Our terms that an imaging method uses, or that stand for the ones it does."""
+    if method == "marginal":
+        return ("cphase_cov" if unknown_phases else "phase_marg"), "logamp_marg"
+    return CLOSURE_TERMS if method in ("closure", "ehtim") else ("vis_marg",)
+
+
 def build_term(
     name: str, data: Visibilities, prior: GainPrior | None, options: TermOptions | None = None
 ) -> Likelihood:

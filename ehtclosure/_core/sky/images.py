@@ -30,14 +30,25 @@ def regrid(pixels: Array, fov: float, new_npix: int, new_fov: float) -> Array:
 
 def align(pixels: Array, reference: Array) -> Array:
     """`pixels`, shifted to overlap `reference` best. Closure phases do not fix a position."""
+    shift = best_shift(pixels, reference)
+    return np.maximum(ndimage.shift(pixels, shift, order=3, mode="grid-constant"), 0.0)
+
+
+def best_shift(pixels: Array, reference: Array) -> Array:
+    """In rows and columns."""
     shape = tuple(2 * n for n in pixels.shape)
     spectrum = fft.rfft2(reference, shape) * fft.rfft2(pixels, shape).conj()
-    overlap = fft.fftshift(fft.irfft2(spectrum, shape))
-    row, column = np.unravel_index(overlap[1:-1, 1:-1].argmax(), np.subtract(shape, 2))
-    around = overlap[row : row + 3, column : column + 3]
-    fraction = [_parabola_peak(*around[:, 1]), _parabola_peak(*around[1])]
-    shift = np.array([row, column]) + 1 - pixels.shape + fraction
-    return np.maximum(ndimage.shift(pixels, shift, order=3, mode="grid-constant"), 0.0)
+    product = fft.fftshift(fft.irfft2(spectrum, shape))
+    row, column = np.unravel_index(product[1:-1, 1:-1].argmax(), np.subtract(shape, 2))
+    around = product[row : row + 3, column : column + 3]
+    fraction = [parabola_peak(*around[:, 1]), parabola_peak(*around[1])]
+    return np.array([row, column]) + 1 - pixels.shape + fraction
+
+
+def overlap(pixels: Array, reference: Array) -> float:
+    """The normalised product of two images at their best shift, with no mean taken off."""
+    moved = align(pixels, reference)
+    return float(np.vdot(moved, reference) / np.linalg.norm(pixels) / np.linalg.norm(reference))
 
 
 def correlation(pixels: Array, reference: Array) -> float:
@@ -45,11 +56,16 @@ def correlation(pixels: Array, reference: Array) -> float:
     return float(np.corrcoef(align(pixels, reference).ravel(), reference.ravel())[0, 1])
 
 
+def edge_brightness(pixels: Array) -> float:
+    """As a fraction of the peak."""
+    return float(max(pixels[[0, -1]].max(), pixels[:, [0, -1]].max()) / pixels.max())
+
+
 def relative_error(pixels: Array, reference: Array) -> float:
     """Normalised root-mean-square difference, after aligning."""
     return float(np.linalg.norm(align(pixels, reference) - reference) / np.linalg.norm(reference))
 
 
-def _parabola_peak(before: float, peak: float, after: float) -> float:
+def parabola_peak(before: float, peak: float, after: float) -> float:
     curvature = before - 2 * peak + after
     return 0.5 * (before - after) / curvature if curvature < 0 else 0.0

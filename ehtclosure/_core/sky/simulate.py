@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +18,9 @@ from ehtclosure._core.sky.images import blur, sky_coordinates
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import require_known
 
-# The EHT's 2017 sites: geocentric position in metres, and a typical SEFD in Jy.
+Sites = Mapping[str, tuple[tuple[float, float, float], float]]
+
+# Geocentric position in metres, and a typical SEFD in Jy.
 EHT_2017 = {
     "AA": ((2225061.0, -5440060.0, -2481681.0), 100.0),
     "AP": ((2225040.0, -5441198.0, -2479303.0), 4500.0),
@@ -26,6 +29,18 @@ EHT_2017 = {
     "LM": ((-768716.0, -5988507.0, 2063355.0), 4500.0),
     "PV": ((5088968.0, -301681.0, 3825012.0), 2000.0),
     "SM": ((-5464555.0, -2492928.0, 2150797.0), 6000.0),
+}
+VLBA = {
+    "BR": ((-2112065.0, -3705357.0, 4726814.0), 1200.0),
+    "FD": ((-1324009.0, -5332182.0, 3231962.0), 1200.0),
+    "HN": ((1446375.0, -4447940.0, 4322306.0), 1800.0),
+    "KP": ((-1995679.0, -5037318.0, 3357328.0), 1200.0),
+    "LA": ((-1449753.0, -4975299.0, 3709124.0), 1200.0),
+    "MK": ((-5464075.0, -2495248.0, 2148297.0), 1000.0),
+    "NL": ((-130873.0, -4762317.0, 4226851.0), 1500.0),
+    "OV": ((-2409150.0, -4478573.0, 3838617.0), 1200.0),
+    "PT": ((-1640954.0, -5014816.0, 3575412.0), 1200.0),
+    "SC": ((2607849.0, -5488069.0, 1932740.0), 2200.0),
 }
 TARGET = Target("simulation", ra=12.5137, dec=12.3911, frequency=230e9, bandwidth=2e9, mjd=57854)
 SOURCES = ("ring", "crescent", "disk", "double")
@@ -56,30 +71,40 @@ def source_image(kind: str, npix: int = 64, fov: float = 128.0, flux: float = 0.
 def eht_coverage(hours: Array | None = None, integration: float = 240.0) -> Band:
     """The baselines and thermal noise of the 2017 EHT on M87, with unit visibilities."""
     hours = np.arange(0.5, 7.6, 1 / 3) if hours is None else hours
-    names = np.array(list(EHT_2017))
-    position = np.array([site[0] for site in EHT_2017.values()])
-    sefd = np.array([site[1] for site in EHT_2017.values()])
-    angle = (_SIDEREAL_HOURS_AT_MIDNIGHT + 1.0027379 * hours - TARGET.ra) * np.pi / 12
-    dec = np.radians(TARGET.dec)
+    return coverage_of(EHT_2017, TARGET, hours, integration)
+
+
+def vlba_coverage(hours: Array | None = None, integration: float = 240.0) -> Band:
+    """The same for the VLBA at 43 GHz."""
+    hours = np.arange(2.0, 11.1, 1.0) if hours is None else hours
+    return coverage_of(VLBA, replace(TARGET, frequency=43e9, bandwidth=256e6), hours, integration)
+
+
+def coverage_of(sites: Sites, target: Target, hours: Array, integration: float) -> Band:
+    names = np.array(list(sites))
+    position = np.array([site[0] for site in sites.values()])
+    sefd = np.array([site[1] for site in sites.values()])
+    angle = (_SIDEREAL_HOURS_AT_MIDNIGHT + 1.0027379 * hours - target.ra) * np.pi / 12
+    dec = np.radians(target.dec)
     sine, cosine, one = np.sin(angle), np.cos(angle), np.ones_like(angle)
     towards = np.c_[np.cos(dec) * cosine, -np.cos(dec) * sine, np.sin(dec) * one]
     east = np.c_[sine, cosine, 0 * one]
     north = np.cross(towards, east)
     up = towards @ position.T > np.sin(_LOWEST_ELEVATION) * np.linalg.norm(position, axis=1)
     when, first, second = np.nonzero(np.triu(up[:, :, None] & up[:, None, :], 1))
-    baseline = (position[first] - position[second]) * TARGET.frequency / _LIGHT_SPEED
+    baseline = (position[first] - position[second]) * target.frequency / _LIGHT_SPEED
     data = Visibilities.from_arrays(
         hours[when],
         names[first],
         names[second],
         np.ones(len(when)),
-        np.sqrt(sefd[first] * sefd[second] / (2 * TARGET.bandwidth * integration)) / 0.88,
+        np.sqrt(sefd[first] * sefd[second] / (2 * target.bandwidth * integration)) / 0.88,
         u=np.sum(baseline * east[when], axis=1),
         v=np.sum(baseline * north[when], axis=1),
         scan=find_scans(hours[when], np.full(len(when), integration / 3600)),
     )
-    positions = {name: site[0] for name, site in EHT_2017.items()}
-    return Band("simulation", TARGET, data, np.full(len(when), integration), positions)
+    positions = {name: site[0] for name, site in sites.items()}
+    return Band("simulation", target, data, np.full(len(when), integration), positions)
 
 
 def observe(
@@ -90,6 +115,12 @@ def observe(
     pixel = fov * MICROARCSECOND / len(pixels)
     model = FourierOperator(data.u, data.v, pixels.shape, pixel).forward(pixels)
     return replace(coverage, data=corrupt(replace(data, vis=model), prior, rng))
+
+
+def demo_observation(npix: int, fov: float, flux: float) -> tuple[Array, Band]:
+    """A ring, and how the 2017 EHT sees it through gain errors."""
+    truth, gains = source_image("ring", npix, fov, flux), GainPrior({"default": 0.1, "LM": 0.5})
+    return truth, observe(eht_coverage(), truth, fov, gains, np.random.default_rng(0))
 
 
 def corrupt(data: Visibilities, prior: GainPrior, rng: np.random.Generator) -> Visibilities:

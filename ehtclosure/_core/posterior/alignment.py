@@ -1,0 +1,96 @@
+"""Draws on one mesh, shifted onto each other. What the pin leaves of their wandering goes here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, parabola_peak
+from ehtclosure._core.sky.mesh import Mesh
+
+_TRIAL_SHIFTS = np.linspace(-1.2, 1.2, 25)  # beams
+_COMPARED_AT = 0.5  # beams
+
+
+@dataclass(frozen=True, eq=False)
+class AlignedDraws:
+    """`fluxes` are (draw, node row, node column), and `shifts` are in pixel rows and columns."""
+
+    mesh: Mesh
+    fluxes: Array
+    shifts: Array
+
+    @classmethod
+    def of(cls, mesh: Mesh, fluxes: Array, beam: float, movable: bool) -> AlignedDraws:
+        draws = cls(mesh, fluxes, np.zeros((len(fluxes), 2)))
+        if not movable:
+            return draws
+        pixels = beam / mesh.step
+        trials, flat = _TRIAL_SHIFTS * pixels, fluxes.reshape(len(fluxes), -1)
+        down, across = (
+            np.array([_shifted(spread, shift) for shift in trials], np.float32)
+            for spread in draws._spreads(_COMPARED_AT * pixels)
+        )
+        template = mesh.render(fluxes.mean(axis=0)).astype(np.float32)
+        templates = (down.transpose(0, 2, 1) @ template)[:, None] @ across
+        products = flat @ templates.reshape(len(trials) ** 2, -1).T
+        shifts = np.array([_peak(each.reshape(len(trials), -1)) for each in products])
+        shifts = trials[0] + shifts * (trials[1] - trials[0])
+        return cls(mesh, fluxes, shifts - np.median(shifts, axis=0))
+
+    def __len__(self) -> int:
+        return len(self.fluxes)
+
+    def take(self, draws: Array | slice) -> AlignedDraws:
+        return AlignedDraws(self.mesh, self.fluxes[draws], self.shifts[draws])
+
+    def render(
+        self, fwhm: float = 0.0, rows: Array | None = None, columns: Array | None = None
+    ) -> Array:
+        """Jy per pixel, blurred by `fwhm` pixels, on all or some rows and columns."""
+        down, across = self._spreads(fwhm)
+        images = [
+            _shifted(down, dy, rows) @ fluxes @ _shifted(across, dx, columns).T
+            for fluxes, (dy, dx) in zip(self.fluxes, self.shifts, strict=True)
+        ]
+        return np.array(images)
+
+    def moments(self, fwhm: float = 0.0) -> tuple[Array, Array]:
+        """Each pixel's mean and standard deviation, without holding all draws at once."""
+        total = squares = np.zeros((self.mesh.grid.npix,) * 2)
+        for start in range(0, len(self), 32):
+            images = self.take(slice(start, start + 32)).render(fwhm).astype(float)
+            total, squares = total + images.sum(axis=0), squares + (images**2).sum(axis=0)
+        variance = (squares - total**2 / len(self)) / max(len(self) - 1, 1)
+        return total / len(self), np.sqrt(np.maximum(variance, 0))
+
+    def _spreads(self, fwhm: float) -> list[Array]:
+        sigma = fwhm / FWHM_PER_SIGMA, 0
+        return [
+            ndimage.gaussian_filter(axis.spread, sigma, mode="constant").astype(np.float32)
+            for axis in (self.mesh.rows, self.mesh.columns)
+        ]
+
+
+def _shifted(spread: Array, shift: float, rows: Array | None = None) -> Array:
+    """Rows of `spread` moved along by linear interpolation, with darkness beyond the edge."""
+    whole, fraction = divmod(float(shift), 1)
+    source = (np.arange(len(spread)) if rows is None else rows) - int(whole)
+    result = np.zeros((len(source), spread.shape[1]), spread.dtype)
+    for at, weight in ((source, 1 - fraction), (source - 1, fraction)):
+        inside = (at >= 0) & (at < len(spread))
+        result[inside] += weight * spread[at[inside]]
+    return result
+
+
+def _peak(table: Array) -> tuple[float, float]:
+    row, column = np.add(
+        np.unravel_index(table[1:-1, 1:-1].argmax(), np.subtract(table.shape, 2)), 1
+    )
+    return (
+        row + np.clip(parabola_peak(*table[row - 1 : row + 2, column]), -1, 1),
+        column + np.clip(parabola_peak(*table[row, column - 1 : column + 2]), -1, 1),
+    )

@@ -1,0 +1,104 @@
+"""From a random start to where the posterior lies.
+
+The noise starts so large that the data say little, and shrinks while the image wanders. That finds
+the broad shape before the detail, and leaves fewer chains in a poor local optimum than descent
+does. The station errors are then estimated in turn with the image.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.gains.error_estimate import estimate_errors
+from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.posterior.complex_density import density_of
+from ehtclosure._core.posterior.density import Density, Problem, Response
+from ehtclosure._core.posterior.langevin import wander
+from ehtclosure._core.posterior.metric import Metric
+
+_COOLING_ROUNDS, _LEARNING_ROUNDS = 12, 5
+# The scatter of the first normals, and the S/N of the strong rows in the first round.
+_FREE_START, _GUIDED_START = (0.5, 0.7), (0.2, 3.0)
+_CHANCE = 3.0  # standard deviations of the cost within one optimum
+_KEPT, _PULLS, _RANK = 4, 120, 50
+
+
+@dataclass(frozen=True, eq=False)
+class Find:
+    """Where a search ended.
+
+    Attributes
+    ----------
+    places
+        Normals from its last rounds.
+    share
+        Their mean image.
+    widths
+        Those of the `StationErrors`.
+    cost
+        Minus the log of the joint density of these and the data, on average, less the
+        ½ that each unknown adds in any case. Lower is better.
+    """
+
+    places: Array
+    share: Array
+    widths: Array
+    cost: float
+
+
+def search(problem: Problem, free: Array, steps: int, rng: np.random.Generator) -> Find:
+    """`free` marks the parts of the errors to estimate; a round takes `steps` gradients."""
+    response = Response(replace(problem, template=None))  # a vague image has nothing to register
+    # Too soft a start would let a lobe fade before the data could ask for it.
+    scatter, first_snr = _GUIDED_START if problem.prior.lobes else _FREE_START
+    places, stride = [scatter * rng.standard_normal(response.sky.size)], 0.05
+
+    def move(density: Density) -> float:
+        nonlocal places, stride
+        starts = [density.extended(normals) for normals in places]
+        metric = metric_at(density, starts, _PULLS, _RANK, rng)
+        potential = metric.whitened(density, starts[-1])
+        taken, stride, value = wander(potential, density.size, steps, stride, _KEPT, rng)
+        places = [(starts[-1] + metric.move(step))[: response.sky.size] for step in taken]
+        return value + 0.5 * (density.terms.log_det - density.size)
+
+    softest = max(np.quantile(problem.errors.with_noise(problem.data).snr, 0.8) / first_snr, 2)
+    for number, softness in enumerate(np.geomspace(softest, 1, _COOLING_ROUNDS)):
+        # Closures alone can take a point for a blob, so amplitudes show every search the way.
+        early = problem.method == "closure" and number < _COOLING_ROUNDS // 2
+        move(Density(replace(problem, method="marginal") if early else problem, softness, response))
+    response, late, costs = Response(problem), [], []
+    for _ in range(_LEARNING_ROUNDS if free.any() else 2):
+        models = [response.visibilities(response.sky(each)) for each in places[1:]]
+        problem = _with_errors_learnt(problem, models, free)
+        costs.append(move(density_of(problem, places[-1], response)))
+        late += places
+    late = late[-2 * _KEPT :]
+    share = np.mean([response.sky(each).share for each in late], axis=0)
+    return Find(np.array(late), share, problem.errors.widths, float(np.mean(costs[-2:])))
+
+
+def competitive(finds: Sequence[Find]) -> Array:
+    """Which are no further behind the best than chance explains."""
+    sizes = np.array([find.places.shape[1] for find in finds])
+    costs = np.array([find.cost for find in finds])
+    return costs <= costs.min() + _CHANCE * np.sqrt(sizes.min() / 2)
+
+
+def _with_errors_learnt(problem: Problem, models: list[Array], free: Array) -> Problem:
+    errors = problem.errors
+    if problem.method == "closure":
+        errors, free = replace(errors, given=GainPrior()), free & [False, False, False, True]
+    widths = estimate_errors(problem.data, models, errors, free).widths
+    return replace(problem, errors=replace(problem.errors, widths=widths))
+
+
+def metric_at(
+    density: Density, places: list[Array], pulls: int, rank: int, rng: np.random.Generator
+) -> Metric:
+    each = -(-pulls // len(places))
+    return Metric.from_pulls(np.vstack([density.random_pulls(x, each, rng) for x in places]), rank)

@@ -1,0 +1,142 @@
+"""A sketch of the source as a few round Gaussians, found one at a time.
+
+Each new one goes where a point would lower χ² fastest, and then all are fitted again. That is too
+crude for a ring, but it finds a compact component however far out it lies, which a search over
+smooth images easily misses. Lengths are in beams.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import minimize
+from scipy.sparse.csgraph import connected_components
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.gains.graph import PHASE, GainGraph
+from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.likelihoods.terms import build_term
+from ehtclosure._core.sky.fourier import FourierOperator
+
+_GAINS = GainPrior(amp=0.2)
+_NOISE = 0.03  # of the largest amplitude; it keeps the sketch to the bold features
+_MOST_COMPONENTS, _PEAKS_TRIED, _ITERATIONS = 7, 2, 25
+_WORTHWHILE = 0.85, 20.0  # the factor and the amount by which a component must lower χ²
+_GOOD_FIT = 1.4
+_PIXEL = 0.3
+_SMALLEST, _LARGEST = 0.03, 20.0
+_APART = 2.5  # beyond their sizes, between components of different islands
+_LEAST_ISLAND = 0.02  # of the flux
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """Rows of (flux, north, east, standard deviation), and χ² per degree of freedom."""
+
+    components: Array
+    chi2: float
+
+    @property
+    def convincing(self) -> bool:
+        """Whether few components fit. Where they do not, the outer ones are mostly sidelobes."""
+        return self.chi2 < (_GOOD_FIT if len(self.components) < _MOST_COMPONENTS else _GOOD_FIT / 2)
+
+    def islands(self) -> Array:
+        """Groups that stand apart, in the same columns: the brightest first, and at the origin."""
+        flux, places, size = self.components[:, 0], self.components[:, 1:3], self.components[:, 3]
+        distance = np.linalg.norm(places[:, None] - places, axis=2)
+        labels = connected_components(distance < _APART + size + size[:, None])[1]
+        brightness = flux**2 / (size**2 + 0.125)  # as `Centroid` weighs them
+        rows = []
+        for label in np.argsort(-np.bincount(labels, brightness)):
+            own = labels == label
+            centre = np.average(places[own], axis=0, weights=brightness[own])
+            spread = size[own] ** 2 + np.sum((places[own] - centre) ** 2, axis=1) / 2
+            if not rows or flux[own].sum() >= _LEAST_ISLAND * flux.sum():
+                rows.append(
+                    [flux[own].sum(), *centre, np.average(spread, weights=flux[own]) ** 0.5]
+                )
+        return np.array(rows) - [0, *rows[0][1:3], 0]
+
+
+def sketch(data: Visibilities, reach: float) -> Sketch:
+    """Components within `reach` of the first."""
+    fitter = _Fitter(data, reach)
+    point = np.array([[0.0, 0.0, 0.0, np.log(0.1)]])
+    sizes = [point + np.array([0, 0, 0, growth]) for growth in np.linspace(0, 4, 9)]
+    # One Gaussian fitted to a double spans both parts, so a point is tried as a start as well.
+    starts = point, fitter.refined(min(sizes, key=lambda each: fitter(each.ravel())[0]))[1]
+    chi2, best = min((fitter.grown(start) for start in starts), key=lambda each: each[0])
+    components = np.c_[fitter.unit * np.exp(best[:, 0]), best[:, 1:3], np.exp(best[:, 3])]
+    return Sketch(components, chi2 / fitter.dof)
+
+
+class _Fitter:
+    """Works on rows of (log flux, north, east, log size)."""
+
+    def __init__(self, data: Visibilities, reach: float) -> None:
+        longest = data.uv_distance.max()
+        apart = data.uv_distance > INTRA_SITE_FRACTION * longest  # the others see extended flux
+        self.unit = float(np.quantile(np.abs(data.vis[apart]), 0.95))
+        data = data.select(apart)
+        data = replace(
+            data, vis=data.vis / self.unit, sigma=np.hypot(data.sigma / self.unit, _NOISE)
+        )
+        has_loops = GainGraph(data).closure_dof(PHASE) > 0
+        names = ["logamp_marg", *["cphase_cov"] * has_loops]
+        self._terms = [build_term(name, data, _GAINS) for name in names]
+        self.dof = sum(term.dof for term in self._terms)
+        self._turns = 2 * np.pi * np.array([data.v, data.u]) / longest
+        self._squared = np.sum(self._turns**2, axis=0)
+        side = 2 * int(reach / _PIXEL) + 1
+        self._operator = FourierOperator(
+            data.u, data.v, (side, side), _PIXEL / longest, np.ones(len(data))
+        )
+        self._bounds = [
+            (-8, 4),
+            (-reach, reach),
+            (-reach, reach),
+            tuple(np.log([_SMALLEST, _LARGEST])),
+        ]
+
+    def __call__(self, flat: Array) -> tuple[float, Array]:
+        rows = flat.reshape(-1, 4)
+        parts = self._parts(rows)
+        chi2, slope = self._misfit(parts.sum(axis=0))
+        pull = parts * slope.conj()
+        by_size = -np.exp(2 * rows[:, 3]) * (pull.real @ self._squared)
+        return chi2, np.c_[pull.real.sum(axis=1), -pull.imag @ self._turns.T, by_size].ravel()
+
+    def refined(self, rows: Array, iterations: int = _ITERATIONS) -> tuple[float, Array]:
+        bounds, options = self._bounds * len(rows), {"maxiter": iterations}
+        best = minimize(self, rows.ravel(), jac=True, bounds=bounds, options=options)
+        return float(best.fun), best.x.reshape(-1, 4)
+
+    def grown(self, rows: Array) -> tuple[float, Array]:
+        chi2 = self(rows.ravel())[0]
+        while len(rows) < _MOST_COMPONENTS:
+            trials = [self.refined(np.vstack([rows, new]), 6) for new in self._candidates(rows)]
+            lower, more = self.refined(min(trials, key=lambda each: each[0])[1])
+            if lower > min(_WORTHWHILE[0] * chi2, chi2 - _WORTHWHILE[1]):
+                break
+            chi2, rows = lower, more
+        return self.refined(rows)
+
+    def _candidates(self, rows: Array) -> Array:
+        slope = self._misfit(self._parts(rows).sum(axis=0))[1]
+        gain = -self._operator.adjoint(slope).reshape(self._operator.shape)
+        peaks = np.argwhere(gain == ndimage.maximum_filter(gain, 3))
+        best = peaks[np.argsort(-gain[tuple(peaks.T)])[:_PEAKS_TRIED]]
+        places = (len(gain) // 2 - best) * _PIXEL
+        return np.array([[rows[:, 0].max() - 2, *place, np.log(0.15)] for place in places])
+
+    def _parts(self, rows: Array) -> Array:
+        decay = 0.5 * np.exp(2 * rows[:, 3:]) * self._squared
+        return np.exp(rows[:, :1] - np.minimum(decay, 30) + 1j * (rows[:, 1:3] @ self._turns))
+
+    def _misfit(self, model: Array) -> tuple[float, Array]:
+        values, slopes = zip(*(term.chi2_and_gradient(model) for term in self._terms), strict=True)
+        return sum(values), np.sum(slopes, axis=0)

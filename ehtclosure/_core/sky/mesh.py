@@ -1,0 +1,96 @@
+"""Images with few unknowns: nodes on some rows and columns of a grid, joined by straight lines.
+
+Nodes are close where the sky is bright and far apart where it is faint, so a compact core and a
+long jet fit in a few thousand unknowns. Rows and columns separate, so every operation is a pair of
+small matrix products.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.sky.grid import Grid
+
+_BLOCK_ROWS = 2048  # bounds the work arrays of the set-up
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Nodes at rising pixel numbers, out of `npix`."""
+
+    nodes: Array
+    npix: int
+
+    @cached_property
+    def _hats(self) -> Array:
+        first, second, *_ = self.nodes
+        *_, penultimate, last = self.nodes
+        knots = np.r_[2 * first - second, self.nodes, 2 * last - penultimate]
+        unit = np.eye(len(knots))[1:-1]
+        return np.column_stack([np.interp(np.arange(self.npix), knots, each) for each in unit])
+
+    @cached_property
+    def widths(self) -> Array:
+        """The pixels that each node stands for."""
+        return self._hats.sum(axis=0)
+
+    @cached_property
+    def spread(self) -> Array:
+        """The share of each node's flux (columns) that falls in each pixel (rows)."""
+        return self._hats / self.widths
+
+    @cached_property
+    def offsets(self) -> Array:
+        """North or east of the centre, in pixels."""
+        return (self.npix - 1) / 2 - self.nodes
+
+    @cached_property
+    def modes(self) -> tuple[Array, Array]:
+        """Squared wavenumbers and modes of −d²/dx²: cosines, if the nodes are evenly spaced."""
+        links, root = 1 / np.diff(self.nodes), np.sqrt(self.widths)
+        diagonal = (np.r_[links, 0] + np.r_[0, links]) / self.widths
+        values, vectors = eigh_tridiagonal(diagonal, -links / (root[1:] * root[:-1]))
+        # A fixed sign, so that stored chains mean the same on every machine.
+        vectors *= np.sign(np.cos(np.arange(len(root)) ** 1.5) @ vectors)
+        return np.maximum(values, 0), np.ascontiguousarray(vectors / root[:, None])
+
+    def fringes(self, turns: Array) -> Array:
+        """The transform of each node (rows) at `turns` per pixel, with ehtim's triangle pulse."""
+        offsets = (self.npix - 1) / 2 - np.arange(self.npix)
+        blocks = np.array_split(turns, -(-len(turns) // _BLOCK_ROWS))
+        waves = [self.spread.T @ np.exp(2j * np.pi * np.outer(offsets, each)) for each in blocks]
+        return np.hstack(waves) * np.sinc(turns) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    grid: Grid
+    rows: Axis
+    columns: Axis
+
+    @classmethod
+    def on(cls, grid: Grid, rows: Array, columns: Array) -> Mesh:
+        return cls(grid, Axis(np.asarray(rows), grid.npix), Axis(np.asarray(columns), grid.npix))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows.nodes), len(self.columns.nodes)
+
+    @property
+    def step(self) -> float:
+        """The pixel size in µas."""
+        return self.grid.fov / self.grid.npix
+
+    @property
+    def areas(self) -> Array:
+        """In µas²."""
+        return np.outer(self.rows.widths, self.columns.widths) * self.step**2
+
+    def render(self, fluxes: Array) -> Array:
+        """Jy per pixel from Jy per node, for one image or a stack."""
+        return self.rows.spread @ fluxes @ self.columns.spread.T

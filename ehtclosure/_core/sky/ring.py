@@ -1,0 +1,92 @@
+"""The size and shape of a ring, from brightness profiles along spokes.
+
+On each spoke the ring's radius is where the profile peaks, and its width is the full width at half
+that peak. The orientation and asymmetry are the phase and size of the first Fourier mode of the
+brightness around the ring: 0 for an even ring, and ½ for one that fades to nothing on one side.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from ehtclosure._core.arrays import Array
+
+_SPOKES = np.linspace(0, 2 * np.pi, 72, endpoint=False)  # east of north
+_STEPS = 96
+_REACH = 2.2  # of the radius
+_CENTRES_TRIED = 15  # on each axis
+_BRIGHT = 0.3  # of the peak
+QUANTITIES = ("diameter", "width", "orientation", "asymmetry", "central_brightness")
+
+
+@dataclass(frozen=True)
+class Ring:
+    """Where a ring is expected: its centre's row and column and its radius, in pixels."""
+
+    centre: tuple[float, float]
+    radius: float
+
+    @classmethod
+    def locate(cls, pixels: Array) -> Ring:
+        """The centre that is darkest against the dimmer half of what surrounds it."""
+        bright = np.argwhere(pixels >= _BRIGHT * pixels.max())
+        low, high = bright.min(axis=0), bright.max(axis=0)
+        radius = max(float(np.max(high - low)) / 3, 1.0)
+
+        def hollowness(centre: tuple[float, float]) -> float:
+            profiles = cls(centre, radius)._profiles(pixels)[1]
+            return np.sort(profiles.max(axis=1))[: len(_SPOKES) // 2].mean() - profiles[0, 0]
+
+        rows, columns = np.linspace(low, high, _CENTRES_TRIED).T
+        ring = cls(
+            max(((row, column) for row in rows for column in columns), key=hollowness), radius
+        )
+        for _ in range(4):
+            ring = ring._recentred(pixels)
+        return ring
+
+    def measure(self, pixels: Array) -> dict[str, float]:
+        """`QUANTITIES`, with lengths in pixels and the orientation in degrees east of north."""
+        ring = self._recentred(pixels)
+        radii, profiles = ring._profiles(pixels)
+        peak = _peak_places(profiles)
+        height = np.maximum(profiles[np.arange(len(peak)), peak], 1e-300)
+        dim = profiles < height[:, None] / 2
+        place = np.arange(_STEPS)
+        inner = np.where(dim & (place < peak[:, None]), place + 0.5, 0).max(axis=1)
+        outer = np.where(dim & (place > peak[:, None]), place - 0.5, _STEPS).min(axis=1)
+        width = float(np.average(outer - inner, weights=height)) * radii[1]
+        around = profiles[:, np.abs(radii - ring.radius) <= max(width / 2, radii[1])].sum(axis=1)
+        mode = around @ np.exp(1j * _SPOKES) / around.sum()
+        return {
+            "diameter": 2 * ring.radius,
+            "width": width,
+            "orientation": float(np.degrees(np.angle(mode)) % 360),
+            "asymmetry": float(np.abs(mode)),
+            "central_brightness": float(profiles[0, 0] / height.mean()),
+        }
+
+    def _profiles(self, pixels: Array) -> tuple[Array, Array]:
+        radii = np.linspace(0, _REACH * self.radius, _STEPS)
+        rows = self.centre[0] - np.outer(np.cos(_SPOKES), radii)
+        columns = self.centre[1] - np.outer(np.sin(_SPOKES), radii)
+        return radii, ndimage.map_coordinates(pixels.astype(float), [rows, columns], order=3)
+
+    def _recentred(self, pixels: Array) -> Ring:
+        """The circle through the peaks, in which a dim spoke counts for less."""
+        radii, profiles = self._profiles(pixels)
+        peak = _peak_places(profiles)
+        weight = np.sqrt(np.maximum(profiles[np.arange(len(peak)), peak], 0))
+        design = np.c_[np.ones(len(peak)), np.cos(_SPOKES), np.sin(_SPOKES)] * weight[:, None]
+        radius, north, east = np.linalg.lstsq(design, radii[peak] * weight, rcond=None)[0]
+        return Ring((self.centre[0] - north, self.centre[1] - east), max(float(radius), 0.5))
+
+
+def _peak_places(profiles: Array) -> Array:
+    """Within half the typical radius of it, so that a distant knot is not taken for the ring."""
+    typical = profiles.mean(axis=0).argmax()
+    near = np.abs(np.arange(_STEPS) - typical) <= max(typical / 2, 1)
+    return np.where(near, profiles, -np.inf).argmax(axis=1)
