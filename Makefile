@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint
 
 demo: $(VENV)/.runtime
-	$(BIN)/ehtclosure demo -o demo --overwrite
+	$(BIN)/ehtclosure demo --posterior -o demo --overwrite
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto

@@ -10,11 +10,21 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from astropy.io import fits
+
+from ehtclosure._core.sky.images import align, blur, correlation, overlap, regrid
+from ehtclosure._io.fits_image import read_pixels
 
 warnings.simplefilter("ignore")
 
 M87_LOW = "SR1_M87_2017_101_lo_*"
 M87_BANDS = "SR1_M87_2017_101_*"
+WITH_CLEAN = {
+    "3C 111, 5 GHz": ("vlba/3C111_C.uvf", "vlba/3C111_C.mod"),
+    "3C 111, 43 GHz": ("vlba/3C111_Q.uvf", "vlba/3C111_Q.mod"),
+    "3C 111, 87 GHz": ("vlba/3C111_W.uvf", "vlba/3C111_W.mod"),
+    "3C 273": ("vlba/3C273DEC16.UVP", "vlba/3C273_BU.fits"),
+}
 
 
 def real_files(pattern):
@@ -62,3 +72,33 @@ def side_by_side(*functions, rounds=15):
 def show(rows, title):
     print(f"\n{title}")
     print(pd.DataFrame(rows).to_string(index=False, float_format=lambda x: f"{x:.4g}"), flush=True)
+
+
+def clean_model(path, fov, npix):
+    """Jy per pixel of the CLEAN components in a Difmap model or a FITS image; `fov` is in µas."""
+    if path.suffix == ".mod":
+        lines = [line for line in path.read_text().splitlines() if not line.startswith("!")]
+        flux, radius, angle = np.array(
+            [line.replace("v", "").split()[:3] for line in lines], float
+        ).T
+        east, north = (1e3 * radius * f(np.radians(angle)) for f in (np.sin, np.cos))
+    else:
+        table = fits.getdata(path, "AIPS CC")
+        flux, east, north = table["FLUX"], 3.6e9 * table["DELTAX"], 3.6e9 * table["DELTAY"]
+    edges = np.linspace(-fov / 2, fov / 2, npix + 1)
+    return np.histogram2d(-north, -east, (edges, edges), weights=flux)[0]
+
+
+def against_clean(pixels, fov, beam, pattern):
+    """Overlap with the CLEAN model at the beam, and our peak over its peak."""
+    field, npix = 48 * beam, 480
+    ours = blur(regrid(pixels, fov, npix, field), 10)
+    theirs = blur(clean_model(real_files(pattern)[0], field, npix), 10)
+    return {"overlap": overlap(ours, theirs), "peak": ours.max() / theirs.max()}
+
+
+def against_reference(pixels, fov):
+    """Correlation of an M87 image, blurred by 5 µas, with the EHT pipeline's of 11 April 2017."""
+    reference = read_pixels(real_files("M87_2017_101_reference.fits")[0])
+    wide = align(blur(regrid(pixels, fov, 128, 256), 2.5), np.pad(reference, 32))
+    return correlation(wide[32:96, 32:96], reference)

@@ -27,19 +27,27 @@ if TYPE_CHECKING:
     from ehtclosure._workflows.fitting import FitResult, ModelLikelihood
     from ehtclosure._workflows.imaging.result import ImageResult, make_image
     from ehtclosure._workflows.inspection import inspect
+    from ehtclosure._workflows.sampling.comparison import PosteriorComparison, compare_posteriors
+    from ehtclosure._workflows.sampling.measures import Estimate
+    from ehtclosure._workflows.sampling.result import Posterior
+    from ehtclosure._workflows.sampling.run import sample
     from ehtclosure._workflows.survey.run import survey
 
 _HOMES = {
     "ClosureTable": "_adapters.closure_tables",
     "Comparison": "_workflows.comparison",
+    "Estimate": "_workflows.sampling.measures",
     "FitResult": "_workflows.fitting",
     "GainPrior": "_core.gains.prior",
     "ImageResult": "_workflows.imaging.result",
     "Likelihood": "_core.likelihoods.base",
     "ModelLikelihood": "_workflows.fitting",
+    "Posterior": "_workflows.sampling.result",
+    "PosteriorComparison": "_workflows.sampling.comparison",
     "SelfcalResult": "_adapters.calibration",
     "closure_phases": "_adapters.closure_tables",
     "compare": "_workflows.comparison",
+    "compare_posteriors": "_workflows.sampling.comparison",
     "estimate_gain_prior": "_adapters.calibration",
     "inspect": "_workflows.inspection",
     "likelihood": "_core.likelihoods.terms",
@@ -48,6 +56,7 @@ _HOMES = {
     "read_gain_prior": "_io.prior_file",
     "register": "_adapters.internals",
     "register_term": "_adapters.internals",
+    "sample": "_workflows.sampling.run",
     "selfcal": "_adapters.calibration",
     "survey": "_workflows.survey.run",
     "unregister": "_adapters.internals",
@@ -58,16 +67,20 @@ __all__ = [
     "ClosureTable",
     "Comparison",
     "DataWarning",
+    "Estimate",
     "FitResult",
     "GainPrior",
     "ImageResult",
     "InputError",
     "Likelihood",
     "ModelLikelihood",
+    "Posterior",
+    "PosteriorComparison",
     "SelfcalResult",
     "__version__",
     "closure_phases",
     "compare",
+    "compare_posteriors",
     "estimate_gain_prior",
     "inspect",
     "likelihood",
@@ -80,6 +93,7 @@ __all__ = [
     "redundancy",
     "register",
     "register_term",
+    "sample",
     "selfcal",
     "survey",
     "unregister",

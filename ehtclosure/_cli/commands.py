@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ehtclosure._cli.console import Console, one_line
+from ehtclosure._cli.console import Console, one_line, quiet_dask
 from ehtclosure._core.data.visibilities import describe_left_out
 from ehtclosure._io.prior_file import describe_prior
 from ehtclosure._workflows.settings import NAMES
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def image(options: Namespace, console: Console) -> int:
-    """Make one image of a source."""
+    """Make one quick, regularised image of a source."""
     from ehtclosure._workflows.imaging.result import make_image, output_files
 
     outputs = output_files(options.output, options.overwrite)
@@ -64,8 +63,7 @@ def survey(options: Namespace, console: Console) -> int:
     """Image over a grid of settings; the same command resumes a stopped survey."""
     from ehtclosure._workflows.survey.run import survey as run_survey
 
-    # Dask logs a traceback for each attempt to reach a lost scheduler; we report that in a line.
-    logging.getLogger("distributed.client").disabled = True
+    quiet_dask()
     table = run_survey(
         options.plan,
         options.output,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 from typing import Any
 
@@ -40,6 +41,11 @@ class Console:
         self.clear()
         while self._held:
             print(self._held.pop(0), file=sys.stderr, flush=True)
+
+
+def quiet_dask() -> None:
+    """Dask logs a traceback for each try to reach a lost scheduler; we report that in a line."""
+    logging.getLogger("distributed.client").disabled = True
 
 
 def one_line(message: object) -> str:

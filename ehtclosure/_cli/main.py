@@ -6,17 +6,19 @@ import argparse
 import io
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from ehtclosure._cli import commands
+from ehtclosure._cli import commands, sampling
 from ehtclosure._cli.console import Console, one_line
 from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
-from ehtclosure._workflows.settings import HELP, Settings
+from ehtclosure._workflows import settings as imaging
+from ehtclosure._workflows.sampling import settings as posterior
 
 _REFUSED, _INTERRUPTED = 2, 130
+_POSTERIOR_ONLY = {name: text for name, text in posterior.HELP.items() if name not in imaging.HELP}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -38,7 +40,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", DataWarning)
             warnings.showwarning = console.warning  # type: ignore[assignment]
             options = _parser().parse_args(arguments)
-            status: int = options.run(options, console)
+            status: int = _command(options)(options, console)
         console.flush()
         return status
     except KeyboardInterrupt:
@@ -52,6 +54,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return status
 
 
+def _command(options: argparse.Namespace) -> Callable[[argparse.Namespace, Console], int]:
+    if not hasattr(options, "posterior"):
+        return options.run
+    if options.posterior:
+        return getattr(sampling, options.run.__name__)
+    for name in (*_POSTERIOR_ONLY, "scheduler", "workers"):
+        if getattr(options, name) is not None:
+            raise InputError(f"{_flag(name)} needs --posterior")
+    return options.run
+
+
 def _parser() -> _Parser:
     parser = _Parser(
         prog="ehtclosure", description="Image VLBI data whose station gains are unknown."
@@ -60,7 +73,7 @@ def _parser() -> _Parser:
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND", parser_class=_Parser)
 
     def command(name: str, *, files: bool = False) -> _Parser:
-        run = getattr(commands, name)
+        run = getattr(sampling if name == "sample" else commands, name)
         subparser = subparsers.add_parser(name, help=run.__doc__, description=run.__doc__)
         subparser.set_defaults(run=run)
         if files:
@@ -69,9 +82,33 @@ def _parser() -> _Parser:
             )
         return subparser
 
-    _add_imaging(command("image", files=True), "FITS file to write; a PNG goes beside it")
-    _add_imaging(command("compare", files=True), "folder to write")
-    _add_imaging(command("demo"), "folder to write (default: %(default)s)", Path("ehtclosure-demo"))
+    sample = command("sample", files=True)
+    _add_output(sample, "folder to write or resume")
+    _add_workers(sample)
+    _add_settings(
+        sample,
+        "settings, which the data decide unless given",
+        posterior.HELP,
+        posterior.SampleSettings,
+    )
+
+    image, compare, demo = (
+        command("image", files=True),
+        command("compare", files=True),
+        command("demo"),
+    )
+    _add_output(image, "FITS file to write; a PNG goes beside it")
+    _add_output(compare, "folder to write")
+    _add_output(demo, "folder to write (default: %(default)s)", Path("ehtclosure-demo"))
+    for each in (image, compare, demo):
+        _add_settings(each, "settings", imaging.HELP, imaging.Settings)
+    for each, meaning in (
+        (compare, "compare the closure and the marginal posterior instead"),
+        (demo, "show the posterior beside the truth instead"),
+    ):
+        each.add_argument("--posterior", action="store_true", help=meaning)
+        _add_workers(each)
+        _add_settings(each, "settings of --posterior", _POSTERIOR_ONLY, posterior.SampleSettings)
     command("inspect", files=True).add_argument("--json", action="store_true", help="print JSON")
 
     survey = command("survey")
@@ -79,18 +116,29 @@ def _parser() -> _Parser:
     survey.add_argument(
         "-o", "--output", type=Path, required=True, help="folder to write or resume"
     )
-    survey.add_argument("--workers", help="local processes (default: one for each core)")
-    survey.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+    _add_workers(survey)
     return parser
 
 
-def _add_imaging(parser: _Parser, output: str, default: Path | None = None) -> None:
+def _add_workers(parser: _Parser) -> None:
+    parser.add_argument("--workers", help="local processes (default: one for each core)")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
+
+
+def _add_output(parser: _Parser, output: str, default: Path | None = None) -> None:
     parser.add_argument(
         "-o", "--output", type=Path, required=not default, default=default, help=output
     )
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
-    group = parser.add_argument_group("settings")
-    for name, meaning in HELP.items():
-        value = getattr(Settings, name, None)
+
+
+def _add_settings(parser: _Parser, title: str, meanings: Mapping[str, str], defaults: type) -> None:
+    group = parser.add_argument_group(title)
+    for name, meaning in meanings.items():
+        value = getattr(defaults, name, None)
         suffix = "" if value is None else f" (default: {value})"
-        group.add_argument(f"--{name.replace('_', '-')}", metavar="X", help=meaning + suffix)
+        group.add_argument(_flag(name), metavar="X", help=meaning + suffix)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"

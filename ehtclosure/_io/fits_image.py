@@ -7,7 +7,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from astropy.io import fits
 
 from ehtclosure._core.arrays import Array
@@ -28,32 +27,39 @@ _CARDS = {
 
 
 def write_image(
-    path: Path, pixels: Array, fov: float, target: Target, record: dict[str, Any]
+    path: Path,
+    pixels: Array,
+    fov: float,
+    target: Target,
+    record: dict[str, Any],
+    unit: str = "JY/PIXEL",
 ) -> None:
-    """Write Jy per pixel over `fov` µas. `record` goes whole, as JSON, into the RECORD card."""
+    """Write an image or a stack, in Jy per pixel over `fov` µas. `record` becomes a JSON card."""
     header = fits.Header()
     header["OBJECT"] = _printable(target.source)
-    degrees = fov / len(pixels) / 3.6e9
+    degrees = fov / pixels.shape[-1] / 3.6e9
     axes = ("RA---SIN", 15 * target.ra, -degrees), ("DEC--SIN", target.dec, degrees)
     for n, (kind, centre, step) in enumerate(axes, 1):
         header[f"CTYPE{n}"], header[f"CRVAL{n}"], header[f"CDELT{n}"] = kind, centre, step
-        header[f"CRPIX{n}"], header[f"CUNIT{n}"] = (len(pixels) + 1) / 2, "deg"
+        header[f"CRPIX{n}"], header[f"CUNIT{n}"] = (pixels.shape[-1] + 1) / 2, "deg"
+    if pixels.ndim == 3:
+        header["CTYPE3"], header["CRVAL3"], header["CDELT3"], header["CRPIX3"] = "DRAW", 1, 1, 1
     header["OBSRA"], header["OBSDEC"] = 15 * target.ra, target.dec
     header["FREQ"], header["MJD"] = target.frequency, float(target.mjd)
-    header["TELESCOP"], header["BUNIT"], header["STOKES"] = "VLBI", "JY/PIXEL", "I"
+    header["TELESCOP"], header["BUNIT"], header["STOKES"] = "VLBI", unit, "I"
     header["CREATOR"] = f"ehtclosure {__version__}"
     header["EHTCFMT"] = FORMAT_VERSION, "version of the RECORD card's layout"
     for name, value in record.get("settings", {}).items():
-        if name in _CARDS:
+        if name in _CARDS and value is not None:
             key, comment = _CARDS[name]
             header[key] = _printable(value) if isinstance(value, str) else value, comment
     # Escaped, because FITS gives quotes a meaning and may split a long string at any point.
     header["RECORD"] = to_json(record, indent=None).replace("'", r"\u0027").replace("&", r"\u0026")
-    fits.PrimaryHDU(np.flipud(pixels), header).writeto(path)
+    fits.PrimaryHDU(pixels[..., ::-1, :], header).writeto(path)
 
 
 def read_pixels(path: Path) -> Array:
-    return np.flipud(fits.getdata(path, memmap=False)).astype(float)
+    return fits.getdata(path, memmap=False)[..., ::-1, :].astype(float)
 
 
 def read_record(path: Path) -> dict[str, Any]:

@@ -50,6 +50,25 @@ def staged(folder: Path, overwrite: bool = True) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
+@contextlib.contextmanager
+def locked(folder: Path, refusal: str) -> Iterator[None]:
+    """Create or reopen a folder for one run at a time, and clear what a killed one half wrote."""
+    import fcntl  # not on Windows, where everything that needs no lock should still load
+
+    folder.mkdir(parents=True, exist_ok=True)
+    with (folder / ".lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(refusal) from None
+        except OSError:
+            pass  # some cluster file systems have no locks
+        for pattern in (f"{STAGING_PREFIX}*", f"*/{STAGING_PREFIX}*"):
+            for leftover in folder.glob(pattern):
+                shutil.rmtree(leftover, ignore_errors=True)
+        yield
+
+
 def to_json(value: Any, indent: int | None = 2) -> str:
     """Strict JSON in ASCII, with infinite and undefined numbers as strings."""
     return json.dumps(_plain(value), indent=indent, allow_nan=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +13,11 @@ from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._plots.images import aligned, show_row
-from ehtclosure._plots.style import drawing, literal, page, paragraphs
+from ehtclosure._plots.gains import gain_pages
+from ehtclosure._plots.images import aligned, residual_histogram, show_row
+from ehtclosure._plots.style import drawing, page, paragraphs
 
-_STATIONS_PER_PAGE = 5
-_RESIDUAL_LIMIT = 6.0
+_GAINS_TITLE = "Gains against the selfcal image: ours with 1σ errors, ehtim's as crosses"
 
 
 def draw_report(
@@ -37,7 +37,7 @@ def draw_report(
         pdf.savefig(_images_page(title, images, fov, remarks))
         pdf.savefig(_scores_page(chi2, correlation, seconds))
         pdf.savefig(_residuals_page(residuals))
-        for figure in _gain_pages(gains):
+        for figure in gain_pages(gains, _GAINS_TITLE):
             pdf.savefig(figure)
 
 
@@ -98,42 +98,9 @@ def _residuals_page(residuals: Mapping[str, Mapping[str, Array]]) -> Figure:
     figure = page("Whitened residuals, beside the unit normal that a perfect fit would give")
     columns = len(next(iter(residuals.values())))
     grid = figure.subplots(len(residuals), columns, sharex=True, sharey=True)
-    edges = np.linspace(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT, 37)
-    x = np.linspace(-_RESIDUAL_LIMIT, _RESIDUAL_LIMIT, 200)
     for row, (kind, by_method) in zip(grid, residuals.items(), strict=True):
         for axes, (method, values) in zip(row, by_method.items(), strict=True):
-            axes.hist(np.clip(values, edges[0], edges[-1]), edges, density=True, alpha=0.7)
-            axes.plot(x, np.exp(-x * x / 2) / np.sqrt(2 * np.pi), "k", linewidth=1)
-            axes.set_title(f"{method}: rms {np.sqrt(np.mean(values**2)):.2f}")
+            residual_histogram(axes, values, method)
         row[0].set_ylabel(f"Density of {len(values)} {kind}")
     figure.supxlabel("Residual in standard deviations; the outer bins hold all beyond them")
     return figure
-
-
-def _gain_pages(gains: pd.DataFrame) -> Iterator[Figure]:
-    stations, bands = sorted(set(gains["station"])), list(dict.fromkeys(gains["band"]))
-    for shown in np.array_split(stations, -(-len(stations) // _STATIONS_PER_PAGE)):
-        figure = page("Gains against the selfcal image: ours with 1σ errors, ehtim's as crosses")
-        grid = figure.subplots(len(shown), 2, sharex=True, squeeze=False)
-        for (left, right), station in zip(grid, shown, strict=True):
-            for number, band in enumerate(bands):
-                rows = gains[(gains["station"] == station) & (gains["band"] == band)]
-                _gain_panel(left, rows, "amp", 1.0, number)
-                _gain_panel(right, rows, "phase", 180 / np.pi, number)
-            left.axhline(1, color="grey", linewidth=0.5)
-            left.set_ylabel(f"{literal(station)} amplitude")
-            right.set(
-                ylabel=f"{literal(station)} phase (°)", ylim=(-195, 195), yticks=(-180, 0, 180)
-            )
-        for axes in grid[-1]:
-            axes.set_xlabel("Time (h)")
-        handles = grid[0, 0].containers
-        figure.legend(handles, map(literal, bands), loc="outside lower center", ncols=2, fontsize=8)
-        yield figure
-
-
-def _gain_panel(axes: Axes, rows: pd.DataFrame, kind: str, scale: float, band: int) -> None:
-    error = scale * rows[f"{kind}_err"].replace(np.inf, np.nan)
-    style: dict[str, Any] = {"color": f"C{band}", "linestyle": "", "rasterized": len(rows) > 200}
-    axes.errorbar(rows["time"], scale * rows[kind], error, marker="o", markersize=2.5, **style)
-    axes.plot(rows["time"], scale * rows[f"ehtim_{kind}"], marker="x", alpha=0.5, **style)

@@ -6,9 +6,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from matplotlib.patches import Circle
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.images import align
@@ -16,10 +19,69 @@ from ehtclosure._plots.style import drawing, literal
 
 BRIGHTNESS = "mJy per pixel"
 
+_ANGLES = (("arcmin", 6e7, 1.8e8), ("arcsec", 1e6, 2e6), ("mas", 1e3, 2e3), ("µas", 1.0, 0.0))
+_SHOWN_FLUX = 0.85  # the stretch makes the pixels that hold this share of the flux visible
+_PLAIN_RANGE, _WIDEST_RANGE = 150, 3000
+RESIDUAL_LIMIT = 6.0
+
+
+def angle_unit(fov: float) -> tuple[str, float]:
+    """A name that suits a field of `fov` µas, and its size in µas."""
+    return next((name, size) for name, size, least in _ANGLES if fov >= least)
+
+
+def stretch(pixels: Array, top: float) -> Normalize:
+    """Linear, unless much of the flux in `pixels` would then be too faint to see. In mJy."""
+    ordered = np.sort(pixels, axis=None)[::-1]
+    faint = ordered[np.searchsorted(np.cumsum(ordered), _SHOWN_FLUX * ordered.sum())]
+    if faint * _PLAIN_RANGE >= ordered[0]:
+        return Normalize(0, 1e3 * top)
+    return AsinhNorm(2e3 * max(faint, ordered[0] / _WIDEST_RANGE), 0, 1e3 * top)
+
+
+def panel(
+    axes: Axes,
+    pixels: Array,
+    fov: float,
+    title: str,
+    *,
+    beam: float,
+    like: Array,
+    label: str | None = BRIGHTNESS,
+    **style: Any,
+) -> None:
+    """An image with the beam, stretched to suit `like`. Any other `label` means it is no flux."""
+    if label in (BRIGHTNESS, None):
+        style.setdefault("norm", stretch(like, pixels.max()))
+        picture = show(axes, pixels, fov, title, vmin=None, **style)
+    else:
+        picture = show(axes, pixels / 1e3, fov, title, **style)
+    size = angle_unit(fov)[1]
+    corner = (0.47 * fov - beam / 2) / size
+    axes.add_patch(Circle((corner, -corner), beam / size / 2, fill=False, color="#8fa8b8"))
+    if label:
+        bar = axes.inset_axes((1.03, 0, 0.04, 1))
+        ticks = None
+        if isinstance(picture.norm, AsinhNorm):  # its own ticks crowd near zero
+            ticks = [
+                float(f"{x:.1g}") for x in picture.norm.inverse(np.linspace(0, 0.9, 6)).round(12)
+            ]
+        axes.figure.colorbar(picture, cax=bar, label=label, ticks=ticks, format="%.3g")
+
+
+def residual_histogram(axes: Axes, values: Array, title: str) -> None:
+    """Beside the unit normal. The outer bins hold all that lies beyond them."""
+    edges = np.linspace(-RESIDUAL_LIMIT, RESIDUAL_LIMIT, 37)
+    x = np.linspace(-RESIDUAL_LIMIT, RESIDUAL_LIMIT, 200)
+    axes.hist(np.clip(values, edges[0], edges[-1]), edges.tolist(), density=True, alpha=0.7)
+    axes.plot(x, np.exp(-x * x / 2) / np.sqrt(2 * np.pi), "k", linewidth=1)
+    axes.set_title(f"{title}: rms {np.sqrt(np.mean(values**2)):.2f}")
+
 
 def show(axes: Axes, pixels: Array, fov: float, title: str, **style: Any) -> AxesImage:
     """Draw Jy per pixel over `fov` µas, with east to the left."""
-    half, unit = (fov / 2000, "mas") if fov >= 2000 else (fov / 2, "µas")
+    unit, size = angle_unit(fov)
+    half = fov / 2 / size
     style = {"cmap": "afmhot", "vmin": 0, **style}
     picture = axes.imshow(1e3 * pixels, extent=(half, -half, -half, half), **style)
     axes.set(title=literal(title), xlabel=f"Relative RA ({unit})", ylabel=f"Relative Dec ({unit})")

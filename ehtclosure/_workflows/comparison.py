@@ -33,8 +33,6 @@ FORMAT_VERSION = 1
 COMPARED = ("closure", "marginal", "selfcal", "ehtim")
 DEMO_SETTINGS = {"fov": 128.0, "npix": 64, "flux": 0.6}
 
-_DEMO_GAINS = GainPrior(amp={"default": 0.1, "LM": 0.5})
-
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
@@ -142,9 +140,7 @@ def demo(*, progress: Progress | None = None, **given: Any) -> Comparison:
     """The comparison on a simulated ring, seen by the 2017 EHT through gain errors."""
     settings = Settings.parse(DEMO_SETTINGS | {k: v for k, v in given.items() if v is not None})
     grid: dict[str, Any] = {name: getattr(settings, name) for name in DEMO_SETTINGS}
-    truth = simulate.source_image("ring", **grid)
-    rng = np.random.default_rng(0)
-    band = simulate.observe(simulate.eht_coverage(), truth, grid["fov"], _DEMO_GAINS, rng)
+    truth, band = simulate.demo_observation(**grid)
     return _compare(build_scene(averaged([band], settings.average), settings), progress, truth)
 
 

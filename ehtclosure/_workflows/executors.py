@@ -13,30 +13,44 @@ from collections import Counter, deque
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, wait
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import loky
 
 from ehtclosure._core import units
 from ehtclosure._errors import InputError
-from ehtclosure._workflows.survey.task import Outcome, Task, perform
 
-Finished = Generator[tuple[Task, Outcome], None, None]
+
+class Task(Protocol):
+    """Work that can be sent to another process."""
+
+    @property
+    def name(self) -> str: ...
+
+    def perform(self) -> Any: ...
+
+    def failed(self, reason: str) -> Any:
+        """The outcome if the worker could not give one."""
+
+
+Finished = Generator[tuple[Any, Any], None, None]  # each task with its outcome
+Execute = Callable[[Sequence[Task]], Finished]
 
 _CONNECT_SECONDS = 5
 _MOST_DEATHS = 3
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# Warning filters and BLAS thread limits belong to the process, so its threads take turns.
+_ONE_AT_A_TIME = threading.Lock()
 
 
 @contextlib.contextmanager
-def executor(
-    workers: Any, scheduler: Any, say: Callable[[str], None]
-) -> Iterator[Callable[[Sequence[Task]], Finished]]:
+def executor(workers: Any, scheduler: Any, say: Callable[[str], None]) -> Iterator[Execute]:
     if scheduler is None:
         count = loky.cpu_count() if workers is None else units.whole(workers, "workers", 1)
-        yield _serially if count == 1 else partial(_in_processes, workers=count)
+        with contextlib.closing(_Processes(count)) as processes:
+            yield _serially if count == 1 else processes.execute
         return
     if workers is not None:
         raise InputError("give workers or a scheduler, not both; a cluster has its own workers")
@@ -55,47 +69,63 @@ def executor(
 
 
 def _serially(tasks: Sequence[Task]) -> Finished:
-    return ((task, perform(task)) for task in tasks)
+    return ((task, _perform(task)) for task in tasks)
 
 
-def _in_processes(tasks: Sequence[Task], workers: int) -> Finished:
-    """A dead worker takes its pool along; the tasks it may have held are then retried singly."""
-    waiting, deaths = deque(tasks), Counter[str]()
-    while waiting:
-        pool = loky.ProcessPoolExecutor(
-            min(workers, len(waiting)),
-            initializer=_follow,
-            initargs=(os.getpid(),),
-            env=_ONE_THREAD,
-        )
-        running: dict[Any, Task] = {}
-        try:
-            while waiting or running:
-                suspect = any(deaths[task.name] for task in running.values())
-                if (
-                    waiting
-                    and not suspect
-                    and len(running) < (1 if deaths[waiting[0].name] else 2 * workers)
-                ):
-                    future = pool.submit(perform, waiting[0])
-                    running[future] = waiting.popleft()
-                    continue
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    outcome = future.result()
-                    yield running.pop(future), outcome
-        except BrokenExecutor:
-            for task in running.values():
-                deaths[task.name] += 1
-                if deaths[task.name] < _MOST_DEATHS:
-                    waiting.appendleft(task)
-                else:
-                    yield task, Outcome.failure("its worker process died each time; out of memory?")
-        finally:
-            pool.shutdown(kill_workers=bool(running))
+def _perform(task: Task) -> Any:
+    with _ONE_AT_A_TIME:
+        return task.perform()
+
+
+class _Processes:
+    """Local workers, which stay up from one batch of tasks to the next."""
+
+    def __init__(self, workers: int) -> None:
+        self._workers = workers
+        self._pool: Any = None
+
+    def execute(self, tasks: Sequence[Task]) -> Finished:
+        """A dead worker takes its pool along; the tasks it may have held are retried singly."""
+        waiting, deaths = deque(tasks), Counter[str]()
+        while waiting:
+            self._pool = self._pool or loky.ProcessPoolExecutor(
+                min(self._workers, len(waiting)),
+                initializer=_follow,
+                initargs=(os.getpid(),),
+                env=_ONE_THREAD,
+            )
+            running: dict[Any, Task] = {}
+            try:
+                while waiting or running:
+                    suspect = any(deaths[task.name] for task in running.values())
+                    room = 1 if waiting and deaths[waiting[0].name] else 2 * self._workers
+                    if waiting and not suspect and len(running) < room:
+                        future = self._pool.submit(_perform, waiting[0])
+                        running[future] = waiting.popleft()
+                        continue
+                    for future in wait(running, return_when=FIRST_COMPLETED).done:
+                        outcome = future.result()
+                        yield running.pop(future), outcome
+            except BrokenExecutor:
+                self.close(kill=True)
+                for task in running.values():
+                    deaths[task.name] += 1
+                    if deaths[task.name] < _MOST_DEATHS:
+                        waiting.appendleft(task)
+                    else:
+                        yield task, task.failed("its worker process died each time; out of memory?")
+            finally:
+                if running:
+                    self.close(kill=True)
+
+    def close(self, kill: bool = False) -> None:
+        if self._pool:
+            self._pool.shutdown(kill_workers=kill)
+        self._pool = None
 
 
 def _follow(parent: int) -> None:
-    """End this worker when the survey's process is gone, even if that was killed outright."""
+    """End this worker when the main process is gone, even if that was killed outright."""
 
     def watch() -> None:
         while os.getppid() == parent:
@@ -119,7 +149,7 @@ def _on_dask(tasks: Sequence[Task], client: Any, say: Callable[[str], None]) -> 
             # A queue beyond the present workers lets an adaptive cluster see the demand.
             room = 4 * sum(client.nthreads().values()) + 64 - len(running)
             for _ in range(min(room, len(waiting))):
-                future = client.submit(perform, waiting[0], pure=False)
+                future = client.submit(_perform, waiting[0], pure=False)
                 running[future.key] = waiting.popleft()
                 finished.add(future)
         except (OSError, RuntimeError):
@@ -127,7 +157,7 @@ def _on_dask(tasks: Sequence[Task], client: Any, say: Callable[[str], None]) -> 
         for future in finished.next_batch():
             if future.status == "error":
                 error = future.exception()
-                outcome = Outcome.failure(f"{type(error).__name__}: {error}")
+                outcome = running[future.key].failed(f"{type(error).__name__}: {error}")
             else:
                 try:
                     outcome = future.result()

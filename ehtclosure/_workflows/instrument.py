@@ -9,19 +9,16 @@ import numpy as np
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.prior import GainPrior, as_mapping
+from ehtclosure._core.likelihoods import terms
 from ehtclosure._core.likelihoods.base import Likelihood
 from ehtclosure._core.likelihoods.options import TermOptions
-from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS, build_term
+from ehtclosure._core.likelihoods.terms import build_term
 
 TERM_OPTIONS = TermOptions(debias=True)
 
 
 def term_names(method: str, prior: GainPrior) -> tuple[str, ...]:
-    """Our terms that a method uses, or that stand for the ones it does."""
-    if method == "marginal":
-        unknown_phases = min(as_mapping(prior.phase).values()) == np.inf
-        return ("cphase_cov" if unknown_phases else "phase_marg"), "logamp_marg"
-    return CLOSURE_TERMS if method in ("closure", "ehtim") else ("vis_marg",)
+    return terms.term_names(method, min(as_mapping(prior.phase).values()) == np.inf)
 
 
 class Instrument:

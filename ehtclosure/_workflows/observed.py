@@ -82,3 +82,13 @@ def cut(bands: Sequence[Band], snrcut: float) -> Observed:
     if not any(band.data.uv_distance.any() for band in kept):
         raise InputError("all baselines have zero length, so there is nothing to image")
     return Observed(tuple(kept), tuple(notes))
+
+
+def check_field(fov: float, npix: int | None, beam: float) -> None:
+    if fov < beam:
+        raise InputError(
+            f"the field of view, {fov:g} µas, is smaller than the resolution, {beam:.3g} µas; "
+            "angles are in µas unless they carry a unit, as in 5mas"
+        )
+    if npix and fov / npix > beam / 2:
+        warn(f"pixels of {fov / npix:.3g} µas are too coarse for a resolution of {beam:.3g} µas")

@@ -25,7 +25,7 @@ _PRIOR_FIELDS = {
 }
 
 
-def _setting(default: Any, meaning: str) -> Any:
+def setting(default: Any, meaning: str) -> Any:
     return field(default=default, metadata={"help": meaning})
 
 
@@ -33,28 +33,28 @@ def _setting(default: Any, meaning: str) -> Any:
 class Settings:
     """Checked values in plain types. ``None`` for a size or flux means: take it from the data."""
 
-    method: str = _setting("closure", f"one of {', '.join(METHODS)}")
-    fov: float | None = _setting(None, "field of view, in µas or with a unit (5mas)")
-    npix: int | None = _setting(None, f"pixels across, {FEWEST_PIXELS} to {MOST_PIXELS}")
-    flux: float | None = _setting(None, "compact flux density in Jy")
-    gain_amp: str = _setting(AUTO, "log-amplitude widths (0.1,LM=1.0), auto, or a prior file")
-    gain_phase: str = _setting("inf", "phase widths in radians")
-    gain_timescale: float | str | None = _setting(
+    method: str = setting("closure", f"one of {', '.join(METHODS)}")
+    fov: float | None = setting(None, "field of view, in µas or with a unit (5mas)")
+    npix: int | None = setting(None, f"pixels across, {FEWEST_PIXELS} to {MOST_PIXELS}")
+    flux: float | None = setting(None, "compact flux density in Jy")
+    gain_amp: str = setting(AUTO, "log-amplitude widths (0.1,LM=1.0), auto, or a prior file")
+    gain_phase: str = setting("inf", "phase widths in radians")
+    gain_timescale: float | str | None = setting(
         None, "amplitude gains last a scan, a track, or a time (hours, or 30min)"
     )
-    gain_offset: str = _setting("0.0", "widths of constant log-amplitude offsets, or auto")
-    average: float | str = _setting("scan", "averaging time: scan, none, or seconds")
-    noise: float = _setting(0.02, "non-closing error, as a fraction of each amplitude")
-    snrcut: float = _setting(0.0, "leave out averaged visibilities of lower S/N")
-    prior_fwhm: float | None = _setting(None, "size of the Gaussian start and prior image, µas")
-    simple: float = _setting(100.0, "weight of the entropy relative to the prior image")
-    l1: float = _setting(0.0, "weight of the l1 norm")
-    tv: float = _setting(1.0, "weight of the total variation")
-    tv2: float = _setting(1.0, "weight of the total squared variation")
-    flux_weight: float = _setting(1e4, "weight of the flux constraint")
-    data_weight: float = _setting(50.0, "weight of each data term in the last rounds")
-    maxit: int = _setting(200, "optimiser iterations in each round")
-    redraw: int = _setting(0, "seed for a redraw of thermal noise and gains; 0 for none")
+    gain_offset: str = setting("0.0", "widths of constant log-amplitude offsets, or auto")
+    average: float | str = setting("scan", "averaging time: scan, none, or seconds")
+    noise: float = setting(0.02, "non-closing error, as a fraction of each amplitude")
+    snrcut: float = setting(0.0, "leave out averaged visibilities of lower S/N")
+    prior_fwhm: float | None = setting(None, "size of the Gaussian start and prior image, µas")
+    simple: float = setting(100.0, "weight of the entropy relative to the prior image")
+    l1: float = setting(0.0, "weight of the l1 norm")
+    tv: float = setting(1.0, "weight of the total variation")
+    tv2: float = setting(1.0, "weight of the total squared variation")
+    flux_weight: float = setting(1e4, "weight of the flux constraint")
+    data_weight: float = setting(50.0, "weight of each data term in the last rounds")
+    maxit: int = setting(200, "optimiser iterations in each round")
+    redraw: int = setting(0, "seed for a redraw of thermal noise and gains; 0 for none")
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Settings:

@@ -19,6 +19,7 @@ from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import band_of_gains, tabulate
 from ehtclosure._core.likelihoods.terms import warn_of_low_snr
+from ehtclosure._core.sky.images import edge_brightness
 from ehtclosure._core.sky.simulate import corrupt
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.fits_image import write_image
@@ -145,15 +146,14 @@ def reconstruct_each(imager: Methods, methods: Iterable[str]) -> dict[str, Image
 
 
 def _warn_of_doubtful(results: dict[str, ImageResult]) -> None:
-    def edge(pixels: Array) -> float:
-        return max(pixels[[0, -1]].max(), pixels[:, [0, -1]].max()) / pixels.max()
-
     if poor := [name for name, result in results.items() if max(result.chi2.values()) > _POOR_FIT]:
         warn(
             f"the image by {', '.join(poor)} fits the data poorly (χ²/dof above {_POOR_FIT:g}); "
             "check --fov, --flux and --noise, or raise --data-weight"
         )
-    if cut := [name for name, result in results.items() if edge(result.pixels) > _BRIGHT_EDGE]:
+    if cut := [
+        name for name, result in results.items() if edge_brightness(result.pixels) > _BRIGHT_EDGE
+    ]:
         warn(f"the image by {', '.join(cut)} is bright at its edge; widen --fov")
 
 

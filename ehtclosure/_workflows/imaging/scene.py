@@ -9,26 +9,28 @@ from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.arrays import Array, label_rows, mean_per_label
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band
-from ehtclosure._core.data.sites import flux_mismatch
-from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.data.sites import (
+    flux_mismatch,
+    shortest_amplitude,
+    unresolving,
+    widest_fringe,
+)
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.prior import station_widths
 from ehtclosure._core.sky.fourier import FourierOperator
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, sky_coordinates
 from ehtclosure._core.sky.reconstruction import Objective, WeightedTerms
 from ehtclosure._core.sky.regularisers import Regularisers
-from ehtclosure._core.units import MICROARCSECOND
-from ehtclosure._errors import InputError, warn
-from ehtclosure._workflows.observed import Observed, averaged, cut, load_counted
+from ehtclosure._errors import warn
+from ehtclosure._workflows.observed import Observed, averaged, check_field, cut, load_counted
 from ehtclosure._workflows.settings import Settings
 
 _FOV_IN_BEAMS = 6, 24
 _PIXELS_PER_BEAM = 5
 _PRIOR_FRACTION_OF_FOV = 0.3
-# A baseline with fewer fringes than this across the field sees the whole image as a point.
-_UNRESOLVING_FRINGES = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
     station_widths(settings.given_prior(), data)  # refuses unknown stations before any work
     fov = settings.fov or _default_fov(data, beam)
     npix = settings.npix or int(np.clip(16 * np.ceil(fov / beam * _PIXELS_PER_BEAM / 16), 64, 256))
-    flux = settings.flux or _default_flux(data, fov)
+    flux = settings.flux or float(f"{shortest_amplitude(data, fov):.3g}")
     size = settings.prior_fwhm or round(_PRIOR_FRACTION_OF_FOV * fov, 9)
     if settings.fov is None:
         notes.append(f"took a field of view of {fov:g} µas from the range of baselines")
@@ -73,13 +75,7 @@ def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
             f"took the flux, {flux:g} Jy, from the shortest baselines; give a lower one if "
             "part of it is extended"
         )
-    if fov < beam:
-        raise InputError(
-            f"the field of view, {fov:g} µas, is smaller than the resolution, {beam:.3g} µas; "
-            "angles are in µas unless they carry a unit, as in 5mas"
-        )
-    if fov / npix > beam / 2:
-        warn(f"pixels of {fov / npix:.3g} µas are too coarse for a resolution of {beam:.3g} µas")
+    check_field(fov, npix, beam)
 
     prepared = []
     for band in observed.bands:
@@ -101,27 +97,14 @@ def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
 
 def _default_fov(data: Visibilities, beam: float) -> float:
     """The typical fringe of the shortest baseline between sites, within limits set by the beam."""
-    lengths = mean_per_label(label_rows(data.first, data.second), data.uv_distance)
-    shortest = lengths[lengths > INTRA_SITE_FRACTION * lengths.max()].min()
-    fov = np.clip(1 / (shortest * MICROARCSECOND), *np.multiply(_FOV_IN_BEAMS, beam))
+    fov = np.clip(widest_fringe(data), *np.multiply(_FOV_IN_BEAMS, beam))
     return float(f"{fov:.2g}")
-
-
-def _unresolving(data: Visibilities, fov: float) -> Array:
-    return data.uv_distance * fov * MICROARCSECOND < _UNRESOLVING_FRINGES
-
-
-def _default_flux(data: Visibilities, fov: float) -> float:
-    short = _unresolving(data, fov)
-    if not short.any():
-        short = data.uv_distance <= np.quantile(data.uv_distance, 0.03)
-    return float(f"{np.median(np.abs(data.vis[short])):.3g}")
 
 
 def _match_compact_flux(band: Band, fov: float, flux: float) -> tuple[Band, list[str]]:
     """Scale short baselines that see flux outside the field, which no pixel could supply."""
     data = band.data
-    short = _unresolving(data, fov)
+    short = unresolving(data, fov)
     # Gain errors alone must not trigger this: the scaling would then be a non-closing error.
     excess = flux_mismatch(data.select(short), flux)
     if excess == 1:

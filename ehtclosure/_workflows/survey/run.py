@@ -13,10 +13,11 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
+from ehtclosure._core.data.band import digest
 from ehtclosure._errors import warn
+from ehtclosure._workflows.executors import executor
 from ehtclosure._workflows.observed import averaged, load_counted
 from ehtclosure._workflows.survey import store
-from ehtclosure._workflows.survey.executors import executor
 from ehtclosure._workflows.survey.plan import Plan, read_plan
 from ehtclosure._workflows.survey.summary import table_row, write_report, write_table
 from ehtclosure._workflows.survey.task import Task
@@ -93,7 +94,7 @@ def _tasks(plan: Plan) -> list[Task]:
     """The data are loaded once, and averaged once for each averaging time."""
     bands = load_counted(plan.observations)
     data = {key: averaged(bands, key) for key in dict.fromkeys(run.average for run in plan.runs)}
-    digests = {key: store.data_digest(each) for key, each in data.items()}
+    digests = {key: digest(each) for key, each in data.items()}
     return [
         Task(store.run_name(digests[run.average], run), run, data[run.average]) for run in plan.runs
     ]

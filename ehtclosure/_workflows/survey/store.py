@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import contextlib
-import fcntl
 import hashlib
 import json
-import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from ehtclosure._core.data.band import Band
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_record, write_image
-from ehtclosure._io.output import STAGING_PREFIX, check_writable, staged, to_json
+from ehtclosure._io.output import check_writable, locked, staged, to_json
 from ehtclosure._workflows.settings import Settings
 from ehtclosure._workflows.survey.task import Outcome, Task
 
@@ -24,25 +21,6 @@ _RECIPE = 1
 
 MANIFEST = "survey.json"
 SUMMARIES = ("results.csv", "report.pdf", "mean.fits", "scatter.fits", "uncertainty.fits")
-
-
-def data_digest(bands: Sequence[Band]) -> str:
-    digest = hashlib.sha256()
-    for band in bands:
-        data = band.data
-        digest.update(repr((band.target, data.stations, len(data))).encode())
-        for column in (
-            data.time,
-            data.first,
-            data.second,
-            data.vis,
-            data.sigma,
-            data.u,
-            data.v,
-            data.scan,
-        ):
-            digest.update(column.tobytes())
-    return digest.hexdigest()
 
 
 def run_name(digest: str, settings: Settings) -> str:
@@ -76,17 +54,7 @@ def check_folder(folder: Path) -> None:
 @contextlib.contextmanager
 def opened(folder: Path) -> Iterator[None]:
     """Create or reopen the folder, for one survey at a time."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / ".lock").open("w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(f"another survey is running in {folder}") from None
-        except OSError:
-            pass  # some cluster file systems have no locks
-        for place in (folder, folder / "runs"):
-            for leftover in place.glob(f"{STAGING_PREFIX}*"):
-                shutil.rmtree(leftover, ignore_errors=True)
+    with locked(folder, f"another survey is running in {folder}"):
         with staged(folder) as scratch:
             (scratch / MANIFEST).write_text(to_json({"version": FORMAT_VERSION}) + "\n")
         (folder / "runs").mkdir(exist_ok=True)

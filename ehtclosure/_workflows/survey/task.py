@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import threading
 import time
 import warnings
 from dataclasses import dataclass, field
@@ -19,9 +18,6 @@ from ehtclosure._workflows.imaging.result import reconstruct_each, record_of
 from ehtclosure._workflows.imaging.scene import build_scene
 from ehtclosure._workflows.settings import Settings
 
-# Warning filters and BLAS thread limits belong to the process, so its threads take turns.
-_ONE_AT_A_TIME = threading.Lock()
-
 
 @dataclass(frozen=True, eq=False)
 class Task:
@@ -29,6 +25,12 @@ class Task:
     settings: Settings
     bands: list[Band]
     version: str = field(default_factory=lambda: __version__)
+
+    def perform(self) -> Outcome:
+        return perform(self)
+
+    def failed(self, reason: str) -> Outcome:
+        return Outcome.failure(reason)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,7 @@ class Outcome:
 def perform(task: Task) -> Outcome:
     if task.version != __version__:
         return Outcome.failure(f"the worker has ehtclosure {__version__}, not {task.version}")
-    with _ONE_AT_A_TIME, warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", DataWarning)
         began = time.perf_counter()
         try:

@@ -1,0 +1,77 @@
+"""Posteriors of the real files, with no options, beside the peers' images."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from common import M87_BANDS, WITH_CLEAN, against_clean, against_reference, real_files, show
+from scipy import ndimage
+
+import ehtclosure
+from ehtclosure._core.sky.images import blur, sky_coordinates
+from ehtclosure._core.sky.ring import Ring
+
+FILES = {
+    "M87, 11 April": M87_BANDS,
+    "M87, 5 April": "SR1_M87_2017_095*",
+    "M87, 2018": "*M87_2018*",
+    "3C 279": "SR1_3C279*",
+    "Sgr A*": "*SGRA*",
+    **{name: files[0] for name, files in WITH_CLEAN.items()},
+}
+
+
+def brightest_outside(outcome):
+    """The greatest brightness over two radii from the ring's centre, over the ring's peak."""
+    mean = blur(outcome.moments[0], outcome.beam_in_pixels / 3)
+    ring = Ring.locate(mean)
+    distance = np.hypot(*(np.indices(mean.shape) - np.reshape(ring.centre, (2, 1, 1))))
+    return mean[distance > 2 * ring.radius].max() / mean.max()
+
+
+def two_components(outcome):
+    """Their separation, and the angle from the northern one's long axis to the line between."""
+    mean = blur(outcome.moments[0], outcome.beam_in_pixels / 2)
+    labels, count = ndimage.label(mean > 0.2 * mean.max())
+    east, north = sky_coordinates(len(mean), outcome.grid.fov)
+    parts = sorted((labels == k + 1 for k in range(count)), key=lambda part: -mean[part].sum())
+    upper, lower = sorted(parts[:2], key=lambda part: -north[part].mean())
+    places = [np.array([east[part], north[part]]) for part in (upper, lower)]
+    line = np.average(places[0], 1, mean[upper]) - np.average(places[1], 1, mean[lower])
+    long_axis = np.linalg.eigh(np.cov(places[0], aweights=mean[upper]))[1][:, 1]
+    length = np.linalg.norm(line)
+    return {"separation": length, "angle": np.degrees(np.arccos(abs(long_axis @ line) / length))}
+
+
+def measure(name, seed, options):
+    folder = options.output and options.output / f"{name}, {options.method}, {seed}"
+    settings = {"seed": seed, "method": options.method, "budget": options.budget}
+    posterior = ehtclosure.sample(real_files(FILES[name]), folder, overwrite=True, **settings)
+    outcome, summary = posterior._outcome, posterior.summary
+    mean, fov = outcome.moments[0], outcome.grid.fov
+    row = {"data": name, "seed": seed, "converged": posterior.converged}
+    row |= {"images": len(summary["modes"]), "R-hat": summary["diagnostics"]["pixel_rhat"]}
+    row |= {"seconds": summary["seconds"], "flux": summary["flux"]["median"]}
+    if name in WITH_CLEAN:
+        row |= against_clean(mean, fov, outcome.observed.beam, WITH_CLEAN[name][1])
+    elif name.startswith("M87"):
+        diameter = posterior.measure("ring")["diameter"]
+        row |= {"correlation": against_reference(mean, fov), "outside": brightest_outside(outcome)}
+        row |= {"diameter": diameter.median, "±": diameter.std}
+    elif name == "3C 279":
+        row |= two_components(outcome)
+    print(row, *summary["warnings"], sep="\n  ", flush=True)
+    return row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=FILES)
+    parser.add_argument("--method", default="marginal")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0])
+    parser.add_argument("--budget", type=int)
+    parser.add_argument("-o", "--output", type=Path, help="keep each posterior in this folder")
+    options = parser.parse_args()
+    show(
+        [measure(name, seed, options) for name in options.names for seed in options.seeds], __doc__
+    )

@@ -1,0 +1,59 @@
+"""Posteriors of known skies, with no options: their fidelity, and whether their intervals hold."""
+
+import argparse
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import skies
+from common import show
+
+from ehtclosure._core.posterior.convergence import BRIGHT
+from ehtclosure._core.sky.images import align, blur, regrid
+from ehtclosure._workflows.observed import cut
+from ehtclosure._workflows.sampling.run import sample_observed
+from ehtclosure._workflows.sampling.settings import SampleSettings
+
+
+def measure(name, array, options):
+    case = skies.observe(name, array, options.seed)
+    folder = options.output and options.output / f"{name}-{array}"
+    posterior = sample_observed(cut([case.band], 0), SampleSettings(), folder, overwrite=True)
+    outcome, summary = posterior._outcome, posterior.summary
+    grid, fwhm = outcome.grid, outcome.beam_in_pixels / 2
+    draws = outcome.some(400).render(fwhm)
+    truth = blur(case.truth, skies.PIXELS_PER_BEAM / 2)
+    truth = align(truth, case.on_grid(draws.mean(axis=0), grid.fov))
+    truth = regrid(truth, case.fov, grid.npix, grid.fov)
+    bright = truth >= BRIGHT * truth.max()
+    low, high = np.quantile(draws[:, bright], [0.025, 0.975], axis=0)
+    row = {
+        "sky": name,
+        "array": array,
+        "overlap": case.overlap(outcome.moments[0], grid.fov),
+        "pixels held": np.mean((low <= truth[bright]) & (truth[bright] <= high)),
+        "flux low": summary["flux"]["low"],
+        "flux high": summary["flux"]["high"],
+        "flux held": summary["flux"]["low"] <= skies.FLUX <= summary["flux"]["high"],
+        "converged": posterior.converged,
+        "warnings": len(summary["warnings"]),
+        "seconds": summary["seconds"],
+    }
+    if name == "disk":
+        mean = blur(outcome.moments[0], outcome.beam_in_pixels / 3)
+        row["dimmest inside"] = mean[truth > 0.9 * truth.max()].min() / mean.max()
+    print(row, flush=True)
+    return row
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0, help="of the skies and their errors")
+    parser.add_argument("--skies", nargs="+", default=skies.SKIES)
+    parser.add_argument("--arrays", nargs="+", default=skies.ARRAYS)
+    parser.add_argument("-o", "--output", type=Path, help="keep each posterior in this folder")
+    options = parser.parse_args()
+    rows = [measure(*case, options) for case in itertools.product(options.skies, options.arrays)]
+    show(rows, __doc__)
+    print(pd.DataFrame(rows)[["overlap", "pixels held", "flux held"]].mean().to_string())

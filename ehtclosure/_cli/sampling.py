@@ -1,0 +1,61 @@
+"""What the commands that sample a posterior do and print."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from typing import Any
+
+from ehtclosure._cli.console import Console, one_line, quiet_dask
+from ehtclosure._workflows import settings as imaging
+from ehtclosure._workflows.sampling.settings import NAMES, SampleSettings
+from ehtclosure._workflows.sampling.text import summary_lines
+
+
+def sample(options: Namespace, console: Console) -> int:
+    """Image a source with error bars, with no option needed; the same command resumes."""
+    from ehtclosure._workflows.sampling.run import sample as draw
+
+    posterior = draw(options.files, options.output, **_running(options, console), **_given(options))
+    _print(posterior.summary, console)
+    print(f"wrote mean.fits, std.fits, draws.fits, report.pdf and more in {options.output}")
+    return 0
+
+
+def compare(options: Namespace, console: Console) -> int:
+    from ehtclosure._workflows.sampling.comparison import compare_posteriors, verdict
+
+    keywords = _running(options, console) | _given(options)
+    result = compare_posteriors(options.files, options.output, **keywords)
+    for side in ("closure", "marginal"):
+        console.flush()
+        print(side)
+        _print(getattr(result, side).summary, console, indent="  ")
+    print(verdict(result.summary))
+    print(f"wrote report.pdf, difference.fits and both posteriors in {options.output}")
+    return 0
+
+
+def demo(options: Namespace, console: Console) -> int:
+    from ehtclosure._workflows.sampling.demo import demo as draw
+
+    settings = SampleSettings.parse(_given(options))
+    _print(draw(options.output, settings, **_running(options, console)).summary, console)
+    print(f"wrote demo.png, report.pdf and the images in {options.output}")
+    return 0
+
+
+def _given(options: Namespace) -> dict[str, Any]:
+    """With the regularised image's settings too, so that they are refused by name."""
+    return {name: getattr(options, name, None) for name in (*NAMES, *imaging.NAMES)}
+
+
+def _running(options: Namespace, console: Console) -> dict[str, Any]:
+    quiet_dask()
+    names = "overwrite", "workers", "scheduler"
+    return {"progress": console.progress, **{name: getattr(options, name) for name in names}}
+
+
+def _print(summary: dict[str, Any], console: Console, indent: str = "") -> None:
+    console.flush()
+    for line in summary_lines(summary):
+        print(indent + one_line(line))

@@ -1,0 +1,48 @@
+"""Chains as netCDF, in the layout that ``arviz.from_netcdf`` opens."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._version import __version__
+
+FORMAT_VERSION = 1
+
+
+def write_chains(
+    path: Path,
+    chains: Sequence[int],
+    scalars: Mapping[str, Array],
+    places: Array,
+    pixels: Array,
+    statistics: Mapping[str, Array],
+) -> None:
+    """All arrays begin with (chain, draw). `places` are the rows and columns of `pixels`."""
+    axes = {"chain": chains, "draw": range(pixels.shape[1]), "pixel": range(len(places))}
+    groups = {
+        "posterior": {**scalars, "bright_pixels": pixels},
+        "sample_stats": statistics,
+        "constant_data": {"row": places[:, 0], "column": places[:, 1]},
+    }
+    with h5netcdf.File(path, "w") as file:
+        for title, variables in groups.items():
+            group = file.create_group(title)
+            group.attrs["inference_library"] = "ehtclosure"
+            group.attrs["inference_library_version"] = __version__
+            group.attrs["version"] = FORMAT_VERSION
+            for name, values in variables.items():
+                dimensions = ("pixel",) if values.ndim == 1 else tuple(axes)[: values.ndim]
+                for axis in dimensions:
+                    if axis not in group.dimensions:
+                        group.dimensions[axis] = len(axes[axis])
+                        group.create_variable(axis, (axis,), data=np.array(axes[axis]))
+                is_flag = values.dtype == bool  # netCDF has none; this is how xarray stores them
+                data = values.astype(np.int8) if is_flag else values
+                variable = group.create_variable(name, dimensions, data=data)
+                if is_flag:
+                    variable.attrs["dtype"] = "bool"

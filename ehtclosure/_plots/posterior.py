@@ -1,0 +1,150 @@
+"""The picture and the PDF report of a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
+from matplotlib.figure import Figure
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._plots.gains import gain_pages
+from ehtclosure._plots.images import RESIDUAL_LIMIT, panel, residual_histogram
+from ehtclosure._plots.style import drawing, literal, page, paragraphs
+
+
+@dataclass(frozen=True, eq=False)
+class Pictures:
+    """`half_beam` is the mean and the standard deviation of draws blurred by half the beam."""
+
+    title: str
+    fov: float
+    beam: float
+    mean: Array
+    std: Array
+    half_beam: tuple[Array, Array]
+    draws: Array
+    chain_means: Mapping[str, Array]
+    other_means: Sequence[Array]
+    remarks: Sequence[str]
+    doubtful: bool
+
+    def show(self, axes: Axes, pixels: Array, title: str, **style: Any) -> None:
+        panel(axes, pixels, self.fov, title, beam=self.beam, like=self.mean, **style)
+
+
+def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) -> None:
+    images = {} if truth is None else {"Truth": truth}
+    images |= {"Mean": pictures.mean, "Standard deviation": pictures.std}
+    images |= {f"Image {k}, of other chains": m for k, m in enumerate(pictures.other_means, 2)}
+    with drawing():
+        figure = Figure(figsize=(4.3 * len(images), 3.9), layout="constrained")
+        warning = ": see the warnings in the report" * pictures.doubtful
+        figure.suptitle(literal(pictures.title + warning), fontsize=12)
+        for axes, (title, pixels) in zip(
+            figure.subplots(1, len(images)), images.items(), strict=True
+        ):
+            pictures.show(axes, pixels, title)
+        figure.savefig(path, dpi=110, format="png")
+
+
+def draw_report(
+    path: Path,
+    pictures: Pictures,
+    traces: Mapping[str, Array],
+    data: Visibilities,
+    residuals: Array,
+    gains: pd.DataFrame,
+) -> None:
+    draws = {f"draw {k}": pixels for k, pixels in enumerate(pictures.draws, 1)}
+    with drawing(), PdfPages(path) as pdf:
+        pdf.savefig(_first_page(pictures))
+        pdf.savefig(_gallery("Some draws: believe only what they share", pictures, draws))
+        pdf.savefig(_gallery("Each chain's mean", pictures, pictures.chain_means))
+        pdf.savefig(_residuals_page(data, residuals))
+        for figure in gain_pages(gains, "Gains, with 1σ errors that include the image's"):
+            pdf.savefig(figure)
+        pdf.savefig(_traces_page(traces))
+
+
+def draw_difference(
+    paths: Sequence[Path],
+    title: str,
+    moments: Mapping[str, tuple[Array, Array]],
+    difference: Array,
+    fov: float,
+    beam: float,
+    remarks: Sequence[str],
+) -> None:
+    with drawing():
+        figure = page(title)
+        axes = figure.subplot_mosaic("abe;cdt")
+        shared: dict[str, Any] = {"beam": beam, "like": moments["marginal"][0]}
+        for (name, (mean, std)), top, bottom in zip(moments.items(), "ab", "cd", strict=True):
+            panel(axes[top], mean, fov, f"{name}: mean", **shared)
+            panel(axes[bottom], std, fov, f"{name}: standard deviation", **shared)
+        shared |= {"label": "σ", "cmap": "RdBu_r", "vmin": -4, "vmax": 4}
+        panel(axes["e"], difference, fov, "closure − marginal", **shared)
+        axes["t"].axis("off")
+        axes["t"].text(0, 1, paragraphs(remarks, 48), va="top", fontsize=8, in_layout=False)
+        for path in paths:
+            figure.savefig(path, dpi=110)
+
+
+def _first_page(pictures: Pictures) -> Figure:
+    figure = page(pictures.title)
+    axes = figure.subplot_mosaic("abc;ttt")
+    pictures.show(axes["a"], pictures.mean, "Mean")
+    pictures.show(axes["b"], pictures.std, "Standard deviation")
+    mean, std = pictures.half_beam
+    significance = np.divide(mean, std, out=np.zeros_like(mean), where=std > 0)
+    title = "Significance at half the beam"
+    pictures.show(axes["c"], significance, title, label="mean / σ", cmap="viridis", vmin=0, vmax=10)
+    axes["t"].axis("off")
+    axes["t"].text(0, 1, paragraphs(pictures.remarks), va="top", fontsize=8, in_layout=False)
+    return figure
+
+
+def _gallery(title: str, pictures: Pictures, images: Mapping[str, Array]) -> Figure:
+    figure = page(title)
+    rows = int(np.ceil(np.sqrt(len(images) / 2)))
+    grid = figure.subplots(rows, -(-len(images) // rows), sharex=True, sharey=True, squeeze=False)
+    for axes, (name, pixels) in zip(grid.flat, images.items(), strict=False):
+        pictures.show(axes, pixels, name, label=None)
+        axes.label_outer()
+    for axes in grid.flat[len(images) :]:
+        axes.axis("off")
+    return figure
+
+
+def _residuals_page(data: Visibilities, residuals: Array) -> Figure:
+    figure = page("Residuals after calibration, in sigmas that include the non-closing errors")
+    grid = figure.subplots(2, 3, width_ratios=(2, 2, 1))
+    for row, kind, values in zip(
+        grid, ("Amplitude", "Phase"), (residuals.real, residuals.imag), strict=True
+    ):
+        mean = np.clip(values.mean(axis=0), -RESIDUAL_LIMIT, RESIDUAL_LIMIT)
+        against = {"Baseline length (Gλ)": data.uv_distance / 1e9, "Time (h)": data.time}
+        for axes, (label, x) in zip(row, against.items(), strict=False):
+            axes.plot(x, mean, ".", markersize=3, rasterized=True)
+            axes.axhline(0, color="grey", linewidth=0.5)
+            axes.set(xlabel=label, ylabel=f"{kind} residual, mean over draws")
+        residual_histogram(row[2], values.ravel(), "All draws")
+    return figure
+
+
+def _traces_page(traces: Mapping[str, Array]) -> Figure:
+    figure = page("Traces: each colour is a chain, and they should look alike")
+    grid = figure.subplots(len(traces), sharex=True)
+    for axes, (name, values) in zip(grid, traces.items(), strict=True):
+        axes.plot(values.T, linewidth=0.5, rasterized=True)
+        axes.set_ylabel(name.replace("_", " "))
+    grid[-1].set_xlabel("Draw")
+    return figure

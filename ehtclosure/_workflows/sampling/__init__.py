@@ -1,0 +1,1 @@
+"""From files to a posterior: scouting, chains, and what is written."""

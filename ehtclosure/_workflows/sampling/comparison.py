@@ -1,0 +1,165 @@
+"""The closure posterior beside the marginal one, and where they differ by more than chance."""
+
+from __future__ import annotations
+
+import os
+import shutil
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.posterior.convergence import BRIGHT
+from ehtclosure._core.sky.images import best_shift, overlap
+from ehtclosure._errors import InputError
+from ehtclosure._io.fits_image import write_image
+from ehtclosure._io.output import check_writable, staged, to_json
+from ehtclosure._version import __version__
+from ehtclosure._workflows.executors import executor
+from ehtclosure._workflows.progress import Progress, silent
+from ehtclosure._workflows.sampling import run
+from ehtclosure._workflows.sampling.problem import Priors
+from ehtclosure._workflows.sampling.result import Posterior
+from ehtclosure._workflows.sampling.settings import SampleSettings
+from ehtclosure._workflows.sampling.summary import FILES
+
+FORMAT_VERSION = 1
+_FILES = "difference.fits", "difference.png", "summary.json", "report.pdf"
+_SIDES = "closure", "marginal"
+_DRAWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class PosteriorComparison:
+    """
+    Attributes
+    ----------
+    difference
+        The closure mean minus the marginal mean, over their standard deviations in quadrature, at
+        half the beam and on the marginal mean's grid. Closures fix neither position nor scale, so
+        both are matched first.
+    summary
+        What ``summary.json`` holds.
+    """
+
+    closure: Posterior
+    marginal: Posterior
+    difference: Array = field(repr=False)
+    summary: dict[str, Any] = field(repr=False)
+    _moments: dict[str, tuple[Array, Array]] = field(repr=False)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write each posterior into a folder of its own, and the comparison beside them."""
+        from ehtclosure._plots.posterior import draw_difference  # matplotlib is slow to load
+
+        path, outcome = Path(folder).expanduser(), self.marginal._outcome
+        _check(path, overwrite)
+        observed, fov = outcome.observed, outcome.grid.fov
+        with staged(path, overwrite) as scratch:
+            write_image(
+                scratch / _FILES[0], self.difference, fov, observed.target, self.summary, unit=""
+            )
+            (scratch / "summary.json").write_text(to_json(self.summary) + "\n")
+            draw_difference(
+                [scratch / "difference.png", scratch / "report.pdf"],
+                f"{observed.target.source} at half the beam",
+                self._moments,
+                self.difference,
+                fov,
+                observed.beam,
+                [verdict(self.summary), *(f"Warning: {text}" for text in self.summary["warnings"])],
+            )
+            for side in _SIDES:
+                getattr(self, side).save(path / side, overwrite=overwrite)
+
+
+def compare_posteriors(
+    observations: Any,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> PosteriorComparison:
+    """Sample under closures and under marginalised gains. The arguments are those of `sample`."""
+    checked, tell = SampleSettings.parse(settings), progress or silent
+    if checked.method == "closure":
+        raise InputError(
+            "closure is always compared; the method is its rival, marginal or vis_marg"
+        )
+    folder = run.checked_folder(output, (), overwrite)
+    if folder:
+        _check(folder, overwrite)
+    observed = run.load_observed(observations, checked)
+    closure_priors = Priors(observed, replace(checked, method="closure"))  # refuses before any work
+    with executor(workers, scheduler, tell) as execute, run.checkpoints(folder) as work:
+        marginal = run.draw(
+            Priors(observed, checked), execute, work, lambda s: tell(f"marginal: {s}")
+        )
+        grid = marginal._outcome.grid
+        closure_priors.settings = replace(closure_priors.settings, fov=grid.fov, npix=grid.npix)
+        closure = run.draw(closure_priors, execute, work, lambda s: tell(f"closure: {s}"))
+        result = _compared(closure, marginal)
+        if folder:
+            tell("writing")
+            result.save(folder, overwrite=overwrite)
+            if closure.converged and marginal.converged:
+                shutil.rmtree(folder / run.WORK)
+    return result
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    return (
+        "the means overlap by {overlap:.3f}; over the bright pixels they differ by {rms:.2f}σ rms "
+        "and {largest:.1f}σ at most, and by over 2σ in {beyond_2_sigma:.1%}"
+    ).format(**summary["difference"])
+
+
+def _check(folder: Path, overwrite: bool) -> None:
+    check_writable(folder, _FILES, overwrite)
+    for side in _SIDES:
+        check_writable(folder / side, FILES, overwrite)
+
+
+def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
+    (own, own_std), (mean, std) = _shape_moments(closure), _shape_moments(marginal)
+    shift = best_shift(own, mean)
+    own, own_std = (ndimage.shift(each, shift, order=1) for each in (own, own_std))
+    scale = np.vdot(mean, mean) / np.vdot(own, mean)
+    own, own_std = scale * own, scale * own_std
+    spread = np.hypot(own_std, std)
+    difference = np.divide(own - mean, spread, out=np.zeros_like(mean), where=spread > 0)
+    bright = np.abs(difference[np.maximum(own, mean) >= BRIGHT * mean.max()])
+    sides = dict(zip(_SIDES, (closure, marginal), strict=True))
+    summary = {
+        "version": FORMAT_VERSION,
+        "kind": "posterior comparison",
+        "ehtclosure": __version__,
+        **{key: marginal.summary[key] for key in ("source", "data", "settings")},
+        "converged": closure.converged and marginal.converged,
+        "difference": {
+            "overlap": overlap(own, mean),
+            "rms": float(np.sqrt(np.mean(bright**2))),
+            "largest": float(bright.max()),
+            "beyond_2_sigma": float(np.mean(bright > 2)),
+        },
+        "warnings": [
+            f"{side}: {text}" for side in sides for text in sides[side].summary["warnings"]
+        ],
+    }
+    moments = {"closure": (own, own_std), "marginal": (mean, std)}
+    return PosteriorComparison(closure, marginal, difference, summary, moments)
+
+
+def _shape_moments(posterior: Posterior) -> tuple[Array, Array]:
+    """With each draw scaled to the mean, or the doubt about the flux would hide any difference."""
+    outcome = posterior._outcome
+    draws = outcome.some(_DRAWS).render(outcome.beam_in_pixels / 2)
+    mean = draws.mean(axis=0)
+    draws *= (np.vdot(mean, mean) / np.tensordot(draws, mean))[:, None, None]
+    return draws.mean(axis=0, dtype=float), draws.std(axis=0, dtype=float)

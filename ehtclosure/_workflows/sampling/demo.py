@@ -1,0 +1,35 @@
+"""The posterior of a simulated ring, beside the truth."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from ehtclosure._core.sky import simulate
+from ehtclosure._core.sky.images import align, regrid
+from ehtclosure._io.fits_image import write_image
+from ehtclosure._io.output import staged
+from ehtclosure._plots.posterior import draw_overview
+from ehtclosure._workflows.observed import averaged, cut
+from ehtclosure._workflows.sampling.folder import pictures_of
+from ehtclosure._workflows.sampling.result import Posterior
+from ehtclosure._workflows.sampling.run import checked_folder, sample_observed
+from ehtclosure._workflows.sampling.settings import SampleSettings
+from ehtclosure._workflows.sampling.summary import FILES
+
+_FOV = 128.0
+
+
+def demo(output: Path, settings: SampleSettings, *, overwrite: bool, **running: Any) -> Posterior:
+    folder = checked_folder(output, (*FILES, "truth.fits", "demo.png"), overwrite)
+    assert folder is not None
+    truth, band = simulate.demo_observation(128, _FOV, 0.6)
+    observed = cut(averaged([band], settings.average), settings.snrcut)
+    posterior = sample_observed(observed, settings, folder, overwrite=overwrite, **running)
+    outcome = posterior._outcome
+    grid = outcome.grid
+    truth = align(regrid(truth, _FOV, grid.npix, grid.fov), outcome.moments[0])
+    with staged(folder, overwrite) as scratch:
+        write_image(scratch / "truth.fits", truth, grid.fov, observed.target, {})
+        draw_overview(scratch / "demo.png", pictures_of(outcome, (), posterior.summary), truth)
+    return posterior

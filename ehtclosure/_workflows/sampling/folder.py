@@ -1,0 +1,88 @@
+"""The files of a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ehtclosure._core.sky.model import SCALARS
+from ehtclosure._io.chains_file import write_chains
+from ehtclosure._io.fits_image import write_image
+from ehtclosure._io.output import staged, to_json, write_csv
+from ehtclosure._plots.posterior import Pictures, draw_overview, draw_report
+from ehtclosure._workflows.sampling.outcome import Outcome
+from ehtclosure._workflows.sampling.summary import mean_file
+from ehtclosure._workflows.sampling.text import summary_lines
+
+_MOST_DRAWS, _MOST_CUBE_VALUES = 1000, 25_000_000
+_DRAWS_SHOWN = 8
+
+
+def write_folder(
+    folder: Path, main: Outcome, others: Sequence[Outcome], summary: dict[str, Any], overwrite: bool
+) -> None:
+    with staged(folder, overwrite) as scratch:
+        write_files(scratch, main, others, summary)
+    current = {mean_file(number + 1) for number in range(len(others))}
+    for path in folder.glob("mode-*.fits"):
+        if overwrite and path.name not in current and path.stem[5:].isdigit():
+            path.unlink()  # of the run that this one replaces
+
+
+def write_files(
+    scratch: Path, main: Outcome, others: Sequence[Outcome], summary: dict[str, Any]
+) -> None:
+    keys = "kind", "data", "settings", "chosen", "converged", "chi2", "notes", "warnings"
+    record = {key: summary[key] for key in keys}
+    count = int(np.clip(_MOST_CUBE_VALUES // main.grid.npix**2, 100, _MOST_DRAWS))
+    images = {
+        "mean.fits": main.moments[0],
+        "std.fits": main.moments[1],
+        "draws.fits": main.some(count).render(),
+        **{mean_file(k): other.moments[0] for k, other in enumerate(others, 1)},
+    }
+    for name, pixels in images.items():
+        write_image(scratch / name, pixels, main.grid.fov, main.observed.target, record)
+    write_csv(main.gains, scratch / "gains.csv")
+    (scratch / "summary.json").write_text(to_json(summary) + "\n")
+    chains = main.chains
+    scalars = dict(zip(SCALARS, np.moveaxis(chains.column("scalars"), -1, 0), strict=True))
+    statistics = {
+        "lp": -chains.column("potential"),
+        "acceptance_rate": chains.column("acceptance"),
+        "diverging": chains.column("diverged"),
+        "n_steps": chains.column("gradients"),
+    }
+    write_chains(scratch / "chains.nc", main.numbers, scalars, *chains.bright, statistics)
+    pictures = pictures_of(main, others, summary)
+    draw_overview(scratch / "posterior.png", pictures)
+    traces = scalars | {"log density": statistics["lp"]}
+    residuals = np.concatenate(chains.joined("residuals"))
+    draw_report(
+        scratch / "report.pdf", pictures, traces, chains.problem.data, residuals, main.gains
+    )
+
+
+def pictures_of(main: Outcome, others: Sequence[Outcome], summary: dict[str, Any]) -> Pictures:
+    target, parts = main.observed.target, (main, *others)
+    chain_means = {
+        f"chain {number}" + f", image {k}" * bool(others): mean
+        for k, part in enumerate(parts, 1)
+        for number, mean in zip(part.numbers, part.chain_means, strict=True)
+    }
+    return Pictures(
+        title=f"{target.source}, MJD {target.mjd}, {summary['settings']['method']}",
+        fov=main.grid.fov,
+        beam=main.observed.beam,
+        mean=main.moments[0],
+        std=main.moments[1],
+        half_beam=main.chains.draws.moments(main.beam_in_pixels / 2),
+        draws=main.some(_DRAWS_SHOWN).render(),
+        chain_means=chain_means,
+        other_means=[other.moments[0] for other in others],
+        remarks=[*(f"Warning: {text}" for text in summary["warnings"]), *summary_lines(summary)],
+        doubtful=bool(summary["warnings"]),
+    )

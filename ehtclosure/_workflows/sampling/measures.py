@@ -1,0 +1,75 @@
+"""Quantities with their intervals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ehtclosure._core import units
+from ehtclosure._core.arrays import Array, wrap
+from ehtclosure._core.sky.images import blur
+from ehtclosure._core.sky.ring import QUANTITIES, Ring
+from ehtclosure._errors import InputError
+from ehtclosure._workflows.sampling.outcome import Outcome
+
+# Single draws are speckled on scales that the data do not see, and a speck is not the ring's ridge.
+_RING_BLUR = 1 / 3  # beams
+_RING_DRAWS = 200
+_FILLED = 0.9  # of the ring's brightness
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A quantity's `values`, one for each draw."""
+
+    values: Array
+
+    def __repr__(self) -> str:
+        median, low, high = (
+            np.array2string(np.asarray(x), precision=4) for x in (self.median, *self.interval())
+        )
+        return f"<{median}, 95 % from {low} to {high}>"
+
+    @property
+    def median(self) -> Any:
+        return np.median(self.values, axis=0)
+
+    @property
+    def std(self) -> Any:
+        return np.std(self.values, axis=0)
+
+    def interval(self, probability: float = 0.95) -> tuple[Any, Any]:
+        """The central interval that holds this share of the draws."""
+        if not 0 < (share := units.number(probability, "the probability")) < 1:
+            raise InputError(f"the probability must lie between 0 and 1, not {probability!r}")
+        low, high = np.quantile(self.values, [(1 - share) / 2, (1 + share) / 2], axis=0)
+        return low, high
+
+
+def described(estimate: Estimate) -> dict[str, float]:
+    low, high = estimate.interval()
+    values = {"median": estimate.median, "std": estimate.std, "low": low, "high": high}
+    return {name: float(value) for name, value in values.items()}
+
+
+def ring(outcome: Outcome) -> dict[str, Estimate]:
+    step, fwhm = outcome.step, _RING_BLUR * outcome.beam_in_pixels
+    expected = Ring.locate(blur(outcome.moments[0], fwhm))
+    rows = [expected.measure(pixels) for pixels in outcome.some(_RING_DRAWS).render(fwhm)]
+    values = {name: np.array([row[name] for row in rows]) for name in QUANTITIES}
+    diameter, width = values["diameter"], values["width"]
+    # Our own blur widens the ring, and draws its ridge inwards by σ²/d on each side.
+    values["width"] = step * np.sqrt(np.maximum(width**2 - fwhm**2, 0))
+    values["diameter"] = step * np.sqrt(diameter**2 + fwhm**2 / (2 * np.log(2)))
+    angle = np.radians(values["orientation"])
+    typical = np.angle(np.exp(1j * angle).mean()) % (2 * np.pi)
+    values["orientation"] = np.degrees(typical + wrap(angle - typical))  # in one piece across north
+    return {name: Estimate(each) for name, each in values.items()}
+
+
+def ring_doubts(measured: dict[str, Estimate]) -> list[str]:
+    filled = np.mean(measured["central_brightness"].values > _FILLED)
+    doubt = f"the image is not clearly a ring: {filled:.0%} of the draws have no dark centre"
+    return [doubt] if filled > 0.05 else []

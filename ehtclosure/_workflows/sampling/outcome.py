@@ -1,0 +1,89 @@
+"""Chains that show one image, with the data that they belong to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.posterior.alignment import AlignedDraws
+from ehtclosure._core.posterior.calibration import gain_table
+from ehtclosure._core.posterior.convergence import group_chains
+from ehtclosure._core.sky.grid import Grid
+from ehtclosure._workflows.observed import Observed
+from ehtclosure._workflows.sampling.chains import Chains
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """`numbers` are those that the chains had in the whole run."""
+
+    observed: Observed
+    chains: Chains
+    numbers: tuple[int, ...]
+
+    @property
+    def grid(self) -> Grid:
+        return self.chains.problem.mesh.grid
+
+    @property
+    def step(self) -> float:
+        return self.chains.problem.mesh.step
+
+    @property
+    def beam_in_pixels(self) -> float:
+        return self.observed.beam / self.step
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        return self.chains.draws.moments()
+
+    @cached_property
+    def chain_means(self) -> list[Array]:
+        draws = self.chains.draws
+        chains = np.split(np.arange(len(draws)), len(self.chains))
+        return [draws.take(chain).moments()[0] for chain in chains]
+
+    @property
+    def potential(self) -> float:
+        """Minus the log density, on average."""
+        return float(self.chains.column("potential").mean())
+
+    def some(self, count: int) -> AlignedDraws:
+        draws = self.chains.draws
+        count = min(count, len(draws))
+        return draws.take(np.arange(count) * len(draws) // count)
+
+    @cached_property
+    def gains(self) -> pd.DataFrame:
+        chains, bands = self.chains, self.observed.bands
+        shifts = []
+        for stretches, kept, own in zip(
+            chains.stretches, chains.kept, np.split(chains.draws.shifts, len(chains)), strict=True
+        ):
+            starts = np.cumsum([0, *(len(each.potential) for each in stretches)])
+            wanted = [
+                start + each.calibrated for start, each in zip(starts, stretches, strict=False)
+            ]
+            shifts.append(own[np.searchsorted(kept, np.concatenate(wanted), "right") - 1])
+        table = gain_table(
+            chains.problem, np.concatenate(chains.joined("gains")), np.concatenate(shifts)
+        )
+        days = np.array([band.target.mjd - self.observed.target.mjd for band in bands])
+        names = np.array([band.name for band in bands])
+        return table.assign(
+            time=table["time"] - 24 * days[table["band"]], band=names[table["band"]]
+        )
+
+    def parted(self) -> list[Outcome]:
+        """One outcome for each image that the chains settled on, the best fit first."""
+        if self.chains.convergence.reached:
+            return [self]
+        groups = group_chains(self.chain_means, self.beam_in_pixels)
+        if len(groups) == 1:
+            return [self]
+        parts = [Outcome(self.observed, self.chains.only(each), tuple(each)) for each in groups]
+        return sorted(parts, key=lambda part: part.potential)

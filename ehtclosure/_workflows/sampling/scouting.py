@@ -1,0 +1,92 @@
+"""What is settled before the chains start: the field, the mesh, the outline and the errors.
+
+Short searches from several starts look at the source, first on a wide blind mesh and then on one
+fitted to what they saw. All chains then share the outcome, so that they sample one posterior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.sites import widest_fringe
+from ehtclosure._core.posterior.density import Problem
+from ehtclosure._core.posterior.search import Find, competitive, search
+from ehtclosure._core.sky import envelope
+from ehtclosure._core.sky.components import sketch
+from ehtclosure._core.sky.layout import Layout, blind_layout, fitted_layout
+from ehtclosure._workflows.progress import Progress
+from ehtclosure._workflows.sampling.jobs import Runner
+from ehtclosure._workflows.sampling.problem import Priors
+
+_SCOUTS = 4
+_BLIND_STEPS, _FITTED_STEPS = 150, 250
+_REACH = 0.7  # of the shortest baseline's fringe
+_SKETCH_REACH = 14, 60  # beams
+_MOST_FITS = 3
+# A new layout is worth another look if its field or its pixels change by these factors.
+_RESIZED, _FINER = 1.4, 1.5
+
+
+def scout(priors: Priors, run: Runner, progress: Progress) -> Problem:
+    settings, beam = priors.settings, priors.observed.beam
+
+    def look(name: object, problem: Problem, steps: int) -> list[Find]:
+        progress(f"scouting, look {name}")
+        finds = run(f"scout-{name}", search, Find, [(problem, priors.free, steps)] * _SCOUTS)
+        return [find for find, good in zip(finds, competitive(finds), strict=True) if good]
+
+    reach = settings.fov or _REACH * widest_fringe(priors.data)
+    method = "marginal" if priors.method == "closure" else priors.method
+    layout = blind_layout(beam, reach)
+    problem = priors.problem(layout, method)
+    finds = look(1, problem, _BLIND_STEPS)
+    if problem.pinned and len(lobes := _lobes(priors)):
+        rival = blind_layout(beam, reach, lobes.tolist())
+        rivals = look("1b", priors.problem(rival, method), _BLIND_STEPS)
+        if not competitive([*finds, *rivals])[: len(finds)].any():
+            layout, finds = rival, rivals
+    gain_widths = _typical_widths(finds)[:-1]
+    for number in range(_MOST_FITS):
+        profiles = layout.profiles(_mean_share(finds), beam)
+        fitted = fitted_layout(profiles, beam, settings.fov, settings.npix, not problem.pinned)
+        fitted = replace(fitted, lobes=layout.lobes)
+        if number and not _worth_a_look(fitted, layout):
+            break
+        # Errors start wide again, or one poor image could pass its flaws on as good calibration.
+        widths = priors.errors.widths.copy()
+        widths[:-1] = np.maximum(widths, _typical_widths(finds))[:-1]
+        layout, problem = fitted, priors.problem(fitted, priors.method, widths)
+        finds = look(number + 2, problem, _FITTED_STEPS)
+    widths = _typical_widths(finds)
+    if priors.method == "closure":  # these only serve to report gains
+        widths[:-1] = gain_widths
+    outline = np.mean([find.places[:, -envelope.SIZE :] for find in finds], axis=(0, 1))
+    problem = priors.problem(layout, priors.method, widths)
+    prior = replace(problem.prior, outline=tuple(outline.tolist()))
+    return replace(problem, prior=prior, template=_mean_share(finds))
+
+
+def _lobes(priors: Priors) -> Array:
+    """Components that seem to stand apart from the brightest, as a `SkyPrior` takes them."""
+    reach = priors.settings.fov or widest_fringe(priors.data)
+    limits = (1, _SKETCH_REACH[1]) if priors.settings.fov else _SKETCH_REACH
+    found = sketch(priors.data, float(np.clip(reach / priors.observed.beam, *limits)))
+    islands = found.islands() if found.convincing else found.islands()[:1]
+    return islands[1:] / [islands[0, 0], 1, 1, 1]
+
+
+def _mean_share(finds: Sequence[Find]) -> Array:
+    return np.mean([find.share for find in finds], axis=0)
+
+
+def _typical_widths(finds: Sequence[Find]) -> Array:
+    return np.median([find.widths for find in finds], axis=0)
+
+
+def _worth_a_look(new: Layout, old: Layout) -> bool:
+    growth = new.mesh.grid.fov / old.mesh.grid.fov
+    return max(growth, 1 / growth) > _RESIZED or new.mesh.step < old.mesh.step / _FINER

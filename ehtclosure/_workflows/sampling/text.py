@@ -1,0 +1,41 @@
+"""A summary in words, for the terminal and the report."""
+
+from __future__ import annotations
+
+from typing import Any
+
+_UNITS = {
+    "flux": " Jy",
+    "extended_flux": " Jy",
+    "smoothness": " µas",
+    "contrast": "",
+    "diameter": " µas",
+    "width": " µas",
+    "orientation": "°",
+}
+
+
+def summary_lines(summary: dict[str, Any]) -> list[str]:
+    chosen, checks = summary["chosen"], summary["diagnostics"]
+    lines = [f"note: {note}" for note in summary["notes"]]
+    lines.append("{npix} pixels over {fov:g} µas; the beam is {beam:.3g} µas".format(**chosen))
+    lines += [_quantity(name, summary[name]) for name in list(_UNITS)[:4]]
+    lines += [f"ring {_quantity(name, each)}" for name, each in summary.get("ring", {}).items()]
+    for part in next(iter(chosen["stations"].values())):
+        widths = ", ".join(f"{name} {each[part]:.1%}" for name, each in chosen["stations"].items())
+        lines.append(f"{'non-closing' if part == 'noise' else 'gain'} {part}: {widths}")
+    lines.append("χ²/dof: " + ", ".join(f"{k} {value:.2f}" for k, value in summary["chi2"].items()))
+    lines.append(
+        f"{'converged' if summary['converged'] else 'not converged'}: {checks['chains']} chains, "
+        f"{checks['draws']} draws; R-hat {checks['flux_rhat']:.3f} for the flux and "
+        f"{checks['pixel_rhat']:.3f} for the pixels, with {checks['flux_effective']:.0f} and "
+        f"{checks['pixel_effective']:.0f} effective draws"
+    )
+    return lines
+
+
+def _quantity(name: str, values: dict[str, float]) -> str:
+    label = "compact flux" if name == "flux" else name.replace("_", " ")
+    spread = " (95 %: {low:.3g} to {high:.3g})".format(**values)
+    fixed = values["low"] == values["high"]
+    return f"{label}: {values['median']:.3g}{_UNITS.get(name, '')}{'' if fixed else spread}"
