@@ -8,7 +8,7 @@ demo: $(VENV)/.runtime
 	$(BIN)/ehtclosure demo --posterior -o demo --overwrite
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto
+	$(BIN)/python -m pytest -n auto --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

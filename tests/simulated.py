@@ -1,9 +1,17 @@
 """Simulated observations that several test files share."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ehtclosure import GainPrior
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.errors import StationErrors
+from ehtclosure._core.posterior.density import Problem
 from ehtclosure._core.sky import simulate
+from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.mesh import Mesh
+from ehtclosure._core.sky.model import SkyPrior
 
 
 def ten_second_band(seed=0, start=3.0, stable=True):
@@ -12,3 +20,22 @@ def ten_second_band(seed=0, start=3.0, stable=True):
     prior = GainPrior(0.1, 0 if stable else np.inf, amp_timescale="track")
     pixels, rng = simulate.source_image("disk", 16), np.random.default_rng(seed)
     return simulate.observe(simulate.eht_coverage(hours, 10.0), pixels, 128, prior, rng)
+
+
+def small_problem(method="marginal", phase_width=np.inf, bands=2, **prior):
+    """A posterior with few nodes and rows, whose bands' time stamps differ a little."""
+    coverage = simulate.eht_coverage(np.array([1.0, 3.0, 3.2, 5.0, 6.5]), integration=1200)
+    pixels, rng = simulate.source_image("crescent", 16), np.random.default_rng(0)
+    observed = [
+        simulate.observe(coverage, pixels, 128, GainPrior(0.1), rng).data for _ in range(bands)
+    ]
+    data = Visibilities.join_bands(
+        [replace(each, time=each.time + 0.002 * k) for k, each in enumerate(observed)]
+    )
+    count = len(data.stations)
+    errors = StationErrors(rng.uniform(0.5, 2, (4, count)) * [[0.1], [0.1], [0.03], [0.02]], 0.002)
+    mesh = Mesh.on(
+        Grid(128.0, 24), [1, 5, 8, 10, 11, 13, 16, 22], [0, 6, 9, 12, 13, 15, 18, 20, 23]
+    )
+    sky = SkyPrior(25.0, (0.6, 0.3), (0.2, 0.5), (1.5, 0.3), (10.0, 0.3), (3.0, -2.0), **prior)
+    return Problem(data, mesh, sky, errors, np.full(count, phase_width), method, 0.7)

@@ -142,8 +142,8 @@ class Density:
         return self.response.visibilities(self.sky(position))
 
     def reduced_chi2(self, position: Array) -> dict[str, float]:
-        names = term_names(self.problem.method, np.isinf(self.phase_widths).all())
-        values = zip(names, self.terms(self.model(position)), self.terms.dof, strict=False)
+        names = term_names(self.problem.method, bool(np.isinf(self.phase_widths).all()))
+        values = zip(names, self.terms(self.model(position))[:2], self.terms.dof, strict=True)
         return {name: chi2 / dof for name, chi2, dof in values if dof}
 
     def random_pulls(self, position: Array, count: int, rng: np.random.Generator) -> Array:

@@ -27,7 +27,8 @@ def wander(
     position = np.zeros(size)
     value, gradient = potential(position)
     direction = _unit(rng.standard_normal(size))
-    kept, values = [], []
+    kept: list[Array] = []
+    values = []
     for number in range(1, steps + 1):
         length = stride * radius
         turned, gained = _turn(direction, gradient, length / 2)

@@ -50,7 +50,7 @@ class Sketch:
         distance = np.linalg.norm(places[:, None] - places, axis=2)
         labels = connected_components(distance < _APART + size + size[:, None])[1]
         brightness = flux**2 / (size**2 + 0.125)  # as `Centroid` weighs them
-        rows = []
+        rows: list[list[float]] = []
         for label in np.argsort(-np.bincount(labels, brightness)):
             own = labels == label
             centre = np.average(places[own], axis=0, weights=brightness[own])

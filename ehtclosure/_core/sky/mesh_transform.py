@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from ehtclosure._core.arrays import Array
@@ -12,7 +14,7 @@ from ehtclosure._core.sky.mesh import Mesh
 class MeshTransform:
     """The visibilities of the rendered image. Single precision is good to 10⁻⁶ of the flux."""
 
-    def __init__(self, mesh: Mesh, u: Array, v: Array, real: type = np.float32) -> None:
+    def __init__(self, mesh: Mesh, u: Array, v: Array, real: Any = np.float32) -> None:
         fringes = mesh.rows.fringes(v * mesh.grid.pixel), mesh.columns.fringes(u * mesh.grid.pixel)
         self._down, self._across = (np.hstack([w.real, w.imag]).astype(real) for w in fringes)
         self._work = np.empty_like(self._across)

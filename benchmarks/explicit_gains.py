@@ -1,0 +1,81 @@
+"""The usual way: our image model with every gain as a parameter, under NumPyro's NUTS.
+
+It is given all that our scouts settled, and starts from one of our draws with its gains solved.
+"""
+
+import os
+import time
+
+import numpy as np
+
+from ehtclosure._core.posterior.density import _PIN_WIDTH, Density
+from ehtclosure._core.sky.model import SCALARS
+
+
+def sample(job):
+    """Node fluxes of one chain's draws, and the seconds they took after warm-up."""
+    problem, start, warm_up, draws, seed = job
+    os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
+    import jax
+    import jax.numpy as jnp
+    from numpyro.infer import MCMC, NUTS
+
+    density = Density(problem)
+    response, sky, data, mesh = density.response, density.response.sky, density.noisy, problem.mesh
+    down, across = (
+        jnp.asarray(axis.fringes(each * mesh.grid.pixel))
+        for axis, each in ((mesh.rows, data.v), (mesh.columns, data.u))
+    )
+    medians, widths = np.transpose([getattr(problem.prior, name) for name in SCALARS])
+    amplitudes, phases = density.terms.gains, density.phases
+
+    def product(matrix):
+        lengths = np.diff(matrix.indptr)
+        present = np.arange(lengths.max()) < lengths[:, None]
+        columns, values = np.zeros(present.shape, int), np.zeros(present.shape)
+        columns[present], values[present] = matrix.indices, matrix.data
+        return lambda vector: jnp.sum(values * vector[columns], axis=1)
+
+    on_amplitudes, on_phases = product(amplitudes.design), product(phases.design)
+    whitened = product(amplitudes.whitening)
+
+    def image(normals):
+        flux, extended, contrast, rho = medians * jnp.exp(widths * normals[-4:])
+        rho = rho / mesh.step
+        amplitude = np.sqrt(8 * np.pi) * rho * (1 + rho**2 * sky._wavenumbers) ** -1.5
+        modes = contrast * amplitude.at[0, 0].set(sky._root_area) * normals[:-4].reshape(mesh.shape)
+        share = sky._base * jnp.exp(
+            4 * jnp.arcsinh(sky._row_modes @ modes @ sky._column_modes.T / 4)
+        )
+        return share / share.sum(), flux, extended
+
+    def visibilities(share, flux, extended):
+        columns = share.T @ down.real + 1j * (share.T @ down.imag)
+        return flux * jnp.sum(columns * across, axis=0) + extended * response.short
+
+    def potential(values):
+        share, *fluxes = image(values["normals"])
+        gain = jnp.exp(on_amplitudes(values["amplitudes"]) + 1j * on_phases(values["phases"]))
+        misfit = (gain * visibilities(share, *fluxes) - data.vis) / data.sigma
+        pin = response.position._weights @ share.ravel() / _PIN_WIDTH
+        parts = misfit.real, misfit.imag, pin, values["normals"], whitened(values["amplitudes"])
+        return sum(part @ part for part in parts) / 2
+
+    model = density.model(start)
+    np.testing.assert_allclose(visibilities(*image(jnp.asarray(start))), model, atol=1e-4)
+    misfit = np.log(data.vis / model)
+    first = {
+        "normals": start,
+        "amplitudes": amplitudes.solve(misfit.real),
+        "phases": density.best_phases(misfit.imag),
+    }
+    first = {name: jnp.asarray(values) for name, values in first.items()}
+    chain = MCMC(
+        NUTS(potential_fn=potential), num_warmup=warm_up, num_samples=draws, progress_bar=False
+    )
+    chain.warmup(jax.random.PRNGKey(seed), init_params=first)
+    jax.block_until_ready(chain.post_warmup_state)
+    began = time.perf_counter()
+    chain.run(chain.post_warmup_state.rng_key, init_params=first)
+    normals = np.asarray(chain.get_samples()["normals"], float)
+    return np.array([sky(each).fluxes for each in normals], np.float32), time.perf_counter() - began

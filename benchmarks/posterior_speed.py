@@ -1,0 +1,103 @@
+"""The M87 posterior beside one image by ehtim and beside NumPyro; then memory and scaling.
+
+The second part needs ``pip install numpyro``.
+"""
+
+import argparse
+import importlib.util
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import replace
+
+import explicit_gains
+import numpy as np
+from arviz_stats.base import array_stats
+from common import M87_BANDS, real_files, seconds, show
+from threadpoolctl import threadpool_limits
+
+import ehtclosure
+from ehtclosure._core.posterior.alignment import AlignedDraws
+from ehtclosure._core.posterior.convergence import bright_traces
+from ehtclosure._core.posterior.density import Density
+
+
+def command(*arguments):
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        line = [sys.executable, "-m", "ehtclosure", *arguments, "-o", f"{folder}/out"]
+        subprocess.run([*line, *real_files(M87_BANDS)], check=True, capture_output=True)
+    return time.perf_counter() - began
+
+
+def timed_posterior():
+    marks = [("start", time.perf_counter())]
+    with tempfile.TemporaryDirectory() as folder:
+        posterior = ehtclosure.sample(
+            real_files(M87_BANDS),
+            folder,
+            workers=2,
+            progress=lambda text: marks.append((text, time.perf_counter())),
+        )
+    when = dict(marks)
+    return posterior, time.perf_counter() - when["start"], when["writing"] - when["sampling"]
+
+
+def rates(name, problem, fluxes, elapsed):
+    """Effective draws a second on two cores, from fluxes as (chain, draw, …)."""
+    beam = problem.prior.beam
+    pixels = bright_traces(AlignedDraws.of(problem.mesh, np.concatenate(fluxes), beam, True), beam)[
+        1
+    ]
+    effective = array_stats.ess(pixels.T.reshape(-1, *fluxes.shape[:2]), method="bulk")
+    found = {
+        "flux": array_stats.ess(fluxes.sum(axis=(2, 3)), method="bulk"),
+        "median pixel": np.median(effective),
+        "slow pixel": np.quantile(effective, 0.05),
+    }
+    return {"sampler": name, "seconds": elapsed} | {k: float(v) / elapsed for k, v in found.items()}
+
+
+def scaling(problem, position):
+    data = problem.data
+    for copies in (1, 4, 16, 64):
+        longer = data.select(np.tile(np.arange(len(data)), copies))
+        hours = longer.time + 8 * np.repeat(np.arange(copies), len(data))
+        density = Density(replace(problem, data=replace(longer, time=hours)))
+        taken = seconds(lambda density=density: density(position))
+        yield {"visibilities": len(longer), "ms": 1e3 * taken, "µs each": 1e6 * taken / len(longer)}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nuts-draws", type=int, default=300, help="and as many to warm up")
+    options = parser.parse_args()
+    stock = command("image", "--method", "ehtim", "--fov", "128", "--flux", "0.6")
+    posterior, whole, sampling = timed_posterior()
+    row = {"ehtim s": stock, "posterior s": whole, "ratio": whole / stock}
+    show([row | {"converged": posterior.converged}], "The whole job")
+    chains = posterior._outcome.chains
+    problem, ends = chains.problem, [chain[-1].position for chain in chains.stretches]
+    if importlib.util.find_spec("numpyro"):
+        jobs = [(problem, ends[k], options.nuts_draws, options.nuts_draws, k) for k in range(2)]
+        with multiprocessing.get_context("spawn").Pool(2) as pool:
+            fluxes, elapsed = zip(*pool.map(explicit_gains.sample, jobs), strict=True)
+        ours = rates("ehtclosure", problem, chains.column("fluxes"), sampling)
+        theirs = rates("NumPyro", problem, np.array(fluxes), max(elapsed))
+        ratio = {"sampler": "ratio"} | {name: ours[name] / theirs[name] for name in list(ours)[2:]}
+        show([ours, theirs, ratio], "Effective draws a second, after warm-up")
+    with threadpool_limits(1):
+        show(list(scaling(problem, ends[0])), "One gradient")
+    script = (
+        "import sys, resource, ehtclosure\n"
+        "ehtclosure.sample(sys.argv[2:], sys.argv[1], npix=256, budget=8000, workers=2)\n"
+        "print(*(resource.getrusage(who).ru_maxrss // 1024 for who in (0, -1)))"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        line = [sys.executable, "-W", "ignore", "-c", script, folder, *real_files(M87_BANDS)]
+        main, worker = subprocess.run(line, check=True, capture_output=True).stdout.split()
+    show(
+        [{"main process": int(main), "a worker": int(worker)}], "Peak memory at 256² pixels, in MB"
+    )

@@ -1,0 +1,250 @@
+"""Whole runs, on few data and with a shortened warm-up. The benchmarks try the defaults."""
+
+import json
+import warnings
+from dataclasses import replace
+
+import ehtim as eh
+import numpy as np
+import pandas as pd
+import pytest
+from astropy.io import fits
+
+import ehtclosure
+from ehtclosure import DataWarning, GainPrior, InputError
+from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._core.data.sites import varying_flux
+from ehtclosure._core.gains.graph import GainGraph
+from ehtclosure._core.posterior import search
+from ehtclosure._core.sky import simulate
+from ehtclosure._core.sky.images import align, blur, overlap, regrid
+from ehtclosure._io.fits_image import read_pixels, read_record
+from ehtclosure._workflows.observed import cut
+from ehtclosure._workflows.sampling import chains, run, scouting
+from ehtclosure._workflows.sampling.problem import Priors
+from ehtclosure._workflows.sampling.settings import SampleSettings
+from ehtclosure._workflows.sampling.summary import FILES
+
+pytestmark = pytest.mark.xdist_group("sampling")  # they share one run
+
+TRUTH = simulate.source_image("crescent")
+QUICK = {"budget": 3000, "measure": "ring"}
+
+
+@pytest.fixture(scope="module", autouse=True)
+def short_warm_up():
+    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        for module, values in {
+            scouting: {"_SCOUTS": 1, "_BLIND_STEPS": 100, "_FITTED_STEPS": 100, "_MOST_FITS": 1},
+            search: {"_COOLING_ROUNDS": 7, "_LEARNING_ROUNDS": 2, "_PULLS": 60},
+            chains: {"_SEARCH_STEPS": 120, "_SETTLING": 900, "_TUNING": 600, "_STRETCH": 1500},
+        }.items():
+            for name, value in values.items():
+                patch.setattr(module, name, value)
+        yield
+
+
+@pytest.fixture(scope="module")
+def observed():
+    """The band, and the true log amplitude of each gain."""
+    rng, band = np.random.default_rng(0), simulate.eht_coverage(np.arange(1.0, 7.6, 0.5), 600)
+    data = simulate.observe(band, TRUTH, 128, GainPrior(0), rng).data
+    graph, gains = simulate.draw_gains(data, GainPrior(0.08, amp_timescale=2.0), rng)
+    factor = np.abs(gains[graph.first] * gains[graph.second])
+    data = replace(data, vis=data.vis * factor, sigma=data.sigma * factor)
+    return replace(band, data=data), np.log(np.abs(gains))
+
+
+@pytest.fixture(scope="module")
+def file(observed, tmp_path_factory):
+    path = tmp_path_factory.mktemp("data") / "crescent.uvfits"
+    obsdata_of(observed[0]).save_uvfits(str(path))
+    return path
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("posterior")
+
+
+@pytest.fixture(scope="module")
+def posterior(file, folder):
+    return ehtclosure.sample(file, folder, workers=1, **QUICK)
+
+
+def test_the_mean_is_the_source_and_the_intervals_hold_it(posterior, observed):
+    chosen = posterior.summary["chosen"]
+    fwhm = chosen["beam"] / 2 * chosen["npix"] / chosen["fov"]
+    blurred = posterior.apply(lambda image: blur(image.imarr(), fwhm))
+    truth = align(blur(regrid(TRUTH, 128, chosen["npix"], chosen["fov"]), fwhm), blurred.median)
+    assert overlap(blurred.median, truth) > 0.99
+    low, high = blurred.interval(0.99)
+    assert np.mean(((low < truth) & (truth < high))[truth > 0.1 * truth.max()]) > 0.8
+    ring = posterior.measure("ring")
+    assert ring["diameter"].median == pytest.approx(42, abs=3)
+    assert ring["orientation"].median == pytest.approx(160, abs=15)
+    assert posterior.summary["ring"]["diameter"]["median"] == ring["diameter"].median
+    gains = posterior.gains
+    assert len(gains) == GainGraph(observed[0].data).size
+    pull = (np.log(gains["amp"]) - observed[1]) / (gains["amp_err"] / gains["amp"])
+    assert np.sqrt(np.mean(pull**2)) < 1.6 and np.median(gains["amp_err"]) < 0.1
+
+
+def test_the_folder(posterior, folder):
+    assert all((folder / name).stat().st_size for name in FILES)
+    summary = json.loads((folder / "summary.json").read_text())
+    assert (summary["version"], summary["converged"]) == (1, False)
+    assert "have not converged" in summary["warnings"][0]
+    cube = read_pixels(folder / "draws.fits")
+    assert fits.getheader(folder / "draws.fits")["BUNIT"] == "JY/PIXEL"
+    for name, expected in (("mean", cube.mean(axis=0)), ("std", cube.std(axis=0, ddof=1))):
+        stored = eh.image.load_fits(str(folder / f"{name}.fits")).imarr()
+        np.testing.assert_allclose(stored, expected, atol=1e-7)
+        np.testing.assert_allclose(stored, getattr(posterior, name).imarr())
+    np.testing.assert_allclose(posterior.draws(2)[0].imarr(), cube[0])
+    assert SampleSettings.parse(read_record(folder / "mean.fits")["settings"]) == SampleSettings(
+        **QUICK
+    )
+    assert pd.read_csv(folder / "gains.csv")["amp"].tolist() == pytest.approx(
+        posterior.gains["amp"].tolist()
+    )
+
+
+def test_arviz_opens_the_chains_and_agrees_on_r_hat(posterior, folder):
+    with warnings.catch_warnings(action="ignore"):
+        import arviz
+
+    stored = arviz.from_netcdf(folder / "chains.nc")
+    rhat, ours = arviz.rhat(stored), posterior.summary["diagnostics"]
+    rhat = getattr(rhat, "posterior", rhat)
+    assert float(rhat["flux"]) == pytest.approx(ours["flux_rhat"])
+    assert np.quantile(rhat["bright_pixels"], 0.95, method="higher") == pytest.approx(
+        ours["pixel_rhat"]
+    )
+    assert stored.sample_stats["diverging"].dtype == bool
+
+
+def test_a_stopped_run_resumes_to_the_same_result_on_other_workers(
+    posterior, file, folder, cli, tmp_path, monkeypatch
+):
+    """Half the checkpoints of the serial run are lost or damaged; two processes do the rest."""
+    (done,) = (folder / run.WORK).glob("*/")
+    (resumed := tmp_path / run.WORK / done.name).mkdir(parents=True)
+    for path in done.iterdir():
+        if not path.name.startswith(("draws-2", "tune-1")):
+            (resumed / path.name).write_bytes(
+                path.read_bytes()[: 100 if "draws-1-2" in path.name else None]
+            )
+    kept = (resumed / "settle-0.npz").stat().st_mtime_ns
+    status, out, err = cli(
+        "sample", file, "-o", tmp_path, "--budget", 3000, "--measure", "ring", "--workers", 2
+    )
+    assert status == 0
+    assert (resumed / "settle-0.npz").stat().st_mtime_ns == kept
+    np.testing.assert_array_equal(
+        read_pixels(tmp_path / "draws.fits"), read_pixels(folder / "draws.fits")
+    )
+    assert "compact flux" in out and "ring diameter" in out
+    assert any("to go" in line for line in err) and any(line.startswith("warning:") for line in err)
+
+
+def test_other_data_settings_or_seeds_never_share_checkpoints(observed):
+    def identity(band, **settings):
+        return run._identity(Priors(cut([band], 0), SampleSettings.parse(settings)))
+
+    band = observed[0]
+    other = replace(band, data=replace(band.data, vis=band.data.vis * 1.001))
+    names = [identity(other), *(identity(band, **each) for each in ({}, {"seed": 1}, {"fov": 99}))]
+    assert len(set(names)) == 4
+    assert identity(band, budget=9000) == names[1]
+
+
+def test_chains_on_different_images_are_never_averaged(posterior, file, tmp_path, monkeypatch):
+    whole = posterior._outcome.chains
+    mesh = whole.problem.mesh
+    blob = np.outer(
+        *(np.exp(-((axis.offsets * mesh.step / 15) ** 2)) for axis in (mesh.rows, mesh.columns))
+    )
+    stray = [
+        replace(
+            each,
+            fluxes=(each.fluxes.mean() * blob + 0 * each.fluxes).astype("f4"),
+            potential=each.potential + 50,
+        )
+        for each in whole.stretches[1]
+    ]
+    mixed = chains.Chains(whole.problem, [whole.stretches[0], stray, *whole.stretches[2:]])
+    monkeypatch.setattr(run, "scout", lambda *_: whole.problem)
+    monkeypatch.setattr(run, "start", lambda *_: ([], 0))
+    monkeypatch.setattr(run, "run_chains", lambda *_: mixed)
+    with pytest.warns(DataWarning, match="2 different images.*mode-2.fits"):
+        result = ehtclosure.sample(file, tmp_path, workers=1)
+    assert [mode["chains"] for mode in result.summary["modes"]] == [[0, 2, 3], [1]]
+    assert not result.converged
+    assert overlap(result.mean.imarr(), posterior.mean.imarr()) > 0.995
+    np.testing.assert_allclose(read_pixels(tmp_path / "mode-2.fits"), result.others[0].mean.imarr())
+
+
+def test_compare_posterior_with_given_settings(cli, file, tmp_path):
+    options = "--fov", 110, "--npix", 24, "--flux", 0.6, "--gain-amp", 0.1, "--noise", 0.02
+    quick = "--chains", 2, "--budget", 1500, "--workers", 1
+    status, out, _ = cli("compare", file, "--posterior", "-o", tmp_path, *options, *quick)
+    assert status == 0 and "σ rms" in out
+    difference = json.loads((tmp_path / "summary.json").read_text())["difference"]
+    assert difference["overlap"] > 0.97 and 0 < difference["rms"] < 2
+    assert read_pixels(tmp_path / "difference.fits").shape == (24, 24)
+    for side, term in (("closure", "logcamp_cov"), ("marginal", "logamp_marg")):
+        summary = json.loads((tmp_path / side / "summary.json").read_text())
+        assert summary["chi2"][term] < 1.5 and summary["flux"]["high"] == 0.6
+        assert summary["chosen"]["gain_prior"]["amp"] == {"default": 0.1}
+        assert summary["chosen"]["stations"]["AA"] == {"noise": pytest.approx(0.02 / 2**0.5)}
+
+
+def test_weak_data_get_the_complex_likelihood(observed):
+    band = observed[0]
+    weak = cut([replace(band, data=replace(band.data, sigma=20 * band.data.sigma))], 0)
+    assert Priors(cut([band], 0), SampleSettings()).method == "marginal"
+    priors = Priors(weak, SampleSettings())
+    assert priors.method == "vis_marg" and "weak" in priors.notes[0]
+    with pytest.warns(DataWarning, match="biases closure amplitudes"):
+        Priors(weak, SampleSettings(method="closure"))
+
+
+def test_a_varying_source_is_told_from_varying_gains(observed):
+    data = observed[0].data
+    steady = simulate.observe(
+        simulate.eht_coverage(), TRUTH, 128, GainPrior(0), np.random.default_rng(0)
+    ).data
+    low, high = varying_flux(replace(steady, vis=steady.vis * (1 + 0.15 * np.sin(2 * steady.time))))
+    assert (low, high) == pytest.approx((0.51, 0.69), abs=0.02)
+    assert varying_flux(steady) is None and varying_flux(data) is None
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("sample", "--fov", "3"), "smaller than the resolution"),
+        (("sample", "--gain-amp", "0.1,XX=1"), "'XX'"),
+        (("sample", "--method", "selfcal"), "method for a posterior"),
+        (("sample", "--chains", "1"), "chains must be"),
+        (("sample", "--measure", "jet"), "unknown measure"),
+        (("sample", "--snrcut", "1e9"), "no degrees of freedom"),
+        (("sample", "--workers", "0"), "workers must be"),
+        (("compare", "--posterior", "--tv", "3"), "tv belongs to the regularised image"),
+        (("compare", "--seed", "3"), "--seed needs --posterior"),
+    ],
+)
+def test_bad_input_is_refused_before_any_work(cli, file, tmp_path, arguments, message):
+    status, _, (line,) = cli(arguments[0], file, "-o", tmp_path / "out", *arguments[1:])
+    assert status == 2 and message in line
+    assert not list(tmp_path.iterdir())
+
+
+def test_finished_results_and_odd_functions_are_refused(posterior, file, folder):
+    with pytest.raises(InputError, match="exists"):
+        ehtclosure.sample(file, folder)
+    with pytest.raises(InputError, match="real numbers"):
+        posterior.apply(lambda image: image.source, 3)
+    with pytest.raises(InputError, match="NaN or infinity for 3 of 3"):
+        posterior.apply(lambda image: np.nan, 3)
