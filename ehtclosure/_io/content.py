@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import codecs
+import contextlib
 import gzip
+import tempfile
 import zlib
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from ehtclosure._errors import InputError
 
 LARGEST_FILE = 4 * 2**30
+_MOST_COMPRESSION = 1032  # that gzip can reach
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,26 +23,46 @@ _BYTE_ORDER_MARKS = (
 )
 
 
+@contextlib.contextmanager
+def unpacked(path: Path, limit: int = LARGEST_FILE) -> Iterator[Path]:
+    """The file, or an unzipped copy. Errors leave it to the caller to name the file."""
+    with contextlib.ExitStack() as stack:
+        try:
+            _check_size(size := path.stat().st_size, limit)
+            with path.open("rb") as file:
+                zipped = file.read(2) == b"\x1f\x8b"
+            if zipped:
+                if size * _MOST_COMPRESSION > limit:
+                    _unzip(path, limit, lambda piece: None)  # only counts, so a bomb fills nothing
+                folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="ehtclosure-"))
+                with (Path(folder) / "unzipped").open("wb") as copy:
+                    _unzip(path, limit, copy.write)
+                path = Path(copy.name)
+        except (EOFError, gzip.BadGzipFile, zlib.error):
+            raise InputError("the gzip stream is truncated or damaged") from None
+        except OSError as error:
+            raise InputError(f"cannot read the file: {error.strerror}") from None
+        yield path
+
+
 def read_bytes(path: Path, limit: int = LARGEST_FILE) -> bytes:
-    """The file's content, unzipped if need be. Errors leave it to the caller to name the file."""
-    too_large = InputError(f"the file is larger than the limit of {limit / 2**20:.0f} MiB")
-    try:
-        if path.stat().st_size > limit:
-            raise too_large
-        with path.open("rb") as file:
-            source = gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file
-            content = bytearray()
-            while len(content) <= limit and (piece := source.read(2**24)):
-                content += piece
-    except (EOFError, gzip.BadGzipFile, zlib.error):
-        raise InputError("the gzip stream is truncated or damaged") from None
-    except OSError as error:
-        raise InputError(f"cannot read the file: {error.strerror}") from None
-    if len(content) > limit:
-        raise too_large
+    with unpacked(path, limit) as plain:
+        content = plain.read_bytes()
     if not content or content.isspace():
         raise InputError("the file is empty")
-    return bytes(content)
+    return content
+
+
+def _check_size(size: int, limit: int) -> None:
+    if size > limit:
+        raise InputError(f"the file is larger than the limit of {limit / 2**20:.0f} MiB")
+
+
+def _unzip(path: Path, limit: int, write: Callable[[bytes], object]) -> None:
+    with gzip.open(path) as source:
+        while piece := source.read(2**20):
+            _check_size(source.tell(), limit)
+            write(piece)
 
 
 def decode(content: bytes) -> str:

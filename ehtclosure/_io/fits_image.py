@@ -7,10 +7,12 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.io import fits
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
+from ehtclosure._core.sky.beam import Beam
 from ehtclosure._io.output import to_json
 from ehtclosure._version import __version__
 
@@ -33,6 +35,7 @@ def write_image(
     target: Target,
     record: dict[str, Any],
     unit: str = "JY/PIXEL",
+    beam: Beam | None = None,
 ) -> None:
     """Write an image or a stack, in Jy per pixel over `fov` µas. `record` becomes a JSON card."""
     header = fits.Header()
@@ -46,6 +49,18 @@ def write_image(
         header["CTYPE3"], header["CRVAL3"], header["CDELT3"], header["CRPIX3"] = "DRAW", 1, 1, 1
     header["OBSRA"], header["OBSDEC"] = 15 * target.ra, target.dec
     header["FREQ"], header["MJD"] = target.frequency, float(target.mjd)
+    header["RADESYS"], header["EQUINOX"] = (
+        "FK4" if target.equinox == 1950 else "FK5",
+        target.equinox,
+    )
+    header["MJD-OBS"] = float(target.mjd)
+    header["DATE-OBS"] = str(np.datetime64("1858-11-17") + int(target.mjd))
+    if beam:
+        header["BMAJ"], header["BMIN"], header["BPA"] = (
+            beam.major / 3.6e9,
+            beam.minor / 3.6e9,
+            beam.angle,
+        )
     header["TELESCOP"], header["BUNIT"], header["STOKES"] = "VLBI", unit, "I"
     header["CREATOR"] = f"ehtclosure {__version__}"
     header["EHTCFMT"] = FORMAT_VERSION, "version of the RECORD card's layout"
@@ -56,6 +71,12 @@ def write_image(
     # Escaped, because FITS gives quotes a meaning and may split a long string at any point.
     header["RECORD"] = to_json(record, indent=None).replace("'", r"\u0027").replace("&", r"\u0026")
     fits.PrimaryHDU(pixels[..., ::-1, :], header).writeto(path)
+
+
+def write_restored(
+    path: Path, pixels: Array, fov: float, target: Target, record: dict[str, Any], beam: Beam
+) -> None:
+    write_image(path, beam.restore(pixels, fov / len(pixels)), fov, target, record, "JY/BEAM", beam)
 
 
 def read_pixels(path: Path) -> Array:

@@ -11,19 +11,25 @@ from typing import Any
 
 import numpy as np
 
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band, Target
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._errors import InputError, warn
-from ehtclosure._io.content import decode, read_bytes
+from ehtclosure._io.content import decode, read_bytes, unpacked
 from ehtclosure._io.ehtim_text import NOT_AN_OBSERVATION, read_ehtim_text
 from ehtclosure._io.tidy import respell, tidy
-from ehtclosure._io.uvfits import read_uvfits
+from ehtclosure._io.uvfits.bands import read_pieces
+from ehtclosure._io.uvfits.file import opened
+from ehtclosure._io.uvfits.sources import same_name
 
 MOST_STATIONS = 128
 _HEADER_BYTES = 2**16
 _SAME_SOURCE_DEGREES = 1 / 60
+# What saving in another format may do to a value.
+_SAME_HOURS, _SAME_FREQUENCY, _SAME_AMPLITUDE = 0.6 / 3600, 1e-6, 1e-3
 
 
-def load_bands(observations: Any) -> list[Band]:
+def load_bands(observations: Any, source: str | None = None) -> list[Band]:
     """Read one path or ``Obsdata``, or a list of them. The content decides a file's format."""
     if not isinstance(observations, list | tuple):
         observations = [observations]
@@ -35,10 +41,17 @@ def load_bands(observations: Any) -> list[Band]:
         is_path = isinstance(observation, str | os.PathLike)
         label = str(observation) if is_path else f"observation {number}"
         try:
-            for band in _read(Path(observation)) if is_path else [_adapt(observation, label)]:
+            found, dated = (
+                _read(Path(observation), source)
+                if is_path
+                else ([_adapt(observation, label)], False)
+            )
+            for band in found:
+                if source and not same_name(band.target.source, source):
+                    raise InputError(f"the data are of {band.target.source!r}, not {source!r}")
                 if (count := band.data.observing.sum()) > MOST_STATIONS:
                     raise InputError(f"{count} stations are past the limit of {MOST_STATIONS}")
-                bands += tidy(respell(band, spelling))
+                bands += tidy(respell(band, spelling), dated)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
     for pair in itertools.combinations(bands, 2):
@@ -50,13 +63,19 @@ def load_bands(observations: Any) -> list[Band]:
     ]
 
 
-def _read(path: Path) -> list[Band]:
-    content = read_bytes(path.expanduser())
-    if content.startswith(b"SIMPLE"):
-        return read_uvfits(content, path.name)
-    if "SRC" not in decode(content[:_HEADER_BYTES]).upper():  # spares decoding a large stranger
-        raise InputError(NOT_AN_OBSERVATION)
-    return read_ehtim_text(decode(content), path.name)
+def _read(path: Path, source: str | None) -> tuple[list[Band], bool]:
+    """The bands, and whether each row came with its date."""
+    if (path.expanduser() / "table.dat").exists():
+        raise InputError("this is a Measurement Set; write it as UVFITS with CASA's exportuvfits")
+    with unpacked(path.expanduser()) as plain:
+        with plain.open("rb") as file:
+            head = file.read(_HEADER_BYTES)
+        if head.startswith(b"SIMPLE"):
+            with opened(plain) as uvfits:
+                return [piece.band for piece in read_pieces(uvfits, path.name, source)], True
+        if head.strip() and "SRC" not in decode(head).upper():  # spares reading a large stranger
+            raise InputError(NOT_AN_OBSERVATION)
+        return read_ehtim_text(decode(read_bytes(plain)), path.name), False
 
 
 def _adapt(obs: Any, name: str) -> Band:
@@ -70,10 +89,29 @@ def _check_compatible(one: Band, other: Band) -> None:
     sources = f"{one.target.source!r} and {other.target.source!r}"
     if _separation(one.target, other.target) > _SAME_SOURCE_DEGREES:
         raise InputError(f"{both} are of different sources: {sources} lie apart on the sky")
-    if one.target == other.target and np.array_equal(one.data.vis, other.data.vis):
+    if _repeated(one, other):
         raise InputError(f"{both} hold the same data, which would count twice")
     if len({re.sub(r"[\W_]", "", band.target.source.casefold()) for band in (one, other)}) > 1:
         warn(f"{both} name the source {sources}; they share a position, so are taken as one")
+
+
+def _repeated(one: Band, other: Band) -> bool:
+    """Whether the rows that both have agree far better than noise allows, as copies do."""
+    if abs(one.target.frequency / other.target.frequency - 1) > _SAME_FREQUENCY:
+        return False
+    joined = Visibilities.join_bands([one.data, other.data])
+    count = len(joined.stations)
+    clock: Array = (joined.first * count + joined.second) * 48.0 + joined.time % 24
+    own, theirs = np.split(clock, [len(one.data)])
+    order = np.argsort(theirs)
+    place = np.searchsorted(theirs[order], own - _SAME_HOURS).clip(max=len(order) - 1)
+    shared = np.abs(theirs[order[place]] - own) < _SAME_HOURS
+    ours, twin = one.data.select(shared), other.data.select(order[place][shared])
+    gap = np.abs(np.abs(ours.vis) - np.abs(twin.vis))
+    return bool(
+        shared.any()
+        and np.mean(gap < np.minimum(_SAME_AMPLITUDE * np.abs(ours.vis), 0.02 * ours.sigma)) > 0.5
+    )
 
 
 def _separation(one: Target, other: Target) -> float:

@@ -27,13 +27,16 @@ def respell(band: Band, spelling: dict[str, str]) -> Band:
     return replace(band, data=data, positions=positions)
 
 
-def tidy(band: Band) -> list[Band]:
-    """Usable, distinct rows, sorted by time and baseline; several bands if they were joined."""
+def tidy(band: Band, dated: bool = False) -> list[Band]:
+    """Usable, distinct rows, sorted by time and baseline; several bands if they were joined.
+
+    `dated` rows had a date each, so their times cannot have restarted at midnight.
+    """
     usable, counts = band.data.screen()
     band = replace(band.select(usable), left_out=band.left_out | counts)
     if not usable.any():
         raise InputError(f"no usable visibilities: {describe_left_out(band.left_out)}")
-    return _split_joined(_drop_repeats(_sort(_unwrap_midnight(band))))
+    return _split_joined(_drop_repeats(_sort(band if dated else _unwrap_midnight(band))))
 
 
 def _retimed(band: Band, time: Array, note: str) -> Band:

@@ -7,28 +7,25 @@ from dataclasses import replace
 import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per_label
+from ehtclosure._core.data.aligning import station_turns
 from ehtclosure._core.data.band import Band
+from ehtclosure._core.data.visibilities import Visibilities
 
 # The Earth turns 2.5° in this time. A longer average would smear the outer field.
 LONGEST_SCAN_AVERAGE = 600.0
 
+_LEAST_LOSS = 0.02  # of the amplitude, before phases count as unstable
 _COHERENT = 0.9
 _TOLERATED_SHARE = 0.2
 
 
-def average(band: Band, seconds: float | None) -> tuple[Band, float]:
+def average(band: Band, seconds: float | None, align: bool = False) -> tuple[Band, float]:
     """Weighted means over at most `seconds`, or over scans, and their `decorrelated_share`.
 
     No bin crosses a scan boundary. All baselines of a bin get one time stamp, so they still close.
     """
+    band, interval = steadied(band, seconds) if align else (band, intervals(band.data, seconds))
     data = band.data
-    elapsed = 3600 * (data.time - _per_scan(np.minimum, data.scan, data.time))
-    if seconds is None:
-        length = _per_scan(np.maximum, data.scan, elapsed) + 1
-        piece = elapsed * np.ceil(length / LONGEST_SCAN_AVERAGE) // length
-    else:
-        piece = (elapsed + min(0.05, seconds / 2)) // seconds  # stored times are rounded
-    interval = label_rows(data.scan, piece)
     cell = label_rows(interval, data.first, data.second)
     weight = data.sigma**-2
     total = np.bincount(cell, weight)
@@ -47,6 +44,64 @@ def average(band: Band, seconds: float | None) -> tuple[Band, float]:
     )
     result = replace(band, data=averaged, integration=np.bincount(cell, band.integration))
     return result, decorrelated_share(cell, data.vis, weight)
+
+
+def intervals(data: Visibilities, seconds: float | None) -> Array:
+    """Label pieces of scans that last at most `seconds`."""
+    elapsed = 3600 * (data.time - _per_scan(np.minimum, data.scan, data.time))
+    if seconds is None:
+        length = _per_scan(np.maximum, data.scan, elapsed) + 1
+        piece = elapsed * np.ceil(length / LONGEST_SCAN_AVERAGE) // length
+    else:
+        piece = (elapsed + min(0.05, seconds / 2)) // seconds  # stored times are rounded
+    return label_rows(data.scan, piece)
+
+
+def unstable_intervals(data: Visibilities, interval: Array) -> Array:
+    """For each interval, whether station phases within it would cost its averages signal."""
+    unstable = np.zeros(interval.max() + 1, dtype=bool)
+    unstable[interval[_turns(data, interval) != 1]] = True
+    return unstable
+
+
+def steadied(band: Band, seconds: float | None) -> tuple[Band, Array]:
+    """The band with unstable station phases taken out, and intervals that it can be averaged over.
+
+    Turning leaves each station a free constant. Baselines that cover different stretches of time
+    would get different ones and not close, so such an interval is cut where its baselines change.
+    """
+    data = band.data
+    interval = intervals(data, seconds)
+    unstable = unstable_intervals(data, interval)
+    if not unstable.any():
+        return band, interval
+    codes = np.random.default_rng(0).integers(2**40, size=(len(data.stations),) * 2)
+    baselines = np.bincount(data.stamp, codes[data.first, data.second])
+    run = np.cumsum(np.r_[False, np.diff(baselines) != 0])[data.stamp]
+    rows = np.flatnonzero(unstable[interval])
+    interval, vis = label_rows(interval, run * unstable[interval]), data.vis.copy()
+    vis[rows] *= _turns(data.select(rows), label_rows(interval[rows]))
+    note = (
+        f"aligned the station phases within {unstable.sum()} of the {len(unstable)} averages "
+        f"of {band.name}"
+    )
+    return replace(band, data=replace(data, vis=vis)).noting(note), interval
+
+
+def _turns(data: Visibilities, interval: Array) -> Array:
+    """The factor for each row that aligns the time stamps of its interval."""
+    cell = label_rows(interval, data.first, data.second)
+    place = data.stamp - _per_scan(np.minimum, interval, data.stamp)
+    if not place.any():
+        return np.ones(len(data))
+    vis = np.zeros((cell.max() + 1, place.max() + 1), complex)
+    weight = np.zeros(vis.shape)
+    vis[cell, place], weight[cell, place] = data.vis, data.sigma**-2
+    first, second, own = (
+        value_per_label(cell, each) for each in (data.first, data.second, interval)
+    )
+    turns = station_turns(vis, weight, (first, second), own, _LEAST_LOSS)
+    return turns[interval, data.first, place].conj() * turns[interval, data.second, place]
 
 
 def decorrelated_share(cell: Array, vis: Array, weight: Array) -> float:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import hashlib
+import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
@@ -21,6 +24,7 @@ class Target:
     frequency: float
     bandwidth: float
     mjd: int
+    equinox: float = field(default=2000.0, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +40,8 @@ class Band:
         How many rows of the file are not in `data`, by reason.
     notes
         What was done to the file's contents that a user should hear of.
+    sigma_ratio
+        The scatter between channels, IFs or hands over the sigmas; infinite if it is not known.
     """
 
     name: str
@@ -45,9 +51,22 @@ class Band:
     positions: Mapping[str, tuple[float, ...]]
     left_out: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    sigma_ratio: float = math.inf
+
+    def noting(self, *notes: str) -> Band:
+        return replace(self, notes=(*self.notes, *notes))
 
     def select(self, rows: Array) -> Band:
         return replace(self, data=self.data.select(rows), integration=self.integration[rows])
+
+
+def joint_target(bands: Sequence[Band]) -> Target:
+    """The first band's, at the mean frequency of all."""
+    frequencies, widths = zip(
+        *((b.target.frequency, b.target.bandwidth) for b in bands), strict=True
+    )
+    mean = np.average(frequencies, weights=widths if min(widths) > 0 else None)
+    return bands[0].target if len(bands) == 1 else replace(bands[0].target, frequency=float(mean))
 
 
 def total_left_out(bands: Iterable[Band]) -> dict[str, int]:

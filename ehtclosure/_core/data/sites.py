@@ -10,6 +10,7 @@ from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per
 from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
 
 _TOLERATED_EXCESS = 1.1
+_LEAST_OPEN = 0.05
 _STEADY_SNR, _FEWEST_COINCIDENCES, _LEAST_VARIATION, _COMMON_OVER_OWN = 10, 6, 0.02, 8
 _UNRESOLVING_FRINGES = 0.1  # across the field
 
@@ -29,6 +30,32 @@ def shared_sites(data: Visibilities, tolerance: float | None = None) -> list[tup
     return [tuple(names[labels == k].tolist()) for k in np.flatnonzero(np.bincount(labels) > 1)]
 
 
+def open_sites_of(data: Visibilities) -> dict[str, float]:
+    """Pairs of stations at one site whose triangles do not close on zero, as any source's should.
+
+    The value is the fractional error that one of the two would need on its baselines.
+    """
+    count, site, found = len(data.stations), site_labels(data), {}
+    for first, second in np.argwhere(np.triu(site[:, None] == site, 1)).tolist():
+        vis = np.zeros((2, data.stamp.max() + 1, count), complex)
+        variance = np.full(vis.shape, np.inf)
+        for side, station in enumerate((first, second)):
+            for own, other, values in (
+                (data.first, data.second, data.vis),
+                (data.second, data.first, data.vis.conj()),
+            ):
+                cells = side, data.stamp[own == station], other[own == station]
+                vis[cells], variance[cells] = values[own == station], data.snr[own == station] ** -2
+        closure = np.angle(vis[0, :, second, None] * vis[1] * vis[0].conj())
+        noise = variance[0, :, second, None] + variance.sum(axis=0)
+        if (strong := noise < _STEADY_SNR**-2).sum() >= _FEWEST_COINCIDENCES:
+            excess = np.mean(closure[strong] ** 2 - noise[strong])
+            doubt = np.sqrt(2 * np.sum(noise[strong] ** 2)) / strong.sum()
+            if excess > max(_LEAST_OPEN**2, 5 * doubt):
+                found[f"{data.stations[first]}-{data.stations[second]}"] = float(np.sqrt(excess))
+    return found
+
+
 def flux_mismatch(short: Visibilities, expected: Array | float) -> float:
     """The factor by which short baselines exceed a model, or 1 if gain errors can explain it."""
     if not len(short):
@@ -42,6 +69,14 @@ def flux_mismatch(short: Visibilities, expected: Array | float) -> float:
     ]
     threshold = max(np.log(_TOLERATED_EXCESS), 3 * max(errors, default=0))
     return 1.0 if abs(typical) < threshold else float(np.exp(typical))
+
+
+def extended_excess(data: Visibilities, model: Array) -> tuple[Array, float]:
+    """The rows within sites, and the factor by which they alone exceed `model`; else 1."""
+    short = data.uv_distance < INTRA_SITE_FRACTION * data.uv_distance.max()
+    scale = np.median(np.abs(data.vis[~short]) / np.maximum(np.abs(model[~short]), 1e-100))
+    excess, beyond = (flux_mismatch(data.select(short), model[short] * s) for s in (1, scale))
+    return short, excess if min(excess, beyond) > 1 else 1.0
 
 
 def unresolving(data: Visibilities, fov: float) -> Array:

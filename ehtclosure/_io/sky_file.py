@@ -1,0 +1,157 @@
+"""Anyone's model of the sky: a FITS image, its CLEAN components, or a Difmap model."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.fourier import FourierOperator
+from ehtclosure._core.units import MICROARCSECOND
+from ehtclosure._errors import InputError
+from ehtclosure._io.content import decode, read_bytes, unpacked
+
+_DEGREE = 3.6e9  # µas
+_PER_PIXEL = ("", "JY", "JY/PIXEL", "JY/PIX", "JYPIXEL-1", "JYPIX-1")
+_BLOCK = 2_000_000
+
+
+@dataclass(frozen=True)
+class SkyFile:
+    """`visibilities(u, v)` are about `centre`, RA in hours and declination, where that is known."""
+
+    visibilities: Callable[[Array, Array], Array]
+    description: str
+    centre: tuple[float, float] | None = None
+    frequency: float | None = None
+
+
+def read_sky(path: Path) -> SkyFile:
+    try:
+        with unpacked(path) as plain:
+            with plain.open("rb") as file:
+                is_fits = file.read(6) == b"SIMPLE"
+            if not is_fits:
+                return _difmap_model(decode(read_bytes(plain)))
+            with warnings.catch_warnings(action="ignore"), fits.open(plain, memmap=False) as hdus:
+                return _from_fits(hdus)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    except (OSError, KeyError, IndexError, TypeError, ValueError, fits.VerifyError) as error:
+        raise InputError(f"{path}: the FITS image is truncated or damaged ({error})") from None
+
+
+def _from_fits(hdus: fits.HDUList) -> SkyFile:
+    header = hdus[0].header
+    if isinstance(hdus[0], fits.GroupsHDU):
+        raise InputError("this file holds visibilities, not an image")
+    ra, dec = (
+        header.get("CRVAL1") or header.get("OBSRA"),
+        header.get("CRVAL2") or header.get("OBSDEC"),
+    )
+    on_axis = (header.get(f"CRVAL{n}") for n in (3, 4) if "FREQ" in header.get(f"CTYPE{n}", ""))
+    centre = None if ra is None or dec is None else (ra / 15, dec)
+    known = centre, next(on_axis, header.get("FREQ"))
+    if tables := [hdu.data for hdu in hdus[1:] if hdu.name == "AIPS CC"]:
+        return SkyFile(*_clean_table(tables[0]), *known)
+    return SkyFile(*_pixels(header, hdus[0].data), *known)
+
+
+def _clean_table(table: Any) -> tuple[Callable[[Array, Array], Array], str]:
+    def column(name: str) -> Array:
+        return np.asarray(table[name], float) if name in table.names else np.zeros(len(table))
+
+    if np.any(column("TYPE OBJ") > 1):
+        raise InputError("the CLEAN table holds components that are neither points nor Gaussians")
+    sizes = (_DEGREE * column(name) for name in ("DELTAX", "DELTAY", "MAJOR AX", "MINOR AX"))
+    return _components(np.column_stack([table["FLUX"], *sizes, column("POSANGLE")]))
+
+
+def _difmap_model(content: str) -> SkyFile:
+    """Lines of flux, radius and angle, then for a Gaussian its size, axis ratio, angle and type."""
+    rows = []
+    for number, line in enumerate(content.splitlines(), 1):
+        if not (words := re.split("[!#]", line)[0].split()):
+            continue
+        try:
+            values = [float(word.rstrip("vV")) for word in words]
+        except ValueError:
+            values = []
+        if len(values) < 3:
+            raise InputError(
+                f"this is neither a FITS image nor a Difmap model: line {number} does not begin "
+                "with a flux, a radius and an angle"
+            )
+        flux, radius, angle, major, ratio, turn, kind = [*values, *[0, 1, 0, 1][len(values) - 3 :]][
+            :7
+        ]
+        if kind > 1:
+            raise InputError(f"the component on line {number} is neither a point nor a Gaussian")
+        east, north = (
+            1e3 * radius * np.sin(np.radians(angle)),
+            1e3 * radius * np.cos(np.radians(angle)),
+        )
+        rows.append([flux, east, north, 1e3 * major * kind, 1e3 * major * ratio * kind, turn])
+    return SkyFile(*_components(np.reshape(rows, (-1, 6))))
+
+
+def _components(rows: Array) -> tuple[Callable[[Array, Array], Array], str]:
+    """Rows of flux, east, north, major and minor width, and angle; lengths in µas."""
+    if not np.isfinite(rows).all():
+        raise InputError("some components are NaN or infinite")
+    shapes, index = np.unique(rows[:, 1:], axis=0, return_inverse=True)
+    flux = np.bincount(index.ravel(), rows[:, 0])
+
+    def visibilities(u: Array, v: Array) -> Array:
+        turns, total = np.array([u, v]) * MICROARCSECOND, np.zeros(len(u), complex)
+        for block in np.array_split(np.arange(len(flux)), 1 + len(flux) * len(u) // _BLOCK):
+            waves = np.exp(2j * np.pi * (shapes[block, :2] @ turns))
+            for k in np.flatnonzero(shapes[block, 2]):
+                waves[k] *= Beam(*shapes[block[k], 2:]).transform(turns[1], turns[0])
+            total += flux[block] @ waves
+        return total
+
+    return visibilities, f"{len(rows)} components with {flux.sum():.3g} Jy"
+
+
+def _pixels(
+    header: fits.Header, stored: Array | None
+) -> tuple[Callable[[Array, Array], Array], str]:
+    if stored is None or stored.ndim < 2:
+        raise InputError("this FITS file holds no image")
+    if (unit := str(header.get("BUNIT", "")).upper().replace(" ", "")) not in _PER_PIXEL:
+        restored = "; a restored image is no model, so give its CLEAN components" * ("BEAM" in unit)
+        raise InputError(f"the image is in {header['BUNIT']}, not Jy per pixel{restored}")
+    for n in range(3, stored.ndim + 1):
+        if header[f"NAXIS{n}"] > 1 and header.get(f"CTYPE{n}", "").strip() != "STOKES":
+            raise InputError(f"the file holds {header[f'NAXIS{n}']} images; give one")
+    pixels = np.asarray(stored.reshape(-1, *stored.shape[-2:])[0], float)
+    if not np.isfinite(pixels).all():
+        raise InputError("the image contains NaN or infinite pixels")
+    if header.get("CROTA2") or any(header.get(key) for key in ("PC1_2", "PC2_1", "CD1_2", "CD2_1")):
+        raise InputError("the image is rotated; regrid it with north up")
+    steps = [
+        np.radians(header.get(f"CD{n}_{n}") or header[f"CDELT{n}"] * header.get(f"PC{n}_{n}", 1))
+        for n in (1, 2)
+    ]
+    middles = [(size + 1) / 2 for size in pixels.shape[::-1]]
+    offsets = [middle - header.get(f"CRPIX{n}", middle) for n, middle in enumerate(middles, 1)]
+    return partial(_transform, pixels, steps, offsets), f"an image with {pixels.sum():.3g} Jy"
+
+
+def _transform(
+    pixels: Array, steps: list[float], offsets: list[float], u: Array, v: Array
+) -> Array:
+    """In the file's own order of pixels, whichever way its axes run."""
+    across, along = u * steps[0], v * steps[1]
+    model = FourierOperator(-across, -along, pixels.shape, 1.0).forward(pixels)
+    return model * np.exp(2j * np.pi * (across * offsets[0] + along * offsets[1]))

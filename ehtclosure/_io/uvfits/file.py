@@ -1,0 +1,204 @@
+"""What each row and channel of a UVFITS file is: its stations, time, source and frequency."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._errors import InputError
+
+MJD_ZERO = 2400000.5
+
+_OTHER_KINDS = {
+    "UV_DATA": "this is FITS-IDI, as a correlator writes it; calibrate it and export UVFITS, with "
+    "FITLD and FITTP in AIPS or with importfitsidi and exportuvfits in CASA",
+    "AIPS UV": "this is AIPS's table format from FITAB; write it again with FITTP",
+    "OI_": "this is OIFITS; convert it with ehtim.obsdata.load_oifits(path).save_uvfits(new_path), "
+    "which needs complex visibilities in it",
+}
+
+
+@contextlib.contextmanager
+def opened(path: Path) -> Iterator[Uvfits]:
+    """Damage found at any time while the file is open becomes an `InputError`."""
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="astropy")
+            with fits.open(path) as hdus:
+                _check_whole(hdus, path)
+                yield Uvfits(hdus)
+    except InputError:
+        raise
+    except (OSError, KeyError, IndexError, TypeError, ValueError, fits.VerifyError) as error:
+        raise InputError(f"the FITS file is truncated or damaged ({error})") from None
+
+
+def text(value: Any) -> str:
+    """A name ends at the first NUL; what follows is whatever the writer's memory held."""
+    name = value.decode("ascii", "replace") if isinstance(value, bytes) else str(value)
+    return name.partition("\0")[0].strip()
+
+
+def names_in(table: Any, column: str) -> list[str]:
+    return [text(name) for name in np.asarray(table.data)[column].tolist()]
+
+
+class Uvfits:
+    def __init__(self, hdus: fits.HDUList) -> None:
+        self.hdus, self.header, self._groups = hdus, hdus[0].header, hdus[0].data
+        numbers = range(2, self.header["NAXIS"] + 1)
+        self.axes = {
+            text(self.header.get(f"CTYPE{n}", "")).upper().split("-")[0]: n for n in numbers
+        }
+        self.days = self.parameter("DATE") - MJD_ZERO
+        self.source_id = self._whole("SOURCE", 1)
+        self.setup = self._whole("FREQSEL", 1)
+        self.products = np.round(self._coordinates("STOKES")).astype(int).tolist()
+
+    def __len__(self) -> int:
+        return len(self._groups)
+
+    def parameter(self, name: str, default: float | None = None) -> Array:
+        """A random parameter. One that appears twice, as DATE does, is the sum of its parts."""
+        if found := self._fields(name):
+            return np.sum([np.asarray(self._groups.field(k), dtype=float) for k in found], axis=0)
+        if default is None:
+            raise InputError(f"the file has no {name} parameter")
+        return np.full(len(self), default)
+
+    def tables(self, name: str) -> list[Any]:
+        return [hdu for hdu in self.hdus[1:] if hdu.name == name]
+
+    def ordered(self, values: Array) -> Array:
+        """A view of the groups' values as (row, IF, channel, product, real/imaginary/weight)."""
+        order = [
+            self.axes[axis] for axis in ("IF", "FREQ", "STOKES", "COMPLEX") if axis in self.axes
+        ]
+        moved = np.moveaxis(values, [values.ndim + 1 - n for n in order], range(-len(order), 0))
+        return moved.reshape(len(moved), -1, *moved.shape[-3:])
+
+    @cached_property
+    def cube(self) -> Array:
+        return self.ordered(np.asarray(self._groups.data))
+
+    @cached_property
+    def antennas(self) -> tuple[Array, Array, Array]:
+        """Each row's subarray and two antenna numbers; −1 where they cannot be read."""
+        if not self._fields("BASELINE"):
+            return self._whole("SUBARRAY", 1), self._whole("ANTENNA1"), self._whole("ANTENNA2")
+        code = self.parameter("BASELINE")
+        readable = (code > 0) & (code < 2**31)
+        whole, hundredths = np.divmod(np.round(100 * np.where(readable, code, 0)).astype(int), 100)
+        wide = whole > 65536
+        first, second = np.divmod(whole - 65536 * wide, np.where(wide, 2048, 256))
+        subarray = self._whole("SUBARRAY") if self._fields("SUBARRAY") else hundredths + 1
+        return subarray, np.where(readable, first, -1), np.where(readable, second, -1)
+
+    @cached_property
+    def stations(self) -> tuple[Array, Array]:
+        """Names from each row's own antenna table; empty where that lacks the number."""
+        subarray, *numbers = self.antennas
+        tables = {table.ver: table for table in self.tables("AIPS AN")}
+        names = np.full((2, len(self)), "", dtype=object)
+        for each in np.unique(subarray).tolist():
+            # With one table for all subarrays, the antennas are numbered alike in each.
+            if (table := tables.get(each) if len(tables) > 1 else tables[min(tables)]) is not None:
+                name_of = dict(
+                    zip(table.data["NOSTA"].tolist(), names_in(table, "ANNAME"), strict=True)
+                )
+                used, index = np.unique(
+                    [end[subarray == each] for end in numbers], return_inverse=True
+                )
+                found = np.array(
+                    [name_of.get(number, "") for number in used.tolist()], dtype=object
+                )
+                names[:, subarray == each] = found[index].reshape(2, -1)
+        return names[0].astype(str), names[1].astype(str)
+
+    @cached_property
+    def positions(self) -> dict[str, tuple[float, ...]]:
+        return {
+            name: tuple(place)
+            for table in self.tables("AIPS AN")
+            for name, place in zip(
+                names_in(table, "ANNAME"), np.real(table.data["STABXYZ"]).tolist(), strict=True
+            )
+        }
+
+    @cached_property
+    def readable(self) -> Array:
+        """The rows whose stations and frequency set-up the tables know."""
+        known = np.isin(self.setup, list(self._setups)) if len(self._setups) > 1 else True
+        return (self.stations[0] != "") & (self.stations[1] != "") & (self.source_id >= 0) & known
+
+    def frequencies(self, setup: int, source: Any = None) -> tuple[Array, Array]:
+        """The centre and the width of every (IF, channel). `source` is its row in the SU table."""
+        n, count = self.axes["FREQ"], self.cube.shape[1]
+        offset, width = np.zeros(count), np.full(count, float(self.header.get(f"CDELT{n}", 0.0)))
+        if self._setups:
+            row = self._setups.get(setup, next(iter(self._setups.values())))
+            offset += np.ravel(row["IF FREQ"])[:count]
+            stated, sideband = (_cell(row, name, count) for name in ("CH WIDTH", "SIDEBAND"))
+            falling = (stated < 0) | (sideband < 0) | ((width < 0) & (sideband == 0))
+            # The table holds single precision, so where it agrees the header's value is better.
+            size = np.where((stated == 0) | np.isclose(abs(stated), abs(width)), width, stated)
+            width = np.where(falling, -1, 1) * np.abs(size)
+        if source is not None:
+            offset += _cell(source, "FREQOFF", count)
+        centre = self.header[f"CRVAL{n}"] + self._steps("FREQ") * width[:, None] + offset[:, None]
+        return centre, np.broadcast_to(np.abs(width)[:, None], centre.shape)
+
+    @cached_property
+    def _setups(self) -> dict[int, Any]:
+        tables = self.tables("AIPS FQ")
+        rows = tables[0].data if tables and tables[0].data is not None else []
+        return {int(_cell(row, "FRQSEL", 1)[0]) or k: row for k, row in enumerate(rows, 1)}
+
+    def _fields(self, name: str) -> list[int]:
+        keys = (key.upper().strip("_").split("-")[0] for key in self._groups.parnames)
+        return [k for k, key in enumerate(keys) if key == name]
+
+    def _whole(self, name: str, default: int | None = None) -> Array:
+        values = self.parameter(name, default)
+        return np.round(np.where(np.abs(values) < 2**31, values, -1)).astype(int)
+
+    def _steps(self, axis: str) -> Array:
+        n = self.axes[axis]
+        return np.arange(1, self.header[f"NAXIS{n}"] + 1) - self.header.get(f"CRPIX{n}", 1)
+
+    def _coordinates(self, axis: str) -> Array:
+        n = self.axes[axis]
+        return self.header[f"CRVAL{n}"] + self._steps(axis) * self.header.get(f"CDELT{n}", 1)
+
+
+def _cell(row: Any, name: str, count: int) -> Array:
+    """`count` numbers from a column that may be absent."""
+    present = name in row.array.names
+    return np.resize(np.asarray(row[name], dtype=float), count) if present else np.zeros(count)
+
+
+def _check_whole(hdus: fits.HDUList, path: Path) -> None:
+    for start, advice in _OTHER_KINDS.items():
+        if any(hdu.name.startswith(start) for hdu in hdus[1:]):
+            raise InputError(advice)
+    if not isinstance(hdus[0], fits.GroupsHDU):
+        raise InputError(
+            "this FITS file holds no visibilities: it is an image or a table, not UVFITS"
+        )
+    last = hdus[-1].fileinfo()
+    with path.open("rb") as file:
+        file.seek(last["datLoc"] + last["datSpan"])
+        if last["datLoc"] + hdus[-1].size > path.stat().st_size or file.read(2**20).strip(b"\0 "):
+            raise InputError("the FITS file is truncated")
+    if "AIPS AN" not in hdus:
+        raise InputError("the file has no antenna table (AIPS AN); it may be truncated")
+    if not hdus[0].header["GCOUNT"]:
+        raise InputError("the file holds no visibilities")
