@@ -3,7 +3,9 @@
 import contextlib
 import io
 import os
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -12,6 +14,7 @@ import numpy as np
 import pandas as pd
 from astropy.io import fits
 
+from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.images import align, blur, correlation, overlap, regrid
 from ehtclosure._io.fits_image import read_pixels
 
@@ -63,6 +66,15 @@ def seconds(function, budget=1.0):
     return float(np.median(times))
 
 
+def command(*arguments):
+    """The seconds that ``ehtclosure`` takes, start-up and output included."""
+    began = time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder:
+        line = [sys.executable, "-m", "ehtclosure", *arguments, "-o", f"{folder}/out"]
+        subprocess.run(line, check=True, capture_output=True)
+    return time.perf_counter() - began
+
+
 def side_by_side(*functions, rounds=15):
     """Median times, measured in turns so that a busy spell of the machine slows all alike."""
     turns = [[seconds(function, 0.1) for function in functions] for _ in range(rounds)]
@@ -89,12 +101,17 @@ def clean_model(path, fov, npix):
     return np.histogram2d(-north, -east, (edges, edges), weights=flux)[0]
 
 
-def against_clean(pixels, fov, beam, pattern):
-    """Overlap with the CLEAN model at the beam, and our peak over its peak."""
-    field, npix = 48 * beam, 480
-    ours = blur(regrid(pixels, fov, npix, field), 10)
-    theirs = blur(clean_model(real_files(pattern)[0], field, npix), 10)
-    return {"overlap": overlap(ours, theirs), "peak": ours.max() / theirs.max()}
+def against_clean(pixels, fov, observed, pattern):
+    """Overlap with the CLEAN model, and our peak over its peak, at the beam and the fitted beam."""
+    field, npix = 48 * observed.beam, 480
+    images = regrid(pixels, fov, npix, field), clean_model(real_files(pattern)[0], field, npix)
+    ours, theirs = (blur(each, 10) for each in images)
+    fitted = [Beam.fitted(observed.data).restore(each, field / npix).max() for each in images]
+    return {
+        "overlap": overlap(ours, theirs),
+        "peak": ours.max() / theirs.max(),
+        "restored peak": fitted[0] / fitted[1],
+    }
 
 
 def against_reference(pixels, fov):

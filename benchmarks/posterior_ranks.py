@@ -71,7 +71,7 @@ def ranks(job):
     with threadpool_limits(1):
         problem, truth, sky = simulated(method, rng)
         places = settle(
-            problem, Find(truth[None], sky.share, problem.errors.widths, 0.0), 600, rng
+            problem, Find(truth[None], sky.share, 0.0, problem.errors.widths, 0.0), 600, rng
         ).places
         drawn = advance(problem, tune(problem, places[-1], places, 500, rng), 2500, rng)
     rows = [quantities(*each) for each in zip(drawn.fluxes, drawn.scalars, strict=True)]

@@ -53,7 +53,7 @@ def measure(name, seed, options):
     row |= {"images": len(summary["modes"]), "R-hat": summary["diagnostics"]["pixel_rhat"]}
     row |= {"seconds": summary["seconds"], "flux": summary["flux"]["median"]}
     if name in WITH_CLEAN:
-        row |= against_clean(mean, fov, outcome.observed.beam, WITH_CLEAN[name][1])
+        row |= against_clean(mean, fov, outcome.observed, WITH_CLEAN[name][1])
     elif name.startswith("M87"):
         diameter = posterior.measure("ring")["diameter"]
         row |= {"correlation": against_reference(mean, fov), "outside": brightest_outside(outcome)}

@@ -15,21 +15,13 @@ from dataclasses import replace
 import explicit_gains
 import numpy as np
 from arviz_stats.base import array_stats
-from common import M87_BANDS, real_files, seconds, show
+from common import M87_BANDS, command, real_files, seconds, show
 from threadpoolctl import threadpool_limits
 
 import ehtclosure
 from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.posterior.convergence import bright_traces
 from ehtclosure._core.posterior.density import Density
-
-
-def command(*arguments):
-    began = time.perf_counter()
-    with tempfile.TemporaryDirectory() as folder:
-        line = [sys.executable, "-m", "ehtclosure", *arguments, "-o", f"{folder}/out"]
-        subprocess.run([*line, *real_files(M87_BANDS)], check=True, capture_output=True)
-    return time.perf_counter() - began
 
 
 def timed_posterior():
@@ -74,7 +66,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nuts-draws", type=int, default=300, help="and as many to warm up")
     options = parser.parse_args()
-    stock = command("image", "--method", "ehtim", "--fov", "128", "--flux", "0.6")
+    stock = command(
+        "image", *real_files(M87_BANDS), "--method", "ehtim", "--fov", "128", "--flux", "0.6"
+    )
     posterior, whole, sampling = timed_posterior()
     row = {"ehtim s": stock, "posterior s": whole, "ratio": whole / stock}
     show([row | {"converged": posterior.converged}], "The whole job")

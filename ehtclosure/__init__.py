@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from ehtclosure._core.likelihoods.base import Likelihood
     from ehtclosure._core.likelihoods.terms import likelihood
     from ehtclosure._io.prior_file import read_gain_prior
+    from ehtclosure._workflows.calibration import Calibration, calibrate
     from ehtclosure._workflows.comparison import Comparison, compare
     from ehtclosure._workflows.fitting import FitResult, ModelLikelihood
     from ehtclosure._workflows.imaging.result import ImageResult, make_image
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from ehtclosure._workflows.survey.run import survey
 
 _HOMES = {
+    "Calibration": "_workflows.calibration",
     "ClosureTable": "_adapters.closure_tables",
     "Comparison": "_workflows.comparison",
     "Estimate": "_workflows.sampling.measures",
@@ -45,6 +47,7 @@ _HOMES = {
     "Posterior": "_workflows.sampling.result",
     "PosteriorComparison": "_workflows.sampling.comparison",
     "SelfcalResult": "_adapters.calibration",
+    "calibrate": "_workflows.calibration",
     "closure_phases": "_adapters.closure_tables",
     "compare": "_workflows.comparison",
     "compare_posteriors": "_workflows.sampling.comparison",
@@ -64,6 +67,7 @@ _HOMES = {
 _MODULES = ("matrices", "minimal_sets", "noise", "redundancy")
 
 __all__ = [
+    "Calibration",
     "ClosureTable",
     "Comparison",
     "DataWarning",
@@ -78,6 +82,7 @@ __all__ = [
     "PosteriorComparison",
     "SelfcalResult",
     "__version__",
+    "calibrate",
     "closure_phases",
     "compare",
     "compare_posteriors",

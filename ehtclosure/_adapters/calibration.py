@@ -12,17 +12,18 @@ from scipy import sparse
 
 from ehtclosure._adapters.observation import columns_of, visibilities_of, with_table
 from ehtclosure._adapters.quiet import ehtim
-from ehtclosure._adapters.sky import model_visibilities
+from ehtclosure._adapters.sky import as_observed
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label
-from ehtclosure._core.data.sites import flux_mismatch
-from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.data.sites import extended_excess
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.estimate import (
     DEFAULT_FLOOR,
     estimate_prior,
     warn_if_contradicted,
 )
 from ehtclosure._core.gains.graph import GainGraph
+from ehtclosure._core.gains.lookup import nearest_gains
 from ehtclosure._core.gains.prior import GainPrior, require_prior, station_index, station_widths
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import tabulate
@@ -58,6 +59,24 @@ class SelfcalResult:
     chi2: float
     dof: int
 
+    def apply(self, obs: Any) -> Any:
+        """A calibrated copy of other rows of this track, such as the unaveraged ones.
+
+        Each row takes its stations' nearest solutions in its scan. No row is lost.
+        """
+        data = visibilities_of(obs)
+        time = data.time + 24 * (obs.mjd - self.obs.mjd)
+        (one, solved), (other, also) = (
+            nearest_gains(self.gains, time, data.scan, names)
+            for names in (data.station1, data.station2)
+        )
+        if count := int(np.sum(~(solved & also))):
+            warn(
+                f"{count} of {len(data)} rows have a station with no solution in their scan; "
+                "it keeps its nearest gain, or 1"
+            )
+        return _calibrated(obs, 1 / (one * other.conj()))
+
 
 def selfcal(
     obs: Any,
@@ -82,7 +101,8 @@ def selfcal(
     sites
         The stations to solve for; the others keep unit gain. By default, all.
     solution_interval, scan_solutions
-        One solution for each so many seconds, or for each scan. By default, one per time stamp.
+        One solution for each so many seconds, or else for each scan, which comes first. By
+        default, one for each time stamp.
     pol
         The product to fit. The gains are applied to all products.
     reference
@@ -94,7 +114,7 @@ def selfcal(
     prior = _restricted(require_prior(gain_prior, "selfcal"), every_row, method, sites)
     usable = every_row.usable_rows()
     data = every_row.select(usable)
-    model = _model_with_flux(image, data, pol)
+    model = _model_with_flux(image, obs, data, pol)
     interval = _intervals(every_row, solution_interval, scan_solutions, prior)
 
     fitted = data
@@ -155,13 +175,13 @@ def estimate_gain_prior(
     """
     data = visibilities_of(obs, pol).usable()
     floor = units.positive(floor, "floor")
-    model = _model_with_flux(image, data, pol)
+    model = _model_with_flux(image, obs, data, pol)
     compact = _without_extended_flux(data, model, "the estimate leaves them out")
     return estimate_prior(data.select(compact), model[compact], floor, amp_timescale, amp_offset)
 
 
-def _model_with_flux(sky: Any, data: Visibilities, pol: str) -> Array:
-    model = model_visibilities(sky, data, pol)
+def _model_with_flux(sky: Any, obs: Any, data: Visibilities, pol: str) -> Array:
+    model = as_observed(sky, obs, data, pol)
     if not np.any(model):
         raise InputError("the model has no flux, so no gain can be measured against it")
     return model
@@ -169,22 +189,14 @@ def _model_with_flux(sky: Any, data: Visibilities, pol: str) -> Array:
 
 def _without_extended_flux(data: Visibilities, model: Array, consequence: str) -> Array:
     """Mask out intra-site baselines if they alone see flux that the model lacks, and say so."""
-    short = data.uv_distance < INTRA_SITE_FRACTION * data.uv_distance.max()
-    excess = flux_mismatch(data.select(short), model[short])
-    if (
-        excess <= 1
-        or flux_mismatch(data.select(short), model[short] * _scale(data, model, ~short)) <= 1
-    ):
+    short, excess = extended_excess(data, model)
+    if excess == 1:
         return np.ones(len(data), dtype=bool)
     warn(
         f"the {short.sum()} intra-site baselines see {excess:.2g} times the model's flux; "
         f"{consequence}"
     )
     return ~short
-
-
-def _scale(data: Visibilities, model: Array, rows: Array) -> float:
-    return float(np.median(np.abs(data.vis[rows]) / np.maximum(np.abs(model[rows]), 1e-100)))
 
 
 def _restricted(
@@ -202,7 +214,9 @@ def _restricted(
 
 
 def _intervals(data: Visibilities, seconds: float, per_scan: bool, prior: GainPrior) -> Array:
-    seconds = units.positive(seconds or 0.0, "solution_interval", "s", or_zero=True)
+    seconds = units.positive(seconds or 0.0, "solution_interval", "s", or_zero=True) * (
+        not per_scan
+    )
     if not np.isfinite(data.time).all():
         raise InputError("some rows have no valid time, so no gain can be assigned to them")
     if not (seconds or per_scan):

@@ -11,6 +11,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.sky.fourier import FourierOperator
+from ehtclosure._core.sky.placement import shift_factor, warn_of_frequency
 from ehtclosure._errors import InputError
 
 
@@ -39,6 +40,18 @@ def model_visibilities(sky: Any, data: Visibilities, pol: str = "I", mask: Any =
         rows = data.time == time
         model[rows] = _sample_image(sky.get_image(time), data.u[rows], data.v[rows], pol, mask)
     return model
+
+
+def as_observed(sky: Any, obs: Any, data: Visibilities, pol: str) -> Array:
+    """Model visibilities at the frequency and about the phase centre of `obs`."""
+    is_image = isinstance(sky, ehtim.image.Image)
+    if is_image and len(sky.specvec):
+        sky = sky.get_image_mf(obs.rf)
+    model = model_visibilities(sky, data, pol)
+    if is_image:
+        warn_of_frequency(sky.rf, obs.rf)
+    # A Model's position is seldom set, so its being far off is no news.
+    return model * shift_factor(data, (sky.ra, sky.dec), (obs.ra, obs.dec), quiet=not is_image)
 
 
 def sample_model(model: Any, u: Array, v: Array, pol: str = "I") -> Array:

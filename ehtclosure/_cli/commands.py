@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from ehtclosure._cli.console import Console, one_line, quiet_dask
 from ehtclosure._core.data.visibilities import describe_left_out
 from ehtclosure._io.prior_file import describe_prior
-from ehtclosure._workflows.settings import NAMES
+from ehtclosure._workflows.settings import CALIBRATION_HELP, NAMES
 
 if TYPE_CHECKING:
     from ehtclosure._workflows.comparison import Comparison
@@ -21,14 +21,14 @@ def image(options: Namespace, console: Console) -> int:
     """Make one quick, regularised image of a source."""
     from ehtclosure._workflows.imaging.result import make_image, output_files
 
-    outputs = output_files(options.output, options.overwrite)
+    outputs = output_files(options.output, options.overwrite, options.restored)
     result = make_image(options.files, progress=console.progress, **_settings(options))
-    result.save(options.output, overwrite=options.overwrite)
+    result.save(options.output, overwrite=options.overwrite, restored=options.restored)
     console.flush()
     _print_setup(result)
     for name, value in result.chi2.items():
         print(f"χ²/dof {name:<12} {value:.3f}")
-    print(f"wrote {outputs[0]} and {outputs[1]}")
+    print(f"wrote {' and '.join(map(str, outputs))}")
     return 0
 
 
@@ -46,12 +46,27 @@ def demo(options: Namespace, console: Console) -> int:
     return _run_comparison(comparison.demo, options, console, with_truth=True)
 
 
+def calibrate(options: Namespace, console: Console) -> int:
+    """Self-calibrate a UVFITS file against an image, and write it whole."""
+    from ehtclosure._workflows import calibration
+
+    settings = {name: getattr(options, name) for name in CALIBRATION_HELP}
+    files = options.file, options.image, options.output
+    result = calibration.calibrate(*files, overwrite=options.overwrite, **settings)
+    console.flush()
+    for note in result.notes:
+        print(f"note: {one_line(note)}")
+    print(f"χ²/dof {result.chi2:.3f}")
+    print(f"wrote {options.output} and {calibration.gains_file(options.output)}")
+    return 0
+
+
 def inspect(options: Namespace, console: Console) -> int:
     """Describe observations and advise on imaging them."""
     from ehtclosure._io.output import to_json
     from ehtclosure._workflows.inspection import inspect as describe
 
-    report = describe(options.files)
+    report = describe(options.files, source=options.source)
     if options.json:
         print(to_json(report))
     else:

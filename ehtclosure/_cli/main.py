@@ -109,7 +109,21 @@ def _parser() -> _Parser:
         each.add_argument("--posterior", action="store_true", help=meaning)
         _add_workers(each)
         _add_settings(each, "settings of --posterior", _POSTERIOR_ONLY, posterior.SampleSettings)
-    command("inspect", files=True).add_argument("--json", action="store_true", help="print JSON")
+    image.add_argument(
+        "--restored", action="store_true", help="also write it in Jy per fitted beam"
+    )
+
+    calibrate = command("calibrate")
+    calibrate.add_argument("file", metavar="FILE", help="UVFITS, gzipped or not")
+    calibrate.add_argument(
+        "--image", required=True, help="FITS image or CLEAN components, or a Difmap model"
+    )
+    _add_output(calibrate, "UVFITS file to write; the gains go beside it")
+    _add_settings(calibrate, "settings", imaging.CALIBRATION_HELP, imaging.Settings)
+
+    inspect = command("inspect", files=True)
+    inspect.add_argument("--json", action="store_true", help="print JSON")
+    inspect.add_argument("--source", metavar="X", help=imaging.HELP["source"])
 
     survey = command("survey")
     survey.add_argument("plan", type=Path, metavar="SURVEY.toml")

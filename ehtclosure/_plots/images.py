@@ -11,17 +11,19 @@ from matplotlib.axes import Axes
 from matplotlib.colors import AsinhNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
-from matplotlib.patches import Circle
+from matplotlib.patches import Ellipse
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.images import align
 from ehtclosure._plots.style import drawing, literal
 
 BRIGHTNESS = "mJy per pixel"
 
 _ANGLES = (("arcmin", 6e7, 1.8e8), ("arcsec", 1e6, 2e6), ("mas", 1e3, 2e3), ("µas", 1.0, 0.0))
-_SHOWN_FLUX = 0.85  # the stretch makes the pixels that hold this share of the flux visible
-_PLAIN_RANGE, _WIDEST_RANGE = 150, 3000
+_SHOWN_FLUX = 0.92  # the stretch makes the pixels that hold this share of the flux visible
+_PLAIN_RANGE, _WIDEST_RANGE = 10, 3000
+_PLAIN_AREA = 0.008  # a source that fills this much of the field at half its peak needs no stretch
 RESIDUAL_LIMIT = 6.0
 
 
@@ -31,10 +33,10 @@ def angle_unit(fov: float) -> tuple[str, float]:
 
 
 def stretch(pixels: Array, top: float) -> Normalize:
-    """Linear, unless much of the flux in `pixels` would then be too faint to see. In mJy."""
+    """Linear, unless `pixels` have a small core beside which much flux is too faint to see. In mJy."""
     ordered = np.sort(pixels, axis=None)[::-1]
     faint = ordered[np.searchsorted(np.cumsum(ordered), _SHOWN_FLUX * ordered.sum())]
-    if faint * _PLAIN_RANGE >= ordered[0]:
+    if faint * _PLAIN_RANGE >= ordered[0] or np.mean(ordered > ordered[0] / 2) > _PLAIN_AREA:
         return Normalize(0, 1e3 * top)
     return AsinhNorm(2e3 * max(faint, ordered[0] / _WIDEST_RANGE), 0, 1e3 * top)
 
@@ -45,7 +47,7 @@ def panel(
     fov: float,
     title: str,
     *,
-    beam: float,
+    beam: Beam,
     like: Array,
     label: str | None = BRIGHTNESS,
     **style: Any,
@@ -57,16 +59,27 @@ def panel(
     else:
         picture = show(axes, pixels / 1e3, fov, title, **style)
     size = angle_unit(fov)[1]
-    corner = (0.47 * fov - beam / 2) / size
-    axes.add_patch(Circle((corner, -corner), beam / size / 2, fill=False, color="#8fa8b8"))
+    corner = (0.47 * fov - beam.major / 2) / size
+    axes.add_patch(
+        Ellipse(
+            (corner, -corner),
+            beam.minor / size,
+            beam.major / size,
+            angle=-beam.angle,
+            fill=False,
+            color="#8fa8b8",
+        )
+    )
     if label:
-        bar = axes.inset_axes((1.03, 0, 0.04, 1))
-        ticks = None
-        if isinstance(picture.norm, AsinhNorm):  # its own ticks crowd near zero
-            ticks = [
-                float(f"{x:.1g}") for x in picture.norm.inverse(np.linspace(0, 0.9, 6)).round(12)
-            ]
-        axes.figure.colorbar(picture, cax=bar, label=label, ticks=ticks, format="%.3g")
+        _colour_bar(axes, picture, label)
+
+
+def _colour_bar(axes: Axes, picture: AxesImage, label: str) -> None:
+    bar = axes.inset_axes((1.03, 0, 0.04, 1))
+    ticks = None
+    if isinstance(picture.norm, AsinhNorm):  # its own ticks crowd near zero
+        ticks = [float(f"{x:.1g}") for x in picture.norm.inverse(np.linspace(0, 0.9, 6)).round(12)]
+    axes.figure.colorbar(picture, cax=bar, label=label, ticks=ticks, format="%.3g")
 
 
 def residual_histogram(axes: Axes, values: Array, title: str) -> None:
@@ -92,12 +105,14 @@ def show_row(
     figure: Figure, row: Any, images: Mapping[str, Array], fov: float, **style: Any
 ) -> None:
     """Images side by side on one colour scale."""
-    style.setdefault("vmax", 1e3 * max(pixels.max() for pixels in images.values()))
+    if "vmin" not in style:
+        top = style.pop("vmax", 1e3 * max(pixels.max() for pixels in images.values())) / 1e3
+        style |= {"vmin": None, "norm": stretch(next(iter(images.values())), top)}
     for axes, (title, pixels) in zip(row, images.items(), strict=True):
         picture = show(axes, pixels, fov, title, **style)
     for axes in row[1:]:
         axes.set(ylabel="", yticklabels=[])
-    figure.colorbar(picture, cax=row[-1].inset_axes((1.05, 0, 0.05, 1)), label=BRIGHTNESS)
+    _colour_bar(row[-1], picture, BRIGHTNESS)
 
 
 def aligned(images: Mapping[str, Array]) -> dict[str, Array]:
@@ -107,13 +122,13 @@ def aligned(images: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def draw_result(
-    path: Path, pixels: Array, fov: float, title: str, chi2: Mapping[str, float]
+    path: Path, pixels: Array, fov: float, beam: Beam, title: str, chi2: Mapping[str, float]
 ) -> None:
     with drawing():
         figure = Figure(figsize=(5.6, 5), layout="constrained")
         scores = ", ".join(f"{name} {value:.2f}" for name, value in chi2.items())
         figure.suptitle(literal(title), fontsize=12)
-        show_row(figure, [figure.subplots()], {f"χ²/dof: {scores}": pixels}, fov)
+        panel(figure.subplots(), pixels, fov, f"χ²/dof: {scores}", beam=beam, like=pixels)
         figure.savefig(path, dpi=150, format="png")
 
 

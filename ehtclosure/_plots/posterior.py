@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.sky.beam import Beam
 from ehtclosure._plots.gains import gain_pages
 from ehtclosure._plots.images import RESIDUAL_LIMIT, panel, residual_histogram
 from ehtclosure._plots.style import drawing, literal, page, paragraphs
@@ -26,7 +27,7 @@ class Pictures:
 
     title: str
     fov: float
-    beam: float
+    beam: Beam
     mean: Array
     std: Array
     half_beam: tuple[Array, Array]
@@ -80,7 +81,7 @@ def draw_difference(
     moments: Mapping[str, tuple[Array, Array]],
     difference: Array,
     fov: float,
-    beam: float,
+    beam: Beam,
     remarks: Sequence[str],
 ) -> None:
     with drawing():

@@ -25,7 +25,7 @@ from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.result import ImageResult, reconstruct_each, write_fits
 from ehtclosure._workflows.imaging.scene import Scene, build_scene, load_scene
 from ehtclosure._workflows.imaging.stock_rounds import stock_imager
-from ehtclosure._workflows.observed import averaged
+from ehtclosure._workflows.observed import prepared
 from ehtclosure._workflows.progress import Progress
 from ehtclosure._workflows.settings import METHODS, Settings
 
@@ -141,7 +141,7 @@ def demo(*, progress: Progress | None = None, **given: Any) -> Comparison:
     settings = Settings.parse(DEMO_SETTINGS | {k: v for k, v in given.items() if v is not None})
     grid: dict[str, Any] = {name: getattr(settings, name) for name in DEMO_SETTINGS}
     truth, band = simulate.demo_observation(**grid)
-    return _compare(build_scene(averaged([band], settings.average), settings), progress, truth)
+    return _compare(build_scene(prepared([band], settings), settings), progress, truth)
 
 
 def check_folder(folder: Path, method: str | None, with_truth: bool, overwrite: bool) -> None:

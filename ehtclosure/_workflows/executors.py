@@ -68,6 +68,11 @@ def executor(workers: Any, scheduler: Any, say: Callable[[str], None]) -> Iterat
         yield partial(_on_dask, client=client, say=say)
 
 
+def in_this_thread(tasks: Sequence[Task]) -> Finished:
+    """For the parts of a task that is already running."""
+    return ((task, task.perform()) for task in tasks)
+
+
 def _serially(tasks: Sequence[Task]) -> Finished:
     return ((task, _perform(task)) for task in tasks)
 

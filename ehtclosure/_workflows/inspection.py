@@ -8,11 +8,14 @@ import numpy as np
 
 from ehtclosure._core.data.averaging import average
 from ehtclosure._core.data.band import Band, total_left_out
-from ehtclosure._core.data.sites import shared_sites
+from ehtclosure._core.data.sites import open_sites_of, shared_sites, varying_flux
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
 from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
 from ehtclosure._io.load import load_bands
+from ehtclosure._workflows.observed import weight_complaint
+from ehtclosure._workflows.selection import describe_wild, list_wild
+from ehtclosure._workflows.wording import varying_source
 
 FORMAT_VERSION = 1
 
@@ -21,12 +24,13 @@ _TRIAL_AVERAGES = (None, 300.0, 120.0, 60.0, 30.0, 20.0)  # whole scans, then se
 _MOST_ROWS_FOR_EHTIM, _MOST_STATIONS_FOR_EHTIM = 100_000, 30
 
 
-def inspect(observations: Any) -> dict[str, Any]:
+def inspect(observations: Any, *, source: str | None = None) -> dict[str, Any]:
     """Describe unaveraged data: totals over all bands, and each band under ``"bands"``.
 
-    `observations` is a file name or an ``Obsdata``, or a list of them.
+    `observations` is a file name or an ``Obsdata``, or a list of them. `source` chooses among
+    the sources of a file.
     """
-    bands = load_bands(observations)
+    bands = load_bands(observations, source)
     described = [_describe(band) for band in bands]
     data = Visibilities.join_bands([band.data for band in bands])
 
@@ -57,6 +61,7 @@ def _describe(band: Band) -> dict[str, Any]:
     graph = GainGraph(data)
     dof = {"phase": graph.closure_dof(PHASE), "amplitude": graph.closure_dof(AMPLITUDE)}
     stations = [name for name, seen in zip(data.stations, data.observing, strict=True) if seen]
+    ratio, complaint = weight_complaint(band)
     misses: dict[str, int | None] = dict.fromkeys(dof)
     if not dof["phase"]:  # no loops at all, which ehtim cannot count
         misses = dict.fromkeys(dof, 0)
@@ -79,8 +84,34 @@ def _describe(band: Band) -> dict[str, Any]:
         **{f"ehtim_misses_{kind}": count for kind, count in misses.items()},
         "redundant_sites": [list(site) for site in shared_sites(data)],
         "notes": list(band.notes),
-        "advice": _advice(band, dof),
+        "wild_rows": (
+            wild := [{k: v for k, v in row.items() if k != "row"} for row in list_wild(data)]
+        ),
+        "sigma_ratio": None if np.isinf(ratio) else ratio,
+        "non_closing": (open_sites := open_sites_of(average(band, None, align=True)[0].data)),
+        "advice": [*_advice(band, dof), *_faults(data, wild, open_sites, complaint)],
     }
+
+
+def _faults(
+    data: Visibilities,
+    wild: list[dict[str, Any]],
+    open_sites: dict[str, float],
+    weights: str | None,
+) -> list[str]:
+    found = [f"Imaging leaves out these wild rows: {describe_wild(wild)}."] * bool(wild)
+    found += [
+        f"Triangles through {pair} should close on zero, and show errors of {size:.0%} on its "
+        "stations' baselines."
+        for pair, size in open_sites.items()
+    ]
+    flux = varying_flux(data)
+    found += [
+        f"{text[0].upper()}{text[1:]}."
+        for text in (weights, flux and varying_source(*flux))
+        if text
+    ]
+    return found
 
 
 def _low_snr_share(data: Visibilities) -> float:

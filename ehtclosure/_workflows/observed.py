@@ -7,12 +7,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from ehtclosure._core.data import scatter
 from ehtclosure._core.data.averaging import average
-from ehtclosure._core.data.band import Band, Target, total_left_out
+from ehtclosure._core.data.band import Band, Target, joint_target, total_left_out
 from ehtclosure._core.data.visibilities import Visibilities, report_left_out
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.load import load_bands
+from ehtclosure._workflows.selection import Selection
+
+# With those of a `Selection`, the settings that the prepared data depend on.
+PREPARING = "source", "weights", "average", "unstable_phases"
+
+_TRUE_SIGMAS = 0.4, 3.0  # the range of scatter over sigma that passes unremarked
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +33,7 @@ class Observed:
 
     @property
     def target(self) -> Target:
-        return self.bands[0].target
+        return joint_target(self.bands)
 
     @cached_property
     def data(self) -> Visibilities:
@@ -46,20 +55,59 @@ class Observed:
         return replace(self, bands=tuple(bands))
 
 
-def load_counted(observations: Any) -> list[Band]:
-    """The unaveraged bands, with one warning that counts the rows left out."""
-    bands = load_bands(observations)
+def load_averaged(observations: Any, settings: Any) -> list[Band]:
+    return prepared(load_bands(observations, settings.source), settings)
+
+
+def prepared(bands: Sequence[Band], settings: Any) -> list[Band]:
+    weighed = [_weighed(band, settings.weights) for band in selected(bands, settings)]
+    return averaged(weighed, settings.average, settings.unstable_phases == "align")
+
+
+def weight_complaint(band: Band) -> tuple[float, str | None]:
+    """The data's scatter over their sigmas, and words for it if it is far from 1."""
+    ratio = band.sigma_ratio
+    if not _TRUE_SIGMAS[0] < ratio < _TRUE_SIGMAS[1]:
+        # Steps in time come second, because self-calibration smooths them.
+        ratio = min(ratio, scatter.sigma_ratio(*scatter.in_time(band.data)))
+    if np.isinf(ratio) or _TRUE_SIGMAS[0] < ratio < _TRUE_SIGMAS[1]:
+        return ratio, None
+    return ratio, (
+        f"the weights of {band.name} are not 1/σ²: the data scatter {ratio:.3g} times as much as "
+        "they say; --weights rescale corrects them"
+    )
+
+
+def _weighed(band: Band, weights: str) -> Band:
+    ratio, complaint = weight_complaint(band)
+    if weights == "file":
+        if complaint:
+            warn(complaint)
+        return band
+    if np.isinf(ratio):
+        raise InputError(
+            f"cannot rescale the weights of {band.name}: it has too few samples that should agree"
+        )
+    scaled = replace(band, data=replace(band.data, sigma=ratio * band.data.sigma))
+    return scaled.noting(
+        f"multiplied the sigmas of {band.name} by {ratio:.3g}, to match its scatter"
+    )
+
+
+def selected(bands: Sequence[Band], settings: Any) -> list[Band]:
+    """The rows that count, with one warning about those left out unasked."""
+    bands = Selection.of(settings).apply(bands)
     counts = total_left_out(bands)
     report_left_out(counts, sum(len(band.data) for band in bands) + sum(counts.values()))
     return bands
 
 
-def averaged(bands: Sequence[Band], interval: float | str) -> list[Band]:
+def averaged(bands: Sequence[Band], interval: float | str, align: bool = True) -> list[Band]:
     if interval == "none":
         return list(bands)
     result = []
     for band in bands:
-        mean, decorrelated = average(band, None if isinstance(interval, str) else interval)
+        mean, decorrelated = average(band, None if isinstance(interval, str) else interval, align)
         if decorrelated:
             warn(
                 f"the phases of {band.name} are not stable: averaging loses over 10% of the "

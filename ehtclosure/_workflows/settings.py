@@ -12,11 +12,21 @@ from ehtclosure._core import units
 from ehtclosure._core.gains.prior import GainPrior, checked_timescale
 from ehtclosure._errors import InputError, require_known
 from ehtclosure._io.prior_file import format_widths, parse_widths, read_gain_prior
+from ehtclosure._workflows import selection
 
 METHODS = ("closure", "marginal", "selfcal", "vis_marg", "ehtim")
 FEWEST_PIXELS, MOST_PIXELS = 8, 1024
 AUTO = "auto"
 
+_CHOICES = {
+    "method": METHODS,
+    "start": ("data", "gaussian"),
+    "wild_rows": ("drop", "keep"),
+    "weights": ("file", "rescale"),
+    "unstable_phases": ("align", "ignore"),
+}
+# A first look brings its own smoothness; a Gaussian start needs these for it.
+_WITH_GAUSSIAN_START = {"tv": 1.0, "tv2": 1.0, "data_weight": 50.0}
 _PRIOR_FIELDS = {
     "gain_amp": "amp",
     "gain_phase": "phase",
@@ -31,7 +41,7 @@ def setting(default: Any, meaning: str) -> Any:
 
 @dataclass(frozen=True)
 class Settings:
-    """Checked values in plain types. ``None`` for a size or flux means: take it from the data."""
+    """Checked values in plain types. ``None`` means: take it from the data."""
 
     method: str = setting("closure", f"one of {', '.join(METHODS)}")
     fov: float | None = setting(None, "field of view, in µas or with a unit (5mas)")
@@ -49,20 +59,37 @@ class Settings:
     prior_fwhm: float | None = setting(None, "size of the Gaussian start and prior image, µas")
     simple: float = setting(100.0, "weight of the entropy relative to the prior image")
     l1: float = setting(0.0, "weight of the l1 norm")
-    tv: float = setting(1.0, "weight of the total variation")
-    tv2: float = setting(1.0, "weight of the total squared variation")
+    tv: float = setting(0.0, "weight of the total variation")
+    tv2: float = setting(0.0, "weight of the total squared variation")
     flux_weight: float = setting(1e4, "weight of the flux constraint")
-    data_weight: float = setting(50.0, "weight of each data term in the last rounds")
+    data_weight: float | None = setting(None, "weight of each data term in the last rounds")
     maxit: int = setting(200, "optimiser iterations in each round")
     redraw: int = setting(0, "seed for a redraw of thermal noise and gains; 0 for none")
+    start: str = setting(
+        "data", "data, or gaussian for a plain start with fixed rules for the rest"
+    )
+    drop_stations: str | None = setting(None, "stations to leave out (JC,SM)")
+    drop_baselines: str | None = setting(None, "baselines to leave out (AZ-LM,AA-AP)")
+    drop_times: str | None = setting(None, "hours to leave out (3.5-4.2,6:10-6:20)")
+    drop_uv: str | None = setting(None, "baseline lengths to leave out, in wavelengths (0-100M)")
+    wild_rows: str = setting("drop", "drop or keep single rows that are far too strong")
+    source: str | None = setting(None, "the source to take from a file that holds several")
+    weights: str = setting("file", "file, or rescale to match the scatter of the data")
+    unstable_phases: str = setting("align", "align station phases before averaging, or ignore them")
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Settings:
         """Check settings as users give them. File names are relative to `folder`."""
         for name in given:
             require_known(name, NAMES, "setting")
+        if given.keys() >= _IN_EVERY_RECORD and not given.keys() & FIRST_RELEASE.keys():
+            given = FIRST_RELEASE | dict(given)
         values = _with_prior_spelled_out({k: v for k, v in given.items() if v is not None}, folder)
-        settings = cls(**{name: _checked(name, value) for name, value in values.items()})
+        values = {name: _checked(name, value) for name, value in values.items()}
+        if "prior_fwhm" in values and values.setdefault("start", "gaussian") != "gaussian":
+            raise InputError("prior_fwhm is the size of the Gaussian start; it needs that start")
+        defaults = _WITH_GAUSSIAN_START if values.get("start") == "gaussian" else {}
+        settings = cls(**defaults | values)
         if settings.gain_offset != cls.gain_offset and (
             (settings.gain_amp == AUTO) != (settings.gain_offset == AUTO)
         ):
@@ -87,6 +114,20 @@ HELP = {
     "gain_prior": "a CSV or TOML file with the whole gain prior",
 }
 NAMES = tuple(HELP)
+CALIBRATION_HELP = {
+    **{name: text for name, text in HELP.items() if name.startswith("gain_")},
+    "average": "solution interval: scan, seconds, or none for each time stamp",
+    **{name: HELP[name] for name in ("noise", "source", *selection.NAMES)},
+}
+# What later settings mean in a record that lacks them, which is told by its having all the others.
+FIRST_RELEASE = {
+    "start": "gaussian",
+    **asdict(selection.Selection(wild_rows="keep")),
+    "source": None,
+    "weights": "file",
+    "unstable_phases": "ignore",
+}
+_IN_EVERY_RECORD = set(NAMES) - {"method", "gain_prior", *FIRST_RELEASE}
 
 
 def _with_prior_spelled_out(values: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -117,9 +158,15 @@ def _is_whole_prior(value: Any, folder: Path) -> bool:
 
 def _checked(name: str, value: Any) -> Any:
     word = value.strip().lower() if isinstance(value, str) else None
-    if name == "method":
-        require_known(word or value, METHODS, "method")
+    if name in _CHOICES:
+        require_known(
+            word or value, _CHOICES[name], name if name == "method" else f"value of {name}"
+        )
         return word
+    if name == "source":
+        return str(value)
+    if name in selection.NAMES:
+        return selection.checked(name, value)
     if name == "gain_timescale":
         return None if word == "none" else checked_timescale(value)
     if name in _PRIOR_FIELDS:

@@ -33,12 +33,12 @@ QUICK = {"budget": 3000, "measure": "ring"}
 
 @pytest.fixture(scope="module", autouse=True)
 def short_warm_up():
+    quick = search.Effort(120, cooling=7, learning=2, pulls=60)
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)
         for module, values in {
-            scouting: {"_SCOUTS": 1, "_BLIND_STEPS": 100, "_FITTED_STEPS": 100, "_MOST_FITS": 1},
-            search: {"_COOLING_ROUNDS": 7, "_LEARNING_ROUNDS": 2, "_PULLS": 60},
-            chains: {"_SEARCH_STEPS": 120, "_SETTLING": 900, "_TUNING": 600, "_STRETCH": 1500},
+            scouting: {"_SCOUTS": 1, "_BLIND": quick, "_FITTED": quick, "_MOST_FITS": 1},
+            chains: {"_SEARCH": quick, "_SETTLING": 900, "_TUNING": 600, "_STRETCH": 1500},
         }.items():
             for name, value in values.items():
                 patch.setattr(module, name, value)

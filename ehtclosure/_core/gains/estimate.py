@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -12,11 +13,12 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.power import debiased_power, floored_power
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.linear import LinearGains
-from ehtclosure._core.gains.prior import GainPrior, station_widths
+from ehtclosure._core.gains.prior import GainPrior, Widths, station_widths
 from ehtclosure._core.gains.space import amplitude_space
 from ehtclosure._errors import warn
 
 DEFAULT_FLOOR = 0.05
+MOST_TYPICAL_WIDTH = 0.3  # most stations are good to 10 or 20 %
 _WIDEST_ESTIMATE = 5.0
 # A prior is contradicted when the gains scatter this many widths, and improbably so.
 _CONTRADICTING_SCATTER, _CONTRADICTING_CHANCE = 2.0, 1e-4
@@ -62,6 +64,33 @@ def estimate_prior(
 
     varying, constant = np.split(best, 2)
     return replace(unit, amp=named(varying), amp_offset=named(constant) if offset else 0.0)
+
+
+def with_most_stations_good(prior: GainPrior) -> GainPrior:
+    """An estimate under the prior that at least half the stations have moderate widths.
+
+    A wrong image leaves large gains at every station, and free widths would believe them.
+    """
+
+    def held(widths: Widths) -> Widths:
+        if not isinstance(widths, Mapping):
+            return min(widths, MOST_TYPICAL_WIDTH)
+        typical = widths["default"]
+        return {
+            name: min(w, MOST_TYPICAL_WIDTH) if w <= typical else w for name, w in widths.items()
+        }
+
+    return replace(prior, amp=held(prior.amp), amp_offset=held(prior.amp_offset))
+
+
+def typical_gain_error(data: Visibilities, model: Array) -> float:
+    """The median station's rms log amplitude, once the model's scale is set aside."""
+    residual, weight = _residual_and_weight(data, model)
+    space = amplitude_space(data, GainPrior(amp=1.0), data.stamp)
+    gains = LinearGains(space, weight).solve(residual)
+    squares = np.bincount(space.prior_width_number, (gains - np.median(gains)) ** 2)
+    counts = np.bincount(space.prior_width_number)
+    return float(np.sqrt(np.median(squares[counts > 0] / counts[counts > 0])))
 
 
 def warn_if_contradicted(data: Visibilities, model: Array, prior: GainPrior) -> None:

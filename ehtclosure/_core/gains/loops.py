@@ -95,6 +95,15 @@ class Loops:
         basis = np.append(residual, 0.0)[self.basis]
         return self._node_paths @ (basis + self._basis_shift(closure))
 
+    def row_precision(self) -> Array:
+        """The curvature of χ²/2 in each baseline's own residual."""
+        weighted = sparse.diags_array(self._weight) @ self.paths
+        normal = self._paths_transposed @ weighted
+        padded = np.empty(self.baseline_count + 1)
+        padded[self.chords] = self.precision_diagonal
+        padded[self.basis] = (normal - normal @ self._inverse @ normal).diagonal()
+        return padded[:-1]
+
     def factors(self) -> tuple[Array, sparse.csr_array, sparse.csr_array]:
         """W, B and M⁻¹."""
         return self._weight, self.paths, self._inverse

@@ -59,7 +59,12 @@ class Problem:
 
     @property
     def pinned(self) -> bool:
-        return self.method == "closure" or np.isfinite(self.phase_widths).sum() < 2
+        return needs_pin(self.method, self.phase_widths)
+
+
+def needs_pin(method: str, phase_widths: Array) -> bool:
+    """Whether the data leave the position open."""
+    return method == "closure" or bool(np.isfinite(phase_widths).sum() < 2)
 
 
 class Response:

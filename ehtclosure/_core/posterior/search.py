@@ -20,11 +20,20 @@ from ehtclosure._core.posterior.density import Density, Problem, Response
 from ehtclosure._core.posterior.langevin import wander
 from ehtclosure._core.posterior.metric import Metric
 
-_COOLING_ROUNDS, _LEARNING_ROUNDS = 12, 5
 # The scatter of the first normals, and the S/N of the strong rows in the first round.
 _FREE_START, _GUIDED_START = (0.5, 0.7), (0.2, 3.0)
 _CHANCE = 3.0  # standard deviations of the cost within one optimum
-_KEPT, _PULLS, _RANK = 4, 120, 50
+_KEPT, _PULLS_PER_DIRECTION = 4, 2.4
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Gradients in a round, rounds of each kind, and random vectors for each round's metric."""
+
+    steps: int
+    cooling: int = 12
+    learning: int = 5
+    pulls: int = 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,8 +44,8 @@ class Find:
     ----------
     places
         Normals from its last rounds.
-    share
-        Their mean image.
+    share, flux
+        Their mean image, and its compact flux.
     widths
         Those of the `StationErrors`.
     cost
@@ -46,12 +55,13 @@ class Find:
 
     places: Array
     share: Array
+    flux: float
     widths: Array
     cost: float
 
 
-def search(problem: Problem, free: Array, steps: int, rng: np.random.Generator) -> Find:
-    """`free` marks the parts of the errors to estimate; a round takes `steps` gradients."""
+def search(problem: Problem, free: Array, effort: Effort, rng: np.random.Generator) -> Find:
+    """`free` marks the parts of the errors to estimate."""
     response = Response(replace(problem, template=None))  # a vague image has nothing to register
     # Too soft a start would let a lobe fade before the data could ask for it.
     scatter, first_snr = _GUIDED_START if problem.prior.lobes else _FREE_START
@@ -60,26 +70,30 @@ def search(problem: Problem, free: Array, steps: int, rng: np.random.Generator) 
     def move(density: Density) -> float:
         nonlocal places, stride
         starts = [density.extended(normals) for normals in places]
-        metric = metric_at(density, starts, _PULLS, _RANK, rng)
+        metric = metric_at(
+            density, starts, effort.pulls, int(effort.pulls / _PULLS_PER_DIRECTION), rng
+        )
         potential = metric.whitened(density, starts[-1])
-        taken, stride, value = wander(potential, density.size, steps, stride, _KEPT, rng)
+        taken, stride, value = wander(potential, density.size, effort.steps, stride, _KEPT, rng)
         places = [(starts[-1] + metric.move(step))[: response.sky.size] for step in taken]
         return value + 0.5 * (density.terms.log_det - density.size)
 
     softest = max(np.quantile(problem.errors.with_noise(problem.data).snr, 0.8) / first_snr, 2)
-    for number, softness in enumerate(np.geomspace(softest, 1, _COOLING_ROUNDS)):
+    for number, softness in enumerate(np.geomspace(softest, 1, effort.cooling)):
         # Closures alone can take a point for a blob, so amplitudes show every search the way.
-        early = problem.method == "closure" and number < _COOLING_ROUNDS // 2
+        early = problem.method == "closure" and number < effort.cooling // 2
         move(Density(replace(problem, method="marginal") if early else problem, softness, response))
     response, late, costs = Response(problem), [], []
-    for _ in range(_LEARNING_ROUNDS if free.any() else 2):
+    for _ in range(effort.learning if free.any() else 2):
         models = [response.visibilities(response.sky(each)) for each in places[1:]]
         problem = _with_errors_learnt(problem, models, free)
         costs.append(move(density_of(problem, places[-1], response)))
         late += places
     late = late[-2 * _KEPT :]
-    share = np.mean([response.sky(each).share for each in late], axis=0)
-    return Find(np.array(late), share, problem.errors.widths, float(np.mean(costs[-2:])))
+    skies = [response.sky(each) for each in late]
+    share, flux = np.mean([s.share for s in skies], axis=0), np.mean([s.scalars[0] for s in skies])
+    cost = float(np.mean(costs[-2:]))
+    return Find(np.array(late), share, float(flux), problem.errors.widths, cost)
 
 
 def competitive(finds: Sequence[Find]) -> Array:

@@ -21,11 +21,14 @@ def blur(pixels: Array, fwhm_in_pixels: float) -> Array:
 
 def regrid(pixels: Array, fov: float, new_npix: int, new_fov: float) -> Array:
     """Share each pixel's flux among the new pixels that it overlaps."""
-    old, new = (
-        np.linspace(-f / 2, f / 2, n + 1) for f, n in ((fov, len(pixels)), (new_fov, new_npix))
-    )
-    share = np.diff(np.clip((new[:, None] - old[:-1]) / np.diff(old), 0, 1), axis=0)
+    share = overlap_matrix(len(pixels), fov, new_npix, new_fov)
     return share @ pixels @ share.T
+
+
+def overlap_matrix(npix: int, fov: float, new_npix: int, new_fov: float, shift: float = 0) -> Array:
+    """The share of each old pixel (columns) in each new one, once the old have moved by `shift`."""
+    old, new = (np.linspace(-f / 2, f / 2, n + 1) for f, n in ((fov, npix), (new_fov, new_npix)))
+    return np.diff(np.clip((new[:, None] - shift - old[:-1]) / np.diff(old), 0, 1), axis=0)
 
 
 def align(pixels: Array, reference: Array) -> Array:

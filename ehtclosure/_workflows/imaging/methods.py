@@ -42,7 +42,7 @@ class Methods:
             minimise = stock_minimiser(self.scene)
             return follow_schedule(self.scene, self.closures, method, minimise, self.progress)
         instrument, head_start = self._instrument_and_seconds
-        if method == "selfcal" or self.estimates_prior:
+        if method == "selfcal" or (self.estimates_prior and self.scene.start is None):
             head_start += self.closure.seconds
         if method == "selfcal":
             result = alternate(self.scene, instrument, self.closure.pixels, self.progress)
@@ -71,7 +71,7 @@ class Methods:
     def _instrument_and_seconds(self) -> tuple[Instrument, float]:
         if not self.estimates_prior:
             return Instrument(self.scene.data, self.scene.settings.given_prior()), 0.0
-        pixels = self.closure.pixels
+        pixels = self.closure.pixels if self.scene.start is None else self.scene.start
         began = time.perf_counter()
         prior = estimate_with_image(self.scene, pixels, self.progress)
         return Instrument(self.scene.data, prior), time.perf_counter() - began

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.gains.estimate import estimate_prior
+from ehtclosure._core.gains.estimate import estimate_prior, with_most_stations_good
 from ehtclosure._core.gains.prior import GainPrior, as_mapping
 from ehtclosure._core.sky.images import blur
 from ehtclosure._workflows.imaging.scene import Scene
@@ -17,7 +17,7 @@ _ROUNDS = 3
 
 
 def estimate_with_image(scene: Scene, pixels: Array, progress: Progress) -> GainPrior:
-    """Starts from the closure image, `pixels`.
+    """`pixels` are the scene's first look, which has seen the amplitudes, or the closure image.
 
     A closure image can trade its own structure against one station's amplitudes, and so make
     a good station look bad. It therefore only sets a width common to all. Images made under
@@ -28,7 +28,8 @@ def estimate_with_image(scene: Scene, pixels: Array, progress: Progress) -> Gain
 
     def estimate(pixels: Array) -> GainPrior:
         model, offset = scene.operator.forward(pixels), settings.gain_offset == AUTO
-        return estimate_prior(scene.data, model, timescale=given.amp_timescale, offset=offset)
+        free = estimate_prior(scene.data, model, timescale=given.amp_timescale, offset=offset)
+        return with_most_stations_good(free)
 
     prior = estimate(pixels)
     amp, offset = (as_mapping(widths)["default"] for widths in (prior.amp, prior.amp_offset))
@@ -36,7 +37,7 @@ def estimate_with_image(scene: Scene, pixels: Array, progress: Progress) -> Gain
     for number in range(1, _ROUNDS + 1):
         progress(f"gain prior, round {number} of {_ROUNDS}")
         terms = Instrument(scene.data, prior).terms("marginal").values()
-        start = blur(pixels, scene.regularisers.beam / 2)
-        pixels = scene.minimise([(term, settings.data_weight) for term in terms], start)
+        start = blur(pixels, scene.regularisers.beam / 2) if scene.start is None else scene.start
+        pixels = scene.minimise([(term, scene.data_weight) for term in terms], start)
         prior = estimate(pixels)
     return replace(prior, phase=given.phase)

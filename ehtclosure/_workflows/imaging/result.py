@@ -19,20 +19,18 @@ from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import band_of_gains, tabulate
 from ehtclosure._core.likelihoods.terms import warn_of_low_snr
-from ehtclosure._core.sky.images import edge_brightness
+from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.simulate import corrupt
-from ehtclosure._errors import InputError, warn
-from ehtclosure._io.fits_image import write_image
+from ehtclosure._errors import InputError
+from ehtclosure._io.fits_image import write_image, write_restored
 from ehtclosure._io.output import check_writable, staged
 from ehtclosure._io.prior_file import format_widths
+from ehtclosure._workflows.imaging.doubts import review
 from ehtclosure._workflows.imaging.methods import METHODS_WITH_PRIOR, Methods
 from ehtclosure._workflows.imaging.scene import Scene, load_scene
 from ehtclosure._workflows.instrument import TERM_OPTIONS, term_names
 from ehtclosure._workflows.progress import Progress
 from ehtclosure._workflows.settings import AUTO, Settings
-
-_POOR_FIT = 5.0
-_BRIGHT_EDGE = 0.25  # of the peak
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,15 +79,26 @@ class ImageResult:
         names = np.array([band.name for band in self._scene.observed.bands])
         return table.assign(band=names[band_of_gains(solver)])
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a FITS file that records the settings, and a PNG of the same name beside it."""
+    def save(
+        self, path: str | os.PathLike[str], *, overwrite: bool = False, restored: bool = False
+    ) -> None:
+        """Write a FITS file that records the settings, and a PNG of the same name beside it.
+
+        `restored` adds ``NAME.restored.fits``, convolved with the fitted beam, in Jy per beam.
+        """
         from ehtclosure._plots.images import draw_result  # matplotlib is slow to load
 
-        fits_file, picture = output_files(Path(path), overwrite)
+        fits_file, picture, *extra = output_files(Path(path), overwrite, restored)
+        observed, fov = self._scene.observed, self._scene.grid.fov
+        beam = Beam.fitted(observed.data)
         with staged(fits_file.parent, overwrite) as scratch:
             write_fits(self, scratch / fits_file.name)
-            title = f"{self._scene.observed.target.source}, {self.settings['method']}"
-            draw_result(scratch / picture.name, self.pixels, self._scene.grid.fov, title, self.chi2)
+            title = f"{observed.target.source}, {self.settings['method']}"
+            draw_result(scratch / picture.name, self.pixels, fov, beam, title, self.chi2)
+            for each in extra:
+                write_restored(
+                    scratch / each.name, self.pixels, fov, observed.target, record_of(self), beam
+                )
 
 
 def make_image(
@@ -141,30 +150,21 @@ def reconstruct_each(imager: Methods, methods: Iterable[str]) -> dict[str, Image
     if with_prior and not imager.estimates_prior:
         model = scene.operator.forward(results[with_prior[0]].pixels)
         warn_if_contradicted(scene.data, model, imager.instrument.prior)
-    _warn_of_doubtful(results)
-    return results
+    images, chi2 = (
+        {name: getattr(each, key) for name, each in results.items()} for key in ("pixels", "chi2")
+    )
+    notes = *scene.observed.notes, *review(scene, images, chi2)
+    return {name: replace(result, notes=notes) for name, result in results.items()}
 
 
-def _warn_of_doubtful(results: dict[str, ImageResult]) -> None:
-    if poor := [name for name, result in results.items() if max(result.chi2.values()) > _POOR_FIT]:
-        warn(
-            f"the image by {', '.join(poor)} fits the data poorly (χ²/dof above {_POOR_FIT:g}); "
-            "check --fov, --flux and --noise, or raise --data-weight"
-        )
-    if cut := [
-        name for name, result in results.items() if edge_brightness(result.pixels) > _BRIGHT_EDGE
-    ]:
-        warn(f"the image by {', '.join(cut)} is bright at its edge; widen --fov")
-
-
-def output_files(path: Path, overwrite: bool) -> tuple[Path, Path]:
-    """The FITS and PNG names, once it is clear that both can be written."""
+def output_files(path: Path, overwrite: bool, restored: bool = False) -> list[Path]:
+    """The FITS and PNG names, once it is clear that all can be written."""
     path = path.expanduser()
     if not path.name or path.suffix.lower() == ".png":
         raise InputError(f"the output {path} must name the FITS file; the PNG goes beside it")
-    picture = path.with_suffix(".png")
-    check_writable(path.parent, (path.name, picture.name), overwrite)
-    return path, picture
+    paths = [path, path.with_suffix(".png"), *[path.with_suffix(".restored.fits")] * restored]
+    check_writable(path.parent, [each.name for each in paths], overwrite)
+    return paths
 
 
 def record_of(result: ImageResult) -> dict[str, Any]:

@@ -21,26 +21,46 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.prior import station_widths
 from ehtclosure._core.sky.fourier import FourierOperator
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import FWHM_PER_SIGMA, sky_coordinates
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, sky_coordinates
 from ehtclosure._core.sky.reconstruction import Objective, WeightedTerms
 from ehtclosure._core.sky.regularisers import Regularisers
 from ehtclosure._errors import warn
-from ehtclosure._workflows.observed import Observed, averaged, check_field, cut, load_counted
+from ehtclosure._workflows.observed import Observed, check_field, cut, load_averaged
 from ehtclosure._workflows.settings import Settings
 
 _FOV_IN_BEAMS = 6, 24
 _PIXELS_PER_BEAM = 5
 _PRIOR_FRACTION_OF_FOV = 0.3
+_PRIOR_BLUR = 0.1  # beams; enough to hide the first look's mesh
+_FAINTEST = 1e-3  # of the mean pixel
+_WEIGHT_PER_VISIBILITY, _LEAST_WEIGHT = 0.06, 15.0
 
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """The data, and the sky model that all methods fit to them. `settings` is filled in."""
+    """The data, and the sky model that all methods fit to them.
+
+    Attributes
+    ----------
+    settings
+        With those taken from the data filled in.
+    thermal
+        The rows of `data` before the non-closing noise was added.
+    start
+        A first image that already fits the data, if there is one.
+    """
 
     observed: Observed
     grid: Grid
     regularisers: Regularisers
     settings: Settings
+    thermal: Visibilities
+    start: Array | None
+
+    @property
+    def data_weight(self) -> float:
+        assert self.settings.data_weight
+        return self.settings.data_weight
 
     @property
     def data(self) -> Visibilities:
@@ -56,14 +76,55 @@ class Scene:
 
 
 def load_scene(observations: Any, settings: Settings) -> Scene:
-    return build_scene(averaged(load_counted(observations), settings.average), settings)
+    return build_scene(load_averaged(observations, settings), settings)
 
 
 def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
     """`bands` are already averaged."""
     observed = cut(bands, settings.snrcut)
-    data, beam, notes = observed.data, observed.beam, list(observed.notes)
-    station_widths(settings.given_prior(), data)  # refuses unknown stations before any work
+    station_widths(
+        settings.given_prior(), observed.data
+    )  # refuses unknown stations before any work
+    if settings.fov:
+        check_field(settings.fov, None, observed.beam)
+    if settings.start == "gaussian":
+        filled, log_prior, notes = _gaussian_start(observed, settings)
+        start = None
+    else:
+        filled, log_prior, notes, start = _start_from_data(observed, settings)
+    assert filled.fov and filled.npix and filled.flux
+    check_field(filled.fov, filled.npix, observed.beam)
+    matched = [_match_compact_flux(band, filled.fov, filled.flux) for band in observed.bands]
+    notes += [note for _, each in matched for note in each]
+    thermal = Observed(tuple(band for band, _ in matched), (*observed.notes, *notes))
+    data, grid = thermal.data, Grid(filled.fov, filled.npix)
+    noisy = replace(data, sigma=np.hypot(data.sigma, settings.noise * np.abs(data.vis)))
+    weights = {name: getattr(settings, name) for name in ("simple", "l1", "tv", "tv2")}
+    weights["flux"] = settings.flux_weight
+    beam = 1 / (data.uv_distance.max() * grid.pixel)
+    regularisers = Regularisers(weights, log_prior, filled.flux, beam)
+    if settings.data_weight is None:
+        filled = replace(filled, data_weight=_data_weight(data))
+    return Scene(thermal.with_data(noisy), grid, regularisers, filled, data, start)
+
+
+def _start_from_data(
+    observed: Observed, settings: Settings
+) -> tuple[Settings, Array, list[str], Array]:
+    from ehtclosure._workflows.imaging.first_look import first_look  # numba is slow to load
+
+    look = first_look(observed, settings.gain_phase, settings.fov, settings.npix)
+    grid, flux = look.grid, settings.flux or float(f"{look.pixels.sum():.3g}")
+    prior = blur(look.pixels, _PRIOR_BLUR * observed.beam * grid.npix / grid.fov)
+    prior, start = (each + _FAINTEST * each.mean() for each in (prior, look.pixels))
+    taken = [name for name in ("fov", "flux", "data_weight") if getattr(settings, name) is None]
+    note = f"took the start{''.join(f', {name}' for name in taken)} from a first look at the data"
+    filled = replace(settings, fov=grid.fov, npix=grid.npix, flux=flux)
+    return filled, np.log(prior * flux / prior.sum()), [note], start * flux / start.sum()
+
+
+def _gaussian_start(observed: Observed, settings: Settings) -> tuple[Settings, Array, list[str]]:
+    data, beam, notes = observed.data, observed.beam, []
     fov = settings.fov or _default_fov(data, beam)
     npix = settings.npix or int(np.clip(16 * np.ceil(fov / beam * _PIXELS_PER_BEAM / 16), 64, 256))
     flux = settings.flux or float(f"{shortest_amplitude(data, fov):.3g}")
@@ -75,24 +136,16 @@ def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
             f"took the flux, {flux:g} Jy, from the shortest baselines; give a lower one if "
             "part of it is extended"
         )
-    check_field(fov, npix, beam)
-
-    prepared = []
-    for band in observed.bands:
-        band, note = _match_compact_flux(band, fov, flux)
-        notes += note
-        sigma = np.hypot(band.data.sigma, settings.noise * np.abs(band.data.vis))
-        prepared.append(replace(band, data=replace(band.data, sigma=sigma)))
     east, north = sky_coordinates(npix, fov)
     exponent = -0.5 * (east**2 + north**2) * (FWHM_PER_SIGMA / size) ** 2
     exponent = np.maximum(exponent - exponent.max(), -50.0)
     log_prior = exponent + np.log(flux / np.exp(exponent).sum())
-    filled = replace(settings, fov=fov, npix=npix, flux=flux, prior_fwhm=size)
-    grid = Grid(fov, npix)
-    weights = {name: getattr(settings, name) for name in ("simple", "l1", "tv", "tv2")}
-    weights["flux"] = settings.flux_weight
-    regularisers = Regularisers(weights, log_prior, flux, 1 / (data.uv_distance.max() * grid.pixel))
-    return Scene(Observed(tuple(prepared), tuple(notes)), grid, regularisers, filled)
+    return replace(settings, fov=fov, npix=npix, flux=flux, prior_fwhm=size), log_prior, notes
+
+
+def _data_weight(data: Visibilities) -> float:
+    """It multiplies χ²/dof, so it grows with the data for each visibility to count the same."""
+    return float(f"{max(_LEAST_WEIGHT, _WEIGHT_PER_VISIBILITY * len(data)):.2g}")
 
 
 def _default_fov(data: Visibilities, beam: float) -> float:

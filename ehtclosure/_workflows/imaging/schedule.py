@@ -18,6 +18,8 @@ from ehtclosure._workflows.progress import Progress, silent
 
 # Data weights, as fractions of the last. The image is blurred to the beam between rounds.
 SCHEDULE = (0.02, 0.02, 0.2, 0.2, 1.0, 1.0)
+# A first look already fits the data, and a low weight or a blur would only undo that.
+_POLISH = (1.0, 1.0)
 
 Minimiser = Callable[[Array, float], Array]
 
@@ -37,13 +39,15 @@ def follow_schedule(
     progress: Progress = silent,
 ) -> Reconstruction:
     began = time.perf_counter()
-    pixels = np.exp(scene.regularisers.log_prior)
+    pixels = np.exp(scene.regularisers.log_prior) if scene.start is None else scene.start
+    polish = scene.start is not None and method != "ehtim"
+    schedule, fwhm = (_POLISH, 0.0) if polish else (SCHEDULE, scene.regularisers.beam)
     records = []
-    for number, fraction in enumerate(SCHEDULE, 1):
-        progress(f"{method}, round {number} of {len(SCHEDULE)}")
-        weight = fraction * scene.settings.data_weight
+    for number, fraction in enumerate(schedule, 1):
+        progress(f"{method}, round {number} of {len(schedule)}")
+        weight = fraction * scene.data_weight
         before = pixels
-        pixels = minimise(blur(pixels, scene.regularisers.beam * (number > 1)), weight)
+        pixels = minimise(blur(pixels, fwhm * (number > 1)), weight)
         chi2 = instrument.reduced_chi2(
             scene.operator.forward(pixels), term_names(method, instrument.prior)
         )

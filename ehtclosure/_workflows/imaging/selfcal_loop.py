@@ -38,7 +38,7 @@ def alternate(
     began = time.perf_counter()
     data = scene.data
     solver = GainSolver(data, instrument.prior)
-    weight = scene.settings.data_weight
+    weight = scene.data_weight
     before = pixels
     records, streak = [], 0
     for number in range(1, _MOST_SELFCAL_ROUNDS + 1):

@@ -14,11 +14,11 @@ from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.posterior.chain import Stretch, Tuning, advance, settle, tune
 from ehtclosure._core.posterior.convergence import Convergence, bright_traces, judge
 from ehtclosure._core.posterior.density import Problem
-from ehtclosure._core.posterior.search import Find, competitive, search
+from ehtclosure._core.posterior.search import Effort, Find, competitive, search
 from ehtclosure._workflows.progress import Progress
 from ehtclosure._workflows.sampling.jobs import Runner
 
-_SEARCH_STEPS, _MOST_RESTARTS = 300, 2
+_SEARCH, _MOST_RESTARTS = Effort(300), 2
 _SETTLING, _TUNING, _STRETCH = 6000, 2500, 8000  # gradients
 _MOST_DRAWS = 1000  # a chain's, beyond which they are thinned
 
@@ -69,12 +69,14 @@ class Chains:
 
 def start(problem: Problem, count: int, run: Runner, progress: Progress) -> tuple[list[Find], int]:
     """A start for each chain, and how many were abandoned for fitting far worse than the best."""
-    arguments = problem, np.zeros(4, dtype=bool), _SEARCH_STEPS
+    arguments = problem, np.zeros(4, dtype=bool), _SEARCH
     progress(f"starting {count} chains")
     finds, abandoned = run("start-0", search, Find, [arguments] * count), 0
     for attempt in range(1, _MOST_RESTARTS + 1):
         stuck = np.flatnonzero(~competitive(finds))
-        slower = [(*arguments[:2], _SEARCH_STEPS * (1 + attempt))] * len(stuck)
+        slower = [(*arguments[:2], replace(_SEARCH, steps=_SEARCH.steps * (1 + attempt)))] * len(
+            stuck
+        )
         for k, find in zip(stuck, run(f"start-{attempt}", search, Find, slower), strict=True):
             finds[k] = min(finds[k], find, key=lambda each: each.cost)
         abandoned += len(stuck)

@@ -69,7 +69,7 @@ class PosteriorComparison:
                 self._moments,
                 self.difference,
                 fov,
-                observed.beam,
+                outcome.fitted_beam,
                 [verdict(self.summary), *(f"Warning: {text}" for text in self.summary["warnings"])],
             )
             for side in _SIDES:

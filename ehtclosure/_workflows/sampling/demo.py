@@ -10,7 +10,7 @@ from ehtclosure._core.sky.images import align, regrid
 from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.output import staged
 from ehtclosure._plots.posterior import draw_overview
-from ehtclosure._workflows.observed import averaged, cut
+from ehtclosure._workflows.observed import cut, prepared
 from ehtclosure._workflows.sampling.folder import pictures_of
 from ehtclosure._workflows.sampling.result import Posterior
 from ehtclosure._workflows.sampling.run import checked_folder, sample_observed
@@ -24,7 +24,7 @@ def demo(output: Path, settings: SampleSettings, *, overwrite: bool, **running: 
     folder = checked_folder(output, (*FILES, "truth.fits", "demo.png"), overwrite)
     assert folder is not None
     truth, band = simulate.demo_observation(128, _FOV, 0.6)
-    observed = cut(averaged([band], settings.average), settings.snrcut)
+    observed = cut(prepared([band], settings), settings.snrcut)
     posterior = sample_observed(observed, settings, folder, overwrite=overwrite, **running)
     outcome = posterior._outcome
     grid = outcome.grid

@@ -9,13 +9,14 @@ import numpy as np
 
 from ehtclosure._core.arrays import label_rows, mean_per_label, value_per_label
 from ehtclosure._core.data.sites import varying_flux
+from ehtclosure._core.gains.estimate import MOST_TYPICAL_WIDTH
 from ehtclosure._core.posterior.convergence import FEWEST_CHAINS, FEWEST_EFFECTIVE, MOST_RHAT
 from ehtclosure._core.sky.images import edge_brightness
 from ehtclosure._workflows.sampling.outcome import Outcome
+from ehtclosure._workflows.wording import large_gains, varying_source
 
 _POOR_FIT = 1.6
-_NOISY_STATION, _NOISY_ARRAY = 0.05, 0.03
-_WILD_GAINS = 0.3
+_NOISY_ARRAY = 0.03
 _BRIGHT_EDGE = 0.15  # of the peak
 _NAMED = 3
 
@@ -24,26 +25,12 @@ def doubts(parts: Sequence[Outcome], summary: dict[str, Any]) -> list[str]:
     main = parts[0]
     found = [*_of_chains(parts, summary), *_of_fit(main, summary), *_of_gains(main)]
     if flux := varying_flux(main.observed.data):
-        found.insert(
-            0,
-            "a static image does not fit: the total flux changes between {:.3g} and {:.3g} Jy, "
-            "alike at two sites, so the source varies within the track. Gains and specks of false "
-            "structure absorb that; do not rely on the image or its error bars".format(*flux),
-        )
+        found.insert(0, varying_source(*flux))
+    else:
+        found += main.open_errors.findings()[: len(main.open_errors.baselines)]
     if edge_brightness(main.moments[0]) > _BRIGHT_EDGE:
         found.append("the image is bright at its edge; widen --fov")
     return found
-
-
-def remarks(summary: dict[str, Any]) -> list[str]:
-    """Single stations with large non-closing errors, which the fit has allowed for."""
-    if summary["settings"]["noise"] is not None:
-        return []
-    return [
-        f"the baselines of {name} have errors of {widths['noise']:.0%} that do not close"
-        for name, widths in summary["chosen"]["stations"].items()
-        if widths["noise"] >= _NOISY_STATION
-    ]
 
 
 def _of_chains(parts: Sequence[Outcome], summary: dict[str, Any]) -> list[str]:
@@ -111,9 +98,5 @@ def _of_gains(outcome: Outcome) -> list[str]:
     if problem.errors.given is not None:
         return []
     scatter = np.log(outcome.gains["amp"]).pow(2).groupby(outcome.gains["station"]).mean() ** 0.5
-    if scatter.median() < _WILD_GAINS:
-        return []
-    return [
-        f"the image implies gain errors of {scatter.median():.0%} at a typical station: either the "
-        "amplitudes are not calibrated, and neither is the flux, or the image is wrong"
-    ]
+    typical = float(scatter.median())
+    return [large_gains("the image", typical)] if typical > MOST_TYPICAL_WIDTH else []

@@ -10,7 +10,7 @@ import numpy as np
 
 from ehtclosure._core.sky.model import SCALARS
 from ehtclosure._io.chains_file import write_chains
-from ehtclosure._io.fits_image import write_image
+from ehtclosure._io.fits_image import write_image, write_restored
 from ehtclosure._io.output import staged, to_json, write_csv
 from ehtclosure._plots.posterior import Pictures, draw_overview, draw_report
 from ehtclosure._workflows.sampling.outcome import Outcome
@@ -46,6 +46,8 @@ def write_files(
     }
     for name, pixels in images.items():
         write_image(scratch / name, pixels, main.grid.fov, main.observed.target, record)
+    where = main.grid.fov, main.observed.target, record
+    write_restored(scratch / "restored.fits", main.moments[0], *where, main.fitted_beam)
     write_csv(main.gains, scratch / "gains.csv")
     (scratch / "summary.json").write_text(to_json(summary) + "\n")
     chains = main.chains
@@ -76,7 +78,7 @@ def pictures_of(main: Outcome, others: Sequence[Outcome], summary: dict[str, Any
     return Pictures(
         title=f"{target.source}, MJD {target.mjd}, {summary['settings']['method']}",
         fov=main.grid.fov,
-        beam=main.observed.beam,
+        beam=main.fitted_beam,
         mean=main.moments[0],
         std=main.moments[1],
         half_beam=main.chains.draws.moments(main.beam_in_pixels / 2),

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.sites import unresolving
+from ehtclosure._core.likelihoods.non_closing import NonClosing
 from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.posterior.calibration import gain_table
 from ehtclosure._core.posterior.convergence import group_chains
+from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.sampling.chains import Chains
@@ -36,6 +39,11 @@ class Outcome:
     @property
     def beam_in_pixels(self) -> float:
         return self.observed.beam / self.step
+
+    @property
+    def fitted_beam(self) -> Beam:
+        problem = self.chains.problem
+        return Beam.fitted(problem.errors.with_noise(problem.data))
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:
@@ -77,6 +85,12 @@ class Outcome:
         return table.assign(
             time=table["time"] - 24 * days[table["band"]], band=names[table["band"]]
         )
+
+    @cached_property
+    def open_errors(self) -> NonClosing:
+        data, extended = self.observed.data, self.chains.column("scalars")[..., 1].mean()
+        model = self.grid.operator(data).forward(self.moments[0])
+        return NonClosing(data, model + extended * unresolving(data, self.grid.fov))
 
     def parted(self) -> list[Outcome]:
         """One outcome for each image that the chains settled on, the best fit first."""

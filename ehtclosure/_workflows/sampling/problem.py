@@ -13,7 +13,7 @@ from ehtclosure._core.gains.error_estimate import START
 from ehtclosure._core.gains.errors import DRIFT_HOURS, StationErrors
 from ehtclosure._core.gains.prior import GainPrior, checked_timescale, station_widths
 from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE, build_term
-from ehtclosure._core.posterior.density import Problem
+from ehtclosure._core.posterior.density import Problem, needs_pin
 from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.model import LogNormal, SkyPrior
 from ehtclosure._errors import InputError, warn
@@ -50,6 +50,10 @@ class Priors:
         self.free = np.array([estimated] * 3 + [settings.noise is None])
         self.errors = self._first_errors(None if estimated else given)
         self.method, self.notes = self._method_for_snr()
+
+    @property
+    def pinned(self) -> bool:
+        return needs_pin(self.method, self._phase_widths)
 
     def problem(self, layout: Layout, method: str, widths: Array | None = None) -> Problem:
         settings, beam, fov = self.settings, self.observed.beam, layout.mesh.grid.fov

@@ -19,10 +19,10 @@ from ehtclosure._errors import warn
 from ehtclosure._io.output import check_writable, locked
 from ehtclosure._version import __version__
 from ehtclosure._workflows.executors import Execute, executor
-from ehtclosure._workflows.observed import Observed, averaged, cut, load_counted
+from ehtclosure._workflows.observed import Observed, cut, load_averaged
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling.chains import run_chains, start
-from ehtclosure._workflows.sampling.doubts import doubts, remarks
+from ehtclosure._workflows.sampling.doubts import doubts
 from ehtclosure._workflows.sampling.jobs import Runner
 from ehtclosure._workflows.sampling.outcome import Outcome
 from ehtclosure._workflows.sampling.problem import Priors
@@ -88,7 +88,7 @@ def sample_observed(
 
 
 def load_observed(observations: Any, settings: SampleSettings) -> Observed:
-    return cut(averaged(load_counted(observations), settings.average), settings.snrcut)
+    return cut(load_averaged(observations, settings), settings.snrcut)
 
 
 def checked_folder(
@@ -128,7 +128,7 @@ def draw(priors: Priors, execute: Execute, work: Path | None, progress: Progress
     summary, modes = summaries[0], describe_modes(parts)
     for each in summaries:
         each |= {"modes": modes, "converged": each["converged"] and len(parts) == 1}
-    summary["notes"] += remarks(summary)
+    summary["notes"] += parts[0].open_errors.findings()[len(parts[0].open_errors.baselines) :]
     summary["warnings"] += doubts(parts, summary)
     summary["seconds"] = time.perf_counter() - began
     for text in summary["warnings"]:

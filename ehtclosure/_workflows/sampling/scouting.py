@@ -8,13 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import widest_fringe
 from ehtclosure._core.posterior.density import Problem
-from ehtclosure._core.posterior.search import Find, competitive, search
+from ehtclosure._core.posterior.search import Effort, Find, competitive, search
 from ehtclosure._core.sky import envelope
 from ehtclosure._core.sky.components import sketch
 from ehtclosure._core.sky.layout import Layout, blind_layout, fitted_layout
@@ -23,7 +24,7 @@ from ehtclosure._workflows.sampling.jobs import Runner
 from ehtclosure._workflows.sampling.problem import Priors
 
 _SCOUTS = 4
-_BLIND_STEPS, _FITTED_STEPS = 150, 250
+_BLIND, _FITTED = Effort(150), Effort(250)
 _REACH = 0.7  # of the shortest baseline's fringe
 _SKETCH_REACH = 14, 60  # beams
 _MOST_FITS = 3
@@ -33,26 +34,11 @@ _RESIZED, _FINER = 1.4, 1.5
 
 def scout(priors: Priors, run: Runner, progress: Progress) -> Problem:
     settings, beam = priors.settings, priors.observed.beam
-
-    def look(name: object, problem: Problem, steps: int) -> list[Find]:
-        progress(f"scouting, look {name}")
-        finds = run(f"scout-{name}", search, Find, [(problem, priors.free, steps)] * _SCOUTS)
-        return [find for find, good in zip(finds, competitive(finds), strict=True) if good]
-
-    reach = settings.fov or _REACH * widest_fringe(priors.data)
-    method = "marginal" if priors.method == "closure" else priors.method
-    layout = blind_layout(beam, reach)
-    problem = priors.problem(layout, method)
-    finds = look(1, problem, _BLIND_STEPS)
-    if problem.pinned and len(lobes := _lobes(priors)):
-        rival = blind_layout(beam, reach, lobes.tolist())
-        rivals = look("1b", priors.problem(rival, method), _BLIND_STEPS)
-        if not competitive([*finds, *rivals])[: len(finds)].any():
-            layout, finds = rival, rivals
+    layout, finds = look_blindly(priors, _SCOUTS, _BLIND, run, progress)
     gain_widths = _typical_widths(finds)[:-1]
     for number in range(_MOST_FITS):
         profiles = layout.profiles(_mean_share(finds), beam)
-        fitted = fitted_layout(profiles, beam, settings.fov, settings.npix, not problem.pinned)
+        fitted = fitted_layout(profiles, beam, settings.fov, settings.npix, not priors.pinned)
         fitted = replace(fitted, lobes=layout.lobes)
         if number and not _worth_a_look(fitted, layout):
             break
@@ -60,7 +46,7 @@ def scout(priors: Priors, run: Runner, progress: Progress) -> Problem:
         widths = priors.errors.widths.copy()
         widths[:-1] = np.maximum(widths, _typical_widths(finds))[:-1]
         layout, problem = fitted, priors.problem(fitted, priors.method, widths)
-        finds = look(number + 2, problem, _FITTED_STEPS)
+        finds = _look(number + 2, [(problem, priors.free, _FITTED)] * _SCOUTS, run, progress)
     widths = _typical_widths(finds)
     if priors.method == "closure":  # these only serve to report gains
         widths[:-1] = gain_widths
@@ -68,6 +54,32 @@ def scout(priors: Priors, run: Runner, progress: Progress) -> Problem:
     problem = priors.problem(layout, priors.method, widths)
     prior = replace(problem.prior, outline=tuple(outline.tolist()))
     return replace(problem, prior=prior, template=_mean_share(finds))
+
+
+def look_blindly(
+    priors: Priors, scouts: int, effort: Effort, run: Runner, progress: Progress
+) -> tuple[Layout, list[Find]]:
+    """The good finds on a wide mesh, which has lobes only if they fit decidedly better."""
+    beam, reach = priors.observed.beam, priors.settings.fov or _REACH * widest_fringe(priors.data)
+    method = "marginal" if priors.method == "closure" else priors.method
+
+    def look(name: str, layout: Layout) -> tuple[Layout, list[Find]]:
+        arguments = [(priors.problem(layout, method), priors.free, effort)] * scouts
+        return layout, _look(name, arguments, run, progress)
+
+    layout, finds = look("1", blind_layout(beam, reach))
+    if priors.pinned and len(lobes := _lobes(priors)):
+        rival, rivals = look("1b", blind_layout(beam, reach, lobes.tolist()))
+        if not competitive([*finds, *rivals])[: len(finds)].any():
+            return rival, rivals
+    return layout, finds
+
+
+def _look(name: object, arguments: list[Any], run: Runner, progress: Progress) -> list[Find]:
+    """The finds that fit about as well as the best, which comes first."""
+    progress(f"scouting, look {name}")
+    finds = sorted(run(f"scout-{name}", search, Find, arguments), key=lambda find: find.cost)
+    return finds[: competitive(finds).sum()]
 
 
 def _lobes(priors: Priors) -> Array:

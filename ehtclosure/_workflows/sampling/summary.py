@@ -23,6 +23,7 @@ FILES = (
     "mean.fits",
     "std.fits",
     "draws.fits",
+    "restored.fits",
     "gains.csv",
     "summary.json",
     "chains.nc",

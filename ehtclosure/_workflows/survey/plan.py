@@ -33,17 +33,19 @@ class Plan:
         return [name for name in names if len({getattr(run, name) for run in self.runs}) > 1]
 
 
-def read_plan(source: str | os.PathLike[str] | Mapping[str, Any]) -> Plan:
+def read_plan(
+    source: str | os.PathLike[str] | Mapping[str, Any], defaults: Mapping[str, Any]
+) -> Plan:
     if isinstance(source, Mapping):
-        return _plan(source, Path())
+        return _plan(source, Path(), defaults)
     path = Path(source).expanduser()
     try:
-        return _plan(read_toml(path), path.parent)
+        return _plan(read_toml(path), path.parent, defaults)
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
 
-def _plan(table: Mapping[str, Any], folder: Path) -> Plan:
+def _plan(table: Mapping[str, Any], folder: Path, defaults: Mapping[str, Any]) -> Plan:
     for key in table:
         if key in NAMES:
             raise InputError(f"{key} belongs under [settings] or [grid]")
@@ -59,7 +61,7 @@ def _plan(table: Mapping[str, Any], folder: Path) -> Plan:
     if (count := math.prod(map(len, grid.values()))) > _MOST_RUNS:
         raise InputError(f"the grid has {count:,} runs, past the limit of {_MOST_RUNS:,}")
     runs = [
-        Settings.parse(fixed | dict(zip(grid, values, strict=True)), folder)
+        Settings.parse({**defaults, **fixed} | dict(zip(grid, values, strict=True)), folder)
         for values in itertools.product(*grid.values())
     ]
     if len(set(runs)) < len(runs):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import os
 import sys
 import time
@@ -13,10 +14,13 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
-from ehtclosure._core.data.band import digest
+from ehtclosure._core.data.band import Band, digest, joint_target
 from ehtclosure._errors import warn
+from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.executors import executor
-from ehtclosure._workflows.observed import averaged, load_counted
+from ehtclosure._workflows.observed import PREPARING, prepared
+from ehtclosure._workflows.selection import Selection
+from ehtclosure._workflows.settings import FIRST_RELEASE
 from ehtclosure._workflows.survey import store
 from ehtclosure._workflows.survey.plan import Plan, read_plan
 from ehtclosure._workflows.survey.summary import table_row, write_report, write_table
@@ -46,8 +50,9 @@ def survey(
     scheduler
         The address of a Dask scheduler, or a Dask cluster object, to run on instead.
     """
-    checked, folder = read_plan(plan), Path(output).expanduser()
-    store.check_folder(folder)
+    folder = Path(output).expanduser()
+    version = store.check_folder(folder)
+    checked = read_plan(plan, FIRST_RELEASE if version == 1 else {})
     tasks = _tasks(checked)
     rows: dict[str, dict[str, Any]] = {}
 
@@ -58,7 +63,7 @@ def survey(
         if progress:
             tqdm.write(text, file=sys.stderr)
 
-    with executor(workers, scheduler, say) as execute, store.opened(folder):
+    with executor(workers, scheduler, say) as execute, store.opened(folder, version):
         for task in tasks:
             if record := store.finished_record(folder, task.name):
                 rows[task.name] = table_row(task, record, checked.max_chi2)
@@ -80,7 +85,7 @@ def survey(
         finally:
             if rows:
                 table = refresh_table()
-        write_report(folder, table, checked, tasks[0].bands[0].target)
+        write_report(folder, table, checked, joint_target(tasks[0].bands))
     for column, what in (("reason", "failed"), ("warnings", "gave warnings")):
         if len(texts := table[column][table[column] != ""]):
             warn(
@@ -91,10 +96,12 @@ def survey(
 
 
 def _tasks(plan: Plan) -> list[Task]:
-    """The data are loaded once, and averaged once for each averaging time."""
-    bands = load_counted(plan.observations)
-    data = {key: averaged(bands, key) for key in dict.fromkeys(run.average for run in plan.runs)}
-    digests = {key: digest(each) for key, each in data.items()}
-    return [
-        Task(store.run_name(digests[run.average], run), run, data[run.average]) for run in plan.runs
-    ]
+    """The data are loaded once, and prepared once for each selection and averaging time."""
+    bands, tasks = functools.cache(functools.partial(load_bands, plan.observations)), []
+    data: dict[Any, tuple[str, list[Band]]] = {}
+    for run in plan.runs:
+        if (key := (*(getattr(run, name) for name in PREPARING), Selection.of(run))) not in data:
+            ready = prepared(bands(run.source), run)
+            data[key] = digest(ready), ready
+        tasks.append(Task(store.run_name(data[key][0], run), run, data[key][1]))
+    return tasks

@@ -9,13 +9,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from ehtclosure._core.data.band import joint_target
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_record, write_image
 from ehtclosure._io.output import check_writable, locked, staged, to_json
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.settings import FIRST_RELEASE, Settings
 from ehtclosure._workflows.survey.task import Outcome, Task
 
-FORMAT_VERSION = 1
+# A folder keeps its version. Version 1 goes on with the defaults that its runs were made with.
+FORMAT_VERSION = 2
 # Raise this whenever the same data and settings would give another image.
 _RECIPE = 1
 
@@ -25,7 +27,10 @@ SUMMARIES = ("results.csv", "report.pdf", "mean.fits", "scatter.fits", "uncertai
 
 def run_name(digest: str, settings: Settings) -> str:
     """A name that changes with the data and with every setting, so nothing stale is found."""
-    identity = json.dumps([_RECIPE, digest, settings.as_dict()], sort_keys=True)
+    values = settings.as_dict()
+    # Settings that are as in the first release keep the names that it gave.
+    values = {k: v for k, v in values.items() if k not in FIRST_RELEASE or FIRST_RELEASE[k] != v}
+    identity = json.dumps([_RECIPE, digest, values], sort_keys=True)
     return "run-" + hashlib.sha256(identity.encode()).hexdigest()[:16]
 
 
@@ -33,30 +38,32 @@ def image_file(name: str) -> str:
     return f"runs/{name}.fits"
 
 
-def check_folder(folder: Path) -> None:
+def check_folder(folder: Path) -> int:
+    """The format version to write: the folder's own, if it has one."""
     check_writable(folder, (), overwrite=True)
     manifest = folder / MANIFEST
     if not manifest.exists():
         if any((folder / name).exists() for name in (*SUMMARIES, "runs")):
             raise InputError(f"{folder} holds results but no {MANIFEST}; choose another folder")
-        return
+        return FORMAT_VERSION
     try:
         version = json.loads(manifest.read_text())["version"]
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{manifest} is damaged, or is not a survey's") from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{folder} has survey format {version}, "
-            f"and this ehtclosure reads {FORMAT_VERSION}; upgrade it"
+            f"and this ehtclosure reads up to {FORMAT_VERSION}; upgrade it"
         )
+    return version
 
 
 @contextlib.contextmanager
-def opened(folder: Path) -> Iterator[None]:
+def opened(folder: Path, version: int) -> Iterator[None]:
     """Create or reopen the folder, for one survey at a time."""
     with locked(folder, f"another survey is running in {folder}"):
         with staged(folder) as scratch:
-            (scratch / MANIFEST).write_text(to_json({"version": FORMAT_VERSION}) + "\n")
+            (scratch / MANIFEST).write_text(to_json({"version": version}) + "\n")
         (folder / "runs").mkdir(exist_ok=True)
         # These describe an earlier plan, and are rebuilt from the runs.
         for name in SUMMARIES:
@@ -77,5 +84,5 @@ def save(folder: Path, task: Task, outcome: Outcome) -> None:
         path, fov = folder / image_file(task.name), outcome.record["settings"]["fov"]
         with staged(path.parent) as scratch:
             write_image(
-                scratch / path.name, outcome.pixels, fov, task.bands[0].target, outcome.record
+                scratch / path.name, outcome.pixels, fov, joint_target(task.bands), outcome.record
             )

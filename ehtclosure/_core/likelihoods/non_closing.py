@@ -1,0 +1,116 @@
+"""Which baseline or station has errors that do not close, given a model.
+
+A baseline is suspected of a lasting complex factor, which the slope and curvature of the closure χ²
+measure. A station is suspected of scatter on all its baselines. Either must stand out from the
+rest of the array, or the model is the likelier culprit. An image absorbs part of any such error,
+so the sizes are lower limits.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array, label_rows, value_per_label, wrap
+from ehtclosure._core.data.power import floored_power
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.error_estimate import START, estimate_errors
+from ehtclosure._core.gains.errors import StationErrors
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
+from ehtclosure._core.gains.loops import Loops
+from ehtclosure._core.gains.prior import GainPrior
+
+_FRACTION, _FLOOR = 0.02, 0.005  # of each amplitude and of the largest; what any image is off by
+_LEAST_SNR = 4.0
+_BASELINE_SIZE, _BASELINE_SIGMAS, _STANDS_OUT = 0.1, 7.0, 3.0
+_STATION_SIZE = 0.04
+_MOST_BASELINES = 3
+
+
+class NonClosing:
+    """`data` have their thermal sigmas.
+
+    Attributes
+    ----------
+    baselines
+        The complex log of each named baseline's factor.
+    stations
+        Each named station's scatter, as a fraction of the amplitude.
+    typical
+        The median station's.
+    """
+
+    def __init__(self, data: Visibilities, model: Array) -> None:
+        floor = _FLOOR * float(np.quantile(np.abs(model), 0.9))
+        self.baselines: dict[str, complex] = {}
+        keep = np.minimum(np.abs(data.vis), np.abs(model)) > _LEAST_SNR * np.hypot(
+            data.sigma, floor
+        )
+        while len(self.baselines) < _MOST_BASELINES and keep.any():
+            if not (worst := _worst_baseline(data.select(keep), model[keep], floor)):
+                break
+            first, second, factor = worst
+            self.baselines[f"{data.stations[first]}-{data.stations[second]}"] = factor
+            keep &= (data.first != first) | (data.second != second)
+        self.stations: dict[str, float] = {}
+        self.typical = 0.0
+        if keep.any():
+            data, model = data.select(keep), model[keep]
+            start = StationErrors(
+                np.outer(START, np.ones(len(data.stations))), floor, given=GainPrior()
+            )
+            for _ in range(2):
+                start = estimate_errors(data, [model], start, np.array([False, False, False, True]))
+            noise = start.widths[-1]
+            self.typical = float(np.median(noise[data.observing]))
+            named = data.observing & (noise >= max(_STATION_SIZE, _STANDS_OUT * self.typical))
+            self.stations = {data.stations[k]: float(noise[k]) for k in np.flatnonzero(named)}
+
+    def findings(self) -> list[str]:
+        return [
+            *(
+                f"baseline {name} does not close: it is off by at least "
+                f"{np.expm1(factor.real):+.0%} and {np.degrees(factor.imag):+.0f}°; try "
+                f"--drop-baselines {name}"
+                for name, factor in self.baselines.items()
+            ),
+            *(
+                f"the baselines of {name} have errors of {size:.0%} that do not close"
+                for name, size in self.stations.items()
+            ),
+        ]
+
+
+def _worst_baseline(
+    data: Visibilities, model: Array, floor: float
+) -> tuple[int, int, complex] | None:
+    weight = 1 / ((data.sigma**2 + floor**2) / np.abs(data.vis) ** 2 + _FRACTION**2)
+    baseline, graph = label_rows(data.first, data.second), GainGraph(data)
+    residuals = (
+        np.log(np.abs(data.vis)) - 0.5 * np.log(floored_power(model)[0]),
+        np.angle(data.vis / model),
+    )
+    sizes, scores = [], []
+    for sign, residual in zip((AMPLITUDE, PHASE), residuals, strict=True):
+        loops = Loops(graph, sign, weight, np.full(len(data.stations), np.inf))
+        closures = loops.close(residual)
+        slope = np.bincount(
+            baseline, loops.spread(loops.weigh(wrap(closures) if sign == PHASE else closures))
+        )
+        curvature = np.bincount(baseline, loops.row_precision())
+        sizes.append(slope / np.maximum(curvature, 1.0))
+        scores.append(sizes[-1] * slope)
+    significance, factor = np.sqrt(np.sum(scores, axis=0)), sizes[0] + 1j * sizes[1]
+    worst = significance.argmax()
+    first, second = (
+        int(value_per_label(baseline, end)[worst]) for end in (data.first, data.second)
+    )
+    # A bad baseline drags along those that share a station with it, so the others are the measure.
+    apart = np.unique(
+        baseline[~np.isin(data.first, (first, second)) & ~np.isin(data.second, (first, second))]
+    )
+    ordinary = significance[apart].max(initial=0) if len(apart) > 2 else np.inf
+    if abs(factor[worst]) < _BASELINE_SIZE or significance[worst] < max(
+        _BASELINE_SIGMAS, _STANDS_OUT * ordinary
+    ):
+        return None
+    return first, second, complex(factor[worst])

@@ -1,0 +1,50 @@
+"""The Gaussian that CLEAN would restore with."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA
+from ehtclosure._core.units import MICROARCSECOND
+
+_MOST_ELONGATION = 20.0  # for baselines that all lie along one line
+
+
+@dataclass(frozen=True)
+class Beam:
+    """Full widths at half maximum in µas, and the major axis in degrees east of north."""
+
+    major: float
+    minor: float
+    angle: float
+
+    @classmethod
+    def fitted(cls, data: Visibilities) -> Beam:
+        """With the dirty beam's curvature at its peak, under natural weights between sites."""
+        apart = data.select(data.uv_distance > INTRA_SITE_FRACTION * data.uv_distance.max())
+        turns, weight = np.array([apart.v, apart.u]) * MICROARCSECOND, apart.sigma**-2
+        curvatures, axes = np.linalg.eigh((turns * weight) @ turns.T / weight.sum())
+        curvatures = np.maximum(curvatures, curvatures[1] / _MOST_ELONGATION**2)
+        major, minor = FWHM_PER_SIGMA / (2 * np.pi * np.sqrt(curvatures))
+        angle = (np.degrees(np.arctan2(axes[1, 0], axes[0, 0])) + 90) % 180 - 90
+        return cls(float(major), float(minor), float(angle))
+
+    def transform(self, north: Array, east: Array) -> Array:
+        """At spatial frequencies in turns per µas."""
+        sine, cosine = np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))
+        along, across = cosine * north + sine * east, cosine * east - sine * north
+        squared = (self.major * along) ** 2 + (self.minor * across) ** 2
+        return np.exp(-2 * (np.pi / FWHM_PER_SIGMA) ** 2 * squared)
+
+    def restore(self, pixels: Array, step: float) -> Array:
+        """Jy per beam, from Jy per pixel of `step` µas."""
+        size = fft.next_fast_len(len(pixels) + min(int(3 * self.major / step), 4 * len(pixels)))
+        kernel = self.transform(fft.fftfreq(size, step)[:, None], fft.rfftfreq(size, step))
+        blurred = fft.irfft2(fft.rfft2(pixels, (size, size)) * kernel, (size, size))
+        area = 2 * np.pi * self.major * self.minor / (FWHM_PER_SIGMA * step) ** 2
+        return area * blurred[: len(pixels), : len(pixels)]

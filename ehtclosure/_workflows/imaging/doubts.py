@@ -1,0 +1,73 @@
+"""Reasons not to trust a quick image, each with its likeliest cause."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.sites import varying_flux
+from ehtclosure._core.gains.estimate import MOST_TYPICAL_WIDTH, typical_gain_error
+from ehtclosure._core.likelihoods.non_closing import NonClosing
+from ehtclosure._core.sky.images import edge_brightness
+from ehtclosure._errors import warn
+from ehtclosure._workflows.imaging.scene import Scene
+from ehtclosure._workflows.settings import AUTO
+from ehtclosure._workflows.wording import large_gains, varying_source
+
+_POOR_FIT = 5.0
+_BRIGHT_EDGE = 0.25  # of the peak
+
+
+def review(
+    scene: Scene, images: Mapping[str, Array], chi2: Mapping[str, Mapping[str, float]]
+) -> tuple[str, ...]:
+    """Warn of what is doubtful, and return notes on stations whose errors do not close."""
+    best = min(images, key=lambda name: max(chi2[name].values()))
+    open_errors = NonClosing(scene.thermal, scene.operator.forward(images[best]))
+    findings, named = open_errors.findings(), len(open_errors.baselines)
+    cut = [name for name, pixels in images.items() if edge_brightness(pixels) > _BRIGHT_EDGE]
+    varying = varying_flux(scene.thermal)
+    if poor := [name for name in images if max(chi2[name].values()) > _POOR_FIT]:
+        cause = _likeliest_cause(scene, chi2[poor[0]], open_errors, bool(cut), bool(varying))
+        warn(f"the image by {', '.join(poor)} fits the data poorly: {cause}")
+    if varying:
+        warn(varying_source(*varying))
+        findings = []  # no station is to blame
+    if cut:
+        warn(f"the image by {', '.join(cut)} is bright at its edge; widen --fov")
+    for finding in findings[:named]:
+        warn(finding)
+    if scene.settings.gain_amp == AUTO:
+        errors = {
+            name: typical_gain_error(scene.data, scene.operator.forward(each))
+            for name, each in images.items()
+        }
+        if wild := {name: error for name, error in errors.items() if error > MOST_TYPICAL_WIDTH}:
+            warn(large_gains(f"the image by {', '.join(wild)}", max(wild.values())))
+    return tuple(findings)
+
+
+def _likeliest_cause(
+    scene: Scene, chi2: Mapping[str, float], open_errors: NonClosing, cut: bool, varying: bool
+) -> str:
+    settings = scene.settings
+    if varying:
+        return "the source varies within the track"
+    if cut:
+        return "the source does not fit into the field"
+    if scene.grid.fov / scene.grid.npix > scene.observed.beam / 3:
+        return "the pixels are too coarse; raise --npix"
+    if findings := open_errors.findings():
+        return findings[0]
+    if chi2.get("cphase_cov", np.inf) < 2 and "logamp_marg" in chi2:
+        return (
+            "the phases fit, so the gain prior is too narrow for the amplitudes, or --flux is wrong"
+        )
+    if open_errors.typical > 0.15:
+        return "no station is to blame, so this is probably the wrong image; try ehtclosure sample"
+    return (
+        f"all baselines are off by about {np.sqrt(2) * open_errors.typical:.0%}, "
+        f"where --noise allows {settings.noise:.0%}"
+    )
