@@ -107,7 +107,7 @@ def _repeated(one: Band, other: Band) -> bool:
     place = np.searchsorted(theirs[order], own - _SAME_HOURS).clip(max=len(order) - 1)
     shared = np.abs(theirs[order[place]] - own) < _SAME_HOURS
     ours, twin = one.data.select(shared), other.data.select(order[place][shared])
-    gap = np.abs(np.abs(ours.vis) - np.abs(twin.vis))
+    gap = np.abs(ours.vis - twin.vis)
     return bool(
         shared.any()
         and np.mean(gap < np.minimum(_SAME_AMPLITUDE * np.abs(ours.vis), 0.02 * ours.sigma)) > 0.5

@@ -33,7 +33,7 @@ def angle_unit(fov: float) -> tuple[str, float]:
 
 
 def stretch(pixels: Array, top: float) -> Normalize:
-    """Linear, unless `pixels` have a small core beside which much flux is too faint to see. In mJy."""
+    """Linear, unless much of the flux is too faint to see beside a small core. In mJy."""
     ordered = np.sort(pixels, axis=None)[::-1]
     faint = ordered[np.searchsorted(np.cumsum(ordered), _SHOWN_FLUX * ordered.sum())]
     if faint * _PLAIN_RANGE >= ordered[0] or np.mean(ordered > ordered[0] / 2) > _PLAIN_AREA:

@@ -22,6 +22,7 @@ from ehtclosure._workflows.selection import Selection
 PREPARING = "source", "weights", "average", "unstable_phases"
 
 _TRUE_SIGMAS = 0.4, 3.0  # the range of scatter over sigma that passes unremarked
+_FLICKER = 0.003  # of the amplitude; gains scatter as much, whatever the weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +71,8 @@ def weight_complaint(band: Band) -> tuple[float, str | None]:
     if not _TRUE_SIGMAS[0] < ratio < _TRUE_SIGMAS[1]:
         # Steps in time come second, because self-calibration smooths them.
         ratio = min(ratio, scatter.sigma_ratio(*scatter.in_time(band.data)))
-    if np.isinf(ratio) or _TRUE_SIGMAS[0] < ratio < _TRUE_SIGMAS[1]:
+    flicker = 1 < ratio < _FLICKER * np.median(band.data.snr)
+    if np.isinf(ratio) or flicker or _TRUE_SIGMAS[0] < ratio < _TRUE_SIGMAS[1]:
         return ratio, None
     return ratio, (
         f"the weights of {band.name} are not 1/σ²: the data scatter {ratio:.3g} times as much as "

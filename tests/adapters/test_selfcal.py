@@ -5,10 +5,13 @@ import numpy as np
 import pytest
 from dense import Case, gain_covariance
 from scipy import optimize, stats
+from simulated import ten_second_band
 
 from ehtclosure import DataWarning, GainPrior, InputError, estimate_gain_prior, selfcal
 from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._adapters.sky import image_of
 from ehtclosure._core.sky import simulate
+from ehtclosure._workflows.observed import averaged
 
 FLAT = GainPrior()
 
@@ -245,3 +248,31 @@ def test_a_contradicted_prior_names_the_station(truth):
     obs, _ = observe(truth, WIDTHS)
     with pytest.warns(DataWarning, match=r"gain prior of LM \([^;]*\): widen"):
         selfcal(obs, truth, GainPrior(0.1))
+
+
+def test_the_images_spectrum_and_position_are_honoured(obs, truth):
+    plain = selfcal(obs, truth).gains
+    image = truth.copy()
+    image.rf, image.imvec = obs.rf / 1.2, 1.2 * image.imvec
+    image = image.add_const_mf(-1.0)
+    np.testing.assert_allclose(selfcal(obs, image).gains["amp"], plain["amp"], rtol=1e-6)
+    moved, offset = obs.copy(), 7 * eh.RADPERUAS
+    moved.ra -= offset / np.cos(np.radians(obs.dec)) * 12 / np.pi
+    moved.data["vis"] *= np.exp(2j * np.pi * obs.data["u"] * offset)
+    np.testing.assert_allclose(selfcal(moved, truth).gains["phase"], plain["phase"], atol=1e-3)
+    moved.ra, moved.rf = 3.0, 2 * obs.rf
+    with pytest.warns(DataWarning) as caught:
+        selfcal(moved, truth)
+    assert "no spectral index" in str(caught[0].message) and "too far" in str(caught[1].message)
+
+
+def test_gains_solved_on_averages_apply_to_every_unaveraged_row():
+    band, pixels = ten_second_band(), simulate.source_image("disk", 16)
+    image, raw = image_of(pixels, 8 * eh.RADPERUAS, band.target), obsdata_of(band)
+    by_scan = selfcal(raw, image, scan_solutions=True, solution_interval=20)
+    assert by_scan.gains["time"].nunique() == 2
+    calibrated = selfcal(obsdata_of(averaged([band], "scan")[0]), image).apply(raw)
+    np.testing.assert_allclose(calibrated.data["vis"], by_scan.obs.data["vis"], rtol=0.01)
+    first_scan = selfcal(obsdata_of(band.select(band.data.scan == 0)), image)
+    with pytest.warns(DataWarning, match="no solution in their scan"):
+        assert np.isfinite(first_scan.apply(raw).data["vis"]).all()

@@ -9,7 +9,7 @@ from astropy.io import fits
 from ehtclosure import make_image
 from ehtclosure._io.fits_image import read_pixels
 
-SMALL = {"fov": 128, "npix": 16, "flux": 0.6, "maxit": 80}
+SMALL = {"fov": 128, "npix": 16, "flux": 0.6, "maxit": 80, "start": "gaussian"}
 OPTIONS = [word for name, value in SMALL.items() for word in (f"--{name}", value)]
 
 

@@ -8,14 +8,16 @@ import pytest
 
 import ehtclosure
 from ehtclosure import DataWarning, GainPrior, make_image
+from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._adapters.stock import StockImager
-from ehtclosure._core.sky import images
+from ehtclosure._core.sky import images, simulate
 from ehtclosure._core.sky.reconstruction import Objective
+from ehtclosure._workflows.imaging import first_look
 from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.scene import load_scene
 from ehtclosure._workflows.settings import Settings
 
-SMALL = {"fov": 128, "npix": 16, "flux": 0.6, "maxit": 80}
+SMALL = {"fov": 128, "npix": 16, "flux": 0.6, "maxit": 80, "start": "gaussian"}
 M87 = {"fov": 128, "npix": 64, "flux": 0.6}
 
 
@@ -139,3 +141,25 @@ def test_the_ring_of_m87(real_file):
     widths = marginal.gain_prior.amp
     assert max(widths, key=widths.get) == "LM"
     assert widths["LM"] > 5 * widths["default"]
+
+
+@pytest.mark.parametrize(("stations", "method"), [(3, "marginal"), (4, "closure"), (10, "closure")])
+def test_with_no_options_a_point_stays_a_point(stations, method):
+    band = simulate.vlba_coverage()
+    band = band.select(band.data.second < stations)
+    data = simulate.corrupt(band.data, GainPrior(0.1), np.random.default_rng(0))
+    result = make_image(obsdata_of(replace(band, data=data)), method=method)
+    beam = result._scene.observed.beam * result.settings["npix"] / result.settings["fov"]
+    point = np.pad([[1.0]], (len(result.pixels) // 2, len(result.pixels) // 2 - 1))
+    assert images.overlap(*(images.blur(each, beam / 3) for each in (result.pixels, point))) > 0.95
+    assert result.pixels.sum() == pytest.approx(1, rel=0.2)
+
+
+def test_with_no_options_extended_flux_stays_out_and_the_record_makes_the_image_again(obs, truth):
+    obs.data["vis"] *= np.where(np.hypot(obs.data["u"], obs.data["v"]) < 1e8, 2, 1)
+    result = make_image(obs)
+    assert result.settings["flux"] == pytest.approx(0.6, rel=0.25)
+    on_our_grid = images.regrid(result.pixels, result.settings["fov"], 16, 128)
+    assert images.overlap(on_our_grid, truth.imarr()) > 0.95
+    first_look._last.clear()
+    np.testing.assert_array_equal(make_image(obs, **result.settings).pixels, result.pixels)

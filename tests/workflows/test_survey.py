@@ -20,6 +20,7 @@ PLAN = """files = ["clean.uvfits"]
 fov = 128
 npix = 16
 maxit = 60
+start = "gaussian"
 [grid]
 """
 GRID = 'method = ["closure", "marginal"]\nflux = [0.55, 0.6]\nredraw = 3\n'

@@ -2,20 +2,23 @@
 
 Parts are channels, IFs, hands or time stamps. Where they differ by station phases, that is a gain
 error, and taking it out changes no closure. The phases are fitted over whole intervals, so parts
-too weak to judge one sample at a time are judged on their averages. A station is turned only if
-that wins far more power than fitting noise would. The noise is measured from what is left, so
-wrong weights do not mislead the test.
+too weak to judge one sample at a time are judged on their averages.
+
+Phases fitted to noise would always win some power. So a station is turned only if, before any fit,
+the products of its parts lie significantly off the positive real axis. The noise is measured from
+what the fit leaves, so wrong weights do not mislead that test.
 """
 
 from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.special import chdtri
 
 from ehtclosure._core.arrays import Array
 
 _ROUNDS = 3
-_SIGNIFICANT = 4.0  # times the power that a fitted phase wins from noise
+_CHANCE = 1e-5  # of turning a station for nothing
 _BATCH_ELEMENTS = 4_000_000
 
 
@@ -64,13 +67,28 @@ def station_turns(
         np.maximum.at(fitted, interval * count + end, spare)
     noise = scatter / max(2 * spare.sum() - fitted.sum(), 1)
     won, power = per_station(after - before), per_station(after)
-    needed = won > _SIGNIFICANT * noise * np.maximum(fitted.reshape(won.shape), 2)
+    # Each pair of parts enters twice, hence the halves.
+    strays, terms = (
+        each[index] / np.bincount(index)[index] for each in _strays(weighted, weight, gather)
+    )
+    needed = per_station(strays) / 2 > noise * chdtri(np.maximum(per_station(terms), 1), _CHANCE)
     needed &= won > (1 - (1 - least_loss) ** 2) * power
     return np.where(needed[..., None], turns, 1)
 
 
 def turned_by(vis: Array, turns: Array, ends: tuple[Array, Array], interval: Array) -> Array:
     return vis * turns[interval, ends[0]].conj() * turns[interval, ends[1]]
+
+
+def _strays(weighted: Array, weight: Array, gather: sparse.csr_array) -> tuple[Array, Array]:
+    """For each baseline and interval: a χ² of each part against the others, and how many count."""
+    others = weighted.sum(axis=1, keepdims=True, dtype=complex) - weighted
+    products, variance = (
+        gather @ (weighted * others.conj()),
+        gather @ (weight * np.abs(others) ** 2),
+    )
+    distance = products.imag**2 + np.minimum(products.real, 0) ** 2
+    return np.sum(distance / np.maximum(variance, 1e-300), axis=1), np.sum(variance > 0, axis=1)
 
 
 def _leading_phases(

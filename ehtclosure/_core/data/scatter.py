@@ -12,6 +12,7 @@ from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.visibilities import Visibilities
 
 _FEWEST_SAMPLES = 30
+_LONGEST_STEP = 1.1 / 60  # hours; over longer, the source and the gains change
 
 
 def between_parts(vis: Array, weight: Array) -> tuple[Array, Array]:
@@ -27,7 +28,7 @@ def in_time(data: Visibilities) -> tuple[Array, Array]:
     """The same from each amplitude's step to the next in its scan, which phases do not disturb."""
     series = label_rows(data.band, data.scan, data.first, data.second)
     order = np.lexsort((data.time, series))
-    linked = np.diff(series[order]) == 0
+    linked = (np.diff(series[order]) == 0) & (np.diff(data.time[order]) < _LONGEST_STEP)
     this, following = order[:-1][linked], order[1:][linked]
     chi2, dof = np.zeros(len(data)), np.zeros(len(data), dtype=int)
     step = np.abs(data.vis[this]) - np.abs(data.vis[following])

@@ -49,9 +49,13 @@ def open_sites_of(data: Visibilities) -> dict[str, float]:
         closure = np.angle(vis[0, :, second, None] * vis[1] * vis[0].conj())
         noise = variance[0, :, second, None] + variance.sum(axis=0)
         if (strong := noise < _STEADY_SNR**-2).sum() >= _FEWEST_COINCIDENCES:
-            excess = np.mean(closure[strong] ** 2 - noise[strong])
-            doubt = np.sqrt(2 * np.sum(noise[strong] ** 2)) / strong.sum()
-            if excess > max(_LEAST_OPEN**2, 5 * doubt):
+            # The median over third stations, so that one bad outsider does not count.
+            counts = strong.sum(axis=0)
+            sums = np.where(strong, closure**2 - noise, 0).sum(axis=0)
+            excess = np.median(sums[counts > 0] / counts[counts > 0])
+            if excess > max(
+                _LEAST_OPEN**2, 5 * np.sqrt(2 * np.sum(noise[strong] ** 2)) / strong.sum()
+            ):
                 found[f"{data.stations[first]}-{data.stations[second]}"] = float(np.sqrt(excess))
     return found
 

@@ -84,11 +84,11 @@ def with_most_stations_good(prior: GainPrior) -> GainPrior:
 
 
 def typical_gain_error(data: Visibilities, model: Array) -> float:
-    """The median station's rms log amplitude, once the model's scale is set aside."""
+    """The median station's rms log amplitude."""
     residual, weight = _residual_and_weight(data, model)
     space = amplitude_space(data, GainPrior(amp=1.0), data.stamp)
     gains = LinearGains(space, weight).solve(residual)
-    squares = np.bincount(space.prior_width_number, (gains - np.median(gains)) ** 2)
+    squares = np.bincount(space.prior_width_number, gains**2)
     counts = np.bincount(space.prior_width_number)
     return float(np.sqrt(np.median(squares[counts > 0] / counts[counts > 0])))
 

@@ -20,7 +20,7 @@ from ehtclosure._core.gains.loops import Loops
 from ehtclosure._core.gains.prior import GainPrior
 
 _FRACTION, _FLOOR = 0.02, 0.005  # of each amplitude and of the largest; what any image is off by
-_LEAST_SNR = 4.0
+_LEAST_SNR = 7.0
 _BASELINE_SIZE, _BASELINE_SIGMAS, _STANDS_OUT = 0.1, 7.0, 3.0
 _STATION_SIZE = 0.04
 _MOST_BASELINES = 3

@@ -19,4 +19,4 @@ def test_averaging_is_a_weighted_mean_with_common_time_stamps():
 
 def test_averaging_unstable_phases_gets_a_warning():
     with pytest.warns(DataWarning, match="not stable"):
-        averaged([ten_second_band(stable=False)], "scan")
+        averaged([ten_second_band(stable=False)], "scan", align=False)

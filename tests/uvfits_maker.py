@@ -1,0 +1,114 @@
+"""UVFITS files written from the format's definition, with a sky whose visibilities are known."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from astropy.io import fits
+
+from ehtclosure._core.sky import simulate
+
+UAS = simulate.MICROARCSECOND
+RA, DEC, REFERENCE = 187.7059, 12.3911, 230e9
+NAMES = list(simulate.EHT_2017)
+# Flux, and µas east and north. It is lopsided, so that any mirror or shift shows.
+POINTS = np.array([[0.6, 0, 0], [0.3, 24, 8], [0.15, -8, 32]])
+
+
+def sky(u, v):
+    return POINTS[:, 0] @ np.exp(2j * np.pi * UAS * (POINTS[:, 1:] @ np.array([u, v])))
+
+
+def table(name, version=1, **columns):
+    made = [
+        fits.Column(key.replace("_", " "), kind, array=values)
+        for key, (kind, values) in columns.items()
+    ]
+    return fits.BinTableHDU.from_columns(made, name=f"AIPS {name}", ver=version)
+
+
+def antenna_table(names=NAMES, numbers=None, version=1):
+    places = [simulate.EHT_2017[name][0] for name in names]
+    numbers = np.arange(1, len(names) + 1) if numbers is None else numbers
+    made = table("AN", version, ANNAME=("8A", names), STABXYZ=("3D", places), NOSTA=("J", numbers))
+    made.header["RDATE"] = "2017-04-11"
+    return made
+
+
+@dataclass
+class Maker:
+    """`offsets` and `widths` are (set-up, IF). Change the attributes, then call `write`."""
+
+    offsets: tuple = ((0.0,),)
+    widths: tuple = ((1e6,),)
+    channels: int = 1
+    reference_pixel: float = 1.0
+    first_product: int = -1
+    sigma: float = 0.01
+    hours: np.ndarray = field(default_factory=lambda: np.arange(1.0, 7.6, 0.25))
+    integration: float = 10.0
+
+    def __post_init__(self):
+        self.rng = rng = np.random.default_rng(0)
+        self.rows = rows = simulate.eht_coverage(self.hours, self.integration).data
+        self.setup = rows.stamp % len(self.offsets)
+        steps = np.arange(1, self.channels + 1) - self.reference_pixel
+        offsets, widths = np.array(self.offsets), np.array(self.widths)
+        self.frequency = (REFERENCE + offsets[..., None] + steps * widths[..., None])[self.setup]
+        self.parameters = {
+            "UU---SIN": rows.u / REFERENCE,
+            "VV---SIN": rows.v / REFERENCE,
+            "WW---SIN": 0 * rows.u,
+            "BASELINE": 256.0 * (rows.first + 1) + rows.second + 1,
+            "DATE": 2457854.5 + rows.time / 24,
+            "INTTIM": np.full(len(rows), self.integration),
+            "FREQSEL": self.setup + 1.0,
+        }
+        u, v = (each[:, None, None] * self.frequency / REFERENCE for each in (rows.u, rows.v))
+        self.vis = np.repeat(sky(u.ravel(), v.ravel()).reshape(*u.shape, 1), 2, axis=-1)
+        self.vis += self.sigma * (
+            rng.normal(size=self.vis.shape) + 1j * rng.normal(size=self.vis.shape)
+        )
+        self.weight = np.full(self.vis.shape, self.sigma**-2)
+        self.header = {"OBJECT": "M87", "DATE-OBS": "2017-04-11", "CRVAL6": RA, "CRVAL7": DEC}
+        count = offsets.shape[1]
+        frequencies = table(
+            "FQ",
+            FRQSEL=("J", np.arange(len(offsets)) + 1),
+            IF_FREQ=(f"{count}D", offsets),
+            CH_WIDTH=(f"{count}E", widths),
+            SIDEBAND=(f"{count}J", np.sign(widths)),
+        )
+        self.tables = [antenna_table(), frequencies]
+
+    def turn(self, phases, when=0):
+        """Apply station phases of shape (interval, station, IF, channel, hand)."""
+        self.vis = self.vis * np.exp(
+            1j * (phases[when, self.rows.first] - phases[when, self.rows.second])
+        )
+
+    def write(self, path):
+        planes = [self.vis.real, self.vis.imag, *([] if self.weight is None else [self.weight])]
+        values = list(self.parameters.values())
+        groups = fits.GroupData(
+            np.stack(planes, -1)[:, None, None],
+            parnames=list(self.parameters),
+            pardata=values,
+            bitpix=-64,
+        )
+        primary = fits.GroupsHDU(groups)
+        axes = {
+            "COMPLEX": (1, 1, 1),
+            "STOKES": (self.first_product, -1, 1),
+            "FREQ": (REFERENCE, self.widths[0][0], self.reference_pixel),
+            "IF": (1, 1, 1),
+            "RA": (0, 1, 1),
+            "DEC": (0, 1, 1),
+        }
+        for n, (name, numbers) in enumerate(axes.items(), 2):
+            for key, value in zip(
+                ("CTYPE", "CRVAL", "CDELT", "CRPIX"), (name, *numbers), strict=True
+            ):
+                primary.header[f"{key}{n}"] = value
+        primary.header.update(self.header)
+        fits.HDUList([primary, *self.tables]).writeto(path, overwrite=True)
+        return path
