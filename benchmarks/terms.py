@@ -1,6 +1,11 @@
-"""Value, gradient and set-up of our terms beside ehtim's, through the Imager, on 64² pixels."""
+"""Value, gradient and set-up of our terms beside ehtim's, through the Imager, on 64² pixels.
 
+The peer is the installed ehtim. ``--brief`` leaves out the comparison with vis_marg.
+"""
+
+import importlib.metadata
 import itertools
+import sys
 from functools import partial
 
 import numpy as np
@@ -12,7 +17,8 @@ from ehtclosure._adapters.sky import operator_for
 
 OURS = {"cphase_cov": 1, "logcamp_cov": 1}
 THEIRS = {"cphase_diag": 1, "logcamp_diag": 1}
-STOCK_TRANSFORMS = ("direct", "fast")
+VERSION = importlib.metadata.version("ehtim")
+STOCK_TRANSFORMS = "direct", "fast" if VERSION.startswith("1.3") else "nfft"
 
 
 def build(obs, image, terms, **keywords):
@@ -86,10 +92,13 @@ def complex_against_gaussian(label, obs, image):
 def main():
     observations, image = m87()
     ehtclosure.register()
-    rows = [row for item in observations.items() for row in complex_against_gaussian(*item, image)]
-    show(rows, "vis_marg beside phase_marg + logamp_marg")
+    if "--brief" not in sys.argv:
+        rows = [
+            row for item in observations.items() for row in complex_against_gaussian(*item, image)
+        ]
+        show(rows, "vis_marg beside phase_marg + logamp_marg")
     rows = [against_ehtim(*item, image) for item in observations.items()]
-    show(rows, "cphase_cov + logcamp_cov beside cphase_diag + logcamp_diag at its faster ttype")
+    show(rows, f"cphase_cov + logcamp_cov beside the *_diag terms of ehtim {VERSION}")
 
 
 if __name__ == "__main__":

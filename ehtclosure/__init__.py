@@ -18,7 +18,7 @@ if TYPE_CHECKING:
         closure_phases,
         log_closure_amplitudes,
     )
-    from ehtclosure._adapters.internals import register, register_term, unregister
+    from ehtclosure._adapters.hooks.registry import register, register_term, unregister
     from ehtclosure._core.gains.prior import GainPrior
     from ehtclosure._core.likelihoods.base import Likelihood
     from ehtclosure._core.likelihoods.terms import likelihood
@@ -57,12 +57,12 @@ _HOMES = {
     "log_closure_amplitudes": "_adapters.closure_tables",
     "make_image": "_workflows.imaging.result",
     "read_gain_prior": "_io.prior_file",
-    "register": "_adapters.internals",
-    "register_term": "_adapters.internals",
+    "register": "_adapters.hooks.registry",
+    "register_term": "_adapters.hooks.registry",
     "sample": "_workflows.sampling.run",
     "selfcal": "_adapters.calibration",
     "survey": "_workflows.survey.run",
-    "unregister": "_adapters.internals",
+    "unregister": "_adapters.hooks.registry",
 }
 _MODULES = ("matrices", "minimal_sets", "noise", "redundancy")
 

@@ -23,6 +23,7 @@ SITES = {
 
 def options(description):
     parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--data", type=Path, help="a UVFITS file, for the examples that take one")
     parser.add_argument("-o", "--output", type=Path, default=Path("figures"))
     parser.add_argument("--quick", action="store_true", help="coarse, for a quick check")
     return parser.parse_args()
@@ -45,23 +46,30 @@ def observed_ring(npix, gain_error):
         0.6 * pixels / pixels.sum(), 128 / npix * UAS, 12.514, 12.391, source="ring"
     )
 
-    table = np.zeros(len(SITES), dtype=eh.DTARR)
-    table["site"] = list(SITES)
-    table["x"], table["y"], table["z"] = 1e3 * np.array(list(SITES.values())).T[:3]
-    table["sefdr"] = table["sefdl"] = [site[3] for site in SITES.values()]
-    place = truth.ra, truth.dec, truth.rf, 2e9
-    empty = eh.array.Array(table).obsdata(*place, 240, 1200, 14, 21, timetype="GMST", tau=0.0)
-    obs = truth.observe_same_nonoise(empty, ttype="direct")
+    return truth, with_errors(
+        truth.observe_same_nonoise(coverage(truth), ttype="direct"), gain_error
+    )
 
-    rng = np.random.default_rng(0)
+
+def coverage(image, sites=SITES, hours=(14, 21), cadence=1200):
+    table = np.zeros(len(sites), dtype=eh.DTARR)
+    table["site"] = list(sites)
+    table["x"], table["y"], table["z"] = 1e3 * np.array(list(sites.values())).T[:3]
+    table["sefdr"] = table["sefdl"] = [site[3] for site in sites.values()]
+    place = image.ra, image.dec, image.rf, 2e9
+    return eh.array.Array(table).obsdata(*place, 240, cadence, *hours, timetype="GMST", tau=0.0)
+
+
+def with_errors(obs, gain_error, seed=0):
+    rng = np.random.default_rng(seed)
     data = obs.data
     stamp = np.unique(data["time"], return_inverse=True)[1]
-    shape = stamp.max() + 1, len(SITES)
+    shape = stamp.max() + 1, len(obs.tarr)
     gains = np.exp(gain_error * rng.normal(size=shape) + 2j * np.pi * rng.random(shape))
     first, second = (gains[stamp, [obs.tkey[name] for name in data[end]]] for end in ("t1", "t2"))
     noise = rng.normal(size=len(data)) + 1j * rng.normal(size=len(data))
     data["vis"] = first * second.conj() * data["vis"] + data["sigma"] * noise
-    return truth, obs
+    return obs
 
 
 def show(axes, image, title):

@@ -57,6 +57,12 @@ def registered():
 
 
 @pytest.fixture
+def m_rings(monkeypatch):
+    """ehtim 1.3 builds them with a name that numpy 2 has dropped."""
+    monkeypatch.setattr(np, "complex_", np.complex128, raising=False)
+
+
+@pytest.fixture
 def truth():
     from ehtclosure._adapters.sky import image_of
 

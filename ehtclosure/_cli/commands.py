@@ -102,8 +102,13 @@ def _run_comparison(
 ) -> int:
     from ehtclosure._workflows.comparison import check_folder
 
-    check_folder(options.output, options.method, with_truth, options.overwrite)
-    result = run(progress=console.progress, **_settings(options))
+    check_folder(options.output, options.method, options.baseline, with_truth, options.overwrite)
+    result = run(
+        progress=console.progress,
+        baseline=options.baseline,
+        workers=options.workers,
+        **_settings(options),
+    )
     result.save(options.output, overwrite=options.overwrite)
     console.flush()
     _print_setup(result.images["marginal"])

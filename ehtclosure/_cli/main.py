@@ -59,7 +59,7 @@ def _command(options: argparse.Namespace) -> Callable[[argparse.Namespace, Conso
         return options.run
     if options.posterior:
         return getattr(sampling, options.run.__name__)
-    for name in (*_POSTERIOR_ONLY, "scheduler", "workers"):
+    for name in (*_POSTERIOR_ONLY, "scheduler"):
         if getattr(options, name) is not None:
             raise InputError(f"{_flag(name)} needs --posterior")
     return options.run
@@ -107,6 +107,12 @@ def _parser() -> _Parser:
         (demo, "show the posterior beside the truth instead"),
     ):
         each.add_argument("--posterior", action="store_true", help=meaning)
+        each.add_argument(
+            "--no-baseline",
+            dest="baseline",
+            action="store_false",
+            help="leave out ehtim's image, the slowest",
+        )
         _add_workers(each)
         _add_settings(each, "settings of --posterior", _POSTERIOR_ONLY, posterior.SampleSettings)
     image.add_argument(

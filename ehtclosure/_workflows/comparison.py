@@ -14,17 +14,19 @@ from ehtclosure._core.arrays import Array, wrap
 from ehtclosure._core.closures.sets import build_closure_set
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
 from ehtclosure._core.gains.prior import GainPrior
-from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS, TERMS
+from ehtclosure._core.likelihoods.terms import TERMS
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import correlation
 from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.output import check_writable, staged, to_json, write_csv
 from ehtclosure._io.prior_file import describe_prior
 from ehtclosure._version import __version__
+from ehtclosure._workflows.executors import aside
 from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.result import ImageResult, reconstruct_each, write_fits
 from ehtclosure._workflows.imaging.scene import Scene, build_scene, load_scene
-from ehtclosure._workflows.imaging.stock_rounds import stock_imager
+from ehtclosure._workflows.imaging.stock_rounds import stock_image, stock_imager
+from ehtclosure._workflows.instrument import Instrument
 from ehtclosure._workflows.observed import prepared
 from ehtclosure._workflows.progress import Progress
 from ehtclosure._workflows.settings import METHODS, Settings
@@ -128,30 +130,51 @@ class Comparison:
         }
 
 
-def compare(observations: Any, *, progress: Progress | None = None, **settings: Any) -> Comparison:
+def compare(
+    observations: Any,
+    *,
+    progress: Progress | None = None,
+    baseline: bool = True,
+    workers: int | None = None,
+    **settings: Any,
+) -> Comparison:
     """Image by ``closure``, ``marginal``, ``selfcal`` and ehtim's ``cphase`` + ``logcamp``.
 
-    The arguments are those of `make_image`; ``method="vis_marg"`` adds that method.
+    The arguments are those of `make_image`; ``method="vis_marg"`` adds that method. ehtim's
+    image is the slowest, so it is made on a second core unless `workers` is 1, or left out if
+    `baseline` is false.
     """
-    return _compare(load_scene(observations, Settings.parse(settings)), progress)
+    return _compare(load_scene(observations, Settings.parse(settings)), progress, baseline, workers)
 
 
-def demo(*, progress: Progress | None = None, **given: Any) -> Comparison:
+def demo(
+    *,
+    progress: Progress | None = None,
+    baseline: bool = True,
+    workers: int | None = None,
+    **given: Any,
+) -> Comparison:
     """The comparison on a simulated ring, seen by the 2017 EHT through gain errors."""
     settings = Settings.parse(DEMO_SETTINGS | {k: v for k, v in given.items() if v is not None})
     grid: dict[str, Any] = {name: getattr(settings, name) for name in DEMO_SETTINGS}
     truth, band = simulate.demo_observation(**grid)
-    return _compare(build_scene(prepared([band], settings), settings), progress, truth)
+    return _compare(
+        build_scene(prepared([band], settings), settings), progress, baseline, workers, truth
+    )
 
 
-def check_folder(folder: Path, method: str | None, with_truth: bool, overwrite: bool) -> None:
-    names = [f"{name}.fits" for name in _methods(method or COMPARED[0])]
+def check_folder(
+    folder: Path, method: str | None, baseline: bool, with_truth: bool, overwrite: bool
+) -> None:
+    names = [f"{name}.fits" for name in _methods(method or COMPARED[0], baseline)]
     names += ["gains.csv", "summary.json", "report.pdf", *["truth.fits", "demo.png"] * with_truth]
     check_writable(folder.expanduser(), names, overwrite)
 
 
-def _methods(extra: str) -> list[str]:
-    return [name for name in METHODS if name in (*COMPARED, extra)]
+def _methods(extra: str, baseline: bool) -> list[str]:
+    return [
+        name for name in METHODS if name in (*COMPARED, extra) and (baseline or name != "ehtim")
+    ]
 
 
 def _with_truth(images: dict[str, ImageResult], truth: Array | None) -> dict[str, Array]:
@@ -159,12 +182,20 @@ def _with_truth(images: dict[str, ImageResult], truth: Array | None) -> dict[str
     return pixels if truth is None else {"truth": truth, **pixels}
 
 
-def _compare(scene: Scene, progress: Progress | None, truth: Array | None = None) -> Comparison:
-    methods = Methods(scene, progress)
-    for name in CLOSURE_TERMS:
-        methods.closures.term(name)  # refuses data without closures before any work
-    stock = stock_imager(scene)
-    images = reconstruct_each(methods, _methods(scene.settings.method))
+def _compare(
+    scene: Scene,
+    progress: Progress | None,
+    baseline: bool,
+    workers: int | None,
+    truth: Array | None = None,
+) -> Comparison:
+    Instrument(scene.data, GainPrior()).terms("closure")  # refuses data without closures at once
+    # A redraw makes data of its own later, so then there is nothing to start on yet.
+    with aside(
+        workers if baseline and not scene.settings.redraw else 1, stock_image, scene
+    ) as made:
+        methods, stock = Methods(scene, progress, made), stock_imager(scene)
+        images = reconstruct_each(methods, _methods(scene.settings.method, baseline))
     pixels = _with_truth(images, truth)
     chi2 = {
         name: methods.reduced_chi2(each, TERMS) | stock.chi2(each) for name, each in pixels.items()

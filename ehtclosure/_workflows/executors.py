@@ -48,7 +48,7 @@ _ONE_AT_A_TIME = threading.Lock()
 @contextlib.contextmanager
 def executor(workers: Any, scheduler: Any, say: Callable[[str], None]) -> Iterator[Execute]:
     if scheduler is None:
-        count = loky.cpu_count() if workers is None else units.whole(workers, "workers", 1)
+        count = _worker_count(workers)
         with contextlib.closing(_Processes(count)) as processes:
             yield _serially if count == 1 else processes.execute
         return
@@ -66,6 +66,33 @@ def executor(workers: Any, scheduler: Any, say: Callable[[str], None]) -> Iterat
         raise InputError(f"cannot reach the Dask scheduler at {scheduler}: {error}") from None
     with client:
         yield partial(_on_dask, client=client, say=say)
+
+
+@contextlib.contextmanager
+def aside(
+    workers: Any, function: Callable[..., Any], *arguments: Any
+) -> Iterator[Callable[[], Any]]:
+    """Start a call in another process, if there is a core for it. Yields what waits for it."""
+    if _worker_count(workers) == 1:
+        yield partial(function, *arguments)
+        return
+    pool = _pool(1)
+    try:
+        yield pool.submit(function, *arguments).result
+    except BrokenExecutor:
+        raise InputError("a worker process died; out of memory? Try --workers 1") from None
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _worker_count(workers: Any) -> int:
+    return loky.cpu_count() if workers is None else units.whole(workers, "workers", 1)
+
+
+def _pool(workers: int) -> Any:
+    return loky.ProcessPoolExecutor(
+        workers, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
+    )
 
 
 def in_this_thread(tasks: Sequence[Task]) -> Finished:
@@ -93,12 +120,7 @@ class _Processes:
         """A dead worker takes its pool along; the tasks it may have held are retried singly."""
         waiting, deaths = deque(tasks), Counter[str]()
         while waiting:
-            self._pool = self._pool or loky.ProcessPoolExecutor(
-                min(self._workers, len(waiting)),
-                initializer=_follow,
-                initargs=(os.getpid(),),
-                env=_ONE_THREAD,
-            )
+            self._pool = self._pool or _pool(min(self._workers, len(waiting)))
             running: dict[Any, Task] = {}
             try:
                 while waiting or running:

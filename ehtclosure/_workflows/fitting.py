@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +11,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ehtclosure._adapters.closure_tables import usable_above
+from ehtclosure._adapters.model_function import ModelFunction
 from ehtclosure._adapters.quiet import ehtim
-from ehtclosure._adapters.sky import sample_model
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
 from ehtclosure._core.gains.prior import GainPrior, require_prior
@@ -49,6 +48,8 @@ class ModelLikelihood:
     parameters
         The range of each free parameter. For a ``Model`` a name is a component's number and one
         of its keys, as in ``"0.FWHM"``; the number may be left out where only one has the key.
+        An m-ring's coefficients go by ehtim's names: ``beta1_abs`` and ``beta1_arg``, or
+        ``beta1_re`` and ``beta1_im``, and likewise ``betapol-1_re``, ``betacpol0`` and so on.
     terms
         At most one representation of the phases and one of the amplitudes, or ``vis_marg``.
     gain_prior
@@ -70,7 +71,7 @@ class ModelLikelihood:
         self._lowest, self._highest = _checked_ranges(parameters)
         self._source_names = list(parameters)
         if isinstance(model, ehtim.model.Model):
-            model = _ModelFunction(model, self._source_names, pol)
+            model = ModelFunction(model, self._source_names, pol)
         if not callable(model):
             raise InputError(
                 "the model must be an ehtim Model or a function of (u, v, **parameters)"
@@ -150,33 +151,6 @@ class ModelLikelihood:
                 f"expected {self.ndim} parameters, not an array of shape {vector.shape}"
             )
         return vector
-
-
-class _ModelFunction:
-    """An ehtim ``Model`` as a function of some of its parameters."""
-
-    def __init__(self, model: Any, names: Sequence[str], pol: str) -> None:
-        self._model, self._pol = copy.deepcopy(model), pol
-        places = {
-            f"{number}.{key}": (number, key)
-            for number, component in enumerate(model.params)
-            for key, value in component.items()
-            if isinstance(value, int | float)
-        }
-        keys = [key for _, key in places.values()]
-        self._places = places | {
-            key: (number, key) for number, key in places.values() if keys.count(key) == 1
-        }
-        for name in names:
-            require_known(name, self._places, "model parameter")
-
-    def __call__(self, u: Array, v: Array, **values: float) -> Array:
-        model = copy.copy(self._model)
-        model.params = [dict(component) for component in model.params]
-        for name, value in values.items():
-            number, key = self._places[name]
-            model.params[number][key] = value
-        return sample_model(model, u, v, self._pol)
 
 
 def _checked_terms(terms: list[str]) -> list[str]:

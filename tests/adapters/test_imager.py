@@ -32,9 +32,13 @@ def make_imager(obs, image, terms=CLOSURES, **keywords):
     return eh.imager.Imager(obs, image, data_term=dict(terms), **keywords)
 
 
+def start_of(imager):
+    return imager._init_vec if hasattr(imager, "_init_vec") else imager._xinit
+
+
 def check_gradient(imager):
     rng = np.random.default_rng(0)
-    point = imager._xinit + 0.2 * rng.normal(size=len(imager._xinit))
+    point = start_of(imager) + 0.2 * rng.normal(size=len(start_of(imager)))
     assert_gradient(imager.objfunc, point, imager.objgrad(point), rng, tolerance=1e-5)
 
 
@@ -68,11 +72,11 @@ def test_every_ttype_with_a_clip_mask(obs, ttype, shape):
 def test_pooled_gradient_is_the_weighted_sum_of_each_terms(obs):
     weights = {**EVERYTHING, "cphase_cov": 0, "amp": 2}
     imager = make_imager(obs, blob(obs), weights, ttype="direct", reg_term={"simple": 0})
-    pixels = np.exp(imager._xinit)
+    pixels = np.exp(start_of(imager))
     separate = imager.make_chisqgrad_dict(pixels)
     assert all(gradient.any() for gradient in separate.values())
     expected = pixels * sum(weights[name] * separate[name] for name in weights)
-    np.testing.assert_allclose(imager.objgrad(imager._xinit), expected, rtol=1e-7)
+    np.testing.assert_allclose(imager.objgrad(start_of(imager)), expected, rtol=1e-7)
     imager.chisq_transform = True
     check_gradient(imager)
 
@@ -326,7 +330,7 @@ def test_unregister_restores_ehtim_and_stock_results_never_change(obs):
 def test_unknown_ehtim_is_refused_and_left_alone(monkeypatch, change):
     ehtclosure.unregister()
     if change == "version":
-        monkeypatch.setattr(importlib.metadata, "version", lambda name: "1.4.0")
+        monkeypatch.setattr(importlib.metadata, "version", lambda name: "1.5.0")
     elif change == "dispatch":
         monkeypatch.setattr(eh.imager.Imager, "objfunc", lambda self, imvec: 0.0)
     else:

@@ -94,7 +94,7 @@ def test_station_phases_between_parts_cost_no_signal_even_in_weak_samples(read, 
     maker.turn(maker.rng.uniform(-3, 3, (7, 7, *shape)), maker.rows.scan * each_scan)
     bands = read(maker)
     assert_right_but_for_phase_gains(bands)
-    assert [note.split()[2] for note in bands[0].notes if "aligned" in note][0] == kind
+    assert next(note.split()[2] for note in bands[0].notes if "aligned" in note) == kind
 
 
 @pytest.mark.parametrize("sigma", [0.01, 3.0])

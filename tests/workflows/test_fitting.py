@@ -101,3 +101,17 @@ def test_errors_name_the_cause(obs):
             ModelLikelihood(obs, *arguments)
     with pytest.raises(InputError, match="NaN"):
         ModelLikelihood(obs, blob, RANGE)([np.nan])
+
+
+def test_every_coefficient_of_an_m_ring_can_be_fitted(obs, m_rings):
+    def ring(*betas):
+        return eh.model.Model().add_thick_mring(0.6, 42 * UAS, 10 * UAS, beta_list=list(betas))
+
+    expected = ModelLikelihood(obs, ring(0.3j, 0.1 - 0.2j), {"F0": (0, 1)})([0.6])
+    names = "beta1_arg", "0.beta1_abs", "beta2_im"
+    start = ring(0.0, 0.1)
+    likelihood = ModelLikelihood(obs, start, dict.fromkeys(names, (-2, 2)))
+    assert likelihood([np.pi / 2, 0.3, -0.2]) == pytest.approx(expected)
+    assert list(start.params[0]["beta_list"]) == [0.0, 0.1]
+    with pytest.raises(InputError, match="another parameter sets"):
+        ModelLikelihood(obs, start, dict.fromkeys(("beta1_abs", "beta1_re"), (0, 1)))

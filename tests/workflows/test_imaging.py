@@ -163,3 +163,14 @@ def test_with_no_options_extended_flux_stays_out_and_the_record_makes_the_image_
     assert images.overlap(on_our_grid, truth.imarr()) > 0.95
     first_look._last.clear()
     np.testing.assert_array_equal(make_image(obs, **result.settings).pixels, result.pixels)
+
+
+def test_the_baseline_is_the_same_on_another_core_and_can_be_left_out(obs, tmp_path):
+    settings = SMALL | {"maxit": 5, "gain_amp": 0.1}
+    aside = ehtclosure.compare(obs, workers=2, **settings).images["ehtim"]
+    np.testing.assert_allclose(aside.pixels, make_image(obs, method="ehtim", **settings).pixels)
+    assert list(ehtclosure.compare(obs, baseline=False, **settings).images) == [
+        "closure",
+        "marginal",
+        "selfcal",
+    ]

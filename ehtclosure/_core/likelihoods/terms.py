@@ -27,6 +27,10 @@ GAUSSIAN_SNR = 3.0
 LOW_SNR_SHARE = 0.25
 
 
+class NoFreedomError(InputError):
+    """Unknown gains absorb all the data."""
+
+
 def likelihood(
     term: str,
     time: ArrayLike,
@@ -98,7 +102,7 @@ def build_term(
         else:
             term = AmplitudeLikelihood(kept, variance, widths["amp"])
     if term.dof == 0:
-        raise InputError(
+        raise NoFreedomError(
             f"{name} has no degrees of freedom: unknown gains absorb all {len(kept)} visibilities "
             "(a closure phase needs 3 stations at one time stamp, a closure amplitude 4)"
         )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.gains.prior import GainPrior
@@ -18,7 +18,7 @@ from ehtclosure._workflows.imaging.schedule import (
     own_minimiser,
 )
 from ehtclosure._workflows.imaging.selfcal_loop import alternate
-from ehtclosure._workflows.imaging.stock_rounds import stock_minimiser
+from ehtclosure._workflows.imaging.stock_rounds import stock_image
 from ehtclosure._workflows.instrument import Instrument
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.settings import AUTO
@@ -29,9 +29,16 @@ METHODS_WITH_PRIOR = ("marginal", "selfcal", "vis_marg")
 class Methods:
     """Images of one scene. The closure image and the gain prior are worked out only once."""
 
-    def __init__(self, scene: Scene, progress: Progress | None = None) -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        progress: Progress | None = None,
+        baseline: Callable[[], Reconstruction] | None = None,
+    ) -> None:
+        """`baseline` fetches the ``ehtim`` image, if that is being made elsewhere."""
         self.scene = scene
         self.progress = progress or silent
+        self._baseline = baseline or partial(stock_image, scene, self.progress)
         self.closures = Instrument(scene.data, GainPrior())
 
     def image(self, method: str) -> Reconstruction:
@@ -39,8 +46,8 @@ class Methods:
         if method == "closure":
             return self.closure
         if method == "ehtim":
-            minimise = stock_minimiser(self.scene)
-            return follow_schedule(self.scene, self.closures, method, minimise, self.progress)
+            self.progress("ehtim")
+            return self._baseline()
         instrument, head_start = self._instrument_and_seconds
         if method == "selfcal" or (self.estimates_prior and self.scene.start is None):
             head_start += self.closure.seconds

@@ -7,10 +7,15 @@ from functools import cache
 from typing import Any
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._workflows.imaging.scene import Scene
 from ehtclosure._workflows.imaging.schedule import (
     Minimiser,
+    Reconstruction,
+    follow_schedule,
 )
+from ehtclosure._workflows.instrument import Instrument
+from ehtclosure._workflows.progress import Progress, silent
 
 STOCK_TERMS = ("cphase", "logcamp")
 
@@ -30,3 +35,8 @@ def stock_minimiser(scene: Scene, terms: Sequence[str] = STOCK_TERMS, **options:
         return imager().minimise(start, weight, scene.settings.maxit)
 
     return minimise
+
+
+def stock_image(scene: Scene, progress: Progress = silent) -> Reconstruction:
+    closures = Instrument(scene.data, GainPrior())
+    return follow_schedule(scene, closures, "ehtim", stock_minimiser(scene), progress)

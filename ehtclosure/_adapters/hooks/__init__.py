@@ -1,0 +1,1 @@
+"""Where our terms enter ehtim. No other folder touches its internals."""

@@ -1,0 +1,51 @@
+"""The ``Imager`` of ehtim 1.3, which calls ``imager_utils`` for each term."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ehtclosure._adapters.hooks import imager
+from ehtclosure._adapters.hooks.names import Hook, is_ours
+from ehtclosure._adapters.quiet import ehtim
+from ehtclosure._core.arrays import Array
+from ehtclosure._errors import warn
+
+SERIES = "1.3."
+
+
+def hooks() -> list[Hook]:
+    owner = ehtim.imager.Imager
+    return [
+        (owner, "__init__", imager.construct),
+        (owner, "make_image", imager.make_image),
+        (owner, "init_imager", _init_imager),
+        (owner, "objgrad", _objective_gradient),
+    ]
+
+
+def must_mention() -> list[tuple[Any, str]]:
+    """Functions, and a name that each must use if the hooks are to work."""
+    owner = ehtim.imager.Imager
+    return [
+        (owner.objfunc, "make_chisq_dict"),
+        (owner.objgrad, "make_chisqgrad_dict"),
+        (owner.make_chisq_dict, "chisq"),
+        (owner.make_chisqgrad_dict, "chisqgrad"),
+        (owner.init_imager, "_data_tuples"),
+        (owner.check_params, "DATATERMS"),
+    ]
+
+
+def _init_imager(original: Any, /, self: Any) -> None:
+    stock = [name for name in self.dat_term_next if not is_ours(name)]
+    mixed = 0 < len(stock) < len(self.dat_term_next)
+    if mixed and self._ttype == "nfft" and not hasattr(ehtim.observing.obs_helpers, "NFFT"):
+        warn(f"pynfft is not installed, so {', '.join(stock)} will use ttype='direct'")
+        self._ttype = "direct"
+    imager.init_imager(original, self, self.pol_next)
+
+
+def _objective_gradient(original: Any, /, self: Any, imvec: Array) -> Array:
+    if self.chisq_transform:  # then the objective is not a weighted sum of the terms
+        return original(self, imvec)
+    return imager.pooled_gradient(original, self, imvec)
