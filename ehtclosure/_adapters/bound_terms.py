@@ -72,11 +72,14 @@ class TermGroup:
     def __init__(
         self, data: Visibilities, terms: dict[str, Likelihood], grid: Any, mask: Any
     ) -> None:
-        self.data, self.terms = data, terms
+        from ehtclosure._core.likelihoods.fused import quickened  # numba is slow to load
+        from ehtclosure._core.sky.patch_transform import PatchOperator
+
+        self.data, self.terms = data, {name: quickened(term) for name, term in terms.items()}
         self.pooled_weights: Mapping[str, float] | None = None
-        self._operator = operator_for(grid, data.u, data.v)
+        self._operator = operator_for(grid, data.u, data.v, PatchOperator)
         self._mask = None if mask is None or np.all(mask) else np.array(mask, dtype=bool)
-        self._pixels = np.empty(0)
+        self._latest = b""
         self._results: dict[str, tuple[float, Array]] = {}
 
     def value(self, name: str, pixels: Array) -> float:
@@ -97,11 +100,11 @@ class TermGroup:
         return gradient if self._mask is None else gradient[self._mask]
 
     def _result(self, name: str, pixels: Array) -> tuple[float, Array]:
-        if not np.array_equal(pixels, self._pixels):
-            self._pixels, self._results = np.array(pixels), {}
+        if (latest := pixels.tobytes()) != self._latest:
+            self._latest, self._results = latest, {}
             if self._mask is not None:
-                pixels = np.zeros(len(self._mask))
-                pixels[self._mask] = self._pixels
+                inside, pixels = pixels, np.zeros(len(self._mask))
+                pixels[self._mask] = inside
             self._model = self._operator.forward(pixels)
         if name not in self._results:
             try:

@@ -15,7 +15,9 @@ from ehtclosure._core.sky.placement import shift_factor, warn_of_frequency
 from ehtclosure._errors import InputError
 
 
-def operator_for(image: Any, u: Array, v: Array) -> FourierOperator:
+def operator_for(
+    image: Any, u: Array, v: Array, kind: type[FourierOperator] = FourierOperator
+) -> FourierOperator:
     """The transform of images on the grid of `image`, with its pulse and position angle."""
     if image.pa:
         cosine, sine = np.cos(image.pa), np.sin(image.pa)
@@ -25,7 +27,7 @@ def operator_for(image: Any, u: Array, v: Array) -> FourierOperator:
         # ehtim's pulses take one point at a time.
         points = zip(2 * np.pi * u, 2 * np.pi * v, strict=True)
         pulse = np.array([image.pulse(x, y, image.psize, dom="F") for x, y in points])
-    return FourierOperator(u, v, (image.ydim, image.xdim), image.psize, pulse)
+    return kind(u, v, (image.ydim, image.xdim), image.psize, pulse)
 
 
 def model_visibilities(sky: Any, data: Visibilities, pol: str = "I", mask: Any = ()) -> Array:

@@ -88,7 +88,7 @@ class Settings:
         values = {name: _checked(name, value) for name, value in values.items()}
         if "prior_fwhm" in values and values.setdefault("start", "gaussian") != "gaussian":
             raise InputError("prior_fwhm is the size of the Gaussian start; it needs that start")
-        defaults = _WITH_GAUSSIAN_START if values.get("start") == "gaussian" else {}
+        defaults: dict[str, Any] = _WITH_GAUSSIAN_START if values.get("start") == "gaussian" else {}
         settings = cls(**defaults | values)
         if settings.gain_offset != cls.gain_offset and (
             (settings.gain_amp == AUTO) != (settings.gain_offset == AUTO)

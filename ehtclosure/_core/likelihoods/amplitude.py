@@ -22,13 +22,13 @@ class _LogAmplitudeLikelihood(Likelihood):
     """
 
     def __init__(self, data: Visibilities, dof: int, log_det_covariance: float) -> None:
-        self._measured = np.log(np.abs(data.vis))
+        self.measured = np.log(np.abs(data.vis))
         self._row_count, self.dof = len(data), dof
         self._log_normalisation = -0.5 * (dof * LOG_TWO_PI + log_det_covariance)
 
     def _evaluate(self, model: Array) -> tuple[float, Array]:
         power, reciprocal = floored_power(model)
-        chi2, slope = self._quadratic_form(0.5 * np.log(power) - self._measured)
+        chi2, slope = self._quadratic_form(0.5 * np.log(power) - self.measured)
         return chi2, model * (2 * slope * reciprocal)
 
     @abstractmethod
@@ -41,13 +41,13 @@ class AmplitudeLikelihood(_LogAmplitudeLikelihood):
 
     def __init__(self, data: Visibilities, variance: Array, width: Array) -> None:
         graph = GainGraph(data)
-        self._loops = Loops(graph, AMPLITUDE, 1 / variance, width)
-        super().__init__(data, self._loops.dof, self._loops.log_det_covariance)
+        self.loops = Loops(graph, AMPLITUDE, 1 / variance, width)
+        super().__init__(data, self.loops.dof, self.loops.log_det_covariance)
 
     def _quadratic_form(self, residual: Array) -> tuple[float, Array]:
-        closure = self._loops.close(residual)
-        weighted = self._loops.weigh(closure)
-        return float(closure @ weighted), self._loops.spread(weighted)
+        closure = self.loops.close(residual)
+        weighted = self.loops.weigh(closure)
+        return float(closure @ weighted), self.loops.spread(weighted)
 
 
 class CorrelatedAmplitudeLikelihood(_LogAmplitudeLikelihood):

@@ -1,4 +1,4 @@
-"""The phase term plus the amplitude term, compiled into one pass for the sampler.
+"""The phase and amplitude terms, compiled for the many evaluations of a sampler or an imager.
 
 The mathematics is that of ``phase.py`` and ``amplitude.py``, which the tests hold this to.
 """
@@ -17,8 +17,13 @@ from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.loops import Loops
 from ehtclosure._core.gains.space import GainSpace
+from ehtclosure._core.likelihoods.amplitude import AmplitudeLikelihood
+from ehtclosure._core.likelihoods.base import Likelihood
+from ehtclosure._core.likelihoods.phase import PhaseLikelihood
 
 Rows = tuple[Array, Array, Array]  # a sparse matrix: where each row starts, columns and values
+
+_FEW_ROWS = 1500
 
 
 class FusedTerms:
@@ -34,10 +39,8 @@ class FusedTerms:
     ) -> None:
         self.loops = loops = Loops(GainGraph(data), PHASE, 1 / phase_variance, phase_width)
         self.gains = gains = LinearGains(space, 1 / amplitude_variance)
-        weight, paths, inverse = loops.factors()
         self._reciprocal = 1 / data.vis
-        self._loops = loops.chords, loops.basis, weight, loops.precision_diagonal
-        self._loop_matrices = _rows(paths), _rows(inverse)
+        self._loops = _arrays(loops)
         self._weight = 1 / amplitude_variance
         self._gain_matrices = _rows(space.rows.matrix(space.size)), _rows(gains.whitening)
         self._factors = gains.factor.factors()
@@ -48,11 +51,34 @@ class FusedTerms:
     def __call__(self, model: Array) -> tuple[float, float, Array]:
         """χ² of the phases and of the amplitudes, and half their gradient by the model."""
         log_ratio, angle = _polar(model, self._reciprocal)
-        phase, by_angle = _phase_term(angle, *self._loops, *self._loop_matrices)
+        phase, by_angle = _loop_term(angle, True, *self._loops)
         amplitude, by_log = _amplitude_term(
             log_ratio, self._weight, *self._gain_matrices, *self._factors
         )
         return phase, amplitude, _by_model(model, by_log, by_angle)
+
+
+class _CompiledTerm(Likelihood):
+    def __init__(self, plain: PhaseLikelihood | AmplitudeLikelihood) -> None:
+        self._plain, self.dof, self._row_count = plain, plain.dof, len(plain.measured)
+        self._log_normalisation = plain._log_normalisation
+        self._arguments = plain.measured, isinstance(plain, PhaseLikelihood), *_arrays(plain.loops)
+
+    def _evaluate(self, model: Array) -> tuple[float, Array]:
+        chi2, gradient = _single_term(model, *self._arguments)
+        return (chi2, gradient) if len(gradient) else self._plain._evaluate(model)
+
+
+def quickened(term: Likelihood) -> Likelihood:
+    """The same term, compiled if it is so small that numpy's overhead would be most of its cost."""
+    if isinstance(term, PhaseLikelihood | AmplitudeLikelihood) and len(term.measured) < _FEW_ROWS:
+        return _CompiledTerm(term)
+    return term
+
+
+def _arrays(loops: Loops) -> tuple[Array, Array, Array, Array, Rows, Rows]:
+    weight, paths, inverse = loops.factors()
+    return loops.chords, loops.basis, weight, loops.precision_diagonal, _rows(paths), _rows(inverse)
 
 
 def _rows(matrix: sparse.csr_array) -> Rows:
@@ -104,8 +130,9 @@ def _by_model(model: Array, by_log: Array, by_angle: Array) -> Array:
 
 
 @compiled
-def _phase_term(
+def _loop_term(
     angle: Array,
+    periodic: bool,
     chords: Array,
     basis: Array,
     weight: Array,
@@ -113,13 +140,14 @@ def _phase_term(
     paths: Rows,
     inverse: Rows,
 ) -> tuple[float, Array]:
+    """χ² and half its gradient, for phases or, if not `periodic`, for log amplitudes."""
     on_basis = np.empty(len(basis))
     for k in range(len(basis)):
         on_basis[k] = angle[basis[k]]
     sine, cosine, slope = _times(paths, on_basis), np.empty(len(chords)), np.empty(len(chords))
     for k in range(len(chords)):
         closure = angle[chords[k]] - sine[k]
-        sine[k], cosine[k] = math.sin(closure), math.cos(closure)
+        sine[k], cosine[k] = (math.sin(closure), math.cos(closure)) if periodic else (closure, 1.0)
         slope[k] = weight[k] * sine[k]
     absorbed = _times(paths, _times(inverse, _transposed_times(paths, slope, len(basis))))
     chi2, by_angle = 0.0, np.zeros(len(angle))
@@ -132,6 +160,34 @@ def _phase_term(
     for k in range(len(basis)):
         by_angle[basis[k]] = -on_basis[k]
     return chi2, by_angle
+
+
+@compiled
+def _single_term(
+    model: Array,
+    measured: Array,
+    periodic: bool,
+    chords: Array,
+    basis: Array,
+    weight: Array,
+    diagonal: Array,
+    paths: Rows,
+    inverse: Rows,
+) -> tuple[float, Array]:
+    """It gives no gradient for a model with a null or an overflow; those need the plain term."""
+    residual, power = np.zeros(len(model) + 1), np.empty(len(model))
+    least, total = np.inf, 0.0
+    for k in range(len(model)):
+        power[k] = model[k].real ** 2 + model[k].imag ** 2
+        own = math.atan2(model[k].imag, model[k].real) if periodic else 0.5 * math.log(power[k])
+        residual[k], least, total = own - measured[k], min(least, power[k]), total + power[k]
+    if not 1e-150 < 1e-28 * total < least < 1e150:
+        return 0.0, np.empty(0, np.complex128)
+    chi2, slope = _loop_term(residual, periodic, chords, basis, weight, diagonal, paths, inverse)
+    gradient = np.empty(len(model), np.complex128)
+    for k in range(len(model)):
+        gradient[k] = model[k] * (2j if periodic else 2 + 0j) * (slope[k] / power[k])
+    return chi2, gradient
 
 
 @compiled

@@ -21,15 +21,15 @@ class PhaseLikelihood(Likelihood):
 
     def __init__(self, data: Visibilities, variance: Array, width: Array) -> None:
         graph = GainGraph(data)
-        self._loops = Loops(graph, PHASE, 1 / variance, width)
-        self._measured = np.angle(data.vis)
-        self._row_count, self.dof = len(data), self._loops.dof
-        self._log_normalisation = -0.5 * (self.dof * LOG_TWO_PI + self._loops.log_det_covariance)
+        self.loops = Loops(graph, PHASE, 1 / variance, width)
+        self.measured = np.angle(data.vis)
+        self._row_count, self.dof = len(data), self.loops.dof
+        self._log_normalisation = -0.5 * (self.dof * LOG_TWO_PI + self.loops.log_det_covariance)
 
     def _evaluate(self, model: Array) -> tuple[float, Array]:
-        loops = self._loops
+        loops = self.loops
         reciprocal = floored_power(model)[1]
-        residual = np.arctan2(model.imag, model.real) - self._measured
+        residual = np.arctan2(model.imag, model.real) - self.measured
         sine, versine = sine_and_versine(loops.close(residual))
         weighted_sine = loops.weigh(sine)
         weighted_versine = loops.precision_diagonal * versine

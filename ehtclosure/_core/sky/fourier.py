@@ -38,14 +38,21 @@ class FourierOperator:
         # ducc0 puts the origin on pixel n // 2, half a pixel off centre on an even axis.
         off_centre = np.array([(n - 1) / 2 - n // 2 for n in shape])
         self._factor = pulse * np.exp(2j * np.pi * (turns @ off_centre))
+        self._prepare(turns)
+
+    def _prepare(self, turns: Array) -> None:
         self._conjugate_factor = self._factor.conj()
         # One thread: more are slower at VLBI sizes, and surveys fill the cores with processes.
         self._plan = nufft.plan(
-            nu2u=False, coord=2 * np.pi * turns, grid_shape=shape, epsilon=_ACCURACY, nthreads=1
+            nu2u=False,
+            coord=2 * np.pi * turns,
+            grid_shape=self.shape,
+            epsilon=_ACCURACY,
+            nthreads=1,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FourierOperator, self._arguments
+        return type(self), self._arguments
 
     def forward(self, pixels: Array) -> Array:
         model = self._plan.u2nu(forward=True, grid=pixels.reshape(self.shape).astype(complex))

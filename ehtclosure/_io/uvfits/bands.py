@@ -71,7 +71,8 @@ class _Setup:
         time, empty = (file.days[rows] - mjd) * 24, np.zeros(len(rows))
         self.layout = Visibilities.from_arrays(
             time,
-            *(names[rows] for names in file.stations),
+            file.stations[0][rows],
+            file.stations[1][rows],
             empty,
             empty,
             u=file.parameter("UU")[rows],

@@ -34,7 +34,9 @@ def flagged(file: Uvfits) -> Array | None:
             rows = rows[first[rows] == second[rows]]
         for antenna in filter(None, ants):
             rows = rows[(first[rows] == antenna) | (second[rows] == antenna)]
-        mask[rows, _span(ifs), _span(channels)] |= np.array(products, dtype=bool)[: mask.shape[-1]]
+        mask[rows, _span(ifs), _span(channels)] |= np.array(products, dtype=bool)[
+            : len(file.products)
+        ]
     return mask
 
 

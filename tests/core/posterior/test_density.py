@@ -5,10 +5,13 @@ import pytest
 from scipy import stats
 from simulated import small_problem
 
+from ehtclosure import GainPrior
 from ehtclosure._core.gains.error_estimate import LEAST, START, estimate_errors
 from ehtclosure._core.gains.errors import StationErrors
 from ehtclosure._core.likelihoods.amplitude import CorrelatedAmplitudeLikelihood
+from ehtclosure._core.likelihoods.fused import quickened
 from ehtclosure._core.likelihoods.phase import PhaseLikelihood
+from ehtclosure._core.likelihoods.terms import build_term
 from ehtclosure._core.posterior.calibration import gain_table
 from ehtclosure._core.posterior.complex_density import ComplexDensity, density_of
 from ehtclosure._core.posterior.density import Density, Response
@@ -138,3 +141,13 @@ def test_gain_phases_follow_the_shift_of_an_aligned_draw():
     np.testing.assert_allclose(
         after * gains[graph.first] * gains[graph.second].conj(), before, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("name", ["cphase_cov", "logcamp_cov", "phase_marg", "logamp_marg"])
+def test_a_quickened_term_is_the_plain_one_even_at_a_null(name):
+    data = small_problem().data
+    plain, model = build_term(name, data, GainPrior(0.1, 0.3)), np.roll(data.vis, 1)
+    for each in (model, model * (np.arange(len(data)) != 5)):
+        chi2, gradient = quickened(plain).chi2_and_gradient(each)
+        assert chi2 == pytest.approx(plain.chi2(each), rel=1e-10)
+        np.testing.assert_allclose(gradient, plain.gradient(each), rtol=1e-7, atol=1e-6)
