@@ -44,7 +44,14 @@ def trial(integration, seed):
             "rms gain error": np.sqrt(np.mean(error**2)),
         }
         for entropy in (100, 10):
-            given = {"fov": 128, "npix": 32, "flux": 0.6, "noise": 0, "data_weight": 200}
+            given = {
+                "fov": 128,
+                "npix": 32,
+                "flux": 0.6,
+                "noise": 0,
+                "data_weight": 200,
+                "start": "gaussian",
+            }
             settings = Settings.parse(given | {"gain_prior": prior, "simple": entropy})
             image = Methods(build_scene([replace(band, data=data)], settings)).image("marginal")
             row[f"image error, simple {entropy}"] = images.relative_error(image.pixels, truth)

@@ -75,7 +75,7 @@ def run(job):
     record = dict(zip(("method", "weight", "source", "gain", "flagged", "seed"), job, strict=True))
     began = time.perf_counter()
     with threadpool_limits(1):
-        methods = Methods(build_scene([band], Settings.parse(given)))
+        methods = Methods(build_scene([band], Settings.parse(given | {"start": "gaussian"})))
         try:
             if method == "ehtim selfcal":
                 pixels = amplitudes_and_selfcal(methods, gain_error)

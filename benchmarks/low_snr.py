@@ -91,7 +91,9 @@ def make_images(case):
         band = replace(clean, data=simulate.corrupt(clean.data, PRIOR, rng))
         for method, cut in (("vis_marg", 0), *itertools.product(("marginal", "closure"), (0, 3))):
             try:
-                scene = build_scene([band], Settings.parse(given | {"snrcut": cut}))
+                scene = build_scene(
+                    [band], Settings.parse(given | {"snrcut": cut, "start": "gaussian"})
+                )
                 score = images.correlation(Methods(scene).image(method).pixels, truth)
             except InputError:
                 score = np.nan

@@ -13,7 +13,7 @@ CASES = {
     "M87, 11 April 2017": (M87_BANDS, M87),
     "M87, 5 April 2017": ("*M87_2017_095*", M87),
     "M87, 21 April 2018": ("*M87_2018*", M87),
-    "3C 279, 11 April 2017": ("*3C279_2017*", {"fov": 256, "npix": 64, "simple": 10}),
+    "3C 279, 11 April 2017": ("*3C279_2017*", {}),
 }
 METHODS = ("closure", "marginal", "selfcal")
 

@@ -27,7 +27,8 @@ def survey(runs, workers):
     with tempfile.TemporaryDirectory() as folder:
         plan, fluxes = Path(folder, "survey.toml"), np.linspace(0.5, 0.7, runs).tolist()
         plan.write_text(
-            f"files = {FILES}\n[settings]\nfov = 128\nnpix = 64\n[grid]\nflux = {fluxes}\n"
+            f"files = {FILES}\n[settings]\nfov = 128\nnpix = 64\nstart = 'gaussian'\n"
+            f"[grid]\nflux = {fluxes}\n"
         )
         command = [
             sys.executable,
@@ -61,7 +62,11 @@ def survey(runs, workers):
 
 def in_stock_imager(terms, ttype):
     """One image by the same schedule in ehtim's Imager, not counting start-up or loading."""
-    methods = Methods(load_scene(FILES, Settings.parse({"fov": 128, "npix": 64, "flux": 0.6})))
+    methods = Methods(
+        load_scene(
+            FILES, Settings.parse({"fov": 128, "npix": 64, "flux": 0.6, "start": "gaussian"})
+        )
+    )
     with threadpool_limits(1):
         elapsed = follow_schedule(
             methods.scene,

@@ -59,15 +59,13 @@ class Settings:
     prior_fwhm: float | None = setting(None, "size of the Gaussian start and prior image, µas")
     simple: float = setting(100.0, "weight of the entropy relative to the prior image")
     l1: float = setting(0.0, "weight of the l1 norm")
-    tv: float = setting(0.0, "weight of the total variation")
-    tv2: float = setting(0.0, "weight of the total squared variation")
+    tv: float = setting(0.0, "weight of the total variation; 1 with a Gaussian start")
+    tv2: float = setting(0.0, "weight of the total squared variation; 1 with a Gaussian start")
     flux_weight: float = setting(1e4, "weight of the flux constraint")
     data_weight: float | None = setting(None, "weight of each data term in the last rounds")
     maxit: int = setting(200, "optimiser iterations in each round")
     redraw: int = setting(0, "seed for a redraw of thermal noise and gains; 0 for none")
-    start: str = setting(
-        "data", "data, or gaussian for a plain start with fixed rules for the rest"
-    )
+    start: str = setting("data", "data, or gaussian for a plain start and fixed rules")
     drop_stations: str | None = setting(None, "stations to leave out (JC,SM)")
     drop_baselines: str | None = setting(None, "baselines to leave out (AZ-LM,AA-AP)")
     drop_times: str | None = setting(None, "hours to leave out (3.5-4.2,6:10-6:20)")
