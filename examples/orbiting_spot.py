@@ -51,12 +51,13 @@ def main():
     start = image(gaussian(0.7, 18) + gaussian(0.3, 70))
     ehtclosure.register()
     with contextlib.redirect_stdout(io.StringIO()):
-        snapshots = coverage(start, MORE_SITES, (16, 16.1 + len(angles) / 6), 600).split_obs()
+        hours = 16 + np.arange(len(angles)) / 6
+        snapshots = [coverage(start, MORE_SITES, (hour, hour + 0.1), 600) for hour in hours]
         frames = [
             with_errors(
                 truth.observe_same_nonoise(snapshot, ttype="direct"), 0.3, k
             ).add_fractional_noise(0.01)
-            for k, (truth, snapshot) in enumerate(zip(truths, snapshots, strict=False))
+            for k, (truth, snapshot) in enumerate(zip(truths, snapshots, strict=True))
         ]
         found = dynamical_imaging.dynamical_imaging(
             frames,

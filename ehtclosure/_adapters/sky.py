@@ -53,7 +53,10 @@ def as_observed(sky: Any, obs: Any, data: Visibilities, pol: str) -> Array:
     if is_image:
         warn_of_frequency(sky.rf, obs.rf)
     # A Model's position is seldom set, so its being far off is no news.
-    return model * shift_factor(data, (sky.ra, sky.dec), (obs.ra, obs.dec), quiet=not is_image)
+    field = max(sky.fovx(), sky.fovy()) if is_image else None
+    return model * shift_factor(
+        data, (sky.ra, sky.dec), (obs.ra, obs.dec), field, quiet=not is_image
+    )
 
 
 def sample_model(model: Any, u: Array, v: Array, pol: str = "I") -> Array:

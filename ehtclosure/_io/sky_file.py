@@ -33,6 +33,7 @@ class SkyFile:
     description: str
     centre: tuple[float, float] | None = None
     frequency: float | None = None
+    field: float | None = None  # radians
 
 
 def read_sky(path: Path) -> SkyFile:
@@ -60,7 +61,11 @@ def _from_fits(hdus: fits.HDUList) -> SkyFile:
     )
     on_axis = (header.get(f"CRVAL{n}") for n in (3, 4) if "FREQ" in header.get(f"CTYPE{n}", ""))
     centre = None if ra is None or dec is None else (ra / 15, dec)
-    known = centre, next(on_axis, header.get("FREQ"))
+    known = (
+        centre,
+        next(on_axis, header.get("FREQ")),
+        abs(np.radians(header.get("CDELT2", 0))) * header.get("NAXIS2", 0),
+    )
     if tables := [hdu.data for hdu in hdus[1:] if hdu.name == "AIPS CC"]:
         return SkyFile(*_clean_table(tables[0]), *known)
     return SkyFile(*_pixels(header, hdus[0].data), *known)

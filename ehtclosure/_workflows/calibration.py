@@ -160,7 +160,7 @@ def _gains(
     if not np.any(model):
         raise InputError("the model has no flux, so no gain can be measured against it")
     if sky.centre:
-        model = model * shift_factor(data, sky.centre, (target.ra, target.dec))
+        model = model * shift_factor(data, sky.centre, (target.ra, target.dec), sky.field)
     if sky.frequency:
         warn_of_frequency(sky.frequency, target.frequency)
     short, excess = extended_excess(data, model)

@@ -144,7 +144,7 @@ def compare(
     image is the slowest, so it is made on a second core unless `workers` is 1, or left out if
     `baseline` is false.
     """
-    return _compare(load_scene(observations, Settings.parse(settings)), progress, baseline, workers)
+    return _compare(load_scene(observations, _parsed(settings)), progress, baseline, workers)
 
 
 def demo(
@@ -155,12 +155,18 @@ def demo(
     **given: Any,
 ) -> Comparison:
     """The comparison on a simulated ring, seen by the 2017 EHT through gain errors."""
-    settings = Settings.parse(DEMO_SETTINGS | {k: v for k, v in given.items() if v is not None})
+    settings = _parsed(DEMO_SETTINGS | {k: v for k, v in given.items() if v is not None})
     grid: dict[str, Any] = {name: getattr(settings, name) for name in DEMO_SETTINGS}
     truth, band = simulate.demo_observation(**grid)
     return _compare(
         build_scene(prepared([band], settings), settings), progress, baseline, workers, truth
     )
+
+
+def _parsed(given: dict[str, Any]) -> Settings:
+    """The shared start is chosen as for ``marginal``, which is compared in any case."""
+    settings = Settings.parse(given)
+    return replace(settings, method="marginal") if settings.method == "closure" else settings
 
 
 def check_folder(

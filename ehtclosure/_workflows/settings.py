@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +20,16 @@ AUTO = "auto"
 
 _CHOICES = {
     "method": METHODS,
-    "start": ("data", "gaussian"),
+    "start": (AUTO, "data", "gaussian"),
     "wild_rows": ("drop", "keep"),
     "weights": ("file", "rescale"),
     "unstable_phases": ("align", "ignore"),
 }
 # A first look brings its own smoothness; a Gaussian start needs these for it.
-_WITH_GAUSSIAN_START = {"tv": 1.0, "tv2": 1.0, "data_weight": 50.0}
+_BY_START: dict[str, dict[str, Any]] = {
+    "gaussian": {"tv": 1.0, "tv2": 1.0, "data_weight": 50.0},
+    "data": {"tv": 0.0, "tv2": 0.0},
+}
 _PRIOR_FIELDS = {
     "gain_amp": "amp",
     "gain_phase": "phase",
@@ -59,13 +62,15 @@ class Settings:
     prior_fwhm: float | None = setting(None, "size of the Gaussian start and prior image, µas")
     simple: float = setting(100.0, "weight of the entropy relative to the prior image")
     l1: float = setting(0.0, "weight of the l1 norm")
-    tv: float = setting(0.0, "weight of the total variation; 1 with a Gaussian start")
-    tv2: float = setting(0.0, "weight of the total squared variation; 1 with a Gaussian start")
+    tv: float | None = setting(None, "weight of the total variation; 1 with a Gaussian start")
+    tv2: float | None = setting(
+        None, "weight of the total squared variation; 1 with a Gaussian start"
+    )
     flux_weight: float = setting(1e4, "weight of the flux constraint")
     data_weight: float | None = setting(None, "weight of each data term in the last rounds")
     maxit: int = setting(200, "optimiser iterations in each round")
     redraw: int = setting(0, "seed for a redraw of thermal noise and gains; 0 for none")
-    start: str = setting("data", "data, or gaussian for a plain start and fixed rules")
+    start: str = setting(AUTO, "data, gaussian for a plain start and fixed rules, or auto")
     drop_stations: str | None = setting(None, "stations to leave out (JC,SM)")
     drop_baselines: str | None = setting(None, "baselines to leave out (AZ-LM,AA-AP)")
     drop_times: str | None = setting(None, "hours to leave out (3.5-4.2,6:10-6:20)")
@@ -84,15 +89,20 @@ class Settings:
             given = FIRST_RELEASE | dict(given)
         values = _with_prior_spelled_out({k: v for k, v in given.items() if v is not None}, folder)
         values = {name: _checked(name, value) for name, value in values.items()}
-        if "prior_fwhm" in values and values.setdefault("start", "gaussian") != "gaussian":
+        settings = cls(**values)
+        if settings.prior_fwhm and settings.start == "data":
             raise InputError("prior_fwhm is the size of the Gaussian start; it needs that start")
-        defaults: dict[str, Any] = _WITH_GAUSSIAN_START if values.get("start") == "gaussian" else {}
-        settings = cls(**defaults | values)
+        settings = settings.starting("gaussian" if settings.prior_fwhm else settings.start)
         if settings.gain_offset != cls.gain_offset and (
             (settings.gain_amp == AUTO) != (settings.gain_offset == AUTO)
         ):
             raise InputError("gain_amp and gain_offset must be both given or both auto")
         return settings
+
+    def starting(self, start: str) -> Settings:
+        """With this start, and its defaults for whatever is not given."""
+        defaults = {k: v for k, v in _BY_START.get(start, {}).items() if getattr(self, k) is None}
+        return replace(self, start=start, **defaults)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

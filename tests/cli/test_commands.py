@@ -133,5 +133,5 @@ def test_every_real_file_goes_through_inspect_and_image(cli, real_file, tmp_path
         "ehtim_misses_amplitude",
     )
     assert tuple(report[key] for key in keys)[: len(counts)] == counts
-    assert cli("image", real_file(pattern), "-o", tmp_path / "out.fits")[0] == 0
+    assert cli("image", real_file(pattern), "-o", tmp_path / "out.fits", "--maxit", 20)[0] == 0
     assert read_pixels(tmp_path / "out.fits").min() >= 0

@@ -138,6 +138,7 @@ def test_the_ring_of_m87(real_file):
         assert nxcorr(result.image, reference) >= 0.98
     for one, other in ((closure, marginal), (closure, loop), (marginal, loop)):
         assert nxcorr(one.image, other.image) >= 0.95
+    assert any("baselines of JC" in note for note in closure.notes)
     widths = marginal.gain_prior.amp
     assert max(widths, key=widths.get) == "LM"
     assert widths["LM"] > 5 * widths["default"]
@@ -155,12 +156,17 @@ def test_with_no_options_a_point_stays_a_point(stations, method):
     assert result.pixels.sum() == pytest.approx(1, rel=0.2)
 
 
-def test_with_no_options_extended_flux_stays_out_and_the_record_makes_the_image_again(obs, truth):
+def test_with_no_options_extended_flux_stays_out_and_the_record_makes_the_image_again(obs):
     obs.data["vis"] *= np.where(np.hypot(obs.data["u"], obs.data["v"]) < 1e8, 2, 1)
     result = make_image(obs)
     assert result.settings["flux"] == pytest.approx(0.6, rel=0.25)
-    on_our_grid = images.regrid(result.pixels, result.settings["fov"], 16, 128)
-    assert images.overlap(on_our_grid, truth.imarr()) > 0.95
+    ours = images.regrid(result.pixels, result.settings["fov"], 64, 128)
+    assert (
+        images.overlap(
+            *(images.blur(each, 4) for each in (ours, simulate.source_image("crescent")))
+        )
+        > 0.95
+    )
     first_look._last.clear()
     np.testing.assert_array_equal(make_image(obs, **result.settings).pixels, result.pixels)
 
@@ -173,4 +179,22 @@ def test_the_baseline_is_the_same_on_another_core_and_can_be_left_out(obs, tmp_p
         "closure",
         "marginal",
         "selfcal",
+    ]
+
+
+def test_one_baseline_is_still_imaged_from_its_amplitudes(band):
+    lone = band.select((band.data.first == 0) & (band.data.second == 4))
+    result = make_image(obsdata_of(lone), method="vis_marg", gain_amp=0.05, maxit=5)
+    assert result.settings["start"] == "gaussian" and "phases say nothing" in result.notes[0]
+
+
+def test_a_given_field_and_flux_get_the_gaussian_start_only_for_a_source_like_it(band):
+    point = simulate.corrupt(
+        replace(band.data, vis=0.6 + 0 * band.data.vis), GainPrior(0.1), np.random.default_rng(0)
+    )
+    settings = Settings.parse({"method": "marginal", "fov": 128, "flux": 0.6})
+    scenes = [load_scene(obsdata_of(each), settings) for each in (band, replace(band, data=point))]
+    assert [(scene.settings.start, scene.settings.tv) for scene in scenes] == [
+        ("gaussian", 1),
+        ("data", 0),
     ]

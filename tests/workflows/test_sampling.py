@@ -18,9 +18,11 @@ from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.posterior import search
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import align, blur, overlap, regrid
+from ehtclosure._core.sky.layout import blind_layout
 from ehtclosure._io.fits_image import read_pixels, read_record
+from ehtclosure._workflows import executors
 from ehtclosure._workflows.observed import cut
-from ehtclosure._workflows.sampling import chains, run, scouting
+from ehtclosure._workflows.sampling import chains, jobs, run, scouting
 from ehtclosure._workflows.sampling.problem import Priors
 from ehtclosure._workflows.sampling.settings import SampleSettings
 from ehtclosure._workflows.sampling.summary import FILES
@@ -248,3 +250,42 @@ def test_finished_results_and_odd_functions_are_refused(posterior, file, folder)
         posterior.apply(lambda image: image.source, 3)
     with pytest.raises(InputError, match="NaN or infinity for 3 of 3"):
         posterior.apply(lambda image: np.nan, 3)
+
+
+def test_jobs_give_the_same_on_dask(posterior):
+    distributed = pytest.importorskip("distributed")
+    arguments = [(posterior._outcome.chains.problem, np.zeros(4, bool), search.Effort(8, 2, 1, 12))]
+    here = jobs.Runner(executors.in_this_thread, 3)("any", search.search, search.Find, arguments)
+    local = {
+        "n_workers": 1,
+        "processes": False,
+        "dashboard_address": None,
+        "host": "127.0.0.1",
+        "protocol": "tcp://",
+    }
+    with (
+        distributed.LocalCluster(**local) as cluster,
+        executors.executor(None, cluster, print) as execute,
+    ):
+        there = jobs.Runner(execute, 3)("any", search.search, search.Find, arguments)
+    np.testing.assert_array_equal(here[0].places, there[0].places)
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"gain_amp": 0, "gain_phase": 0, "noise": 0},
+        {"gain_amp": "inf", "method": "vis_marg"},
+        {"gain_timescale": "track"},
+    ],
+)
+def test_calibrated_and_unknown_gains_can_be_sampled(observed, given):
+    priors, rng = (
+        Priors(cut([observed[0]], 0), SampleSettings.parse(given)),
+        np.random.default_rng(0),
+    )
+    problem = priors.problem(blind_layout(25.0, 100.0), priors.method)
+    places = search.search(problem, priors.free, search.Effort(8, 2, 1, 12), rng).places
+    stretch = chains.advance(problem, chains.tune(problem, places[-1], places, 16, rng), 16, rng)
+    assert np.isfinite(stretch.residuals).all() and np.isfinite(stretch.chi2).all()
+    assert stretch.gains.any() != (given.get("gain_amp") == 0)

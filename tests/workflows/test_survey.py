@@ -14,7 +14,9 @@ from ehtclosure import DataWarning, InputError, make_image, survey
 from ehtclosure._core.sky.images import align
 from ehtclosure._io.fits_image import read_pixels
 
-SETTINGS = {"fov": 128, "npix": 16, "maxit": 60}
+pytestmark = pytest.mark.xdist_group("survey")  # they share one survey
+
+SETTINGS = {"fov": 128, "npix": 16, "maxit": 60, "start": "gaussian"}
 PLAN = """files = ["clean.uvfits"]
 [settings]
 fov = 128
@@ -37,9 +39,12 @@ def plan(uvfits):
 
 
 @pytest.fixture
-def undisturbed(plan, tmp_path):
-    survey(plan(), tmp_path / "serial", workers=1, progress=False)
-    return tmp_path / "serial"
+def undisturbed(plan, tmp_path_factory):
+    """Made once. Every test's observation is the same, down to its seed."""
+    folder = tmp_path_factory.getbasetemp() / "undisturbed-survey"
+    if not folder.exists():
+        survey(plan(), folder, workers=1, progress=False)
+    return folder
 
 
 def assert_same_results(one, other):
@@ -90,7 +95,7 @@ def is_gone(each):
 def test_table_images_and_maps(undisturbed, uvfits):
     table = pd.read_csv(undisturbed / "results.csv")
     assert len(table) == len(finished(undisturbed)) == 16
-    assert json.loads((undisturbed / "survey.json").read_text()) == {"version": 1}
+    assert json.loads((undisturbed / "survey.json").read_text()) == {"version": 2}
     assert (undisturbed / "report.pdf").read_bytes().startswith(b"%PDF")
     row = table.query("method == 'marginal' and flux == 0.6 and redraw == 2").iloc[0]
     alone = make_image(uvfits, method="marginal", flux=0.6, redraw=2, **SETTINGS)

@@ -13,7 +13,7 @@ from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.compiled import compiled
 from ehtclosure._core.sky.fourier import FourierOperator
 
-_WIDTH, _OVERSAMPLING = 10, 3  # good to 10⁻¹⁰
+_WIDTH, _OVERSAMPLING = 10, 4  # good to 10⁻¹⁰
 _SHARPNESS = np.pi * _WIDTH * (1 - 0.5 / _OVERSAMPLING)
 # Past these the products cost more than an FFT, or the weights take too much memory.
 _WIDEST_PATCH, _MOST_ROWS = 160, 200_000

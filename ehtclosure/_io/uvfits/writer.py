@@ -33,12 +33,15 @@ def write_corrected(
     history: Sequence[str],
 ) -> None:
     start = file.hdus[0].fileinfo()["datLoc"]
-    with original.open("rb") as source, path.open("wb") as target:
-        header = fits.Header.fromstring(source.read(start))
-        for line in history:
-            header.add_history(line)
-        offset = target.write(header.tostring().encode("ascii", "replace"))
-        shutil.copyfileobj(source, target)
+    try:
+        with original.open("rb") as source, path.open("wb") as target:
+            header = fits.Header.fromstring(source.read(start))
+            for line in history:
+                header.add_history(line)
+            offset = target.write(header.tostring().encode("ascii", "replace"))
+            shutil.copyfileobj(source, target)
+    except OSError as error:
+        raise InputError(f"cannot write the calibrated copy: {error.strerror}") from None
     shape = [header[f"NAXIS{n}"] for n in range(header["NAXIS"], 1, -1)]
     number = f">f{-header['BITPIX'] // 8}"
     layout = [("parameters", number, (header["PCOUNT"],)), ("values", number, tuple(shape))]

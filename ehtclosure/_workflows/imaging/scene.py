@@ -18,20 +18,22 @@ from ehtclosure._core.data.sites import (
     widest_fringe,
 )
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.gains.prior import station_widths
 from ehtclosure._core.sky.fourier import FourierOperator
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, sky_coordinates
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, overlap, sky_coordinates
 from ehtclosure._core.sky.reconstruction import Objective, WeightedTerms
 from ehtclosure._core.sky.regularisers import Regularisers
 from ehtclosure._errors import warn
 from ehtclosure._workflows.observed import Observed, check_field, cut, load_averaged
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.settings import AUTO, Settings
 
 _FOV_IN_BEAMS = 6, 24
 _PIXELS_PER_BEAM = 5
 _PRIOR_FRACTION_OF_FOV = 0.3
 _PRIOR_BLUR = 0.1  # beams; enough to hide the first look's mesh
+_LIKE_A_GAUSSIAN = 0.85  # overlap at the beam
 _FAINTEST = 1e-3  # of the mean pixel
 _WEIGHT_PER_VISIBILITY, _LEAST_WEIGHT = 0.06, 15.0
 
@@ -87,6 +89,14 @@ def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
     )  # refuses unknown stations before any work
     if settings.fov:
         check_field(settings.fov, None, observed.beam)
+    if settings.start != "gaussian" and not _has_phase_information(observed.data, settings):
+        observed = observed.noting(
+            "the phases say nothing of the source, so the start is a Gaussian"
+        )
+        settings = settings.starting("gaussian")
+    if settings.start == AUTO:
+        settings = settings.starting("gaussian" if _gaussian_serves(observed, settings) else "data")
+    settings = settings.starting(settings.start)
     if settings.start == "gaussian":
         filled, log_prior, notes = _gaussian_start(observed, settings)
         start = None
@@ -106,6 +116,22 @@ def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
     if settings.data_weight is None:
         filled = replace(filled, data_weight=_data_weight(data))
     return Scene(thermal.with_data(noisy), grid, regularisers, filled, data, start)
+
+
+def _has_phase_information(data: Visibilities, settings: Settings) -> bool:
+    unknown = np.isinf(station_widths(settings.given_prior(), data)["phase"])
+    return not unknown.all() or GainGraph(data).closure_dof(PHASE) > 0
+
+
+def _gaussian_serves(observed: Observed, settings: Settings) -> bool:
+    """It does for one lump of given field and flux, where amplitudes fix the size."""
+    if not (settings.fov and settings.flux) or settings.method == "closure":
+        return False
+    filled, _, _, look = _start_from_data(observed, settings)
+    gaussian = np.exp(_gaussian_start(observed, filled)[1])
+    return (
+        overlap(blur(look, observed.beam * len(look) / settings.fov), gaussian) > _LIKE_A_GAUSSIAN
+    )
 
 
 def _start_from_data(

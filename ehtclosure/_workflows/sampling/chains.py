@@ -102,7 +102,8 @@ def run_chains(
     progress("sampling")
     for number in range(1, rounds + 1):
         began = time.perf_counter()
-        new = run(f"draws-{number}", advance, Stretch, [(problem, t, length) for t in tunings])
+        name = f"draws-{number}" if length == _STRETCH else f"draws-of-{length}"
+        new = run(name, advance, Stretch, [(problem, t, length) for t in tunings])
         tunings = [t.after(s, number) for t, s in zip(tunings, new, strict=True)]
         stretches = [[*chain, stretch] for chain, stretch in zip(stretches, new, strict=True)]
         chains, seconds = Chains(problem, stretches), time.perf_counter() - began
