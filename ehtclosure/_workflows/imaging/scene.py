@@ -33,7 +33,7 @@ _FOV_IN_BEAMS = 6, 24
 _PIXELS_PER_BEAM = 5
 _PRIOR_FRACTION_OF_FOV = 0.3
 _PRIOR_BLUR = 0.1  # beams; enough to hide the first look's mesh
-_LIKE_A_GAUSSIAN = 0.85  # overlap at the beam
+_LIKE_A_GAUSSIAN, _SHARPEST = 0.85, 2.0  # overlap at the beam, and ratio of peaks
 _FAINTEST = 1e-3  # of the mean pixel
 _WEIGHT_PER_VISIBILITY, _LEAST_WEIGHT = 0.06, 15.0
 
@@ -129,9 +129,9 @@ def _gaussian_serves(observed: Observed, settings: Settings) -> bool:
         return False
     filled, _, _, look = _start_from_data(observed, settings)
     gaussian = np.exp(_gaussian_start(observed, filled)[1])
-    return (
-        overlap(blur(look, observed.beam * len(look) / settings.fov), gaussian) > _LIKE_A_GAUSSIAN
-    )
+    beam = observed.beam * len(look) / settings.fov
+    alike = overlap(blur(look, beam), gaussian) > _LIKE_A_GAUSSIAN
+    return alike and bool(blur(look, beam / 2).max() < _SHARPEST * gaussian.max())
 
 
 def _start_from_data(
