@@ -172,7 +172,7 @@ def test_chains_on_different_images_are_never_averaged(posterior, file, tmp_path
         replace(
             each,
             fluxes=(each.fluxes.mean() * blob + 0 * each.fluxes).astype("f4"),
-            potential=each.potential + 50,
+            potential=each.potential - 15,
         )
         for each in whole.stretches[1]
     ]

@@ -19,9 +19,11 @@ from ehtclosure._core.posterior.complex_density import density_of
 from ehtclosure._core.posterior.density import Density, Problem, Response
 from ehtclosure._core.posterior.langevin import wander
 from ehtclosure._core.posterior.metric import Metric
+from ehtclosure._core.sky import envelope
 
 # The scatter of the first normals, and the S/N of the strong rows in the first round.
 _FREE_START, _GUIDED_START = (0.5, 0.7), (0.2, 3.0)
+_TRIAL_WIDTHS = np.linspace(-3, 1.5, 10)  # as the envelope's first normal
 _CHANCE = 3.0  # standard deviations of the cost within one optimum
 _KEPT, _PULLS_PER_DIRECTION = 4, 2.4
 
@@ -66,6 +68,8 @@ def search(problem: Problem, free: Array, effort: Effort, rng: np.random.Generat
     # Too soft a start would let a lobe fade before the data could ask for it.
     scatter, first_snr = _GUIDED_START if problem.prior.lobes else _FREE_START
     places, stride = [scatter * rng.standard_normal(response.sky.size)], 0.05
+    if problem.prior.lobes and problem.prior.outline is None:
+        places = [_with_best_width(Density(problem, 1.0, response), places[0])]
 
     def move(density: Density) -> float:
         nonlocal places, stride
@@ -98,9 +102,18 @@ def search(problem: Problem, free: Array, effort: Effort, rng: np.random.Generat
 
 def competitive(finds: Sequence[Find]) -> Array:
     """Which are no further behind the best than chance explains."""
-    sizes = np.array([find.places.shape[1] for find in finds])
-    costs = np.array([find.cost for find in finds])
-    return costs <= costs.min() + _CHANCE * np.sqrt(sizes.min() / 2)
+    return near_the_best([find.cost for find in finds], min(f.places.shape[1] for f in finds))
+
+
+def near_the_best(costs: Sequence[float], unknowns: int) -> Array:
+    return np.array(costs) <= min(costs) + _CHANCE * np.sqrt(unknowns / 2)
+
+
+def _with_best_width(density: Density, normals: Array) -> Array:
+    """Lobes come with their sizes, and the main peak needs one to match."""
+    trials = np.tile(normals, (len(_TRIAL_WIDTHS), 1))
+    trials[:, -envelope.SIZE] = _TRIAL_WIDTHS
+    return min(trials, key=lambda each: sum(density.terms(density.model(each))[:2]))
 
 
 def _with_errors_learnt(problem: Problem, models: list[Array], free: Array) -> Problem:

@@ -40,7 +40,7 @@ def _of_chains(parts: Sequence[Outcome], summary: dict[str, Any]) -> list[str]:
         count = sum(len(part.numbers) for part in parts)
         return [
             f"the chains settled on {len(parts)} different images, so the data do not decide; the "
-            f"result holds only the {verdict.chains} of {count} that fit best: see also {files}"
+            f"result holds only the {verdict.chains} of {count} on the likeliest: see also {files}"
         ]
     if verdict.reached:
         return []

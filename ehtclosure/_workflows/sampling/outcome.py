@@ -14,6 +14,7 @@ from ehtclosure._core.likelihoods.non_closing import NonClosing
 from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.posterior.calibration import gain_table
 from ehtclosure._core.posterior.convergence import group_chains
+from ehtclosure._core.posterior.search import near_the_best
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._workflows.observed import Observed
@@ -93,11 +94,18 @@ class Outcome:
         return NonClosing(data, model + extended * unresolving(data, self.grid.fov))
 
     def parted(self) -> list[Outcome]:
-        """One outcome for each image that the chains settled on, the best fit first."""
+        """One outcome for each image that the chains settled on, the likeliest first.
+
+        Density is not probability, so it decides only when it is far lower. Otherwise the image
+        that most starts led to comes first.
+        """
         if self.chains.convergence.reached:
             return [self]
         groups = group_chains(self.chain_means, self.beam_in_pixels)
         if len(groups) == 1:
             return [self]
         parts = [Outcome(self.observed, self.chains.only(each), tuple(each)) for each in groups]
-        return sorted(parts, key=lambda part: part.potential)
+        unknowns = len(self.chains.stretches[0][0].position)
+        fits = near_the_best([part.potential for part in parts], unknowns)
+        order = np.lexsort(([p.potential for p in parts], [-len(p.numbers) for p in parts], ~fits))
+        return [parts[k] for k in order]

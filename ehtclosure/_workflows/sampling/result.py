@@ -25,7 +25,7 @@ from ehtclosure._workflows.sampling.settings import MEASURES
 class Posterior:
     """Draws of an image, aligned on each other.
 
-    If chains settled on different images, this holds those that fit best, and `others` the rest.
+    If chains settled on different images, this holds the likeliest one, and `others` the rest.
 
     Attributes
     ----------

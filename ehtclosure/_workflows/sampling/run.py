@@ -15,6 +15,7 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.data.band import digest
+from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._errors import warn
 from ehtclosure._io.output import check_writable, locked
 from ehtclosure._version import __version__
@@ -128,7 +129,8 @@ def draw(priors: Priors, execute: Execute, work: Path | None, progress: Progress
     summary, modes = summaries[0], describe_modes(parts)
     for each in summaries:
         each |= {"modes": modes, "converged": each["converged"] and len(parts) == 1}
-    summary["notes"] += parts[0].open_errors.findings()[len(parts[0].open_errors.baselines) :]
+    if not varying_flux(observed.data):  # or no station is to blame
+        summary["notes"] += parts[0].open_errors.findings()[len(parts[0].open_errors.baselines) :]
     summary["warnings"] += doubts(parts, summary)
     summary["seconds"] = time.perf_counter() - began
     for text in summary["warnings"]:

@@ -59,7 +59,7 @@ def scout(priors: Priors, run: Runner, progress: Progress) -> Problem:
 def look_blindly(
     priors: Priors, scouts: int, effort: Effort, run: Runner, progress: Progress
 ) -> tuple[Layout, list[Find]]:
-    """The good finds on a wide mesh, which has lobes only if they fit decidedly better."""
+    """The good finds on a wide mesh, with the lobes of a sketch if they fit better."""
     beam, reach = priors.observed.beam, priors.settings.fov or _REACH * widest_fringe(priors.data)
     method = "marginal" if priors.method == "closure" else priors.method
 
@@ -70,7 +70,7 @@ def look_blindly(
     layout, finds = look("1", blind_layout(beam, reach))
     if priors.pinned and len(lobes := _lobes(priors)):
         rival, rivals = look("1b", blind_layout(beam, reach, lobes.tolist()))
-        if not competitive([*finds, *rivals])[: len(finds)].any():
+        if rivals[0].cost < finds[0].cost:
             return rival, rivals
     return layout, finds
 
