@@ -8,7 +8,7 @@ import ehtclosure
 from ehtclosure._core.sky.images import correlation
 from ehtclosure._io.fits_image import read_pixels
 
-M87 = {"fov": 128, "npix": 64, "flux": 0.6}
+M87 = {"fov": 128, "npix": 64, "flux": 0.6, "start": "gaussian"}
 CASES = {
     "M87, 11 April 2017": (M87_BANDS, M87),
     "M87, 5 April 2017": ("*M87_2017_095*", M87),
