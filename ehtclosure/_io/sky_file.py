@@ -61,14 +61,11 @@ def _from_fits(hdus: fits.HDUList) -> SkyFile:
     )
     on_axis = (header.get(f"CRVAL{n}") for n in (3, 4) if "FREQ" in header.get(f"CTYPE{n}", ""))
     centre = None if ra is None or dec is None else (ra / 15, dec)
-    known = (
-        centre,
-        next(on_axis, header.get("FREQ")),
-        abs(np.radians(header.get("CDELT2", 0))) * header.get("NAXIS2", 0),
-    )
-    if tables := [hdu.data for hdu in hdus[1:] if hdu.name == "AIPS CC"]:
-        return SkyFile(*_clean_table(tables[0]), *known)
-    return SkyFile(*_pixels(header, hdus[0].data), *known)
+    frequency = next(on_axis, header.get("FREQ"))
+    field = abs(np.radians(header.get("CDELT2", 0))) * header.get("NAXIS2", 0)
+    tables = [hdu.data for hdu in hdus[1:] if hdu.name == "AIPS CC"]
+    visibilities, description = _clean_table(tables[0]) if tables else _pixels(header, hdus[0].data)
+    return SkyFile(visibilities, description, centre, frequency, field)
 
 
 def _clean_table(table: Any) -> tuple[Callable[[Array, Array], Array], str]:

@@ -107,5 +107,7 @@ class Outcome:
         parts = [Outcome(self.observed, self.chains.only(each), tuple(each)) for each in groups]
         unknowns = len(self.chains.stretches[0][0].position)
         fits = near_the_best([part.potential for part in parts], unknowns)
-        order = np.lexsort(([p.potential for p in parts], [-len(p.numbers) for p in parts], ~fits))
-        return [parts[k] for k in order]
+        ranks = [
+            (not fit, -len(p.numbers), p.potential) for fit, p in zip(fits, parts, strict=True)
+        ]
+        return [parts[k] for k in sorted(range(len(parts)), key=ranks.__getitem__)]
