@@ -72,40 +72,44 @@ class TermGroup:
     def __init__(
         self, data: Visibilities, terms: dict[str, Likelihood], grid: Any, mask: Any
     ) -> None:
-        from ehtclosure._core.likelihoods.fused import quickened  # numba is slow to load
-        from ehtclosure._core.sky.patch_transform import PatchOperator
+        from ehtclosure._core.likelihoods.quickened import quickened  # numba is slow to load
+        from ehtclosure._core.sky.fastest_transform import fastest_operator
 
         self.data, self.terms = data, {name: quickened(term) for name, term in terms.items()}
         self.pooled_weights: Mapping[str, float] | None = None
-        self._operator = operator_for(grid, data.u, data.v, PatchOperator)
+        self._operator = operator_for(grid, data.u, data.v, fastest_operator)
         self._mask = None if mask is None or np.all(mask) else np.array(mask, dtype=bool)
         self._latest = b""
         self._results: dict[str, tuple[float, Array]] = {}
 
     def value(self, name: str, pixels: Array) -> float:
-        return self._result(name, pixels)[0] / self.terms[name].dof
+        self._transform(pixels)
+        return self._result(name)[0] / self.terms[name].dof
 
     def gradient(self, name: str, pixels: Array) -> Array:
-        shares = {name: 1.0}
-        if self.pooled_weights is not None:
-            weights = {key: w for key in self.terms if (w := self.pooled_weights.get(key))}
-            if name != next(iter(weights), None):
-                return np.zeros(len(pixels))
-            shares = {key: weight / weights[name] for key, weight in weights.items()}
-        first, *others = (
-            self._result(key, pixels)[1] * (share / self.terms[key].dof)
-            for key, share in shares.items()
-        )
-        gradient = self._operator.adjoint(sum(others, first))
+        weights = self.pooled_weights
+        if weights is None:
+            weights = {name: 1.0}
+        weighted = [key for key in self.terms if weights.get(key)]
+        if weighted[:1] != [name]:
+            return np.zeros(len(pixels))
+        self._transform(pixels)
+        by_model: Any = 0
+        for key in weighted:
+            share = weights[key] / (weights[name] * self.terms[key].dof)
+            by_model += share * self._result(key)[1]
+        gradient = self._operator.adjoint(by_model)
         return gradient if self._mask is None else gradient[self._mask]
 
-    def _result(self, name: str, pixels: Array) -> tuple[float, Array]:
+    def _transform(self, pixels: Array) -> None:
         if (latest := pixels.tobytes()) != self._latest:
             self._latest, self._results = latest, {}
             if self._mask is not None:
                 inside, pixels = pixels, np.zeros(len(self._mask))
                 pixels[self._mask] = inside
             self._model = self._operator.forward(pixels)
+
+    def _result(self, name: str) -> tuple[float, Array]:
         if name not in self._results:
             try:
                 self._results[name] = self.terms[name].chi2_and_gradient(self._model)

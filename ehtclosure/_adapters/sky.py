@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ehtclosure._errors import InputError
 
 
 def operator_for(
-    image: Any, u: Array, v: Array, kind: type[FourierOperator] = FourierOperator
+    image: Any, u: Array, v: Array, kind: Callable[..., FourierOperator] = FourierOperator
 ) -> FourierOperator:
     """The transform of images on the grid of `image`, with its pulse and position angle."""
     if image.pa:

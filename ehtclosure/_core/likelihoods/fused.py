@@ -1,4 +1,4 @@
-"""The phase and amplitude terms, compiled for the many evaluations of a sampler or an imager.
+"""The phase and amplitude terms together, compiled for the many evaluations of a sampler.
 
 The mathematics is that of ``phase.py`` and ``amplitude.py``, which the tests hold this to.
 """
@@ -6,9 +6,9 @@ The mathematics is that of ``phase.py`` and ``amplitude.py``, which the tests ho
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.compiled import compiled
@@ -17,13 +17,15 @@ from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.loops import Loops
 from ehtclosure._core.gains.space import GainSpace
-from ehtclosure._core.likelihoods.amplitude import AmplitudeLikelihood
-from ehtclosure._core.likelihoods.base import Likelihood
-from ehtclosure._core.likelihoods.phase import PhaseLikelihood
-
-Rows = tuple[Array, Array, Array]  # a sparse matrix: where each row starts, columns and values
-
-_FEW_ROWS = 1500
+from ehtclosure._core.likelihoods.loop_kernels import (
+    Rows,
+    close,
+    loop_arrays,
+    loop_misfit,
+    rows_of,
+    times,
+    transposed_times,
+)
 
 
 class FusedTerms:
@@ -40,9 +42,9 @@ class FusedTerms:
         self.loops = loops = Loops(GainGraph(data), PHASE, 1 / phase_variance, phase_width)
         self.gains = gains = LinearGains(space, 1 / amplitude_variance)
         self._reciprocal = 1 / data.vis
-        self._loops = _arrays(loops)
+        self._loops = loop_arrays(loops)
         self._weight = 1 / amplitude_variance
-        self._gain_matrices = _rows(space.rows.matrix(space.size)), _rows(gains.whitening)
+        self._gain_matrices = rows_of(space.rows.matrix(space.size)), rows_of(gains.whitening)
         self._factors = gains.factor.factors()
         self.dof = loops.dof, len(data) - space.flat_count
         self.log_det = loops.log_det_covariance + np.log(amplitude_variance).sum()
@@ -51,62 +53,11 @@ class FusedTerms:
     def __call__(self, model: Array) -> tuple[float, float, Array]:
         """χ² of the phases and of the amplitudes, and half their gradient by the model."""
         log_ratio, angle = _polar(model, self._reciprocal)
-        phase, by_angle = _loop_term(angle, True, *self._loops)
+        phase, by_angle = _phase_term(angle, *self._loops)
         amplitude, by_log = _amplitude_term(
             log_ratio, self._weight, *self._gain_matrices, *self._factors
         )
         return phase, amplitude, _by_model(model, by_log, by_angle)
-
-
-class _CompiledTerm(Likelihood):
-    def __init__(self, plain: PhaseLikelihood | AmplitudeLikelihood) -> None:
-        self._plain, self.dof, self._row_count = plain, plain.dof, len(plain.measured)
-        self._log_normalisation = plain._log_normalisation
-        self._arguments = plain.measured, isinstance(plain, PhaseLikelihood), *_arrays(plain.loops)
-
-    def _evaluate(self, model: Array) -> tuple[float, Array]:
-        chi2, gradient = _single_term(model, *self._arguments)
-        return (chi2, gradient) if len(gradient) else self._plain._evaluate(model)
-
-
-def quickened(term: Likelihood) -> Likelihood:
-    """The same term, compiled if it is so small that numpy's overhead would be most of its cost."""
-    if isinstance(term, PhaseLikelihood | AmplitudeLikelihood) and len(term.measured) < _FEW_ROWS:
-        return _CompiledTerm(term)
-    return term
-
-
-def _arrays(loops: Loops) -> tuple[Array, Array, Array, Array, Rows, Rows]:
-    weight, paths, inverse = loops.factors()
-    return loops.chords, loops.basis, weight, loops.precision_diagonal, _rows(paths), _rows(inverse)
-
-
-def _rows(matrix: sparse.csr_array) -> Rows:
-    # Unsigned, so that the compiled loops need not look for negative indices.
-    return matrix.indptr.astype(np.uint64), matrix.indices.astype(np.uint32), matrix.data
-
-
-@compiled
-def _times(matrix: Rows, vector: Array) -> Array:
-    starts, columns, values = matrix
-    result = np.zeros(len(starts) - 1)
-    for row in range(len(result)):
-        k, total = starts[row], 0.0
-        while k < starts[row + 1]:
-            total += values[k] * vector[columns[k]]
-            k += np.uint64(1)
-        result[row] = total
-    return result
-
-
-@compiled
-def _transposed_times(matrix: Rows, vector: Array, size: int) -> Array:
-    starts, columns, values = matrix
-    result = np.zeros(size)
-    for row in range(len(vector)):
-        for k in range(starts[row], starts[row + 1]):
-            result[columns[k]] += values[k] * vector[row]
-    return result
 
 
 @compiled
@@ -130,64 +81,9 @@ def _by_model(model: Array, by_log: Array, by_angle: Array) -> Array:
 
 
 @compiled
-def _loop_term(
-    angle: Array,
-    periodic: bool,
-    chords: Array,
-    basis: Array,
-    weight: Array,
-    diagonal: Array,
-    paths: Rows,
-    inverse: Rows,
-) -> tuple[float, Array]:
-    """χ² and half its gradient, for phases or, if not `periodic`, for log amplitudes."""
-    on_basis = np.empty(len(basis))
-    for k in range(len(basis)):
-        on_basis[k] = angle[basis[k]]
-    sine, cosine, slope = _times(paths, on_basis), np.empty(len(chords)), np.empty(len(chords))
-    for k in range(len(chords)):
-        closure = angle[chords[k]] - sine[k]
-        sine[k], cosine[k] = (math.sin(closure), math.cos(closure)) if periodic else (closure, 1.0)
-        slope[k] = weight[k] * sine[k]
-    absorbed = _times(paths, _times(inverse, _transposed_times(paths, slope, len(basis))))
-    chi2, by_angle = 0.0, np.zeros(len(angle))
-    for k in range(len(chords)):
-        weighted, versine = weight[k] * (sine[k] - absorbed[k]), 1 - cosine[k]
-        chi2 += sine[k] * weighted + diagonal[k] * versine**2
-        slope[k] = weighted * cosine[k] + diagonal[k] * versine * sine[k]
-        by_angle[chords[k]] = slope[k]
-    on_basis = _transposed_times(paths, slope, len(basis))
-    for k in range(len(basis)):
-        by_angle[basis[k]] = -on_basis[k]
-    return chi2, by_angle
-
-
-@compiled
-def _single_term(
-    model: Array,
-    measured: Array,
-    periodic: bool,
-    chords: Array,
-    basis: Array,
-    weight: Array,
-    diagonal: Array,
-    paths: Rows,
-    inverse: Rows,
-) -> tuple[float, Array]:
-    """It gives no gradient for a model with a null or an overflow; those need the plain term."""
-    residual, power = np.zeros(len(model) + 1), np.empty(len(model))
-    least, total = np.inf, 0.0
-    for k in range(len(model)):
-        power[k] = model[k].real ** 2 + model[k].imag ** 2
-        own = math.atan2(model[k].imag, model[k].real) if periodic else 0.5 * math.log(power[k])
-        residual[k], least, total = own - measured[k], min(least, power[k]), total + power[k]
-    if not 1e-150 < 1e-28 * total < least < 1e150:
-        return 0.0, np.empty(0, np.complex128)
-    chi2, slope = _loop_term(residual, periodic, chords, basis, weight, diagonal, paths, inverse)
-    gradient = np.empty(len(model), np.complex128)
-    for k in range(len(model)):
-        gradient[k] = model[k] * (2j if periodic else 2 + 0j) * (slope[k] / power[k])
-    return chi2, gradient
+def _phase_term(angle: Array, *loops: Any) -> tuple[float, Array]:
+    closure = close(angle, loops[0], loops[1], loops[2])
+    return loop_misfit(np.sin(closure), np.cos(closure), len(angle) - 1, *loops)
 
 
 @compiled
@@ -203,10 +99,10 @@ def _amplitude_term(
     slope = np.empty(len(residual))
     for k in range(len(slope)):
         slope[k] = weight[k] * residual[k]
-    gains = _transposed_times(design, slope, len(band) + len(corner))
+    gains = transposed_times(design, slope, len(band) + len(corner))
     _solve(band, coupling, corner, gains)
-    absorbed, chi2 = _times(design, gains), 0.0
-    for innovation in _times(whitening, gains):
+    absorbed, chi2 = times(design, gains), 0.0
+    for innovation in times(whitening, gains):
         chi2 += innovation**2
     for k in range(len(slope)):
         left = residual[k] - absorbed[k]

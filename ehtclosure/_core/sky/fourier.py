@@ -35,12 +35,10 @@ class FourierOperator:
         turns = np.column_stack([v, u]) * pixel
         if pulse is None:
             pulse = np.sinc(turns).prod(axis=1) ** 2
-        # ducc0 puts the origin on pixel n // 2, half a pixel off centre on an even axis.
-        off_centre = np.array([(n - 1) / 2 - n // 2 for n in shape])
-        self._factor = pulse * np.exp(2j * np.pi * (turns @ off_centre))
-        self._prepare(turns)
+        self._prepare(turns, pulse)
 
-    def _prepare(self, turns: Array) -> None:
+    def _prepare(self, turns: Array, pulse: Array) -> None:
+        self._factor = pulse * half_pixel_shift(turns, self.shape)
         self._conjugate_factor = self._factor.conj()
         # One thread: more are slower at VLBI sizes, and surveys fill the cores with processes.
         self._plan = nufft.plan(
@@ -63,3 +61,9 @@ class FourierOperator:
         """Carry a gradient with respect to visibilities back to the flattened pixels."""
         grid = self._plan.nu2u(forward=False, points=gradient * self._conjugate_factor)
         return grid.real.ravel()
+
+
+def half_pixel_shift(turns: Array, shape: tuple[int, int]) -> Array:
+    """An FFT puts the origin on pixel n // 2, half a pixel off centre on an even axis."""
+    off_centre = np.array([(n - 1) / 2 - n // 2 for n in shape])
+    return np.exp(2j * np.pi * (turns @ off_centre))

@@ -1,4 +1,4 @@
-"""`FourierOperator`'s transform, for images whose pixels are much finer than the beam.
+"""`FourierOperator`'s transform, for many visibilities and pixels much finer than the beam.
 
 The data then reach only a small patch of the Fourier plane. Two matrix products give that patch on
 a fine grid, and Kaiser–Bessel weights, worked out once, carry it to each (u, v).
@@ -11,23 +11,15 @@ from scipy.special import i0
 
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.compiled import compiled
-from ehtclosure._core.sky.fourier import FourierOperator
+from ehtclosure._core.sky.fourier import FourierOperator, half_pixel_shift
 
 _WIDTH, _OVERSAMPLING = 10, 4  # good to 10⁻¹⁰
 _SHARPNESS = np.pi * _WIDTH * (1 - 0.5 / _OVERSAMPLING)
-# Past these the products cost more than an FFT, or the weights take too much memory.
-_WIDEST_PATCH, _MOST_ROWS = 160, 200_000
 
 
 class PatchOperator(FourierOperator):
-    """It falls back on the FFT wherever that is faster."""
-
-    def _prepare(self, turns: Array) -> None:
-        spans = np.ptp(turns, axis=0) * _OVERSAMPLING * self.shape + _WIDTH
-        self._in_patch = bool(spans.max() <= _WIDEST_PATCH and len(turns) <= _MOST_ROWS)
-        if not self._in_patch:
-            super()._prepare(turns)
-            return
+    def _prepare(self, turns: Array, pulse: Array) -> None:
+        factor = pulse * half_pixel_shift(turns, self.shape)
         (self._down, row, down), (across, column, along) = map(_axis, turns.T, self.shape)
         self._up = np.ascontiguousarray(self._down.conj().T)
         self._across = np.ascontiguousarray(across.T).view(float)
@@ -36,17 +28,13 @@ class PatchOperator(FourierOperator):
         order = np.argsort(cell, kind="stable")
         starts = np.searchsorted(cell[order], np.arange(cell.max() + 2))
         corners = np.c_[row, 2 * column][order[starts[:-1]]]
-        self._stencil = starts, corners, order, down[order], along[order], self._factor[order]
+        self._stencil = starts, corners, order, down[order], along[order], factor[order]
 
     def forward(self, pixels: Array) -> Array:
-        if not self._in_patch:
-            return super().forward(pixels)
         patch = self._down @ (pixels.reshape(self.shape) @ self._across).view(complex)
         return _gather(patch.view(float), *self._stencil)
 
     def adjoint(self, gradient: Array) -> Array:
-        if not self._in_patch:
-            return super().adjoint(gradient)
         patch = np.zeros((len(self._down), self._across.shape[1]))
         _scatter(patch, *self._stencil, gradient)
         return ((self._up @ patch.view(complex)).view(float) @ self._across.T).ravel()

@@ -9,8 +9,8 @@ from ehtclosure import GainPrior
 from ehtclosure._core.gains.error_estimate import LEAST, START, estimate_errors
 from ehtclosure._core.gains.errors import StationErrors
 from ehtclosure._core.likelihoods.amplitude import CorrelatedAmplitudeLikelihood
-from ehtclosure._core.likelihoods.fused import quickened
 from ehtclosure._core.likelihoods.phase import PhaseLikelihood
+from ehtclosure._core.likelihoods.quickened import quickened
 from ehtclosure._core.likelihoods.terms import build_term
 from ehtclosure._core.posterior.calibration import gain_table
 from ehtclosure._core.posterior.complex_density import ComplexDensity, density_of

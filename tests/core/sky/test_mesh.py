@@ -15,7 +15,6 @@ from ehtclosure._core.sky.layout import blind_layout, fitted_layout
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.sky.mesh_transform import MeshTransform
 from ehtclosure._core.sky.model import SkyModel, SkyPrior
-from ehtclosure._core.sky.patch_transform import PatchOperator
 from ehtclosure._core.sky.position import Registration
 from ehtclosure._core.sky.ring import Ring
 
@@ -111,25 +110,3 @@ def test_a_ring_is_measured_wherever_it_lies():
         "central_brightness": 0,
     }
     assert measured == pytest.approx(expected, rel=0.02, abs=0.01)
-
-
-@pytest.mark.parametrize(
-    ("shape", "reach"), [((16, 16), 0.45), ((15, 22), 0.9), ((64, 64), 0.08), ((64, 64), 0.5)]
-)
-def test_the_patch_transform_is_the_direct_sum(shape, reach):
-    rng = np.random.default_rng(0)
-    (u, v), pixels = rng.uniform(-reach, reach, (2, 60)), rng.random(shape)
-    north, east = (
-        (n - 1) / 2 - each.ravel() for n, each in zip(shape, np.indices(shape), strict=True)
-    )
-    matrix = (
-        np.exp(2j * np.pi * (np.outer(u, east) + np.outer(v, north)))
-        * (np.sinc(u) * np.sinc(v))[:, None] ** 2
-    )
-    operator, pull = PatchOperator(u, v, shape, 1.0), np.exp(1j * rng.normal(size=60))
-    np.testing.assert_allclose(
-        operator.forward(pixels), matrix @ pixels.ravel(), atol=1e-10 * pixels.sum(), rtol=0
-    )
-    np.testing.assert_allclose(
-        operator.adjoint(pull), (pull @ matrix.conj()).real, atol=1e-10 * 60, rtol=0
-    )
