@@ -94,6 +94,20 @@ def test_a_field_that_cannot_hold_the_source_gets_warnings(obs):
     assert "bright at its edge" in messages
 
 
+def test_a_poor_fit_is_blamed_on_scatter_only_if_that_exceeds_the_noise(obs):
+    def cause(**settings):
+        with pytest.warns(DataWarning) as caught:
+            make_image(obs, **SMALL | settings)
+        return next(str(each.message) for each in caught if "poorly" in str(each.message))
+
+    lone = obs.copy()
+    scatter = np.random.default_rng(0).normal(size=(2, len(obs.data)))
+    obs.data["vis"] *= np.exp(0.1 * (scatter[0] + 1j * scatter[1]))
+    assert "where --noise allows 1%" in cause(noise=0.01)
+    obs = lone.flag_sites(["AP", "AZ", "JC", "PV", "SM"])
+    assert "gain prior may be too narrow" in cause(method="vis_marg", gain_amp=0.01, maxit=3)
+
+
 def test_settings_in_every_spelling(tmp_path):
     (tmp_path / "prior.csv").write_text("station,amp\ndefault,10%\nLM,1\n")
     expected = Settings.parse({"fov": 5000, "gain_amp": {"default": 0.1, "LM": 1}, "average": 120})

@@ -65,19 +65,22 @@ class NonClosing:
             named = data.observing & (noise >= max(_STATION_SIZE, _STANDS_OUT * self.typical))
             self.stations = {data.stations[k]: float(noise[k]) for k in np.flatnonzero(named)}
 
-    def findings(self) -> list[str]:
+    def of_baselines(self) -> list[str]:
         return [
-            *(
-                f"baseline {name} does not close: it is off by at least "
-                f"{np.expm1(factor.real):+.0%} and {np.degrees(factor.imag):+.0f}°; try "
-                f"--drop-baselines {name}"
-                for name, factor in self.baselines.items()
-            ),
-            *(
-                f"the baselines of {name} have errors of {size:.0%} that do not close"
-                for name, size in self.stations.items()
-            ),
+            f"baseline {name} does not close: it is off by at least "
+            f"{np.expm1(factor.real):+.0%} and {np.degrees(factor.imag):+.0f}°; try "
+            f"--drop-baselines {name}"
+            for name, factor in self.baselines.items()
         ]
+
+    def of_stations(self) -> list[str]:
+        return [
+            f"the baselines of {name} have errors of {size:.0%} that do not close"
+            for name, size in self.stations.items()
+        ]
+
+    def findings(self) -> list[str]:
+        return self.of_baselines() + self.of_stations()
 
 
 def _worst_baseline(

@@ -17,6 +17,7 @@ from ehtclosure._workflows.settings import AUTO
 from ehtclosure._workflows.wording import large_gains, varying_source
 
 _POOR_FIT = 5.0
+_EXCESS_SCATTER = 1.5  # over --noise, before the scatter can be the cause
 _BRIGHT_EDGE = 0.25  # of the peak
 
 
@@ -26,18 +27,18 @@ def review(
     """Warn of what is doubtful, and return notes on stations whose errors do not close."""
     best = min(images, key=lambda name: max(chi2[name].values()))
     open_errors = NonClosing(scene.thermal, scene.operator.forward(images[best]))
-    findings, named = open_errors.findings(), len(open_errors.baselines)
     cut = [name for name, pixels in images.items() if edge_brightness(pixels) > _BRIGHT_EDGE]
     varying = varying_flux(scene.thermal)
     if poor := [name for name in images if max(chi2[name].values()) > _POOR_FIT]:
         cause = _likeliest_cause(scene, chi2[poor[0]], open_errors, bool(cut), bool(varying))
+        if best not in poor and not (cut or varying):
+            cause = cause if _only_amplitudes_misfit(chi2[poor[0]]) else f"believe that by {best}"
         warn(f"the image by {', '.join(poor)} fits the data poorly: {cause}")
     if varying:
         warn(varying_source(*varying))
-        findings = []  # no station is to blame
     if cut:
         warn(f"the image by {', '.join(cut)} is bright at its edge; widen --fov")
-    for finding in findings[:named]:
+    for finding in [] if varying else open_errors.of_baselines():
         warn(finding)
     if scene.settings.gain_amp == AUTO:
         errors = {
@@ -46,7 +47,7 @@ def review(
         }
         if wild := {name: error for name, error in errors.items() if error > MOST_TYPICAL_WIDTH}:
             warn(large_gains(f"the image by {', '.join(wild)}", max(wild.values())))
-    return tuple(findings)
+    return () if varying else tuple(open_errors.findings())  # then no station is to blame
 
 
 def _likeliest_cause(
@@ -61,13 +62,18 @@ def _likeliest_cause(
         return "the pixels are too coarse; raise --npix"
     if findings := open_errors.findings():
         return findings[0]
-    if chi2.get("cphase_cov", np.inf) < 2 and "logamp_marg" in chi2:
+    if _only_amplitudes_misfit(chi2):
         return (
             "the phases fit, so the gain prior is too narrow for the amplitudes, or --flux is wrong"
         )
     if open_errors.typical > 0.15:
         return "no station is to blame, so this is probably the wrong image; try ehtclosure sample"
-    return (
-        f"all baselines are off by about {np.sqrt(2) * open_errors.typical:.0%}, "
-        f"where --noise allows {settings.noise:.0%}"
-    )
+    if (scatter := np.sqrt(2) * open_errors.typical) > _EXCESS_SCATTER * max(settings.noise, 0.01):
+        return f"all baselines are off by about {scatter:.0%}, where --noise allows {settings.noise:.0%}"
+    if settings.gain_amp != AUTO and {"logamp_marg", "vis_marg"} & set(chi2):
+        return "the gain prior may be too narrow, or --flux wrong; if not, raise --maxit"
+    return "the fit may have stopped early; raise --maxit or --data-weight"
+
+
+def _only_amplitudes_misfit(chi2: Mapping[str, float]) -> bool:
+    return chi2.get("cphase_cov", np.inf) < 2 and "logamp_marg" in chi2

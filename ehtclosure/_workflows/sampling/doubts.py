@@ -27,7 +27,7 @@ def doubts(parts: Sequence[Outcome], summary: dict[str, Any]) -> list[str]:
     if flux := varying_flux(main.observed.data):
         found.insert(0, varying_source(*flux))
     else:
-        found += main.open_errors.findings()[: len(main.open_errors.baselines)]
+        found += main.open_errors.of_baselines()
     if edge_brightness(main.moments[0]) > _BRIGHT_EDGE:
         found.append("the image is bright at its edge; widen --fov")
     return found
