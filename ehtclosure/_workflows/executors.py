@@ -115,12 +115,13 @@ class _Processes:
     def __init__(self, workers: int) -> None:
         self._workers = workers
         self._pool: Any = None
+        self._size = 0
 
     def execute(self, tasks: Sequence[Task]) -> Finished:
         """A dead worker takes its pool along; the tasks it may have held are retried singly."""
         waiting, deaths = deque(tasks), Counter[str]()
         while waiting:
-            self._pool = self._pool or _pool(min(self._workers, len(waiting)))
+            self._provide(min(self._workers, len(waiting)))
             running: dict[Any, Task] = {}
             try:
                 while waiting or running:
@@ -144,6 +145,12 @@ class _Processes:
             finally:
                 if running:
                     self.close(kill=True)
+
+    def _provide(self, size: int) -> None:
+        """The pool may date from a smaller batch, such as the remains of a stopped run."""
+        if not self._pool or size > self._size:
+            self.close()
+            self._pool, self._size = _pool(size), size
 
     def close(self, kill: bool = False) -> None:
         if self._pool:
