@@ -69,7 +69,8 @@ def _likeliest_cause(
     if open_errors.typical > 0.15:
         return "no station is to blame, so this is probably the wrong image; try ehtclosure sample"
     if (scatter := np.sqrt(2) * open_errors.typical) > _EXCESS_SCATTER * max(settings.noise, 0.01):
-        return f"all baselines are off by about {scatter:.0%}, where --noise allows {settings.noise:.0%}"
+        allowed = f"{settings.noise:.0%}"
+        return f"all baselines are off by about {scatter:.0%}, where --noise allows {allowed}"
     if settings.gain_amp != AUTO and {"logamp_marg", "vis_marg"} & set(chi2):
         return "the gain prior may be too narrow, or --flux wrong; if not, raise --maxit"
     return "the fit may have stopped early; raise --maxit or --data-weight"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import shutil
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,6 @@ from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.output import check_writable, staged, to_json
 from ehtclosure._version import __version__
-from ehtclosure._workflows.executors import executor
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling import run
 from ehtclosure._workflows.sampling.problem import Priors
@@ -56,7 +54,8 @@ class PosteriorComparison:
         from ehtclosure._plots.posterior import draw_difference  # matplotlib is slow to load
 
         path, outcome = Path(folder).expanduser(), self.marginal._outcome
-        _check(path, overwrite)
+        check_writable(path, _FILES, overwrite)
+        _check_sides(path, overwrite)
         observed, fov = outcome.observed, outcome.grid.fov
         with staged(path, overwrite) as scratch:
             write_image(
@@ -92,25 +91,16 @@ def compare_posteriors(
         raise InputError(
             "closure is always compared; the method is its rival, marginal or vis_marg"
         )
-    folder = run.checked_folder(output, (), overwrite)
+    folder = run.checked_folder(output, _FILES, overwrite)
     if folder:
-        _check(folder, overwrite)
+        _check_sides(folder, overwrite)
     observed = run.load_observed(observations, checked)
-    closure_priors = Priors(observed, replace(checked, method="closure"))  # refuses before any work
-    with executor(workers, scheduler, tell) as execute, run.checkpoints(folder) as work:
-        marginal = run.draw(
-            Priors(observed, checked), execute, work, lambda s: tell(f"marginal: {s}")
-        )
+    closures = Priors(observed, replace(checked, method="closure"))  # refuses before any work
+    with run.sampling(folder, overwrite, workers, scheduler, tell) as session:
+        marginal = session.draw(Priors(observed, checked), lambda s: tell(f"marginal: {s}"))
         grid = marginal._outcome.grid
-        closure_priors.settings = replace(closure_priors.settings, fov=grid.fov, npix=grid.npix)
-        closure = run.draw(closure_priors, execute, work, lambda s: tell(f"closure: {s}"))
-        result = _compared(closure, marginal)
-        if folder:
-            tell("writing")
-            result.save(folder, overwrite=overwrite)
-            if closure.converged and marginal.converged:
-                shutil.rmtree(folder / run.WORK)
-    return result
+        closure = session.draw(closures.on(grid), lambda s: tell(f"closure: {s}"))
+        return session.finish(_compared(closure, marginal))
 
 
 def verdict(summary: dict[str, Any]) -> str:
@@ -120,8 +110,7 @@ def verdict(summary: dict[str, Any]) -> str:
     ).format(**summary["difference"])
 
 
-def _check(folder: Path, overwrite: bool) -> None:
-    check_writable(folder, _FILES, overwrite)
+def _check_sides(folder: Path, overwrite: bool) -> None:
     for side in _SIDES:
         check_writable(folder / side, FILES, overwrite)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from ehtclosure._core.gains.errors import DRIFT_HOURS, StationErrors
 from ehtclosure._core.gains.prior import GainPrior, checked_timescale, station_widths
 from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE, build_term
 from ehtclosure._core.posterior.density import Problem, needs_pin
+from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.model import LogNormal, SkyPrior
 from ehtclosure._errors import InputError, warn
@@ -54,6 +56,12 @@ class Priors:
     @property
     def pinned(self) -> bool:
         return needs_pin(self.method, self._phase_widths)
+
+    def on(self, grid: Grid) -> Priors:
+        """These priors with the grid given. Their warnings are not repeated."""
+        fixed = copy.copy(self)
+        fixed.settings = replace(self.settings, fov=grid.fov, npix=grid.npix)
+        return fixed
 
     def problem(self, layout: Layout, method: str, widths: Array | None = None) -> Problem:
         settings, beam, fov = self.settings, self.observed.beam, layout.mesh.grid.fov

@@ -9,6 +9,7 @@ import os
 import shutil
 import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -78,14 +79,8 @@ def sample_observed(
     progress: Progress | None = None,
 ) -> Posterior:
     priors, progress = Priors(observed, settings), progress or silent
-    with executor(workers, scheduler, progress) as execute, checkpoints(folder) as work:
-        posterior = draw(priors, execute, work, progress)
-        if folder:
-            progress("writing")
-            posterior.save(folder, overwrite=overwrite)
-            if posterior.converged:  # otherwise a larger budget can carry on from here
-                shutil.rmtree(folder / WORK)
-    return posterior
+    with sampling(folder, overwrite, workers, scheduler, progress) as session:
+        return session.finish(session.draw(priors, progress))
 
 
 def load_observed(observations: Any, settings: SampleSettings) -> Observed:
@@ -103,16 +98,38 @@ def checked_folder(
     return folder
 
 
+@dataclass(frozen=True)
+class Session:
+    """Workers, and the folder that keeps their checkpoints and then the result."""
+
+    execute: Execute
+    folder: Path | None
+    overwrite: bool
+    progress: Progress
+
+    def draw(self, priors: Priors, progress: Progress) -> Posterior:
+        return _draw(priors, self.execute, self.folder and self.folder / WORK, progress)
+
+    def finish(self, result: Any) -> Any:
+        if self.folder:
+            self.progress("writing")
+            result.save(self.folder, overwrite=self.overwrite)
+            if result.summary["converged"]:  # otherwise a larger budget can carry on from here
+                shutil.rmtree(self.folder / WORK)
+        return result
+
+
 @contextlib.contextmanager
-def checkpoints(folder: Path | None) -> Iterator[Path | None]:
-    if folder is None:
-        yield None
-        return
-    with locked(folder / WORK, f"another run is writing to {folder}"):
-        yield folder / WORK
+def sampling(
+    folder: Path | None, overwrite: bool, workers: int | None, scheduler: Any, progress: Progress
+) -> Iterator[Session]:
+    with executor(workers, scheduler, progress) as execute, contextlib.ExitStack() as stack:
+        if folder:
+            stack.enter_context(locked(folder / WORK, f"another run is writing to {folder}"))
+        yield Session(execute, folder, overwrite, progress)
 
 
-def draw(priors: Priors, execute: Execute, work: Path | None, progress: Progress) -> Posterior:
+def _draw(priors: Priors, execute: Execute, work: Path | None, progress: Progress) -> Posterior:
     began, settings = time.perf_counter(), priors.settings
     run = Runner(execute, settings.seed, work and work / _identity(priors))
     with threadpool_limits(1):
@@ -130,7 +147,7 @@ def draw(priors: Priors, execute: Execute, work: Path | None, progress: Progress
     for each in summaries:
         each |= {"modes": modes, "converged": each["converged"] and len(parts) == 1}
     if not varying_flux(observed.data):  # or no station is to blame
-        summary["notes"] += parts[0].open_errors.findings()[len(parts[0].open_errors.baselines) :]
+        summary["notes"] += parts[0].open_errors.of_stations()
     summary["warnings"] += doubts(parts, summary)
     summary["seconds"] = time.perf_counter() - began
     for text in summary["warnings"]:

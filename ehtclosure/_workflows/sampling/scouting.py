@@ -46,7 +46,7 @@ def scout(priors: Priors, run: Runner, progress: Progress) -> Problem:
         widths = priors.errors.widths.copy()
         widths[:-1] = np.maximum(widths, _typical_widths(finds))[:-1]
         layout, problem = fitted, priors.problem(fitted, priors.method, widths)
-        finds = _look(number + 2, [(problem, priors.free, _FITTED)] * _SCOUTS, run, progress)
+        finds = _look(number + 2, (problem, priors.free, _FITTED), _SCOUTS, run, progress)
     widths = _typical_widths(finds)
     if priors.method == "closure":  # these only serve to report gains
         widths[:-1] = gain_widths
@@ -64,8 +64,8 @@ def look_blindly(
     method = "marginal" if priors.method == "closure" else priors.method
 
     def look(name: str, layout: Layout) -> tuple[Layout, list[Find]]:
-        arguments = [(priors.problem(layout, method), priors.free, effort)] * scouts
-        return layout, _look(name, arguments, run, progress)
+        arguments = priors.problem(layout, method), priors.free, effort
+        return layout, _look(name, arguments, scouts, run, progress)
 
     layout, finds = look("1", blind_layout(beam, reach))
     if priors.pinned and len(lobes := _lobes(priors)):
@@ -75,10 +75,14 @@ def look_blindly(
     return layout, finds
 
 
-def _look(name: object, arguments: list[Any], run: Runner, progress: Progress) -> list[Find]:
+def _look(
+    name: object, arguments: tuple[Any, ...], scouts: int, run: Runner, progress: Progress
+) -> list[Find]:
     """The finds that fit about as well as the best, which comes first."""
     progress(f"scouting, look {name}")
-    finds = sorted(run(f"scout-{name}", search, Find, arguments), key=lambda find: find.cost)
+    finds = sorted(
+        run(f"scout-{name}", search, Find, [arguments] * scouts), key=lambda find: find.cost
+    )
     return finds[: competitive(finds).sum()]
 
 
