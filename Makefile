@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-next lint
+.PHONY: demo test test-all test-next lint
 
 demo: $(VENV)/.runtime
 	$(BIN)/ehtclosure demo --posterior -o demo --overwrite
 
 test: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist loadgroup -m 'not slow'
+
+test-all: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist loadgroup
 
 # The adapters' tests under ehtim 1.4. EHTIM_NEXT is its source, or a requirement that pip takes.

@@ -63,6 +63,16 @@ def m_rings(monkeypatch):
 
 
 @pytest.fixture
+def blank_pages(monkeypatch):
+    """Reports are built but not rendered, which takes seconds. One test of each renders it."""
+    from matplotlib.backends.backend_pdf import PdfPages
+    from matplotlib.figure import Figure
+
+    save = PdfPages.savefig
+    monkeypatch.setattr(PdfPages, "savefig", lambda pages, figure: save(pages, Figure()))
+
+
+@pytest.fixture
 def truth():
     from ehtclosure._adapters.sky import image_of
 

@@ -73,7 +73,8 @@ def test_compare_command(cli, obs, uvfits, tmp_path):
     obs.rf *= 1.01
     obs.flag_sites(["PV"]).save_txt(str(second := tmp_path / "=high $1$.txt"))
     folder = tmp_path / "comparison"
-    assert cli("compare", uvfits, second, "-o", folder, "--method", "vis_marg", *OPTIONS)[0] == 0
+    options = "--method", "vis_marg", "--workers", 1, *OPTIONS
+    assert cli("compare", uvfits, second, "-o", folder, *options)[0] == 0
     methods = ["closure", "marginal", "selfcal", "vis_marg", "ehtim"]
     names = {f"{name}.fits" for name in methods} | {"gains.csv", "summary.json", "report.pdf"}
     assert {path.name for path in folder.iterdir()} == names
@@ -92,8 +93,9 @@ def test_compare_command(cli, obs, uvfits, tmp_path):
     assert cli("compare", uvfits, "-o", folder, *OPTIONS)[0] == 2
 
 
+@pytest.mark.usefixtures("blank_pages")
 def test_demo_command(cli, tmp_path):
-    assert cli("demo", "-o", tmp_path, "--npix", 20, "--maxit", 80)[0] == 0
+    assert cli("demo", "-o", tmp_path, "--npix", 20, "--maxit", 80, "--workers", 1)[0] == 0
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["correlation"]["truth"]["marginal"] > 0.96
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
@@ -117,10 +119,10 @@ def test_inspect_command(cli, band, uvfits):
         ("*M87_2017_101_lo*", (7447, 4620, 3936, 2, 1)),
         ("*M87_2018*b3*", (7317, 3914, 3086, 681, 861)),
         ("3C279APR13*", (2081, 1554, 1473, 4, 7)),
-        ("*M87_2017_101_hi*", (8058,)),
-        ("*M87_2017_095_lo*", (6453,)),
-        ("*3C279_2017*lo*", (13478,)),
-        ("*SGRA*", (17529,)),
+        pytest.param("*M87_2017_101_hi*", (8058,), marks=pytest.mark.slow),
+        pytest.param("*M87_2017_095_lo*", (6453,), marks=pytest.mark.slow),
+        pytest.param("*3C279_2017*lo*", (13478,), marks=pytest.mark.slow),
+        pytest.param("*SGRA*", (17529,), marks=pytest.mark.slow),
     ],
 )
 def test_every_real_file_goes_through_inspect_and_image(cli, real_file, tmp_path, pattern, counts):

@@ -87,9 +87,10 @@ def test_stored_images_open_in_ehtim():
         np.testing.assert_allclose(eh.image.load_fits(str(path)).imarr(), read_pixels(path))
 
 
+@pytest.mark.usefixtures("blank_pages")
 def test_a_comparison_keeps_its_files_keys_and_columns(tmp_path):
     old = json.loads((FIRST / "compare/summary.json").read_text())
-    ehtclosure.compare(RING, **old["settings"]).save(tmp_path)
+    ehtclosure.compare(RING, workers=1, **old["settings"]).save(tmp_path)
     assert {path.name for path in (FIRST / "compare").iterdir()} < {
         path.name for path in tmp_path.iterdir()
     }
@@ -106,6 +107,7 @@ def test_inspect_keeps_its_keys_and_counts(cli):
     assert all(new[key] == value for key, value in old.items() if isinstance(value, int))
 
 
+@pytest.mark.usefixtures("blank_pages")
 def test_a_survey_resumes_without_repeating_a_run(tmp_path):
     folder = shutil.copytree(FIRST / "survey", tmp_path / "survey")
     table = ehtclosure.survey(FIRST / "survey.toml", folder, workers=1, progress=False)

@@ -50,10 +50,13 @@ def test_the_selfcal_loop_settles_where_vis_marg_does(obs):
     assert last - minimum < 0.05 * (first - minimum)
 
 
+@pytest.mark.filterwarnings("ignore::ehtclosure.DataWarning")
 def test_compare_copes_with_equally_many_rows_at_every_time_stamp(obs):
     obs = obs.flag_sites(["PV", "JC", "SM"]).flag_UT_range(0, 2.2).flag_UT_range(6.2, 9)
     assert np.ptp(np.unique(obs.data["time"], return_counts=True)[1]) == 0
-    assert ehtclosure.compare(obs, **SMALL).gains["ehtim_amp"].notna().all()
+    assert (
+        ehtclosure.compare(obs, workers=1, **SMALL | {"maxit": 20}).gains["ehtim_amp"].notna().all()
+    )
 
 
 @pytest.mark.parametrize("method", ["marginal", "vis_marg"])
@@ -94,18 +97,17 @@ def test_a_field_that_cannot_hold_the_source_gets_warnings(obs):
     assert "bright at its edge" in messages
 
 
-def test_a_poor_fit_is_blamed_on_scatter_only_if_that_exceeds_the_noise(obs):
-    def cause(**settings):
+def test_a_poor_fit_is_blamed_on_scatter_only_if_that_exceeds_the_noise(obs, band):
+    def cause(obs, **settings):
         with pytest.warns(DataWarning) as caught:
-            make_image(obs, **SMALL | settings)
+            make_image(obs, **settings)
         return next(str(each.message) for each in caught if "poorly" in str(each.message))
 
-    lone = obs.copy()
+    lone = obsdata_of(band.select((band.data.first == 0) & (band.data.second == 4)))
+    assert "gain prior may be" in cause(lone, method="vis_marg", gain_amp=0.05, maxit=5)
     scatter = np.random.default_rng(0).normal(size=(2, len(obs.data)))
     obs.data["vis"] *= np.exp(0.1 * (scatter[0] + 1j * scatter[1]))
-    assert "where --noise allows 1%" in cause(noise=0.01)
-    obs = lone.flag_sites(["AP", "AZ", "JC", "PV", "SM"])
-    assert "gain prior may be too narrow" in cause(method="vis_marg", gain_amp=0.01, maxit=3)
+    assert "where --noise allows 1%" in cause(obs, noise=0.01, **SMALL)
 
 
 def test_settings_in_every_spelling(tmp_path):
@@ -185,6 +187,7 @@ def test_with_no_options_extended_flux_stays_out_and_the_record_makes_the_image_
     np.testing.assert_array_equal(make_image(obs, **result.settings).pixels, result.pixels)
 
 
+@pytest.mark.filterwarnings("ignore::ehtclosure.DataWarning")  # five iterations fit poorly
 def test_the_baseline_is_the_same_on_another_core_and_can_be_left_out(obs, tmp_path):
     settings = SMALL | {"maxit": 5, "gain_amp": 0.1}
     aside = ehtclosure.compare(obs, workers=2, **settings).images["ehtim"]

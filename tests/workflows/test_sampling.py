@@ -127,8 +127,9 @@ def test_arviz_opens_the_chains_and_agrees_on_r_hat(posterior, folder):
     assert stored.sample_stats["diverging"].dtype == bool
 
 
+@pytest.mark.usefixtures("blank_pages")
 def test_a_stopped_run_resumes_to_the_same_result_on_other_workers(
-    posterior, file, folder, cli, tmp_path, monkeypatch
+    posterior, file, folder, cli, tmp_path
 ):
     """Half the checkpoints of the serial run are lost or damaged; two processes do the rest."""
     (done,) = (folder / run.WORK).glob("*/")
@@ -162,6 +163,7 @@ def test_other_data_settings_or_seeds_never_share_checkpoints(observed):
     assert identity(band, budget=9000) == names[1]
 
 
+@pytest.mark.usefixtures("blank_pages")
 def test_chains_on_different_images_are_never_averaged(posterior, file, tmp_path, monkeypatch):
     whole = posterior._outcome.chains
     mesh = whole.problem.mesh
@@ -188,6 +190,7 @@ def test_chains_on_different_images_are_never_averaged(posterior, file, tmp_path
     np.testing.assert_allclose(read_pixels(tmp_path / "mode-2.fits"), result.others[0].mean.imarr())
 
 
+@pytest.mark.usefixtures("blank_pages")
 def test_compare_posterior_with_given_settings(cli, file, tmp_path):
     options = "--fov", 110, "--npix", 24, "--flux", 0.6, "--gain-amp", 0.1, "--noise", 0.02
     quick = "--chains", 2, "--budget", 1500, "--workers", 1

@@ -25,7 +25,7 @@ maxit = 60
 start = "gaussian"
 [grid]
 """
-GRID = 'method = ["closure", "marginal"]\nflux = [0.55, 0.6]\nredraw = 3\n'
+GRID = 'method = ["closure", "marginal"]\nflux = [0.55, 0.6]\nredraw = 3\ngain_amp = [0.1]\n'
 
 
 @pytest.fixture
@@ -80,8 +80,8 @@ def finished(folder):
     return {path.name: path.stat().st_mtime_ns for path in folder.glob("runs/*.fits")}
 
 
-def midway(folder):
-    wait_until(lambda: len(finished(folder)) >= 2)
+def midway(folder, before=0):
+    wait_until(lambda: len(finished(folder)) >= before + 2)
     assert len(finished(folder)) < 16
 
 
@@ -98,7 +98,7 @@ def test_table_images_and_maps(undisturbed, uvfits):
     assert json.loads((undisturbed / "survey.json").read_text()) == {"version": 2}
     assert (undisturbed / "report.pdf").read_bytes().startswith(b"%PDF")
     row = table.query("method == 'marginal' and flux == 0.6 and redraw == 2").iloc[0]
-    alone = make_image(uvfits, method="marginal", flux=0.6, redraw=2, **SETTINGS)
+    alone = make_image(uvfits, method="marginal", flux=0.6, redraw=2, gain_amp=0.1, **SETTINGS)
     np.testing.assert_array_equal(read_pixels(undisturbed / row["image"]), alone.pixels)
     assert row["chi2_logamp_marg"] == pytest.approx(alone.chi2["logamp_marg"])
 
@@ -115,7 +115,7 @@ def test_table_images_and_maps(undisturbed, uvfits):
         np.testing.assert_allclose(read_pixels(undisturbed / f"{name}.fits"), expected, atol=1e-12)
 
 
-def test_a_killed_survey_resumes_and_repeats_nothing(plan, undisturbed, tmp_path):
+def test_a_killed_survey_resumes_and_a_killed_worker_loses_nothing(plan, undisturbed, tmp_path):
     folder = tmp_path / "killed"
     command = "ehtclosure", "survey", plan(), "-o", folder, "--workers", 2
     with process(*command) as running:
@@ -126,19 +126,11 @@ def test_a_killed_survey_resumes_and_repeats_nothing(plan, undisturbed, tmp_path
         running.kill()
         wait_until(lambda: all(map(is_gone, workers)))
     before = finished(folder)
-    assert len(before) < 16
     with process(*command) as resumed:
+        midway(folder, len(before))
+        max(resumed.children(), key=lambda child: child.cpu_times().user).kill()
         assert resumed.wait(120) == 0
     assert before.items() <= finished(folder).items()
-    assert_same_results(folder, undisturbed)
-
-
-def test_a_killed_local_worker_loses_nothing(plan, undisturbed, tmp_path):
-    folder = tmp_path / "local"
-    with process("ehtclosure", "survey", plan(), "-o", folder, "--workers", 2) as running:
-        midway(folder)
-        max(running.children(), key=lambda child: child.cpu_times().user).kill()
-        assert running.wait(120) == 0
     assert_same_results(folder, undisturbed)
 
 
@@ -181,6 +173,7 @@ def test_an_unreachable_scheduler_is_one_line(cli, plan, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.usefixtures("blank_pages")
 def test_changed_data_settings_or_prior_files_are_never_reused(plan, obs, uvfits, tmp_path):
     folder, prior = tmp_path / "out", tmp_path / "prior.csv"
 
@@ -206,6 +199,7 @@ def test_changed_data_settings_or_prior_files_are_never_reused(plan, obs, uvfits
     np.testing.assert_array_equal(read_pixels(damaged), pixels)
 
 
+@pytest.mark.usefixtures("blank_pages")
 def test_a_failed_run_is_recorded_and_the_rest_go_on(obs, tmp_path):
     grid = {"gain_amp": ["0.1,XX=1", {"default": 0.1}], "npix": [16, 20]}
     plan = {"files": [obs], "settings": {"fov": 128, "maxit": 60, "flux": 0.6}, "grid": grid}
