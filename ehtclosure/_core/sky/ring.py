@@ -3,6 +3,7 @@
 On each spoke the ring's radius is where the profile peaks, and its width is the full width at half
 that peak. The orientation and asymmetry are the phase and size of the first Fourier mode of the
 brightness around the ring: 0 for an even ring, and ½ for one that fades to nothing on one side.
+The enclosure is the share of spokes whose peak is brighter than the centre.
 """
 
 from __future__ import annotations
@@ -19,7 +20,8 @@ _STEPS = 96
 _REACH = 2.2  # of the radius
 _CENTRES_TRIED = 15  # on each axis
 _BRIGHT = 0.3  # of the peak
-QUANTITIES = ("diameter", "width", "orientation", "asymmetry", "central_brightness")
+_WALL = 1.2  # of the centre's brightness
+QUANTITIES = ("diameter", "width", "orientation", "asymmetry", "central_brightness", "enclosure")
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,7 @@ class Ring:
             "orientation": float(np.degrees(np.angle(mode)) % 360),
             "asymmetry": float(np.abs(mode)),
             "central_brightness": float(profiles[0, 0] / height.mean()),
+            "enclosure": float(np.mean(height > _WALL * profiles[0, 0])),
         }
 
     def _profiles(self, pixels: Array) -> tuple[Array, Array]:

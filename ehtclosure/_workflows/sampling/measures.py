@@ -17,6 +17,7 @@ from ehtclosure._workflows.sampling.outcome import Outcome
 # Single draws are speckled on scales that the data do not see, and a speck is not the ring's ridge.
 _RING_BLUR = 1 / 3  # beams
 _RING_DRAWS = 200
+_ENCLOSED = 0.75  # of all directions
 _FILLED = 0.9  # of the ring's brightness
 
 
@@ -71,5 +72,8 @@ def ring(outcome: Outcome) -> dict[str, Estimate]:
 
 def ring_doubts(measured: dict[str, Estimate]) -> list[str]:
     filled = np.mean(measured["central_brightness"].values > _FILLED)
-    doubt = f"the image is not clearly a ring: {filled:.0%} of the draws have no dark centre"
-    return [doubt] if filled > 0.05 else []
+    if filled > 0.05:
+        return [f"the image is not clearly a ring: {filled:.0%} of the draws have no dark centre"]
+    if (share := measured["enclosure"].median) < _ENCLOSED:  # such as the saddle of a double
+        return [f"the image is not clearly a ring: it goes only {share:.0%} of the way round"]
+    return []

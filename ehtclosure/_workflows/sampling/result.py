@@ -83,7 +83,7 @@ class Posterior:
 
     def measure(self, shape: str = "ring") -> dict[str, Estimate]:
         """A ring's ``diameter`` and ``width`` in µas, ``orientation`` in degrees east of north,
-        ``asymmetry``, and ``central_brightness`` as a fraction of the ring's."""
+        ``asymmetry``, ``central_brightness`` as a fraction of the ring's, and ``enclosure``."""
         require_known(shape, MEASURES, "shape")
         ring = measures.ring(self._outcome)
         for doubt in measures.ring_doubts(ring):

@@ -17,6 +17,7 @@ from ehtclosure._core.sky.mesh_transform import MeshTransform
 from ehtclosure._core.sky.model import SkyModel, SkyPrior
 from ehtclosure._core.sky.position import Registration
 from ehtclosure._core.sky.ring import Ring
+from ehtclosure._workflows.sampling.measures import Estimate, ring_doubts
 
 
 def even_mesh(fov, npix):
@@ -108,5 +109,15 @@ def test_a_ring_is_measured_wherever_it_lies():
         "orientation": 110,
         "asymmetry": 0.3,
         "central_brightness": 0,
+        "enclosure": 1,
     }
     assert measured == pytest.approx(expected, rel=0.02, abs=0.01)
+
+
+def test_the_saddle_of_a_double_is_no_ring():
+    east, north = sky_coordinates(96, 96.0)
+    pixels = sum(np.exp(-0.5 * ((east - x) ** 2 + north**2) / 6**2) for x in (-12, 12))
+    measured = Ring((47.5, 47.5), 12).measure(pixels)
+    assert measured["central_brightness"] < 0.9
+    doubts = ring_doubts({name: Estimate(np.array([value])) for name, value in measured.items()})
+    assert "of the way round" in doubts[0]
