@@ -42,6 +42,23 @@ def known_skies(options):
         yield {"sky": name, "array": array, **scores, "warnings": len(said)}
 
 
+def faint_jets(options):
+    """Whether the field holds a faint jet to its last knot."""
+    for stretch, number in itertools.product((1, 2), range(10)):
+        band, length = skies.faint_jet(10 * options.seed + number, stretch)
+        results, said = images([band], METHODS[:1])
+        result = results["closure"]
+        field = result.settings["fov"] / result._scene.observed.beam
+        chi2 = max(result.chi2.values())
+        yield {
+            "jet": length,
+            "field": field,
+            "held": field > length,
+            "χ²/dof": chi2,
+            "warnings": len(said),
+        }
+
+
 def real(options):
     sources = [(real_files(files), model) for files, model in WITH_CLEAN.values()]
     sources += [(real_files(pattern), None) for pattern in PAIRS]
@@ -84,7 +101,7 @@ def speed(options):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (known_skies, real, thirds, speed)}
+    parts = {part.__name__: part for part in (known_skies, faint_jets, real, thirds, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts)
     parser.add_argument("--seed", type=int, default=0, help="of the skies and their errors")

@@ -172,6 +172,21 @@ def test_with_no_options_a_point_stays_a_point(stations, method):
     assert result.pixels.sum() == pytest.approx(1, rel=0.2)
 
 
+def test_with_no_options_a_faint_jet_beside_a_bright_core_is_found():
+    """The sketch sees none of these knots, and without a halo the field holds the core alone."""
+    band = simulate.vlba_coverage()
+    along = (0.6 * band.data.u + 0.8 * band.data.v) / band.data.uv_distance.max()
+    taper = np.exp(-2 * (band.data.uv_distance / band.data.uv_distance.max()) ** 2)
+    vis = 1 + 0.02 * taper * sum(np.exp(2j * np.pi * at * along) for at in (2.5, 4, 6.5, 8, 10))
+    data = simulate.corrupt(replace(band.data, vis=vis), GainPrior(0.05), np.random.default_rng(0))
+    result = make_image(obsdata_of(replace(band, data=data)))
+    fov, pixels = result.settings["fov"], result.pixels
+    east, north = images.sky_coordinates(len(pixels), fov / result._scene.observed.beam)
+    core = np.unravel_index(pixels.argmax(), pixels.shape)
+    out = 0.6 * (east - east[core]) + 0.8 * (north - north[core])
+    assert pixels[out > 5].sum() / pixels.sum() == pytest.approx(0.06 / 1.1, rel=0.3)
+
+
 def test_with_no_options_extended_flux_stays_out_and_the_record_makes_the_image_again(obs):
     obs.data["vis"] *= np.where(np.hypot(obs.data["u"], obs.data["v"]) < 1e8, 2, 1)
     result = make_image(obs)

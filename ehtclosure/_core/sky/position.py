@@ -22,7 +22,8 @@ class Centroid:
     def __init__(self, north: Array, east: Array, lobes: Sequence[Sequence[float]] = ()) -> None:
         self._window = np.ones((len(north), len(east)))
         for _, y, x, _ in lobes:
-            self._window *= 2 * (y * north[:, None] + x * east) < y * y + x * x
+            if y or x:  # a halo surrounds the origin, and hides nothing
+                self._window *= 2 * (y * north[:, None] + x * east) < y * y + x * x
         self._geometry = north, east, _kernel(north, _CENTROID_BLUR), _kernel(east, _CENTROID_BLUR)
 
     def add_gradient(self, share: Array, by_share: Array, stiffness: float, force: Array) -> float:

@@ -35,7 +35,7 @@ from ehtclosure._workflows.sampling.summary import FILES, describe_modes, summar
 
 WORK = "checkpoints"
 # Raise this whenever the same data and settings would give other checkpoints.
-_RECIPE = 1
+_RECIPE = 2
 
 
 def sample(

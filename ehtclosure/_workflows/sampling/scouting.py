@@ -27,6 +27,9 @@ _SCOUTS = 4
 _BLIND, _FITTED = Effort(150), Effort(250)
 _REACH = 0.7  # of the shortest baseline's fringe
 _SKETCH_REACH = 14, 60  # beams
+# A bright core draws the envelope so tight that a faint jet finds no room. These lobes make some.
+_HALOS = {"1c": (0.1, 0.0, 0.0, 4.0), "1d": (0.05, 0.0, 0.0, 10.0)}
+_GOOD_FIT = 0.01  # the typical station's non-closing noise
 _MOST_FITS = 3
 # A new layout is worth another look if its field or its pixels change by these factors.
 _RESIZED, _FINER = 1.4, 1.5
@@ -59,7 +62,7 @@ def scout(priors: Priors, run: Runner, progress: Progress) -> Problem:
 def look_blindly(
     priors: Priors, scouts: int, effort: Effort, run: Runner, progress: Progress
 ) -> tuple[Layout, list[Find]]:
-    """The good finds on a wide mesh, with the lobes of a sketch if they fit better."""
+    """The good finds on a wide mesh, with the lobes of a sketch or a halo if they fit better."""
     beam, reach = priors.observed.beam, priors.settings.fov or _REACH * widest_fringe(priors.data)
     method = "marginal" if priors.method == "closure" else priors.method
 
@@ -71,8 +74,23 @@ def look_blindly(
     if priors.pinned and len(lobes := _lobes(priors)):
         rival, rivals = look("1b", blind_layout(beam, reach, lobes.tolist()))
         if rivals[0].cost < finds[0].cost:
-            return rival, rivals
+            layout, finds = rival, rivals
+    # A lone scout is a quick look, and goes without a halo unless it fits poorly.
+    wanted = scouts > 1 or _fits_poorly(priors, finds[0])
+    for name, halo in _HALOS.items():
+        if not wanted:
+            break
+        rival, rivals = look(name, blind_layout(beam, reach, [*layout.lobes, halo]))
+        if helped := not competitive([finds[0], rivals[0]])[0]:
+            layout, finds = rival, rivals
+        wanted = helped or _fits_poorly(priors, finds[0])
     return layout, finds
+
+
+def _fits_poorly(priors: Priors, find: Find) -> bool:
+    """What an image lacks shows as noise on every station, if that is estimated."""
+    noise = find.widths[-1][priors.data.observing]
+    return bool(priors.free[-1] and np.median(noise) > _GOOD_FIT)
 
 
 def _look(
