@@ -125,7 +125,8 @@ def selfcal(
     solver = GainSolver(fitted, prior, label_rows(interval[usable]), anchor)
     solution = solver.solve(model)
     if method != "phase":
-        compact = _without_extended_flux(data, model, "the gains absorb the difference")
+        consequence = "the gains absorb the difference, so solve without those and use .apply(obs)"
+        compact = _without_extended_flux(data, model, consequence)
         warn_if_contradicted(data.select(compact), model[compact], prior)
 
     graph = GainGraph(every_row, interval)

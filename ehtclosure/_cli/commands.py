@@ -28,7 +28,7 @@ def image(options: Namespace, console: Console) -> int:
     _print_setup(result)
     for name, value in result.chi2.items():
         print(f"χ²/dof {name:<12} {value:.3f}")
-    print(f"wrote {' and '.join(map(str, outputs))}")
+    print(f"wrote {', '.join(map(str, outputs[:-1]))} and {outputs[-1]}")
     return 0
 
 
@@ -89,6 +89,8 @@ def survey(options: Namespace, console: Console) -> int:
     console.flush()
     finished = int((table["status"] == "ok").sum())
     print(f"{finished} of {len(table)} runs finished, and {table['fits_data'].sum()} fit the data")
+    if finished and not table["fits_data"].any():
+        print("so there is no mean image; see the χ² in the report, and max_chi2")
     print(f"wrote results.csv and report.pdf in {options.output}")
     return 0 if finished else 1
 
