@@ -31,8 +31,8 @@ def review(
     varying = varying_flux(scene.thermal)
     if poor := [name for name in images if max(chi2[name].values()) > _POOR_FIT]:
         cause = _likeliest_cause(scene, chi2[poor[0]], open_errors, bool(cut), bool(varying))
-        if best not in poor and not (cut or varying):
-            cause = cause if _only_amplitudes_misfit(chi2[poor[0]]) else f"believe that by {best}"
+        if best not in poor and not (cut or varying or _only_amplitudes_misfit(chi2[poor[0]])):
+            cause = f"it found a worse optimum than {best} did"
         warn(f"the image by {', '.join(poor)} fits the data poorly: {cause}")
     if varying:
         warn(varying_source(*varying))
