@@ -9,9 +9,11 @@ import ehtclosure
 
 FOLDER = Path(__file__).parents[1] / "examples"
 SCRIPTS = [path for path in sorted(FOLDER.glob("*.py")) if "options(__doc__)" in path.read_text()]
+SLOW = "paper_posteriors", "paper_noise", "prior_sweep"
+CASES = [pytest.param(each, marks=[pytest.mark.slow] * (each.stem in SLOW)) for each in SCRIPTS]
 
 
-@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("script", CASES, ids=lambda path: path.stem)
 def test_example_runs_and_draws(script, tmp_path, monkeypatch, request):
     """In this process, since importing ehtim takes longer than most of them."""
     monkeypatch.syspath_prepend(FOLDER)

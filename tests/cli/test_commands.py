@@ -94,6 +94,7 @@ def test_compare_command(cli, obs, uvfits, tmp_path):
 
 
 @pytest.mark.usefixtures("blank_pages")
+@pytest.mark.slow
 def test_demo_command(cli, tmp_path):
     assert cli("demo", "-o", tmp_path, "--npix", 20, "--maxit", 80, "--workers", 1)[0] == 0
     summary = json.loads((tmp_path / "summary.json").read_text())
@@ -116,8 +117,8 @@ def test_inspect_command(cli, band, uvfits):
 @pytest.mark.parametrize(
     ("pattern", "counts"),
     [
-        ("*M87_2017_101_lo*", (7447, 4620, 3936, 2, 1)),
-        ("*M87_2018*b3*", (7317, 3914, 3086, 681, 861)),
+        pytest.param("*M87_2017_101_lo*", (7447, 4620, 3936, 2, 1), marks=pytest.mark.slow),
+        pytest.param("*M87_2018*b3*", (7317, 3914, 3086, 681, 861), marks=pytest.mark.slow),
         ("3C279APR13*", (2081, 1554, 1473, 4, 7)),
         pytest.param("*M87_2017_101_hi*", (8058,), marks=pytest.mark.slow),
         pytest.param("*M87_2017_095_lo*", (6453,), marks=pytest.mark.slow),

@@ -125,6 +125,7 @@ def test_a_closure_image_that_implies_large_gains_gets_a_warning(band):
         )
 
 
+@pytest.mark.slow
 def test_real_open_errors(real_file):
     """One VLBA baseline is spoilt here. The clean file draws no alarm."""
     (band,) = load_averaged(real_file("vlba/3C273DEC*"), Settings())

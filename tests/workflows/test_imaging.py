@@ -41,6 +41,7 @@ def test_each_method_recovers_the_source(obs, truth, method):
     assert (result.gains is None) == (method == "closure")
 
 
+@pytest.mark.slow
 def test_the_selfcal_loop_settles_where_vis_marg_does(obs):
     settings = SMALL | {"gain_amp": 0.1, "maxit": 600}
     loop, direct = (make_image(obs, method=m, **settings) for m in ("selfcal", "vis_marg"))
@@ -135,6 +136,14 @@ def test_a_failure_while_saving_leaves_nothing(obs, tmp_path, monkeypatch):
 
 
 def test_the_ring_of_m87(real_file):
+    files = [real_file(f"*M87_2017_101_{band}*") for band in ("lo", "hi")]
+    result = make_image(files, **M87)
+    reference = eh.image.load_fits(str(real_file("*reference.fits")))
+    assert images.correlation(result.pixels, reference.imarr()) >= 0.95
+
+
+@pytest.mark.slow
+def test_the_methods_agree_on_m87(real_file):
     files = [real_file(f"*M87_2017_101_{band}*") for band in ("lo", "hi")]
     reference = eh.image.load_fits(str(real_file("*reference.fits")))
 

@@ -134,6 +134,7 @@ def test_a_killed_survey_resumes_and_a_killed_worker_loses_nothing(plan, undistu
     assert_same_results(folder, undisturbed)
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_results_though_a_worker_is_killed(plan, undisturbed, tmp_path):
     distributed = pytest.importorskip("distributed")
     folder, elsewhere, contact = (
