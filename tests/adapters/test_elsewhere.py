@@ -52,6 +52,7 @@ def test_modeler_func_finds_the_maximum_of_our_likelihood(ring_obs, terms, bands
         assert ours([diameter]) > max(ours([diameter + step * UAS]) for step in (-0.005, 0.005))
 
 
+@pytest.mark.filterwarnings("error:Calling np.sum")  # an error from numpy 2.4 on
 def test_frames_with_and_without_closures_in_dynamical_imaging(band, truth):
     frames = [obsdata_of(band.select(rows)) for rows in (band.data.time < 4, band.data.time >= 4)]
     frames.append(obsdata_of(band.select((band.data.time == 7) & (band.data.first == 0))))
