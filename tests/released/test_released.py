@@ -11,9 +11,11 @@ import shutil
 from pathlib import Path
 
 import ehtim as eh
+import h5netcdf
 import numpy as np
 import pandas as pd
 import pytest
+from astropy.io import fits
 
 import ehtclosure
 from ehtclosure._io.fits_image import read_pixels, read_record
@@ -21,9 +23,19 @@ from ehtclosure._workflows.settings import NAMES
 
 pytestmark = pytest.mark.filterwarnings("ignore::ehtclosure.DataWarning")
 
-FIRST = Path(__file__).parent / "70dd553"
-SURFACE = json.loads((FIRST / "surface.json").read_text(encoding="utf-8"))
+FIRST, SECOND = (Path(__file__).parent / name for name in ("70dd553", "1a879d1"))
+# Each release lists what it added or extended.
+SURFACES = {each: json.loads((each / "surface.json").read_text()) for each in (FIRST, SECOND)}
 RING = FIRST / "ring.uvfits"
+
+
+def each_released(part):
+    items = [item for surface in SURFACES.values() for item in surface[part].items()]
+    return pytest.mark.parametrize(("name", "released"), items, ids=[name for name, _ in items])
+
+
+def names_in(folder):
+    return {path.name for path in folder.iterdir()}
 
 
 def assert_holds(new, old, where=""):
@@ -36,39 +48,44 @@ def assert_holds(new, old, where=""):
         assert_holds(new[0], old[0], where)
 
 
-@pytest.mark.parametrize("name", SURFACE["callables"])
-def test_arguments_keep_their_names_places_and_defaults(name):
+@each_released("callables")
+def test_arguments_keep_their_names_places_and_defaults(name, released):
     parameters = inspect.signature(operator.attrgetter(name)(ehtclosure)).parameters.values()
     now = [
         f"{p.kind.name} {p.name}" + ("" if p.default is p.empty else f"={p.default!r}")
         for p in parameters
     ]
-    released = SURFACE["callables"][name]
     positional = [each for each in released if each.startswith("POSITIONAL")]
     assert now[: len(positional)] == positional
     assert set(released) <= set(now)
     assert all("=" in added or added.startswith("VAR") for added in set(now) - set(released))
 
 
-@pytest.mark.parametrize("owner", SURFACE["attributes"])
-def test_attributes_remain(owner, obs):
-    holder = getattr(ehtclosure, owner) if owner else ehtclosure
-    if owner == "ClosureTable":  # it declares them on the instance
+@each_released("attributes")
+def test_attributes_remain(name, released, obs):
+    holder = getattr(ehtclosure, name) if name else ehtclosure
+    if name == "ClosureTable":  # it declares them on the instance
         holder = ehtclosure.closure_phases(obs)
-    declared = {*dir(holder), *getattr(holder, "__annotations__", ())}
-    assert set(SURFACE["attributes"][owner]) <= declared
+    assert set(released) <= {*dir(holder), *getattr(holder, "__annotations__", ())}
 
 
-@pytest.mark.parametrize("command", SURFACE["flags"])
-def test_flags_remain(cli, capsys, command):
+@each_released("flags")
+def test_flags_remain(cli, capsys, name, released):
     with pytest.raises(SystemExit):
-        cli(command, "--help")
-    assert set(SURFACE["flags"][command]) <= set(capsys.readouterr().out.replace(",", " ").split())
-    assert set(SURFACE["settings"]) <= set(NAMES)
+        cli(name, "--help")
+    assert set(released) <= set(capsys.readouterr().out.replace(",", " ").split())
+    assert all(set(surface["settings"]) <= set(NAMES) for surface in SURFACES.values())
 
 
 @pytest.mark.parametrize(
-    "name", ["closure.fits", "marginal.fits", "compare/selfcal.fits", "compare/ehtim.fits"]
+    "name",
+    [
+        "closure.fits",
+        "marginal.fits",
+        "compare/selfcal.fits",
+        "compare/ehtim.fits",
+        "../1a879d1/gaussian.fits",
+    ],
 )
 def test_a_record_makes_its_image_again(name):
     """The record lacks every later setting, so this also pins what their absence means."""
@@ -83,7 +100,8 @@ def test_a_record_makes_its_image_again(name):
 
 
 def test_stored_images_open_in_ehtim():
-    for path in FIRST.rglob("*.fits"):
+    others = {SECOND / "posterior" / name for name in ("draws.fits", "restored.fits")}
+    for path in set(FIRST.parent.rglob("*.fits")) - others:
         np.testing.assert_allclose(eh.image.load_fits(str(path)).imarr(), read_pixels(path))
 
 
@@ -91,35 +109,72 @@ def test_stored_images_open_in_ehtim():
 def test_a_comparison_keeps_its_files_keys_and_columns(tmp_path):
     old = json.loads((FIRST / "compare/summary.json").read_text())
     ehtclosure.compare(RING, workers=1, **old["settings"]).save(tmp_path)
-    assert {path.name for path in (FIRST / "compare").iterdir()} < {
-        path.name for path in tmp_path.iterdir()
-    }
+    assert names_in(FIRST / "compare") < names_in(tmp_path)
     assert_holds(json.loads((tmp_path / "summary.json").read_text()), old)
     old_gains, gains = (pd.read_csv(each / "gains.csv") for each in (FIRST / "compare", tmp_path))
     assert list(gains)[: old_gains.shape[1]] == list(old_gains)
     np.testing.assert_allclose(gains["amp"], old_gains["amp"], rtol=0.05)
 
 
-def test_inspect_keeps_its_keys_and_counts(cli):
-    old = json.loads((FIRST / "inspect.json").read_text())
+@pytest.mark.parametrize("release", SURFACES)
+def test_inspect_keeps_its_keys_and_counts(cli, release):
+    old = json.loads((release / "inspect.json").read_text())
     new = json.loads(cli("inspect", RING, "--json")[1])
     assert_holds(new, old)
     assert all(new[key] == value for key, value in old.items() if isinstance(value, int))
 
 
 @pytest.mark.usefixtures("blank_pages")
-def test_a_survey_resumes_without_repeating_a_run(tmp_path):
-    folder = shutil.copytree(FIRST / "survey", tmp_path / "survey")
-    table = ehtclosure.survey(FIRST / "survey.toml", folder, workers=1, progress=False)
-    old = pd.read_csv(FIRST / "survey/results.csv")
+@pytest.mark.parametrize("release", SURFACES)
+def test_a_survey_resumes_without_repeating_a_run(tmp_path, release):
+    folder = shutil.copytree(release / "survey", tmp_path / "survey")
+    table = ehtclosure.survey(release / "survey.toml", folder, workers=1, progress=False)
+    old = pd.read_csv(release / "survey/results.csv")
     assert table["image"].tolist() == old["image"].tolist()
     assert table["seconds"].tolist() == pytest.approx(old["seconds"].tolist())
     assert set(old) <= set(table)
     for name in ("mean.fits", "scatter.fits"):
-        stored = read_pixels(FIRST / "survey" / name)
+        stored = read_pixels(release / "survey" / name)
         np.testing.assert_allclose(read_pixels(folder / name), stored, atol=1e-9)
 
 
 def test_a_pickled_gain_prior_opens():
     prior = pickle.loads((FIRST / "prior.pickle").read_bytes())
     assert prior == ehtclosure.GainPrior(amp={"default": 0.1, "LM": 1.0}, amp_timescale=2.0)
+
+
+def variables_in(path):
+    with h5netcdf.File(path) as file:
+        return {
+            (title, name, variable.dimensions)
+            for title, group in file.groups.items()
+            for name, variable in group.variables.items()
+        }
+
+
+@pytest.mark.usefixtures("blank_pages", "short_warm_up")
+def test_posteriors_keep_their_files_keys_and_columns(tmp_path):
+    stored, new = SECOND / "posterior", tmp_path / "marginal"
+    old = json.loads((stored / "summary.json").read_text())
+    settings = read_record(stored / "mean.fits")["settings"]
+    ehtclosure.compare_posteriors(RING, tmp_path, workers=1, **settings)
+    assert set(SURFACES[SECOND]["files"]["comparison"]) <= names_in(tmp_path)
+    assert set(SURFACES[SECOND]["files"]["posterior"]) <= names_in(new)
+    comparison = json.loads((SECOND / "comparison.json").read_text())
+    assert_holds(json.loads((tmp_path / "summary.json").read_text()), comparison)
+    summary = json.loads((new / "summary.json").read_text())
+    assert_holds(summary, old)
+    assert summary["ring"]["diameter"]["median"] == pytest.approx(39.8, abs=2)
+    assert variables_in(stored / "chains.nc") <= variables_in(new / "chains.nc")
+    old_gains, gains = (pd.read_csv(each / "gains.csv") for each in (stored, new))
+    assert list(gains)[: old_gains.shape[1]] == list(old_gains)
+    for path in stored.glob("*.fits"):
+        assert set(fits.getheader(path)) <= set(fits.getheader(new / path.name))
+
+
+def test_stored_images_calibrate_as_they_did(tmp_path):
+    ehtclosure.calibrate(RING, FIRST / "marginal.fits", tmp_path / "ring.cal.uvfits")
+    old, new = (pd.read_csv(each / "ring.cal.gains.csv") for each in (SECOND, tmp_path))
+    assert list(new)[: old.shape[1]] == list(old)
+    np.testing.assert_allclose(new["amp"], old["amp"], rtol=1e-3)
+    assert ehtclosure.calibrate(RING, SECOND / "posterior/mean.fits", tmp_path / "b.fits").chi2 < 2

@@ -22,29 +22,16 @@ from ehtclosure._core.sky.layout import blind_layout
 from ehtclosure._io.fits_image import read_pixels, read_record
 from ehtclosure._workflows import executors
 from ehtclosure._workflows.observed import cut
-from ehtclosure._workflows.sampling import chains, jobs, run, scouting
+from ehtclosure._workflows.sampling import chains, jobs, run
 from ehtclosure._workflows.sampling.problem import Priors
 from ehtclosure._workflows.sampling.settings import SampleSettings
 from ehtclosure._workflows.sampling.summary import FILES
 
-pytestmark = pytest.mark.xdist_group("sampling")  # they share one run
+# One group, because they share one run.
+pytestmark = [pytest.mark.xdist_group("sampling"), pytest.mark.usefixtures("short_warm_up")]
 
 TRUTH = simulate.source_image("crescent")
 QUICK = {"budget": 3000, "measure": "ring"}
-
-
-@pytest.fixture(scope="module", autouse=True)
-def short_warm_up():
-    quick = search.Effort(120, cooling=7, learning=2, pulls=60)
-    with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        for module, values in {
-            scouting: {"_SCOUTS": 1, "_BLIND": quick, "_FITTED": quick, "_MOST_FITS": 1},
-            chains: {"_SEARCH": quick, "_SETTLING": 900, "_TUNING": 600, "_STRETCH": 1500},
-        }.items():
-            for name, value in values.items():
-                patch.setattr(module, name, value)
-        yield
 
 
 @pytest.fixture(scope="module")
