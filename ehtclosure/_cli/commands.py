@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from ehtclosure._cli.console import Console, one_line, quiet_dask
 from ehtclosure._core.data.visibilities import describe_left_out
+from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.prior_file import describe_prior
 from ehtclosure._workflows.settings import CALIBRATION_HELP, NAMES
 
@@ -21,7 +22,7 @@ def image(options: Namespace, console: Console) -> int:
     """Make one quick, regularised image of a source."""
     from ehtclosure._workflows.imaging.result import make_image, output_files
 
-    outputs = output_files(options.output, options.overwrite, options.restored)
+    outputs = output_files(options.output, _guard(options), options.restored)
     result = make_image(options.files, progress=console.progress, **_settings(options))
     result.save(options.output, overwrite=options.overwrite, restored=options.restored)
     console.flush()
@@ -99,12 +100,16 @@ def _settings(options: Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in NAMES}
 
 
+def _guard(options: Namespace) -> Guard:
+    return Guard(options.overwrite, files_named(getattr(options, "files", ()), _settings(options)))
+
+
 def _run_comparison(
     run: Callable[..., Comparison], options: Namespace, console: Console, with_truth: bool = False
 ) -> int:
     from ehtclosure._workflows.comparison import check_folder
 
-    check_folder(options.output, options.method, options.baseline, with_truth, options.overwrite)
+    check_folder(options.output, options.method, options.baseline, with_truth, _guard(options))
     result = run(
         progress=console.progress,
         baseline=options.baseline,

@@ -25,7 +25,8 @@ from ehtclosure._core.gains.table import tabulate
 from ehtclosure._core.sky.placement import shift_factor, warn_of_frequency
 from ehtclosure._errors import InputError, require_known, warn
 from ehtclosure._io.content import unpacked
-from ehtclosure._io.output import check_writable, staged, write_csv
+from ehtclosure._io.guard import Guard, files_named
+from ehtclosure._io.output import write_csv
 from ehtclosure._io.sky_file import SkyFile, read_sky
 from ehtclosure._io.tidy import tidy
 from ehtclosure._io.uvfits.bands import Piece, read_pieces
@@ -79,13 +80,11 @@ def calibrate(
     source, target = Path(file).expanduser(), Path(output).expanduser()
     if not target.name or target.suffix.lower() in (".csv", ".gz"):
         raise InputError(f"the output {target} must name a plain UVFITS file")
-    if target.exists() and any(
-        Path(each).expanduser().resolve() == target.resolve() for each in (file, image)
-    ):
-        raise InputError(f"the output {target} is one of the inputs; choose another name")
-    check_writable(target.parent, (target.name, gains_file(target).name), overwrite)
+    guard = Guard(overwrite, files_named(file, image, settings))
+    guard.check(target.parent, [target.name], visibilities=True)
+    guard.check(target.parent, [gains_file(target).name])
     sky = read_sky(Path(image).expanduser())
-    with staged(target.parent, overwrite) as scratch, threadpool_limits(1):
+    with guard.staged(target.parent) as scratch, threadpool_limits(1):
         try:
             with unpacked(source) as plain:
                 _require_fits(plain)

@@ -18,7 +18,8 @@ from ehtclosure._core.likelihoods.terms import TERMS
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import correlation
 from ehtclosure._io.fits_image import write_image
-from ehtclosure._io.output import check_writable, staged, to_json, write_csv
+from ehtclosure._io.guard import Guard, files_named
+from ehtclosure._io.output import to_json, write_csv
 from ehtclosure._io.prior_file import describe_prior
 from ehtclosure._version import __version__
 from ehtclosure._workflows.executors import aside
@@ -67,7 +68,7 @@ class Comparison:
         scene = self._scene
         pixels = _with_truth(self.images, self._truth)
         seconds = {name: result.seconds for name, result in self.images.items()}
-        with staged(Path(folder).expanduser(), overwrite) as scratch:
+        with Guard(overwrite, scene.observed.inputs).staged(Path(folder).expanduser()) as scratch:
             for name, result in self.images.items():
                 write_fits(result, scratch / f"{name}.fits")
             write_csv(self.gains, scratch / "gains.csv")
@@ -144,7 +145,8 @@ def compare(
     image is the slowest, so it is made on a second core unless `workers` is 1, or left out if
     `baseline` is false.
     """
-    return _compare(load_scene(observations, _parsed(settings)), progress, baseline, workers)
+    scene = load_scene(observations, _parsed(settings), files_named(observations, settings))
+    return _compare(scene, progress, baseline, workers)
 
 
 def demo(
@@ -170,11 +172,11 @@ def _parsed(given: dict[str, Any]) -> Settings:
 
 
 def check_folder(
-    folder: Path, method: str | None, baseline: bool, with_truth: bool, overwrite: bool
+    folder: Path, method: str | None, baseline: bool, with_truth: bool, guard: Guard
 ) -> None:
     names = [f"{name}.fits" for name in _methods(method or COMPARED[0], baseline)]
     names += ["gains.csv", "summary.json", "report.pdf", *["truth.fits", "demo.png"] * with_truth]
-    check_writable(folder.expanduser(), names, overwrite)
+    guard.check(folder.expanduser(), names)
 
 
 def _methods(extra: str, baseline: bool) -> list[str]:

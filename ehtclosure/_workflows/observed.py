@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,10 +28,11 @@ _FLICKER = 0.003  # of the amplitude; gains scatter as much, whatever the weight
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """Bands of one source, and what was done to them."""
+    """Bands of one source, what was done to them, and the files that the run reads."""
 
     bands: tuple[Band, ...]
     notes: tuple[str, ...] = ()
+    inputs: tuple[Path, ...] = ()
 
     @property
     def target(self) -> Target:
@@ -120,7 +122,7 @@ def averaged(bands: Sequence[Band], interval: float | str, align: bool = True) -
     return result
 
 
-def cut(bands: Sequence[Band], snrcut: float) -> Observed:
+def cut(bands: Sequence[Band], snrcut: float, inputs: tuple[Path, ...] = ()) -> Observed:
     """The rows of averaged `bands` that pass the S/N cut."""
     notes = list(dict.fromkeys(note for band in bands for note in band.notes))
     kept = [band.select(band.data.snr >= snrcut) for band in bands]
@@ -131,7 +133,7 @@ def cut(bands: Sequence[Band], snrcut: float) -> Observed:
         notes.append(f"the S/N cut left out {lost} averaged visibilities")
     if not any(band.data.uv_distance.any() for band in kept):
         raise InputError("all baselines have zero length, so there is nothing to image")
-    return Observed(tuple(kept), tuple(notes))
+    return Observed(tuple(kept), tuple(notes), inputs)
 
 
 def check_field(fov: float, npix: int | None, beam: float) -> None:

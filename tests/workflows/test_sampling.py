@@ -1,6 +1,7 @@
 """Whole runs, on few data and with a shortened warm-up. The benchmarks try the defaults."""
 
 import json
+import shutil
 import warnings
 from dataclasses import replace
 
@@ -20,6 +21,7 @@ from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import align, blur, overlap, regrid
 from ehtclosure._core.sky.layout import blind_layout
 from ehtclosure._io.fits_image import read_pixels, read_record
+from ehtclosure._io.output import to_json
 from ehtclosure._workflows import executors
 from ehtclosure._workflows.observed import cut
 from ehtclosure._workflows.sampling import chains, jobs, run
@@ -126,12 +128,12 @@ def test_a_stopped_run_resumes_to_the_same_result_on_other_workers(
             (resumed / path.name).write_bytes(
                 path.read_bytes()[: 100 if "draws-1-2" in path.name else None]
             )
-    kept = (resumed / "settle-0.npz").stat().st_mtime_ns
+    kept = (resumed / "settle-0.checkpoint.npz").stat().st_mtime_ns
     status, out, err = cli(
         "sample", file, "-o", tmp_path, "--budget", 3000, "--measure", "ring", "--workers", 2
     )
     assert status == 0
-    assert (resumed / "settle-0.npz").stat().st_mtime_ns == kept
+    assert (resumed / "settle-0.checkpoint.npz").stat().st_mtime_ns == kept
     np.testing.assert_array_equal(
         read_pixels(tmp_path / "draws.fits"), read_pixels(folder / "draws.fits")
     )
@@ -279,3 +281,20 @@ def test_calibrated_and_unknown_gains_can_be_sampled(observed, given):
     stretch = chains.advance(problem, chains.tune(problem, places[-1], places, 16, rng), 16, rng)
     assert np.isfinite(stretch.residuals).all() and np.isfinite(stretch.chi2).all()
     assert stretch.gains.any() != (given.get("gain_amp") == 0)
+
+
+@pytest.mark.usefixtures("blank_pages")
+def test_a_finished_run_removes_its_own_files_and_no_others(posterior, folder, tmp_path):
+    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
+    (work,) = (tmp_path / run.WORK).glob("*/")
+    stored = posterior.summary | {"modes": [{"mean": "mean.fits"}, {"mean": "mode-2.fits"}]}
+    (tmp_path / "summary.json").write_text(to_json(stored))
+    mine = {work / "x.npz", work.parent / "mine" / "x", tmp_path / "mode-3.fits"}
+    for path in (*mine, tmp_path / "mode-2.fits"):
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
+    with run.sampling(tmp_path, True, 1, None, print) as session:
+        session.runners.append(jobs.Runner(session.execute, 0, work))
+        session.finish(replace(posterior, summary=posterior.summary | {"converged": True}))
+    left = {path for path in tmp_path.rglob("*") if path.is_file() and path.name not in FILES}
+    assert left == mine

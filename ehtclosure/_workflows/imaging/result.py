@@ -23,7 +23,7 @@ from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.simulate import corrupt
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_image, write_restored
-from ehtclosure._io.output import check_writable, staged
+from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.prior_file import format_widths
 from ehtclosure._workflows.imaging.doubts import review
 from ehtclosure._workflows.imaging.methods import METHODS_WITH_PRIOR, Methods
@@ -88,10 +88,11 @@ class ImageResult:
         """
         from ehtclosure._plots.images import draw_result  # matplotlib is slow to load
 
-        fits_file, picture, *extra = output_files(Path(path), overwrite, restored)
         observed, fov = self._scene.observed, self._scene.grid.fov
+        guard = Guard(overwrite, observed.inputs)
+        fits_file, picture, *extra = output_files(Path(path), guard, restored)
         beam = Beam.fitted(observed.data)
-        with staged(fits_file.parent, overwrite) as scratch:
+        with guard.staged(fits_file.parent) as scratch:
             write_fits(self, scratch / fits_file.name)
             title = f"{observed.target.source}, {self.settings['method']}"
             draw_result(scratch / picture.name, self.pixels, fov, beam, title, self.chi2)
@@ -116,7 +117,7 @@ def make_image(
         The options of ``ehtclosure image``, with underscores: ``method="marginal"``, ``fov=128``,
         ``gain_amp={"default": 0.1, "LM": 1.0}`` or ``gain_prior=GainPrior(...)``, and so on.
     """
-    scene = load_scene(observations, Settings.parse(settings))
+    scene = load_scene(observations, Settings.parse(settings), files_named(observations, settings))
     method = scene.settings.method
     result = reconstruct_each(Methods(scene, progress), [method])[method]
     if method not in METHODS_WITH_PRIOR and scene.settings.gain_amp != AUTO:
@@ -157,13 +158,13 @@ def reconstruct_each(imager: Methods, methods: Iterable[str]) -> dict[str, Image
     return {name: replace(result, notes=notes) for name, result in results.items()}
 
 
-def output_files(path: Path, overwrite: bool, restored: bool = False) -> list[Path]:
+def output_files(path: Path, guard: Guard, restored: bool = False) -> list[Path]:
     """The FITS and PNG names, once it is clear that all can be written."""
     path = path.expanduser()
     if not path.name or path.suffix.lower() == ".png":
         raise InputError(f"the output {path} must name the FITS file; the PNG goes beside it")
     paths = [path, path.with_suffix(".png"), *[path.with_suffix(".restored.fits")] * restored]
-    check_writable(path.parent, [each.name for each in paths], overwrite)
+    guard.check(path.parent, [each.name for each in paths])
     return paths
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -77,13 +78,13 @@ class Scene:
         return objective.minimise(start, self.settings.maxit)
 
 
-def load_scene(observations: Any, settings: Settings) -> Scene:
-    return build_scene(load_averaged(observations, settings), settings)
+def load_scene(observations: Any, settings: Settings, inputs: tuple[Path, ...] = ()) -> Scene:
+    return build_scene(load_averaged(observations, settings), settings, inputs)
 
 
-def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
+def build_scene(bands: Sequence[Band], settings: Settings, inputs: tuple[Path, ...] = ()) -> Scene:
     """`bands` are already averaged."""
-    observed = cut(bands, settings.snrcut)
+    observed = cut(bands, settings.snrcut, inputs)
     station_widths(
         settings.given_prior(), observed.data
     )  # refuses unknown stations before any work
@@ -106,7 +107,7 @@ def build_scene(bands: Sequence[Band], settings: Settings) -> Scene:
     check_field(filled.fov, filled.npix, observed.beam)
     matched = [_match_compact_flux(band, filled.fov, filled.flux) for band in observed.bands]
     notes += [note for _, each in matched for note in each]
-    thermal = Observed(tuple(band for band, _ in matched), (*observed.notes, *notes))
+    thermal = replace(observed, bands=tuple(band for band, _ in matched)).noting(*notes)
     data, grid = thermal.data, Grid(filled.fov, filled.npix)
     noisy = replace(data, sigma=np.hypot(data.sigma, settings.noise * np.abs(data.vis)))
     weights = {name: getattr(settings, name) for name in ("simple", "l1", "tv", "tv2")}

@@ -15,7 +15,8 @@ from ehtclosure._core.posterior.convergence import BRIGHT
 from ehtclosure._core.sky.images import best_shift, overlap
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_image
-from ehtclosure._io.output import check_writable, staged, to_json
+from ehtclosure._io.guard import Guard, files_named
+from ehtclosure._io.output import to_json
 from ehtclosure._version import __version__
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling import run
@@ -54,10 +55,11 @@ class PosteriorComparison:
         from ehtclosure._plots.posterior import draw_difference  # matplotlib is slow to load
 
         path, outcome = Path(folder).expanduser(), self.marginal._outcome
-        check_writable(path, _FILES, overwrite)
-        _check_sides(path, overwrite)
+        guard = Guard(overwrite, outcome.observed.inputs)
+        guard.check(path, _FILES)
+        _check_sides(path, guard)
         observed, fov = outcome.observed, outcome.grid.fov
-        with staged(path, overwrite) as scratch:
+        with guard.staged(path) as scratch:
             write_image(
                 scratch / _FILES[0], self.difference, fov, observed.target, self.summary, unit=""
             )
@@ -91,10 +93,11 @@ def compare_posteriors(
         raise InputError(
             "closure is always compared; the method is its rival, marginal or vis_marg"
         )
-    folder = run.checked_folder(output, _FILES, overwrite)
+    guard = Guard(overwrite, files_named(observations, settings))
+    folder = run.checked_folder(output, _FILES, guard)
     if folder:
-        _check_sides(folder, overwrite)
-    observed = run.load_observed(observations, checked)
+        _check_sides(folder, guard)
+    observed = run.load_observed(observations, checked, guard)
     closures = Priors(observed, replace(checked, method="closure"))  # refuses before any work
     with run.sampling(folder, overwrite, workers, scheduler, tell) as session:
         marginal = session.draw(Priors(observed, checked), lambda s: tell(f"marginal: {s}"))
@@ -110,9 +113,9 @@ def verdict(summary: dict[str, Any]) -> str:
     ).format(**summary["difference"])
 
 
-def _check_sides(folder: Path, overwrite: bool) -> None:
+def _check_sides(folder: Path, guard: Guard) -> None:
     for side in _SIDES:
-        check_writable(folder / side, FILES, overwrite)
+        guard.check(folder / side, FILES)
 
 
 def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:

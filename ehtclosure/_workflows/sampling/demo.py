@@ -8,7 +8,7 @@ from typing import Any
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import align, regrid
 from ehtclosure._io.fits_image import write_image
-from ehtclosure._io.output import staged
+from ehtclosure._io.guard import Guard
 from ehtclosure._plots.posterior import draw_overview
 from ehtclosure._workflows.observed import cut, prepared
 from ehtclosure._workflows.sampling.folder import pictures_of
@@ -21,7 +21,7 @@ _FOV = 128.0
 
 
 def demo(output: Path, settings: SampleSettings, *, overwrite: bool, **running: Any) -> Posterior:
-    folder = checked_folder(output, (*FILES, "truth.fits", "demo.png"), overwrite)
+    folder = checked_folder(output, (*FILES, "truth.fits", "demo.png"), Guard(overwrite))
     assert folder is not None
     truth, band = simulate.demo_observation(128, _FOV, 0.6)
     observed = cut(prepared([band], settings), settings.snrcut)
@@ -29,7 +29,7 @@ def demo(output: Path, settings: SampleSettings, *, overwrite: bool, **running: 
     outcome = posterior._outcome
     grid = outcome.grid
     truth = align(regrid(truth, _FOV, grid.npix, grid.fov), outcome.moments[0])
-    with staged(folder, overwrite) as scratch:
+    with Guard(overwrite).staged(folder) as scratch:
         write_image(scratch / "truth.fits", truth, grid.fov, observed.target, {})
         draw_overview(scratch / "demo.png", pictures_of(outcome, (), posterior.summary), truth)
     return posterior

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 from ehtclosure._core.sky.model import SCALARS
 from ehtclosure._io.chains_file import write_chains
 from ehtclosure._io.fits_image import write_image, write_restored
-from ehtclosure._io.output import staged, to_json, write_csv
+from ehtclosure._io.guard import Guard
+from ehtclosure._io.output import to_json, write_csv
 from ehtclosure._plots.posterior import Pictures, draw_overview, draw_report
 from ehtclosure._workflows.sampling.outcome import Outcome
 from ehtclosure._workflows.sampling.summary import mean_file
@@ -24,12 +26,22 @@ _DRAWS_SHOWN = 8
 def write_folder(
     folder: Path, main: Outcome, others: Sequence[Outcome], summary: dict[str, Any], overwrite: bool
 ) -> None:
-    with staged(folder, overwrite) as scratch:
+    guard = Guard(overwrite, main.observed.inputs)
+    replaced = _other_modes_in(folder) - {mode["mean"] for mode in summary["modes"]}
+    with guard.staged(folder) as scratch:
         write_files(scratch, main, others, summary)
-    current = {mean_file(number + 1) for number in range(len(others))}
     for path in folder.glob("mode-*.fits"):
-        if overwrite and path.name not in current and path.stem[5:].isdigit():
-            path.unlink()  # of the run that this one replaces
+        if path.name in replaced and not guard.is_input(path):
+            path.unlink()
+
+
+def _other_modes_in(folder: Path) -> set[str]:
+    """The further images that a posterior stored here lists as its own."""
+    try:
+        modes = json.loads((folder / "summary.json").read_bytes())["modes"]
+        return {mode["mean"] for mode in modes[1:]}
+    except (OSError, ValueError, KeyError, TypeError):
+        return set()
 
 
 def write_files(

@@ -18,11 +18,12 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._errors import InputError
-from ehtclosure._io.output import staged
+from ehtclosure._io.guard import Guard, remove_if_empty
 from ehtclosure._version import __version__
 from ehtclosure._workflows.executors import Execute
 
 Result = TypeVar("Result")
+_SUFFIX = ".checkpoint.npz"
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,16 +70,23 @@ class Runner:
                 if isinstance(result, str):
                     raise InputError(f"the job {job.name} failed: {result}")
                 if self.folder:
-                    with staged(self.folder) as scratch:
-                        np.savez(scratch / f"{job.name}.npz", **vars(result))
+                    with Guard().staged(self.folder) as scratch:
+                        np.savez(scratch / f"{job.name}{_SUFFIX}", **vars(result))
                 results[job.name] = result
         return list(results.values())
+
+    def remove_checkpoints(self) -> None:
+        """Whatever else a user keeps among them stays."""
+        if self.folder:
+            for path in self.folder.glob(f"*{_SUFFIX}"):
+                path.unlink()
+            remove_if_empty(self.folder)
 
     def _stored(self, name: str, kind: type) -> Any:
         if self.folder is None:
             return None
         try:
-            with np.load(self.folder / f"{name}.npz") as arrays:
+            with np.load(self.folder / f"{name}{_SUFFIX}") as arrays:
                 return kind(**{key: values[()] for key, values in arrays.items()})
         except (OSError, ValueError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
             return None  # missing or damaged, so it is done again

@@ -6,10 +6,9 @@ import contextlib
 import hashlib
 import json
 import os
-import shutil
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from ehtclosure._core.data.band import digest
 from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._errors import warn
-from ehtclosure._io.output import check_writable, locked
+from ehtclosure._io.guard import Guard, files_named, locked, remove_if_empty
 from ehtclosure._version import __version__
 from ehtclosure._workflows.executors import Execute, executor
 from ehtclosure._workflows.observed import Observed, cut, load_averaged
@@ -64,8 +63,9 @@ def sample(
         The options of ``ehtclosure sample``, with underscores. None is needed.
     """
     checked = SampleSettings.parse(settings)
-    folder = checked_folder(output, FILES, overwrite)
-    observed = load_observed(observations, checked)
+    guard = Guard(overwrite, files_named(observations, settings))
+    folder = checked_folder(output, FILES, guard)
+    observed = load_observed(observations, checked, guard)
     return sample_observed(observed, checked, folder, overwrite, workers, scheduler, progress)
 
 
@@ -83,18 +83,18 @@ def sample_observed(
         return session.finish(session.draw(priors, progress))
 
 
-def load_observed(observations: Any, settings: SampleSettings) -> Observed:
-    return cut(load_averaged(observations, settings), settings.snrcut)
+def load_observed(observations: Any, settings: SampleSettings, guard: Guard) -> Observed:
+    return cut(load_averaged(observations, settings), settings.snrcut, guard.inputs)
 
 
 def checked_folder(
-    output: str | os.PathLike[str] | None, names: tuple[str, ...], overwrite: bool
+    output: str | os.PathLike[str] | None, names: tuple[str, ...], guard: Guard
 ) -> Path | None:
     if output is None:
         return None
     folder = Path(output).expanduser()
-    check_writable(folder, names, overwrite)
-    check_writable(folder / WORK, (), overwrite)
+    guard.check(folder, names)
+    guard.check(folder / WORK)
     return folder
 
 
@@ -106,16 +106,21 @@ class Session:
     folder: Path | None
     overwrite: bool
     progress: Progress
+    runners: list[Runner] = field(default_factory=list)
 
     def draw(self, priors: Priors, progress: Progress) -> Posterior:
-        return _draw(priors, self.execute, self.folder and self.folder / WORK, progress)
+        work = self.folder and self.folder / WORK / _identity(priors)
+        self.runners.append(Runner(self.execute, priors.settings.seed, work))
+        return _draw(priors, self.runners[-1], progress)
 
     def finish(self, result: Any) -> Any:
         if self.folder:
             self.progress("writing")
             result.save(self.folder, overwrite=self.overwrite)
             if result.summary["converged"]:  # otherwise a larger budget can carry on from here
-                shutil.rmtree(self.folder / WORK)
+                for runner in self.runners:
+                    runner.remove_checkpoints()
+                remove_if_empty(self.folder / WORK)
         return result
 
 
@@ -129,9 +134,8 @@ def sampling(
         yield Session(execute, folder, overwrite, progress)
 
 
-def _draw(priors: Priors, execute: Execute, work: Path | None, progress: Progress) -> Posterior:
+def _draw(priors: Priors, run: Runner, progress: Progress) -> Posterior:
     began, settings = time.perf_counter(), priors.settings
-    run = Runner(execute, settings.seed, work and work / _identity(priors))
     with threadpool_limits(1):
         problem = scout(priors, run, progress)
         finds, abandoned = start(problem, settings.chains, run, progress)

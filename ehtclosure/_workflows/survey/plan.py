@@ -7,12 +7,13 @@ import itertools
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ehtclosure._core import units
 from ehtclosure._errors import InputError, require_known
+from ehtclosure._io.guard import files_named
 from ehtclosure._io.toml import read_toml
 from ehtclosure._workflows.settings import NAMES, Settings
 
@@ -25,6 +26,7 @@ class Plan:
     observations: list[Any]
     runs: list[Settings]
     max_chi2: float
+    inputs: tuple[Path, ...]
 
     @property
     def swept(self) -> list[str]:
@@ -40,7 +42,8 @@ def read_plan(
         return _plan(source, Path(), defaults)
     path = Path(source).expanduser()
     try:
-        return _plan(read_toml(path), path.parent, defaults)
+        plan = _plan(read_toml(path), path.parent, defaults)
+        return replace(plan, inputs=(*plan.inputs, path))
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
@@ -67,7 +70,9 @@ def _plan(table: Mapping[str, Any], folder: Path, defaults: Mapping[str, Any]) -
     if len(set(runs)) < len(runs):
         raise InputError("a list in [grid] gives the same value twice")
     max_chi2 = units.positive(table.get("max_chi2", 2.0), "max_chi2")
-    return Plan(_observations(table.get("files"), folder), runs, max_chi2)
+    observations = _observations(table.get("files"), folder)
+    inputs = files_named(observations) + files_named(fixed, grid, folder=folder)
+    return Plan(observations, runs, max_chi2, inputs)
 
 
 def _section(table: Mapping[str, Any], name: str) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from tqdm import tqdm
 
 from ehtclosure._core.data.band import Band, digest, joint_target
 from ehtclosure._errors import warn
+from ehtclosure._io.guard import Guard
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.executors import executor
 from ehtclosure._workflows.observed import PREPARING, prepared
@@ -54,6 +55,8 @@ def survey(
     version = store.check_folder(folder)
     checked = read_plan(plan, FIRST_RELEASE if version == 1 else {})
     tasks = _tasks(checked)
+    written = store.MANIFEST, *store.SUMMARIES, *(store.image_file(task.name) for task in tasks)
+    Guard(inputs=checked.inputs).check(folder, written)
     rows: dict[str, dict[str, Any]] = {}
 
     def refresh_table() -> pd.DataFrame:

@@ -12,7 +12,8 @@ from typing import Any
 from ehtclosure._core.data.band import joint_target
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_record, write_image
-from ehtclosure._io.output import check_writable, locked, staged, to_json
+from ehtclosure._io.guard import Guard, locked
+from ehtclosure._io.output import to_json
 from ehtclosure._workflows.settings import FIRST_RELEASE, Settings
 from ehtclosure._workflows.survey.task import Outcome, Task
 
@@ -40,7 +41,7 @@ def image_file(name: str) -> str:
 
 def check_folder(folder: Path) -> int:
     """The format version to write: the folder's own, if it has one."""
-    check_writable(folder, (), overwrite=True)
+    Guard().check(folder)
     manifest = folder / MANIFEST
     if not manifest.exists():
         if any((folder / name).exists() for name in (*SUMMARIES, "runs")):
@@ -62,7 +63,7 @@ def check_folder(folder: Path) -> int:
 def opened(folder: Path, version: int) -> Iterator[None]:
     """Create or reopen the folder, for one survey at a time."""
     with locked(folder, f"another survey is running in {folder}"):
-        with staged(folder) as scratch:
+        with Guard().staged(folder) as scratch:
             (scratch / MANIFEST).write_text(to_json({"version": version}) + "\n")
         (folder / "runs").mkdir(exist_ok=True)
         # These describe an earlier plan, and are rebuilt from the runs.
@@ -82,7 +83,7 @@ def save(folder: Path, task: Task, outcome: Outcome) -> None:
     """Failures are not kept, so that a resumed survey tries them again."""
     if outcome.pixels is not None:
         path, fov = folder / image_file(task.name), outcome.record["settings"]["fov"]
-        with staged(path.parent) as scratch:
+        with Guard().staged(path.parent) as scratch:
             write_image(
                 scratch / path.name, outcome.pixels, fov, joint_target(task.bands), outcome.record
             )

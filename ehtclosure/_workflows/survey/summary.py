@@ -14,7 +14,8 @@ from ehtclosure._core.data.band import Target
 from ehtclosure._core.likelihoods.terms import TERMS
 from ehtclosure._core.sky.images import align, regrid
 from ehtclosure._io.fits_image import read_pixels, write_image
-from ehtclosure._io.output import staged, write_csv
+from ehtclosure._io.guard import Guard
+from ehtclosure._io.output import write_csv
 from ehtclosure._workflows.survey.plan import Plan
 from ehtclosure._workflows.survey.store import image_file
 from ehtclosure._workflows.survey.task import Task
@@ -37,7 +38,7 @@ def table_row(task: Task, record: Mapping[str, Any], max_chi2: float) -> dict[st
 
 def write_table(folder: Path, rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
     table = pd.DataFrame(rows)
-    with staged(folder) as scratch:
+    with Guard().staged(folder) as scratch:
         write_csv(table, scratch / "results.csv")
     return table
 
@@ -48,7 +49,7 @@ def write_report(folder: Path, table: pd.DataFrame, plan: Plan, target: Target) 
     ranked = table.assign(worst_chi2=table.filter(like="chi2_").max(axis=1))
     fitting = ranked[ranked["fits_data"]].sort_values("worst_chi2", kind="stable")
     maps, counts, fov = _maps(folder, ranked, fitting, plan) if len(fitting) else ({}, {}, 0.0)
-    with staged(folder) as scratch:
+    with Guard().staged(folder) as scratch:
         for name, pixels in maps.items():
             write_image(scratch / f"{name}.fits", pixels, fov, target, {"runs": counts[name]})
         titled = {f"{name} of {counts[name]} runs": pixels for name, pixels in maps.items()}
