@@ -77,7 +77,7 @@ def source_dof(
 def colocated_stations(obs: Any, tolerance: float | None = None) -> list[tuple[str, ...]]:
     """Groups of stations whose baselines stay within `tolerance` wavelengths.
 
-    By default that is 0.5 % of the longest baseline.
+    By default that is 10 km, or 0.5 % of the longest baseline if that is less.
     """
     from ehtclosure._adapters.observation import visibilities_of  # the rest needs no ehtim
 

@@ -36,6 +36,7 @@ def visibilities_of(obs: Any, pol: str = "I", array: Iterable[str] = ()) -> Visi
         *product(measured, pol),
         u=table["u"],
         v=table["v"],
+        frequency=obs.rf,
         scan=_scans(obs),
         array=[*obs.tarr["site"], *array],
     )

@@ -79,6 +79,7 @@ def _band(text: str, first_line: int, name: str) -> Band:
         *product(measured, "I"),
         u=table[:, u],
         v=table[:, u + 1],
+        frequency=target.frequency,
         scan=find_scans(table[:, 0], table[:, 1] / 3600),
         array=positions,
     )

@@ -2,6 +2,7 @@ import numpy as np
 
 import ehtclosure
 from ehtclosure import GainPrior
+from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.sky import simulate
 
 
@@ -18,3 +19,10 @@ def test_inspect_advises_against_averaging_unstable_phases():
     pixels, rng = simulate.source_image("disk", 16), np.random.default_rng(0)
     obs = obsdata_of(simulate.observe(coverage, pixels, 128, GainPrior(0), rng))
     assert "--average none" in ehtclosure.inspect(obs)["advice"][0]
+
+
+def test_sites_go_by_real_distance_even_beside_a_station_in_orbit():
+    ground = simulate.VLBA | {"K2": (np.add(simulate.VLBA["KP"][0], 200), 1200.0)}
+    sites = ground | {"SAT": ((0.0, -2e8, 2e8), 5000.0)}
+    band = simulate.coverage_of(sites, simulate.TARGET, np.arange(2.0, 11), 240)
+    assert ehtclosure.inspect(obsdata_of(band))["redundant_sites"] == [["K2", "KP"]]

@@ -41,6 +41,7 @@ def average(band: Band, seconds: float | None, align: bool = False) -> tuple[Ban
         sigma=total**-0.5,
         u=mean(data.u),
         v=mean(data.v),
+        frequency=mean(data.frequency),
     )
     result = replace(band, data=averaged, integration=np.bincount(cell, band.integration))
     return result, decorrelated_share(cell, data.vis, weight)

@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.constants import speed_of_light
 from scipy.sparse.csgraph import connected_components
 
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per_label
-from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.data.visibilities import Visibilities
 
+# The dishes of one observatory lie within a few kilometres, and separate ones tens apart.
+_SITE_METRES = 10e3
+# An array that is itself only kilometres across resolves its sites.
+_SITE_FRACTION = 0.005  # of the longest baseline
 _TOLERATED_EXCESS = 1.1
 _LEAST_OPEN = 0.05
 _STEADY_SNR, _FEWEST_COINCIDENCES, _LEAST_VARIATION, _COMMON_OVER_OWN = 10, 6, 0.02, 8
@@ -16,13 +21,27 @@ _UNRESOLVING_FRINGES = 0.1  # across the field
 
 
 def site_labels(data: Visibilities, tolerance: float | None = None) -> Array:
-    """A label for each station, shared by those whose baseline stays within `tolerance`."""
+    """A label for each station, shared by those of one site.
+
+    Sites go by real distance, unless `tolerance` gives their size in wavelengths.
+    """
+    length = data.uv_distance
     if tolerance is None:
-        tolerance = INTRA_SITE_FRACTION * data.uv_distance.max()
-    longest = np.full((len(data.stations),) * 2, np.nan)
-    np.fmax.at(longest, (data.first, data.second), data.uv_distance)
-    close = np.fmax(longest, longest.T) <= units.positive(tolerance, "tolerance", or_zero=True)
+        limit = np.fmin(
+            _SITE_FRACTION * length.max(), _SITE_METRES * data.frequency / speed_of_light
+        )
+    else:
+        limit = units.positive(tolerance, "tolerance", or_zero=True)
+    excess = np.full((len(data.stations),) * 2, np.nan)
+    np.fmax.at(excess, (data.first, data.second), length - limit)
+    close = np.fmax(excess, excess.T) <= 0
     return connected_components(close, directed=False)[1]
+
+
+def between_sites(data: Visibilities) -> Array:
+    """The rows that resolve the source. The others also see its extended flux."""
+    site = site_labels(data)
+    return site[data.first] != site[data.second]
 
 
 def shared_sites(data: Visibilities, tolerance: float | None = None) -> list[tuple[str, ...]]:
@@ -77,7 +96,7 @@ def flux_mismatch(short: Visibilities, expected: Array | float) -> float:
 
 def extended_excess(data: Visibilities, model: Array) -> tuple[Array, float]:
     """The rows within sites, and the factor by which they alone exceed `model`; else 1."""
-    short = data.uv_distance < INTRA_SITE_FRACTION * data.uv_distance.max()
+    short = ~between_sites(data)
     scale = np.median(np.abs(data.vis[~short]) / np.maximum(np.abs(model[~short]), 1e-100))
     excess, beyond = (flux_mismatch(data.select(short), model[short] * s) for s in (1, scale))
     return short, excess if min(excess, beyond) > 1 else 1.0
@@ -97,8 +116,8 @@ def shortest_amplitude(data: Visibilities, fov: float) -> float:
 
 def widest_fringe(data: Visibilities) -> float:
     """The typical fringe of the shortest baseline between sites, in µas."""
-    lengths = mean_per_label(label_rows(data.first, data.second), data.uv_distance)
-    shortest = lengths[lengths > INTRA_SITE_FRACTION * lengths.max()].min()
+    apart = data.select(between_sites(data))
+    shortest = mean_per_label(label_rows(apart.first, apart.second), apart.uv_distance).min()
     return float(1 / (shortest * units.MICROARCSECOND))
 
 

@@ -13,17 +13,16 @@ from ehtclosure._core.arrays import Array, label_rows, value_per_label
 from ehtclosure._errors import InputError, warn
 
 SCAN_GAP_HOURS = 0.0165  # ehtim's own threshold, just under a minute
-INTRA_SITE_FRACTION = 0.005  # baselines this much shorter than the longest lie within one site
 
-_COLUMNS = ("time", "first", "second", "vis", "sigma", "u", "v", "band", "scan")
+_COLUMNS = ("time", "first", "second", "vis", "sigma", "u", "v", "frequency", "band", "scan")
 
 
 @dataclass(frozen=True, eq=False)
 class Visibilities:
     """Rows of visibilities. `first` and `second` index `stations`, which is sorted by name.
 
-    Times are in hours and (u, v) in wavelengths. `sigma` is the noise of the real or the imaginary
-    part. Rows of different bands never share a gain.
+    Times are in hours, (u, v) in wavelengths, and frequencies in hertz, or NaN if unknown. `sigma`
+    is the noise of the real or the imaginary part. Rows of different bands never share a gain.
     """
 
     time: Array
@@ -33,6 +32,7 @@ class Visibilities:
     sigma: Array
     u: Array
     v: Array
+    frequency: Array
     band: Array
     scan: Array
     stations: tuple[str, ...]
@@ -48,6 +48,7 @@ class Visibilities:
         *,
         u: ArrayLike | None = None,
         v: ArrayLike | None = None,
+        frequency: float = np.nan,
         scan: ArrayLike | None = None,
         array: Iterable[str] = (),
     ) -> Visibilities:
@@ -74,6 +75,7 @@ class Visibilities:
             sigma=column(sigma, "sigma", float),
             u=np.zeros(count) if u is None else column(u, "u", float),
             v=np.zeros(count) if v is None else column(v, "v", float),
+            frequency=np.full(count, float(frequency)),
             band=np.zeros(count, dtype=np.intp),
             scan=find_scans(hours) if scan is None else label_rows(column(scan, "scan", None)),
             stations=stations,

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import fft
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.data.sites import between_sites
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 from ehtclosure._core.units import MICROARCSECOND
 
@@ -26,7 +27,7 @@ class Beam:
     @classmethod
     def fitted(cls, data: Visibilities) -> Beam:
         """With the dirty beam's curvature at its peak, under natural weights between sites."""
-        apart = data.select(data.uv_distance > INTRA_SITE_FRACTION * data.uv_distance.max())
+        apart = data.select(between_sites(data))
         turns, weight = np.array([apart.v, apart.u]) * MICROARCSECOND, apart.sigma**-2
         curvatures, axes = np.linalg.eigh((turns * weight) @ turns.T / weight.sum())
         curvatures = np.maximum(curvatures, curvatures[1] / _MOST_ELONGATION**2)

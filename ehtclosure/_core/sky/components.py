@@ -15,7 +15,8 @@ from scipy.optimize import minimize
 from scipy.sparse.csgraph import connected_components
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.data.sites import between_sites
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.likelihoods.terms import build_term
@@ -79,7 +80,7 @@ class _Fitter:
 
     def __init__(self, data: Visibilities, reach: float) -> None:
         longest = data.uv_distance.max()
-        apart = data.uv_distance > INTRA_SITE_FRACTION * longest  # the others see extended flux
+        apart = between_sites(data)
         self.unit = float(np.quantile(np.abs(data.vis[apart]), 0.95))
         data = data.select(apart)
         data = replace(

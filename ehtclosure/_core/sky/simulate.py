@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy.constants import speed_of_light
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band, Target
@@ -45,7 +46,6 @@ VLBA = {
 TARGET = Target("simulation", ra=12.5137, dec=12.3911, frequency=230e9, bandwidth=2e9, mjd=57854)
 SOURCES = ("ring", "crescent", "disk", "double")
 
-_LIGHT_SPEED = 299_792_458.0
 _SIDEREAL_HOURS_AT_MIDNIGHT = 13.29  # at Greenwich on the target's date
 _LOWEST_ELEVATION = np.radians(15)
 
@@ -92,7 +92,7 @@ def coverage_of(sites: Sites, target: Target, hours: Array, integration: float) 
     north = np.cross(towards, east)
     up = towards @ position.T > np.sin(_LOWEST_ELEVATION) * np.linalg.norm(position, axis=1)
     when, first, second = np.nonzero(np.triu(up[:, :, None] & up[:, None, :], 1))
-    baseline = (position[first] - position[second]) * target.frequency / _LIGHT_SPEED
+    baseline = (position[first] - position[second]) * target.frequency / speed_of_light
     data = Visibilities.from_arrays(
         hours[when],
         names[first],
@@ -101,6 +101,7 @@ def coverage_of(sites: Sites, target: Target, hours: Array, integration: float) 
         np.sqrt(sefd[first] * sefd[second] / (2 * target.bandwidth * integration)) / 0.88,
         u=np.sum(baseline * east[when], axis=1),
         v=np.sum(baseline * north[when], axis=1),
+        frequency=target.frequency,
         scan=find_scans(hours[when], np.full(len(when), integration / 3600)),
     )
     positions = {name: site[0] for name, site in sites.items()}

@@ -153,6 +153,7 @@ class _Setup:
             sigma=sigma,
             u=layout.u * frequency,
             v=layout.v * frequency,
+            frequency=frequency,
         )
         ifs = int(used.any(axis=1).sum())
         notes = [f"averaged the {ifs} IFs of {name}"] * (whole and ifs > 1)

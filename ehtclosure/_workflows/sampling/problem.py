@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.sites import shortest_amplitude, unresolving
-from ehtclosure._core.data.visibilities import INTRA_SITE_FRACTION, Visibilities
+from ehtclosure._core.data.sites import between_sites, shortest_amplitude, unresolving
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.error_estimate import START
 from ehtclosure._core.gains.errors import DRIFT_HOURS, StationErrors
 from ehtclosure._core.gains.prior import GainPrior, checked_timescale, station_widths
@@ -82,8 +82,7 @@ class Priors:
         data, settings = self.data, self.settings
         widths, floor = np.repeat(START[:, None], len(data.stations), axis=1), 0.0
         if settings.noise is None:
-            apart = data.uv_distance > INTRA_SITE_FRACTION * data.uv_distance.max()
-            floor = _FLOOR * float(np.quantile(np.abs(data.vis[apart]), 0.98))
+            floor = _FLOOR * float(np.quantile(np.abs(data.vis[between_sites(data)]), 0.98))
         else:
             widths[-1] = settings.noise / np.sqrt(2)
         timescale = settings.gain_timescale or DRIFT_HOURS
