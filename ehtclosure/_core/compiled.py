@@ -1,12 +1,17 @@
-"""Compiling the sampler's inner loops.
+"""Compiling inner loops with numba, and keeping the result on disk.
 
 A gradient is a hundred operations on small arrays, so in numpy it would be mostly overhead.
 """
 
+import contextlib
+import hashlib
+import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -15,7 +20,35 @@ _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": 
 
 
 def compiled(function: Function) -> Function:
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # nowhere to keep the cache, so each process compiles for itself
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    kernel = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError):  # with nowhere to keep it, each process compiles
+        kernel._cache = _Cache(function)
+    return cast(Function, kernel)
+
+
+class _Cache(FunctionCache):
+    """numba's own cache trusts a damaged file, and misses an edit to a kernel that is called."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # unpickling damaged bytes can raise anything
+            with contextlib.suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk only costs the next process some time
+            super().save_overload(sig, data)
+
+    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
+        files = sorted({__file__, *_source_files(self._py_func)})
+        sources = b"".join(Path(name).read_bytes() for name in files)
+        return *super()._index_key(sig, codegen), hashlib.sha256(sources).hexdigest()
+
+
+def _source_files(function: Any) -> set[str]:
+    """The files of `function` and of all the kernels that it calls, directly or not."""
+    used = inspect.getclosurevars(function).globals.values()
+    called = (each.py_func for each in used if hasattr(each, "py_func"))
+    return {inspect.getfile(function)}.union(*map(_source_files, called))

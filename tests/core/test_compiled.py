@@ -1,0 +1,40 @@
+import importlib
+import sys
+
+import pytest
+
+HEAD = "from ehtclosure._core.compiled import compiled\n"
+
+
+@pytest.fixture
+def outer(tmp_path, monkeypatch):
+    """Loads a kernel afresh. It calls one in another file that returns `value`."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "outer_kernel.py").write_text(
+        f"{HEAD}from inner_kernel import inner\n@compiled\ndef outer():\n    return inner()\n"
+    )
+
+    def load(value):
+        (tmp_path / "inner_kernel.py").write_text(f"{HEAD}@compiled\ndef inner(): return {value}")
+        for name in ("outer_kernel", "inner_kernel"):
+            sys.modules.pop(name, None)
+        return importlib.import_module("outer_kernel").outer
+
+    return load
+
+
+def test_the_cache_serves_until_a_called_kernel_changes(outer):
+    assert outer(1)() == 1
+    again = outer(1)
+    assert again() == 1 and again.stats.cache_hits
+    assert outer(22)() == 22
+
+
+@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
+def test_an_empty_cache_file_is_made_again(outer, tmp_path, pattern):
+    outer(1)()
+    assert [path.write_bytes(b"") for path in tmp_path.rglob(pattern)]
+    assert outer(1)() == 1
+    again = outer(1)
+    assert again() == 1 and again.stats.cache_hits
