@@ -17,6 +17,7 @@ from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label
 from ehtclosure._core.data.sites import extended_excess
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.checks import undetected, wrong_flux
 from ehtclosure._core.gains.estimate import (
     DEFAULT_FLOOR,
     estimate_prior,
@@ -27,6 +28,7 @@ from ehtclosure._core.gains.lookup import nearest_gains
 from ehtclosure._core.gains.prior import GainPrior, require_prior, station_index, station_widths
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import tabulate
+from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR
 from ehtclosure._errors import InputError, require_known, warn
 
 _EHTIM_TOLERANCE = GainPrior(amp=0.2)
@@ -124,14 +126,23 @@ def selfcal(
     anchor = None if reference is None else station_index(reference, data.stations, "reference")
     solver = GainSolver(fitted, prior, label_rows(interval[usable]), anchor)
     solution = solver.solve(model)
-    if method != "phase":
+    gains, covariance = tabulate(solver, solution)
+    # Gains that are held fixed can spoil the fit of strong data too, which is no lack of signal.
+    if undetected(gains) and np.median(data.snr) < GAUSSIAN_SNR:
+        gains["status"] = gains["status"].replace("ok", "weak")
+        warn(
+            "the model is not detected in the data, so the gains are fitted to noise; solve over "
+            "longer intervals"
+        )
+    elif method != "phase":
+        if finding := wrong_flux(data, model):
+            warn(finding)
         consequence = "the gains absorb the difference, so solve without those and use .apply(obs)"
         compact = _without_extended_flux(data, model, consequence)
         warn_if_contradicted(data.select(compact), model[compact], prior)
 
     graph = GainGraph(every_row, interval)
     solved = solver.phases.graph.per_node(graph.first[usable], graph.second[usable])
-    gains, covariance = tabulate(solver, solution)
     if len(solved) < graph.size:
         time = mean_per_label(interval, every_row.time)
         gains, covariance = _with_prior_rows(gains, covariance, solved, graph, time, solver)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.sky.fourier import FourierOperator
-from ehtclosure._core.sky.placement import shift_factor, warn_of_frequency
+from ehtclosure._core.sky.placement import Placement, shift_factor, warn_of_frequency
+from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
 
 
@@ -68,7 +70,14 @@ def sample_model(model: Any, u: Array, v: Array, pol: str = "I") -> Array:
     return total
 
 
-def image_of(pixels: Array, pixel: float, target: Target) -> Any:
+def image_of(
+    pixels: Array, pixel: float, target: Target, placement: Placement | None = None
+) -> Any:
+    """ehtim wants an image at its data's coordinates, so they change only for a real offset."""
+    if placement and placement.measured and placement.off_centre(pixel / MICROARCSECOND):
+        north, east = np.divide(placement.middle, 3.6e9)
+        ra = target.ra + east / 15 / np.cos(np.radians(target.dec))
+        target = replace(target, ra=ra, dec=target.dec + north)
     return ehtim.image.Image(
         np.array(pixels),
         pixel,

@@ -32,11 +32,14 @@ class StockImager:
         pixel: float,
         regularisers: Regularisers,
         terms: Sequence[str],
+        inside: Array | bool = True,
         **options: Any,
     ) -> None:
         self._pixel, self._target, self._terms = pixel, bands[0].target, terms
-        prior = image_of(np.exp(regularisers.log_prior), pixel, self._target)
-        pairs = sum(len(band.data) for band in bands) * regularisers.log_prior.size
+        # ehtim fits only the pixels where the prior is positive, which are those that we fit.
+        prior = image_of(np.exp(regularisers.log_prior) * inside, pixel, self._target)
+        self._fitted = prior.imvec > 0
+        pairs = sum(len(band.data) for band in bands) * np.count_nonzero(prior.imvec)
         options.setdefault("ttype", "direct" if pairs <= _LARGEST_DIRECT else "fast")
         with silenced(), warnings.catch_warnings(action="ignore"):
             try:
@@ -65,7 +68,7 @@ class StockImager:
 
     def chi2(self, pixels: Array) -> dict[str, float]:
         """Each term's reduced χ², averaged over the bands."""
-        values = list(self._imager.make_chisq_dict(pixels.ravel()).values())
+        values = list(self._imager.make_chisq_dict(pixels.ravel()[self._fitted]).values())
         means = np.reshape(values, (len(self._terms), -1)).mean(axis=1)
         return dict(zip(sorted(self._terms), means.tolist(), strict=True))
 

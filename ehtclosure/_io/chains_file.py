@@ -12,22 +12,28 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._version import __version__
 
 FORMAT_VERSION = 1
+_MEANINGS = {
+    "row": "from the north, as in ehtim; in the FITS files it is NAXIS2 - 1 - row",
+    "column": "from the east, as in ehtim and in the FITS files",
+    "north": "microarcseconds from the phase centre",
+    "east": "microarcseconds from the phase centre",
+}
 
 
 def write_chains(
     path: Path,
     chains: Sequence[int],
     scalars: Mapping[str, Array],
-    places: Array,
+    places: Mapping[str, Array],
     pixels: Array,
     statistics: Mapping[str, Array],
 ) -> None:
-    """All arrays begin with (chain, draw). `places` are the rows and columns of `pixels`."""
-    axes = {"chain": chains, "draw": range(pixels.shape[1]), "pixel": range(len(places))}
+    """All arrays begin with (chain, draw). `places` say where each of `pixels` lies."""
+    axes = {"chain": chains, "draw": range(pixels.shape[1]), "pixel": range(pixels.shape[2])}
     groups = {
         "posterior": {**scalars, "bright_pixels": pixels},
         "sample_stats": statistics,
-        "constant_data": {"row": places[:, 0], "column": places[:, 1]},
+        "constant_data": places,
     }
     with h5netcdf.File(path, "w") as file:
         for title, variables in groups.items():
@@ -44,5 +50,7 @@ def write_chains(
                 is_flag = values.dtype == bool  # netCDF has none; this is how xarray stores them
                 data = values.astype(np.int8) if is_flag else values
                 variable = group.create_variable(name, dimensions, data=data)
+                if name in _MEANINGS:
+                    variable.attrs["long_name"] = _MEANINGS[name]
                 if is_flag:
                     variable.attrs["dtype"] = "bool"

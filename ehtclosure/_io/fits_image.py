@@ -11,13 +11,17 @@ import numpy as np
 from astropy.io import fits
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.band import Target
+from ehtclosure._core.data.band import Target, calendar_date
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._io.output import to_json
 from ehtclosure._version import __version__
 
 FORMAT_VERSION = 1
 
+_POSITIONS = {
+    True: ("measured", "from the phases of the data"),
+    False: ("convention", "the phases of the data hold no position"),
+}
 # Settings that get a card of their own, for people who read headers by eye.
 _CARDS = {
     "method": ("METHOD", "imaging method"),
@@ -41,10 +45,14 @@ def write_image(
     header = fits.Header()
     header["OBJECT"] = _printable(target.source)
     degrees = fov / pixels.shape[-1] / 3.6e9
-    axes = ("RA---SIN", 15 * target.ra, -degrees), ("DEC--SIN", target.dec, degrees)
-    for n, (kind, centre, step) in enumerate(axes, 1):
+    position = record.get("position")
+    north, east = np.divide(position["middle"], 3.6e9) if position else (0, 0)
+    axes = ("RA---SIN", 15 * target.ra, -degrees, east), ("DEC--SIN", target.dec, degrees, north)
+    for n, (kind, centre, step, middle) in enumerate(axes, 1):
         header[f"CTYPE{n}"], header[f"CRVAL{n}"], header[f"CDELT{n}"] = kind, centre, step
-        header[f"CRPIX{n}"], header[f"CUNIT{n}"] = (pixels.shape[-1] + 1) / 2, "deg"
+        header[f"CRPIX{n}"], header[f"CUNIT{n}"] = (pixels.shape[-1] + 1) / 2 - middle / step, "deg"
+    if position:
+        header["POSITION"] = _POSITIONS[position["measured"]]
     if pixels.ndim == 3:
         header["CTYPE3"], header["CRVAL3"], header["CDELT3"], header["CRPIX3"] = "DRAW", 1, 1, 1
     header["OBSRA"], header["OBSDEC"] = 15 * target.ra, target.dec
@@ -54,7 +62,7 @@ def write_image(
         target.equinox,
     )
     header["MJD-OBS"] = float(target.mjd)
-    header["DATE-OBS"] = str(np.datetime64("1858-11-17") + int(target.mjd))
+    header["DATE-OBS"] = calendar_date(target.mjd)
     if beam:
         header["BMAJ"], header["BMIN"], header["BPA"] = (
             beam.major / 3.6e9,

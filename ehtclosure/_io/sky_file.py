@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,16 +24,30 @@ _DEGREE = 3.6e9  # µas
 _PER_PIXEL = ("", "JY", "JY/PIXEL", "JY/PIX", "JYPIXEL-1", "JYPIX-1")
 _BLOCK = 2_000_000
 
+Transform = Callable[[Array, Array, Array], Array]
+
 
 @dataclass(frozen=True)
 class SkyFile:
-    """`visibilities(u, v)` are about `centre`, RA in hours and declination, where that is known."""
+    """
+    Attributes
+    ----------
+    visibilities
+        Of u, v and the frequency, about `centre`: RA in hours and declination, where that is known.
+    frequency
+        That of a model with no spectrum, if it states one.
+    ours
+        Whether ehtclosure made it, so that its position was fitted or is a convention.
+    """
 
-    visibilities: Callable[[Array, Array], Array]
+    visibilities: Transform
+    flux: float
     description: str
     centre: tuple[float, float] | None = None
     frequency: float | None = None
     field: float | None = None  # radians
+    has_spectrum: bool = False
+    ours: bool = False
 
 
 def read_sky(path: Path) -> SkyFile:
@@ -64,22 +78,23 @@ def _from_fits(hdus: fits.HDUList) -> SkyFile:
     frequency = next(on_axis, header.get("FREQ"))
     field = abs(np.radians(header.get("CDELT2", 0))) * header.get("NAXIS2", 0)
     tables = [hdu.data for hdu in hdus[1:] if hdu.name == "AIPS CC"]
-    visibilities, description = _clean_table(tables[0]) if tables else _pixels(header, hdus[0].data)
-    return SkyFile(visibilities, description, centre, frequency, field)
+    sky = _clean_table(tables[0]) if tables else _pixels(header, hdus[0].data)
+    return replace(sky, centre=centre, frequency=frequency, field=field, ours="EHTCFMT" in header)
 
 
-def _clean_table(table: Any) -> tuple[Callable[[Array, Array], Array], str]:
+def _clean_table(table: Any) -> SkyFile:
     def column(name: str) -> Array:
         return np.asarray(table[name], float) if name in table.names else np.zeros(len(table))
 
     if np.any(column("TYPE OBJ") > 1):
         raise InputError("the CLEAN table holds components that are neither points nor Gaussians")
     sizes = (_DEGREE * column(name) for name in ("DELTAX", "DELTAY", "MAJOR AX", "MINOR AX"))
-    return _components(np.column_stack([table["FLUX"], *sizes, column("POSANGLE")]))
+    no_spectrum = np.zeros((len(table), 2))
+    return _components(np.column_stack([table["FLUX"], *sizes, column("POSANGLE"), no_spectrum]))
 
 
 def _difmap_model(content: str) -> SkyFile:
-    """Lines of flux, radius and angle, then for a Gaussian its size, axis ratio, angle and type."""
+    """Lines of flux, radius and angle; size, axis ratio, angle and type; frequency and index."""
     rows = []
     for number, line in enumerate(content.splitlines(), 1):
         if not (words := re.split("[!#]", line)[0].split()):
@@ -93,41 +108,55 @@ def _difmap_model(content: str) -> SkyFile:
                 f"this is neither a FITS image nor a Difmap model: line {number} does not begin "
                 "with a flux, a radius and an angle"
             )
-        flux, radius, angle, major, ratio, turn, kind = [*values, *[0, 1, 0, 1][len(values) - 3 :]][
-            :7
-        ]
+        values += [0, 1, 0, 1, 0, 0][len(values) - 3 :]
+        flux, radius, angle, major, ratio, turn, kind, frequency, index = values[:9]
+        if index and not frequency > 0:
+            raise InputError(
+                f"the component on line {number} has a spectral index but no frequency"
+            )
         if kind > 1:
             raise InputError(f"the component on line {number} is neither a point nor a Gaussian")
         east, north = (
             1e3 * radius * np.sin(np.radians(angle)),
             1e3 * radius * np.cos(np.radians(angle)),
         )
-        rows.append([flux, east, north, 1e3 * major * kind, 1e3 * major * ratio * kind, turn])
-    return SkyFile(*_components(np.reshape(rows, (-1, 6))))
+        size = 1e3 * major * kind
+        rows.append([flux, east, north, size, size * ratio, turn, frequency, index])
+    return _components(np.reshape(rows, (-1, 8)))
 
 
-def _components(rows: Array) -> tuple[Callable[[Array, Array], Array], str]:
-    """Rows of flux, east, north, major and minor width, and angle; lengths in µas."""
+def _components(rows: Array) -> SkyFile:
+    """Rows of flux, east, north, major and minor width, angle, frequency and spectral index.
+
+    Lengths are in µas.
+    """
     if not np.isfinite(rows).all():
         raise InputError("some components are NaN or infinite")
     shapes, index = np.unique(rows[:, 1:], axis=0, return_inverse=True)
     flux = np.bincount(index.ravel(), rows[:, 0])
 
-    def visibilities(u: Array, v: Array) -> Array:
+    def visibilities(u: Array, v: Array, frequency: Array) -> Array:
         turns, total = np.array([u, v]) * MICROARCSECOND, np.zeros(len(u), complex)
         for block in np.array_split(np.arange(len(flux)), 1 + len(flux) * len(u) // _BLOCK):
             waves = np.exp(2j * np.pi * (shapes[block, :2] @ turns))
             for k in np.flatnonzero(shapes[block, 2]):
-                waves[k] *= Beam(*shapes[block[k], 2:]).transform(turns[1], turns[0])
+                waves[k] *= Beam(*shapes[block[k], 2:5]).transform(turns[1], turns[0])
+            for k in np.flatnonzero(shapes[block, 6]):
+                waves[k] *= (frequency / shapes[block[k], 5]) ** shapes[block[k], 6]
             total += flux[block] @ waves
         return total
 
-    return visibilities, f"{len(rows)} components with {flux.sum():.3g} Jy"
+    stated, has_spectrum = rows[rows[:, 6] > 0, 6], bool(rows[:, 7].any())
+    return SkyFile(
+        visibilities,
+        flux.sum(),
+        f"{len(rows)} components with {flux.sum():.3g} Jy" + " and a spectrum" * has_spectrum,
+        frequency=float(np.median(stated)) if len(stated) else None,
+        has_spectrum=has_spectrum,
+    )
 
 
-def _pixels(
-    header: fits.Header, stored: Array | None
-) -> tuple[Callable[[Array, Array], Array], str]:
+def _pixels(header: fits.Header, stored: Array | None) -> SkyFile:
     if stored is None or stored.ndim < 2:
         raise InputError("this FITS file holds no image")
     if (unit := str(header.get("BUNIT", "")).upper().replace(" ", "")) not in _PER_PIXEL:
@@ -147,11 +176,12 @@ def _pixels(
     ]
     middles = [(size + 1) / 2 for size in pixels.shape[::-1]]
     offsets = [middle - header.get(f"CRPIX{n}", middle) for n, middle in enumerate(middles, 1)]
-    return partial(_transform, pixels, steps, offsets), f"an image with {pixels.sum():.3g} Jy"
+    transform, flux = partial(_transform, pixels, steps, offsets), pixels.sum()
+    return SkyFile(transform, flux, f"an image with {flux:.3g} Jy")
 
 
 def _transform(
-    pixels: Array, steps: list[float], offsets: list[float], u: Array, v: Array
+    pixels: Array, steps: list[float], offsets: list[float], u: Array, v: Array, frequency: Array
 ) -> Array:
     """In the file's own order of pixels, whichever way its axes run."""
     across, along = u * steps[0], v * steps[1]

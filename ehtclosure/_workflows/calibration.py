@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,17 +13,23 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.arrays import Array, label_rows
-from ehtclosure._core.data.averaging import intervals, unstable_intervals
-from ehtclosure._core.data.band import Band
+from ehtclosure._core.data.averaging import average, intervals, unstable_intervals
+from ehtclosure._core.data.band import Band, joint_target
 from ehtclosure._core.data.sites import extended_excess
 from ehtclosure._core.data.visibilities import Visibilities, find_scans
+from ehtclosure._core.gains.checks import undetected, wrong_flux
 from ehtclosure._core.gains.estimate import estimate_prior, warn_if_contradicted
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.lookup import nearest_gains
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import tabulate
-from ehtclosure._core.sky.placement import shift_factor, warn_of_frequency
+from ehtclosure._core.sky.placement import (
+    measured_shift,
+    phase_ramp,
+    shift_factor,
+    warn_of_frequency,
+)
 from ehtclosure._errors import InputError, require_known, warn
 from ehtclosure._io.content import unpacked
 from ehtclosure._io.guard import Guard, files_named
@@ -33,12 +40,14 @@ from ehtclosure._io.uvfits.bands import Piece, read_pieces
 from ehtclosure._io.uvfits.file import Uvfits, opened
 from ehtclosure._io.uvfits.writer import Correction, check_rewritable, write_corrected
 from ehtclosure._version import __version__
-from ehtclosure._workflows.observed import selected
+from ehtclosure._workflows.checks import data as checks
+from ehtclosure._workflows.observed import selected, weighed, without_dead_stations
 from ehtclosure._workflows.settings import AUTO, CALIBRATION_HELP, Settings
 
 # Wide, because the image has not seen these gains, and a narrow prior would leave them half done.
 _LEAST_WIDTH = 0.2
 _POOR_FIT = 5.0
+_NOTABLE_SHIFT = 0.25  # resolutions; different images of one source differ by less
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,11 +103,12 @@ def calibrate(
                     history = [
                         f"ehtclosure {__version__}: self-calibrated against {sky.description}"
                     ]
-                    write_corrected(uvfits, plain, scratch / target.name, corrections, history)
+                    copy = scratch / target.name
+                    notes = write_corrected(uvfits, plain, copy, corrections, history)
         except InputError as error:
             raise InputError(f"{file}: {error}") from None
         write_csv(result.gains, scratch / gains_file(target).name)
-    return result
+    return replace(result, notes=(*result.notes, *notes))
 
 
 def gains_file(output: Path) -> Path:
@@ -118,14 +128,16 @@ def _solve(
 ) -> tuple[Calibration, list[Correction]]:
     pieces = read_pieces(file, name, settings.source)
     parts = [tidy(piece.band, dated=True) for piece in pieces]
-    bands = selected([band for each in parts for band in each], settings)
+    bands = _checked([band for each in parts for band in each], sky, settings)
     notes = [f"the model is {sky.description}", *(note for band in bands for note in band.notes)]
+    models, moved = _models(bands, sky)
     tables, fits = [], []
-    for band in bands:
-        table, fit, said = _gains(band, sky, settings)
+    for band, model in zip(bands, models, strict=True):
+        table, fit, said = _gains(band, model, settings)
         tables.append(table.assign(band=band.name))
         fits.append(fit)
         notes += said
+    notes += [*moved, *_judged(tables, bands, models, sky)]
     gains, (chi2, dof) = pd.concat(tables, ignore_index=True), np.sum(fits, axis=0)
     if chi2 > _POOR_FIT * max(dof, 1):
         warn(
@@ -151,17 +163,76 @@ def _solve(
     return Calibration(gains, float(chi2 / max(dof, 1)), tuple(dict.fromkeys(notes))), corrections
 
 
-def _gains(
-    band: Band, sky: SkyFile, settings: Settings
-) -> tuple[pd.DataFrame, tuple[float, int], list[str]]:
-    data, target, notes = band.data, band.target, []
-    model = sky.visibilities(data.u, data.v)
+def _checked(bands: list[Band], sky: SkyFile, settings: Settings) -> list[Band]:
+    """The rows to solve on, after the checks that imaging makes too."""
+    bands = [weighed(band, settings.weights) for band in selected(bands, settings)]
+    means = [average(band, None, align=True)[0] for band in bands]
+    bands, dead = without_dead_stations(bands, means)
+    frequencies = None if sky.has_spectrum else checks.distant_frequencies(bands)
+    for finding in filter(None, (frequencies, checks.distant_dates(bands), *dead)):
+        warn(finding)
+    if sky.frequency and not (sky.has_spectrum or frequencies):
+        warn_of_frequency(sky.frequency, joint_target(bands).frequency)
+    return bands
+
+
+def _models(bands: list[Band], sky: SkyFile) -> tuple[list[Array], list[str]]:
+    """Each band's model visibilities, and a note on their position.
+
+    Our images come from closures, so their position must never overrule one that the phases hold.
+    """
+    data, target = Visibilities.join_bands([band.data for band in bands]), bands[0].target
+    model, notes = sky.visibilities(data.u, data.v, data.frequency), []
     if not np.any(model):
         raise InputError("the model has no flux, so no gain can be measured against it")
     if sky.centre:
         model = model * shift_factor(data, sky.centre, (target.ra, target.dec), sky.field)
-    if sky.frequency:
-        warn_of_frequency(sky.frequency, target.frequency)
+    if (shift := measured_shift(data, model)) is not None:
+        distance = float(np.hypot(*shift))
+        if sky.ours:
+            model = model * phase_ramp(data, shift)
+        if distance > _NOTABLE_SHIFT * data.resolution:
+            action = "keeps the source there" if sky.ours else "moves the source onto the model"
+            notes.append(
+                f"the data's phases put the source {distance:.3g} µas from the model; "
+                f"calibration {action}"
+            )
+    return [model[data.band == number] for number in range(len(bands))], notes
+
+
+def _judged(
+    tables: list[pd.DataFrame], bands: list[Band], models: list[Array], sky: SkyFile
+) -> list[str]:
+    """Warn of a model that is not seen or has the wrong flux, and return a note on weak gains.
+
+    Gains fitted to noise would print the model into it, so where nothing is seen they become 1.
+    """
+    seen = [not undetected(table) for table in tables]
+    for table in itertools.compress(tables, np.logical_not(seen)):
+        table[["amp", "phase", "status"]] = 1.0, 0.0, "weak"
+    if unseen := [band.name for band, each in zip(bands, seen, strict=True) if not each]:
+        warn(
+            f"the model is not detected in {', '.join(unseen)}: any gain would be fitted to noise, "
+            "so none is applied; check the source and the weights, or lengthen --average"
+        )
+    if not any(seen):
+        return []
+    data = Visibilities.join_bands([band.data for band in itertools.compress(bands, seen)])
+    if finding := wrong_flux(data, np.concatenate([*itertools.compress(models, seen)]), sky.flux):
+        warn(finding)
+    weak = pd.concat(itertools.compress(tables, seen))["status"] == "weak"
+    return [f"{weak.sum()} of the {len(weak)} gains are weak: noise decides them"] * bool(
+        weak.any()
+    )
+
+
+def _gains(
+    band: Band, model: Array, settings: Settings
+) -> tuple[pd.DataFrame, tuple[float, int], list[str]]:
+    data, notes = band.data, []
+    ratio, complaint = checks.weight_complaint(band)
+    if complaint:  # the solution needs the true noise, though the file keeps its weights
+        data = replace(data, sigma=ratio * data.sigma)
     short, excess = extended_excess(data, model)
     if excess > 1:
         model = np.where(short, excess * model, model)

@@ -8,14 +8,14 @@ import numpy as np
 
 from ehtclosure._core.data.averaging import average
 from ehtclosure._core.data.band import Band, total_left_out
-from ehtclosure._core.data.sites import open_sites_of, shared_sites, varying_flux
+from ehtclosure._core.data.sites import open_sites_of, shared_sites
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
 from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.observed import weight_complaint
+from ehtclosure._workflows.checks import data as checks
+from ehtclosure._workflows.observed import without_dead_stations
 from ehtclosure._workflows.selection import describe_wild, list_wild
-from ehtclosure._workflows.wording import varying_source
 
 FORMAT_VERSION = 1
 
@@ -31,7 +31,8 @@ def inspect(observations: Any, *, source: str | None = None) -> dict[str, Any]:
     the sources of a file.
     """
     bands = load_bands(observations, source)
-    described = [_describe(band) for band in bands]
+    mixed = checks.distant_frequencies(bands), checks.distant_dates(bands)
+    described = [_describe(band, mixed) for band in bands]
     data = Visibilities.join_bands([band.data for band in bands])
 
     def total(key: str) -> int | None:
@@ -56,12 +57,15 @@ def inspect(observations: Any, *, source: str | None = None) -> dict[str, Any]:
     }
 
 
-def _describe(band: Band) -> dict[str, Any]:
+def _describe(band: Band, mixed: tuple[str | None, ...]) -> dict[str, Any]:
     data = band.data
     graph = GainGraph(data)
     dof = {"phase": graph.closure_dof(PHASE), "amplitude": graph.closure_dof(AMPLITUDE)}
     stations = [name for name, seen in zip(data.stations, data.observing, strict=True) if seen]
-    ratio, complaint = weight_complaint(band)
+    ratio, complaint = checks.weight_complaint(band)
+    means = [average(band, None, align=True)[0]]
+    dead = without_dead_stations(means, means)[1]
+    findings = *mixed, complaint, *dead, checks.no_signal(means), checks.varying_source(data)
     misses: dict[str, int | None] = dict.fromkeys(dof)
     if not dof["phase"]:  # no loops at all, which ehtim cannot count
         misses = dict.fromkeys(dof, 0)
@@ -88,16 +92,15 @@ def _describe(band: Band) -> dict[str, Any]:
             wild := [{k: v for k, v in row.items() if k != "row"} for row in list_wild(data)]
         ),
         "sigma_ratio": None if np.isinf(ratio) else ratio,
-        "non_closing": (open_sites := open_sites_of(average(band, None, align=True)[0].data)),
-        "advice": [*_advice(band, dof), *_faults(data, wild, open_sites, complaint)],
+        "non_closing": (open_sites := open_sites_of(means[0].data)),
+        "advice": [*_advice(band, dof), *_faults(wild, open_sites, findings)],
     }
 
 
 def _faults(
-    data: Visibilities,
     wild: list[dict[str, Any]],
     open_sites: dict[str, float],
-    weights: str | None,
+    findings: tuple[str | None, ...],
 ) -> list[str]:
     found = [f"Imaging leaves out these wild rows: {describe_wild(wild)}."] * bool(wild)
     found += [
@@ -105,13 +108,7 @@ def _faults(
         "stations' baselines."
         for pair, size in open_sites.items()
     ]
-    flux = varying_flux(data)
-    found += [
-        f"{text[0].upper()}{text[1:]}."
-        for text in (weights, flux and varying_source(*flux))
-        if text
-    ]
-    return found
+    return found + [f"{text[0].upper()}{text[1:]}." for text in findings if text]
 
 
 def _low_snr_share(data: Visibilities) -> float:

@@ -10,20 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.data import scatter
+from ehtclosure._core.arrays import label_rows
 from ehtclosure._core.data.averaging import average
 from ehtclosure._core.data.band import Band, Target, joint_target, total_left_out
+from ehtclosure._core.data.detection import dead_rows
 from ehtclosure._core.data.visibilities import Visibilities, report_left_out
-from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.load import load_bands
+from ehtclosure._workflows.checks import data as checks
 from ehtclosure._workflows.selection import Selection
 
 # With those of a `Selection`, the settings that the prepared data depend on.
 PREPARING = "source", "weights", "average", "unstable_phases"
-
-_TRUE_SIGMAS = 0.4, 3.0  # the range of scatter over sigma that passes unremarked
-_FLICKER = 0.003  # of the amplitude; gains scatter as much, whatever the weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +43,11 @@ class Observed:
     @property
     def beam(self) -> float:
         """The fringe of the longest baseline, in µas."""
-        return float(1 / (self.data.uv_distance.max() * MICROARCSECOND))
+        return self.data.resolution
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(text for band in self.bands for text in band.warnings))
 
     def noting(self, *notes: str) -> Observed:
         return replace(self, notes=(*self.notes, *notes))
@@ -63,31 +65,40 @@ def load_averaged(observations: Any, settings: Any) -> list[Band]:
 
 
 def prepared(bands: Sequence[Band], settings: Any) -> list[Band]:
-    weighed = [_weighed(band, settings.weights) for band in selected(bands, settings)]
-    return averaged(weighed, settings.average, settings.unstable_phases == "align")
+    bands = [weighed(band, settings.weights) for band in selected(bands, settings)]
+    means = averaged(bands, settings.average, settings.unstable_phases == "align")
+    means, dead = without_dead_stations(means, means)
+    mixed = checks.distant_frequencies(bands), checks.distant_dates(bands)
+    findings = tuple(filter(None, (*mixed, *dead, checks.no_signal(means))))
+    for finding in findings:
+        warn(finding)
+    return [replace(band, warnings=(*band.warnings, *findings)) for band in means]
 
 
-def weight_complaint(band: Band) -> tuple[float, str | None]:
-    """The data's scatter over their sigmas, and words for it if it is far from 1."""
-    ratio = band.sigma_ratio
-    if not _TRUE_SIGMAS[0] < ratio < _TRUE_SIGMAS[1]:
-        # Steps in time come second, because self-calibration smooths them.
-        ratio = min(ratio, scatter.sigma_ratio(*scatter.in_time(band.data)))
-    flicker = 1 < ratio < _FLICKER * np.median(band.data.snr)
-    if np.isinf(ratio) or flicker or _TRUE_SIGMAS[0] < ratio < _TRUE_SIGMAS[1]:
-        return ratio, None
-    return ratio, (
-        f"the weights of {band.name} are not 1/σ²: the data scatter {ratio:.3g} times as much as "
-        "they say; --weights rescale corrects them"
-    )
+def without_dead_stations(
+    bands: Sequence[Band], means: Sequence[Band]
+) -> tuple[list[Band], list[str]]:
+    """`bands` less the stations that are dead in their averages, `means`; and words for each."""
+    data = Visibilities.join_bands([band.data for band in means])
+    kept, findings = list(bands), []
+    for name, rows in dead_rows(data).items():
+        own = (data.station1 == name) | (data.station2 == name)
+        scan = label_rows(data.band, data.scan)
+        findings.append(checks.dead_station(name, len(set(scan[rows])), len(set(scan[own]))))
+        for number, band in enumerate(kept):
+            during = np.isin(band.data.scan, data.scan[rows][data.band[rows] == number])
+            kept[number] = band.select(
+                ~(during & ((band.data.station1 == name) | (band.data.station2 == name)))
+            )
+    return [band for band in kept if len(band.data)], findings
 
 
-def _weighed(band: Band, weights: str) -> Band:
-    ratio, complaint = weight_complaint(band)
+def weighed(band: Band, weights: str) -> Band:
+    ratio, complaint = checks.weight_complaint(band)
     if weights == "file":
         if complaint:
             warn(complaint)
-        return band
+        return replace(band, warnings=(complaint,)) if complaint else band
     if np.isinf(ratio):
         raise InputError(
             f"cannot rescale the weights of {band.name}: it has too few samples that should agree"

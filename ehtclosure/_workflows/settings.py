@@ -21,6 +21,7 @@ AUTO = "auto"
 _CHOICES = {
     "method": METHODS,
     "start": (AUTO, "data", "gaussian"),
+    "position": (AUTO, "free"),
     "wild_rows": ("drop", "keep"),
     "weights": ("file", "rescale"),
     "unstable_phases": ("align", "ignore"),
@@ -71,6 +72,7 @@ class Settings:
     maxit: int = setting(200, "optimiser iterations in each round")
     redraw: int = setting(0, "seed for a redraw of thermal noise and gains; 0 for none")
     start: str = setting(AUTO, "data, gaussian for a plain start and fixed rules, or auto")
+    position: str = setting(AUTO, "auto to place the image by phases or by convention, or free")
     drop_stations: str | None = setting(None, "stations to leave out (JC,SM)")
     drop_baselines: str | None = setting(None, "baselines to leave out (AZ-LM,AA-AP)")
     drop_times: str | None = setting(None, "hours to leave out (3.5-4.2,6:10-6:20)")
@@ -85,8 +87,9 @@ class Settings:
         """Check settings as users give them. File names are relative to `folder`."""
         for name in given:
             require_known(name, NAMES, "setting")
-        if given.keys() >= _IN_EVERY_RECORD and not given.keys() & FIRST_RELEASE.keys():
-            given = FIRST_RELEASE | dict(given)
+        if given.keys() >= _IN_EVERY_RECORD:
+            has_later = given.keys() & FIRST_RELEASE.keys()
+            given = (SECOND_RELEASE if has_later else FIRST_RELEASE) | dict(given)
         values = _with_prior_spelled_out({k: v for k, v in given.items() if v is not None}, folder)
         values = {name: _checked(name, value) for name, value in values.items()}
         settings = cls(**values)
@@ -125,10 +128,12 @@ NAMES = tuple(HELP)
 CALIBRATION_HELP = {
     **{name: text for name, text in HELP.items() if name.startswith("gain_")},
     "average": "solution interval: scan, seconds, or none for each time stamp",
-    **{name: HELP[name] for name in ("noise", "source", *selection.NAMES)},
+    **{name: HELP[name] for name in ("noise", "source", "weights", *selection.NAMES)},
 }
 # What later settings mean in a record that lacks them, which is told by its having all the others.
+SECOND_RELEASE: dict[str, Any] = {"position": "free"}
 FIRST_RELEASE = {
+    **SECOND_RELEASE,
     "start": "gaussian",
     **asdict(selection.Selection(wild_rows="keep")),
     "source": None,

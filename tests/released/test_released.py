@@ -138,8 +138,9 @@ def test_a_survey_resumes_without_repeating_a_run(tmp_path, release):
         np.testing.assert_allclose(read_pixels(folder / name), stored, atol=1e-9)
 
 
-def test_a_pickled_gain_prior_opens():
-    prior = pickle.loads((FIRST / "prior.pickle").read_bytes())
+@pytest.mark.parametrize("release", SURFACES)
+def test_a_pickled_gain_prior_opens(release):
+    prior = pickle.loads((release / "prior.pickle").read_bytes())
     assert prior == ehtclosure.GainPrior(amp={"default": 0.1, "LM": 1.0}, amp_timescale=2.0)
 
 

@@ -89,7 +89,8 @@ def test_dropping_stations_baselines_times_and_lengths(band):
 
 def test_the_open_baseline_or_station_is_named_with_its_size():
     data, model = observed(simulate.vlba_coverage(), scale=5)
-    assert NonClosing(data, model).findings() == []
+    found = NonClosing(data, model)
+    assert not (found.baselines or found.stations)
     factor = np.log(1.3) + 1j * np.radians(20)
     found = NonClosing(replace(data, vis=data.vis * np.exp(factor * on(data, "FD", "NL"))), model)
     assert found.baselines == {"FD-NL": pytest.approx(factor, abs=0.03)} and not found.stations
@@ -119,7 +120,7 @@ def test_large_gains_everywhere_are_neither_believed_nor_kept_quiet():
 
 def test_a_closure_image_that_implies_large_gains_gets_a_warning(band):
     wild = simulate.corrupt(band.data, GainPrior(0.8), np.random.default_rng(0))
-    with pytest.warns(DataWarning, match="closure implies gain errors of"):
+    with pytest.warns(DataWarning, match="image implies gain errors of"):
         ehtclosure.make_image(
             obsdata_of(replace(band, data=wild)), start="gaussian", npix=32, maxit=30
         )

@@ -55,7 +55,9 @@ def test_anyones_model_gives_its_visibilities(tmp_path, model, kind):
         )
         fits.append(path, made.data, made.header)
     pulse = (np.sinc(2 * UAS * u) * np.sinc(UAS * v)) ** 2 if kind in ("image", "mirrored") else 1
-    np.testing.assert_allclose(read_sky(path).visibilities(u, v), pulse * sky(u, v), atol=1e-7)
+    np.testing.assert_allclose(
+        read_sky(path).visibilities(u, v, 230e9), pulse * sky(u, v), atol=1e-7
+    )
 
 
 def test_a_gaussian_component_is_ehtims(tmp_path):
@@ -64,7 +66,7 @@ def test_a_gaussian_component_is_ehtims(tmp_path):
     theirs = eh.model.Model().add_gauss(0.8, 40 * UAS, 20 * UAS, np.radians(30), 10 * UAS, 0)
     expected = eh.model.sample_1model_uv(u, v, theirs.models[0], theirs.params[0])
     np.testing.assert_allclose(
-        read_sky(tmp_path / "one.mod").visibilities(u, v), expected, atol=1e-9
+        read_sky(tmp_path / "one.mod").visibilities(u, v, 230e9), expected, atol=1e-9
     )
 
 

@@ -33,7 +33,7 @@ from ehtclosure._workflows.sampling.summary import FILES
 pytestmark = [pytest.mark.xdist_group("sampling"), pytest.mark.usefixtures("short_warm_up")]
 
 TRUTH = simulate.source_image("crescent")
-QUICK = {"budget": 3000, "measure": "ring"}
+QUICK = {"budget": 2900, "measure": "ring"}
 
 
 @pytest.fixture(scope="module")
@@ -114,6 +114,17 @@ def test_arviz_opens_the_chains_and_agrees_on_r_hat(posterior, folder):
         ours["pixel_rhat"]
     )
     assert stored.sample_stats["diverging"].dtype == bool
+    assert np.all(stored.sample_stats["energy"] > -stored.sample_stats["lp"])
+    assert np.all(stored.sample_stats["step_size"] > 0)
+    # The bright pixels lie on a ring around the phase centre, and most are to the south.
+    north, east = (stored.constant_data[name].to_numpy() for name in ("north", "east"))
+    brightness = stored.posterior["bright_pixels"].mean(("chain", "draw")).to_numpy()
+    assert np.average(np.hypot(north, east), weights=brightness) == pytest.approx(21, abs=2)
+    assert np.average(north, weights=brightness) < -5
+
+
+def test_the_whole_budget_is_spent(posterior):
+    assert posterior.summary["diagnostics"]["gradients"] >= 4 * QUICK["budget"]
 
 
 @pytest.mark.usefixtures("blank_pages")
@@ -130,7 +141,7 @@ def test_a_stopped_run_resumes_to_the_same_result_on_other_workers(
             )
     kept = (resumed / "settle-0.checkpoint.npz").stat().st_mtime_ns
     status, out, err = cli(
-        "sample", file, "-o", tmp_path, "--budget", 3000, "--measure", "ring", "--workers", 2
+        "sample", file, "-o", tmp_path, "--budget", 2900, "--measure", "ring", "--workers", 2
     )
     assert status == 0
     assert (resumed / "settle-0.checkpoint.npz").stat().st_mtime_ns == kept
@@ -168,7 +179,7 @@ def test_chains_on_different_images_are_never_averaged(posterior, file, tmp_path
         for each in whole.stretches[1]
     ]
     mixed = chains.Chains(whole.problem, [whole.stretches[0], stray, *whole.stretches[2:]])
-    monkeypatch.setattr(run, "scout", lambda *_: whole.problem)
+    monkeypatch.setattr(run, "scout", lambda *_: (whole.problem, False))
     monkeypatch.setattr(run, "start", lambda *_: ([], 0))
     monkeypatch.setattr(run, "run_chains", lambda *_: mixed)
     with pytest.warns(DataWarning, match="2 different images.*mode-2.fits"):

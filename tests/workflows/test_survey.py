@@ -95,7 +95,7 @@ def is_gone(each):
 def test_table_images_and_maps(undisturbed, uvfits):
     table = pd.read_csv(undisturbed / "results.csv")
     assert len(table) == len(finished(undisturbed)) == 16
-    assert json.loads((undisturbed / "survey.json").read_text()) == {"version": 2}
+    assert json.loads((undisturbed / "survey.json").read_text()) == {"version": 3}
     assert (undisturbed / "report.pdf").read_bytes().startswith(b"%PDF")
     row = table.query("method == 'marginal' and flux == 0.6 and redraw == 2").iloc[0]
     alone = make_image(uvfits, method="marginal", flux=0.6, redraw=2, gain_amp=0.1, **SETTINGS)

@@ -42,6 +42,8 @@ class Band:
         What was done to the file's contents that a user should hear of.
     sigma_ratio
         The scatter between channels, IFs or hands over the sigmas; infinite if it is not known.
+    warnings
+        What the checks of the data have found, for results to record.
     """
 
     name: str
@@ -52,6 +54,7 @@ class Band:
     left_out: dict[str, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     sigma_ratio: float = math.inf
+    warnings: tuple[str, ...] = ()
 
     def noting(self, *notes: str) -> Band:
         return replace(self, notes=(*self.notes, *notes))
@@ -67,6 +70,10 @@ def joint_target(bands: Sequence[Band]) -> Target:
     )
     mean = np.average(frequencies, weights=widths if min(widths) > 0 else None)
     return bands[0].target if len(bands) == 1 else replace(bands[0].target, frequency=float(mean))
+
+
+def calendar_date(mjd: float) -> str:
+    return str(np.datetime64("1858-11-17") + int(mjd))
 
 
 def total_left_out(bands: Iterable[Band]) -> dict[str, int]:

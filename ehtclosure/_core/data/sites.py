@@ -121,6 +121,11 @@ def widest_fringe(data: Visibilities) -> float:
     return float(1 / (shortest * units.MICROARCSECOND))
 
 
+def typical_resolution(data: Visibilities) -> float:
+    """The fringe of the median baseline between sites, in µas. A remote station leaves it alone."""
+    return float(1 / (np.median(data.uv_distance[between_sites(data)]) * units.MICROARCSECOND))
+
+
 def varying_flux(data: Visibilities) -> tuple[float, float] | None:
     """The range of the total flux, if it changes alike on the baselines within two sites.
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehtclosure._core.arrays import Array, label_rows, value_per_label
+from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError, warn
 
 SCAN_GAP_HOURS = 0.0165  # ehtim's own threshold, just under a minute
@@ -121,6 +122,11 @@ class Visibilities:
     @cached_property
     def uv_distance(self) -> Array:
         return np.hypot(self.u, self.v)
+
+    @property
+    def resolution(self) -> float:
+        """The nominal resolution: the fringe of the longest baseline, in µas."""
+        return float(1 / (self.uv_distance.max() * MICROARCSECOND))
 
     @cached_property
     def observing(self) -> Array:

@@ -7,9 +7,13 @@ import pandas as pd
 from scipy import sparse
 
 from ehtclosure._core.arrays import Array, mean_per_label, ranges, value_per_label
+from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.solver import GainSolution, GainSolver
 
 _WEAK = 1.0  # an error of an e-fold or a radian
+# A free gain fitted to noise alone reaches S/N 3 or 4. Fringe fitting draws the line here too.
+_DETECTION_SNR = 5.0
+_MOST_EXCESS_NOISE = 9.0  # in χ²/dof; beyond it the model is wrong, not the weights
 
 
 def tabulate(solver: GainSolver, solution: GainSolution) -> tuple[pd.DataFrame, sparse.csr_array]:
@@ -45,7 +49,7 @@ def tabulate(solver: GainSolver, solution: GainSolution) -> tuple[pd.DataFrame, 
         "fixed": np.asarray(fixed)[graph.station],
         "degenerate": degenerate,
         "unconverged": ~solution.converged[graph.group],
-        "weak": np.maximum(log_error, phase_error) > _WEAK,
+        "weak": is_weak(log_error, phase_error, _detected_power(solver, solution), graph),
     }
     references = np.append(names[graph.station[phases.anchors]], "")
     table = pd.DataFrame(
@@ -61,6 +65,23 @@ def tabulate(solver: GainSolver, solution: GainSolution) -> tuple[pd.DataFrame, 
         }
     )
     return table, covariance
+
+
+def is_weak(log_error: Array, phase_error: Array, power: Array, graph: GainGraph) -> Array:
+    """Which gains are too uncertain to use, or were fitted to noise.
+
+    `power` is how far the calibrated model lowers each row's χ², against no source at all.
+    """
+    summed = sum(np.bincount(end, power, graph.size) for end in (graph.first, graph.second))
+    return (np.maximum(log_error, phase_error) > _WEAK) | (summed < _DETECTION_SNR**2)
+
+
+def _detected_power(solver: GainSolver, solution: GainSolution) -> Array:
+    """Where the scatter exceeds the sigmas, it is the measure of the noise."""
+    cost = solution.fit.cost[: len(solver.data)]
+    return (solver.data.snr**2 - cost) / np.clip(
+        cost.sum() / max(solver.dof, 1), 1, _MOST_EXCESS_NOISE
+    )
 
 
 def band_of_gains(solver: GainSolver) -> Array:

@@ -8,9 +8,11 @@ so the sizes are lower limits.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from ehtclosure._core.arrays import Array, label_rows, value_per_label, wrap
+from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per_label, wrap
 from ehtclosure._core.data.power import floored_power
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.error_estimate import START, estimate_errors
@@ -18,6 +20,7 @@ from ehtclosure._core.gains.errors import StationErrors
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
 from ehtclosure._core.gains.loops import Loops
 from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.gains.solver import GainSolver
 
 _FRACTION, _FLOOR = 0.02, 0.005  # of each amplitude and of the largest; what any image is off by
 _LEAST_SNR = 7.0
@@ -33,6 +36,8 @@ class NonClosing:
     ----------
     baselines
         The complex log of each named baseline's factor.
+    scattered
+        The rms fractional error of a baseline that alone makes its station look noisy.
     stations
         Each named station's scatter, as a fraction of the amplitude.
     typical
@@ -53,24 +58,33 @@ class NonClosing:
             keep &= (data.first != first) | (data.second != second)
         self.stations: dict[str, float] = {}
         self.typical = 0.0
-        if keep.any():
-            data, model = data.select(keep), model[keep]
-            start = StationErrors(
-                np.outer(START, np.ones(len(data.stations))), floor, given=GainPrior()
-            )
-            for _ in range(2):
-                start = estimate_errors(data, [model], start, np.array([False, False, False, True]))
-            noise = start.widths[-1]
-            self.typical = float(np.median(noise[data.observing]))
-            named = data.observing & (noise >= max(_STATION_SIZE, _STANDS_OUT * self.typical))
-            self.stations = {data.stations[k]: float(noise[k]) for k in np.flatnonzero(named)}
+        self.scattered: dict[str, float] = {}
+        if not keep.any():
+            return
+        data, model = data.select(keep), model[keep]
+        noise = _station_noise(data, model, floor)
+        self.typical = float(np.median(noise[data.observing]))
+        limit = max(_STATION_SIZE, _STANDS_OUT * self.typical)
+        # One bad baseline makes a station look noisy, so see whether dropping one clears it.
+        suspects = worst_baselines(data, model) if noise[data.observing].max() >= limit else {}
+        for name, size in list(suspects.items())[:1]:
+            others = np.char.add(np.char.add(data.station1, "-"), data.station2) != name
+            without = _station_noise(data.select(others), model[others], floor)
+            ends = np.r_[data.first[~others], data.second[~others]]
+            if size >= _BASELINE_SIZE and np.any(((noise >= limit) & (without < noise / 2))[ends]):
+                self.scattered[name], noise = size, without
+        named = np.flatnonzero(data.observing & (noise >= limit))
+        self.stations = {data.stations[k]: float(noise[k]) for k in named}
 
     def of_baselines(self) -> list[str]:
-        return [
-            f"baseline {name} does not close: it is off by at least "
-            f"{np.expm1(factor.real):+.0%} and {np.degrees(factor.imag):+.0f}°; try "
-            f"--drop-baselines {name}"
+        sizes = {
+            name: f"{np.expm1(factor.real):+.0%} and {np.degrees(factor.imag):+.0f}°"
             for name, factor in self.baselines.items()
+        } | {name: f"{size:.0%}" for name, size in self.scattered.items()}
+        return [
+            f"baseline {name} does not close: it is off by at least {size}; try "
+            f"--drop-baselines {name}"
+            for name, size in sizes.items()
         ]
 
     def of_stations(self) -> list[str]:
@@ -79,8 +93,24 @@ class NonClosing:
             for name, size in self.stations.items()
         ]
 
-    def findings(self) -> list[str]:
-        return self.of_baselines() + self.of_stations()
+
+def _station_noise(data: Visibilities, model: Array, floor: float) -> Array:
+    errors = StationErrors(np.outer(START, np.ones(len(data.stations))), floor, given=GainPrior())
+    for _ in range(2):
+        errors = estimate_errors(data, [model], errors, np.array([False, False, False, True]))
+    return errors.widths[-1]
+
+
+def worst_baselines(data: Visibilities, model: Array) -> dict[str, float]:
+    """The three that fit worst once gains are taken out, with their rms fractional errors."""
+    floor = _FLOOR * float(np.quantile(np.abs(model), 0.9))
+    data = replace(data, sigma=np.hypot(data.sigma, np.hypot(floor, _FRACTION * np.abs(data.vis))))
+    solver, baseline = GainSolver(data, GainPrior(1.0)), label_rows(data.first, data.second)
+    misfit = np.abs(data.vis - model * solver.baseline_gains(solver.solve(model))) ** 2
+    size = np.sqrt(np.bincount(baseline, misfit) / np.bincount(baseline, np.abs(data.vis) ** 2))
+    one, other = (value_per_label(baseline, end) for end in (data.station1, data.station2))
+    worst = np.argsort(-mean_per_label(baseline, misfit / data.sigma**2))[:_MOST_BASELINES]
+    return {f"{one[k]}-{other[k]}": float(size[k]) for k in worst}
 
 
 def _worst_baseline(

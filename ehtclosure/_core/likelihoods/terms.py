@@ -25,6 +25,12 @@ TERMS = (*GAUSSIAN_TERMS, "vis_marg")
 
 GAUSSIAN_SNR = 3.0
 LOW_SNR_SHARE = 0.25
+_REMEDIES = {
+    True: "(a closure phase needs 3 stations at one time stamp); give the phases a prior, as with "
+    "--method marginal --gain-phase 0.5",
+    False: "(a closure amplitude needs 4 stations at one time stamp); give the amplitudes a prior, "
+    "as --method marginal does",
+}
 
 
 class NoFreedomError(InputError):
@@ -104,7 +110,7 @@ def build_term(
     if term.dof == 0:
         raise NoFreedomError(
             f"{name} has no degrees of freedom: unknown gains absorb all {len(kept)} visibilities "
-            "(a closure phase needs 3 stations at one time stamp, a closure amplitude 4)"
+            + _REMEDIES[name in PHASE_TERMS]
         )
     return on_rows(term, keep)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.sky.images import FWHM_PER_SIGMA, parabola_peak
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, peak_place
 from ehtclosure._core.sky.mesh import Mesh
 
 _TRIAL_SHIFTS = np.linspace(-1.2, 1.2, 25)  # beams
@@ -37,7 +37,7 @@ class AlignedDraws:
         template = mesh.render(fluxes.mean(axis=0)).astype(np.float32)
         templates = (down.transpose(0, 2, 1) @ template)[:, None] @ across
         products = flat @ templates.reshape(len(trials) ** 2, -1).T
-        shifts = np.array([_peak(each.reshape(len(trials), -1)) for each in products])
+        shifts = np.array([peak_place(each.reshape(len(trials), -1)) for each in products])
         shifts = trials[0] + shifts * (trials[1] - trials[0])
         return cls(mesh, fluxes, shifts - np.median(shifts, axis=0))
 
@@ -57,6 +57,11 @@ class AlignedDraws:
             for fluxes, (dy, dx) in zip(self.fluxes, self.shifts, strict=True)
         ]
         return np.array(images)
+
+    def rough_mean(self, fwhm: float = 0.0) -> Array:
+        """Quick, because it gives all draws their mean shift."""
+        fluxes, shifts = (each.mean(axis=0, keepdims=True) for each in (self.fluxes, self.shifts))
+        return AlignedDraws(self.mesh, fluxes, shifts).render(fwhm)[0].astype(float)
 
     def moments(self, fwhm: float = 0.0) -> tuple[Array, Array]:
         """Each pixel's mean and standard deviation, without holding all draws at once."""
@@ -84,13 +89,3 @@ def _shifted(spread: Array, shift: float, rows: Array | None = None) -> Array:
         inside = (at >= 0) & (at < len(spread))
         result[inside] += weight * spread[at[inside]]
     return result
-
-
-def _peak(table: Array) -> tuple[float, float]:
-    row, column = np.add(
-        np.unravel_index(table[1:-1, 1:-1].argmax(), np.subtract(table.shape, 2)), 1
-    )
-    return (
-        row + np.clip(parabola_peak(*table[row - 1 : row + 2, column]), -1, 1),
-        column + np.clip(parabola_peak(*table[row, column - 1 : column + 2]), -1, 1),
-    )

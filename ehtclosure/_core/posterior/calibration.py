@@ -8,15 +8,14 @@ import pandas as pd
 from ehtclosure._core.arrays import Array, value_per_label, wrap
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.space import linear_phase_space
+from ehtclosure._core.gains.table import is_weak
 from ehtclosure._core.posterior.density import Problem
 
-_WEAK = 1.0  # an error of an e-fold or a radian
 
-
-def gain_table(problem: Problem, log_gains: Array, shifts: Array) -> pd.DataFrame:
+def gain_table(problem: Problem, log_gains: Array, shifts: Array, power: Array) -> pd.DataFrame:
     """A row for each station and time stamp, from draws of images that were then shifted.
 
-    `band` holds numbers. The other columns are those of a self-calibration.
+    `power` is as for `is_weak`. The columns are those of a self-calibration, and `band`'s number.
     """
     data = problem.errors.with_noise(problem.data)
     unknown = np.full(len(data.stations), np.inf)
@@ -34,7 +33,7 @@ def gain_table(problem: Problem, log_gains: Array, shifts: Array) -> pd.DataFram
     amplitude, log_error = np.exp(log_gains.real.mean(axis=0)), log_gains.real.std(axis=0)
     conditions = {
         "fixed": log_error + phase_error == 0,
-        "weak": np.maximum(log_error, phase_error) > _WEAK,
+        "weak": is_weak(log_error, phase_error, power, graph),
     }
     return pd.DataFrame(
         {

@@ -61,6 +61,8 @@ class Stretch:
     acceptance: Array
     diverged: Array
     gradients: Array
+    step: Array
+    energy: Array
     calibrated: Array
     gains: Array
     residuals: Array
@@ -93,7 +95,7 @@ def tune(
     tuned = _until(
         gradients, draws(metric.whitened(density, origin), density.size, stride, True, rng)
     )
-    step = np.exp(np.mean(np.log([draw.step for draw in tuned[len(tuned) // 2 :]])))
+    step = np.exp(np.mean(np.log([draw.usual_step for draw in tuned[len(tuned) // 2 :]])))
     position = origin + metric.move(tuned[-1].position)
     return Tuning(start, position, float(step), **vars(metric))
 
@@ -119,6 +121,8 @@ def advance(problem: Problem, tuning: Tuning, gradients: int, rng: np.random.Gen
         acceptance=np.array([draw.acceptance for draw in taken]),
         diverged=np.array([draw.diverged for draw in taken]),
         gradients=np.array([draw.gradients for draw in taken]),
+        step=np.array([draw.step for draw in taken]),
+        energy=np.array([draw.energy for draw in taken]),
         calibrated=calibrated,
         gains=np.array(gains, np.complex64),
         residuals=np.array(residuals, np.complex64),

@@ -54,7 +54,7 @@ class Convergence:
 def bright_traces(draws: AlignedDraws, beam: float) -> tuple[Array, Array]:
     """The bright pixels at half the beam: their (row, column), and their value in each draw."""
     pixels = beam / draws.mesh.step
-    mean = blur(draws.mesh.render(draws.fluxes.mean(axis=0)), pixels / 2)
+    mean = draws.rough_mean(pixels / 2)
     judged = np.zeros(mean.shape, dtype=bool)
     stride = max(1, int(pixels / _JUDGED_PER_BEAM))
     first_row, first_column = np.mod(np.unravel_index(mean.argmax(), mean.shape), stride)

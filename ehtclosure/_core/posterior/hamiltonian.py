@@ -36,6 +36,8 @@ class Draw:
     diverged: bool
     gradients: int
     step: float
+    usual_step: float
+    energy: float
 
 
 class _BundledLeapfrog(Integrator):
@@ -81,4 +83,13 @@ def draws(
             step *= np.exp(0.2 * (acceptance - WANTED_ACCEPTANCE))
         gradients = _BUNDLE * min(taken + 1, bundles)
         value = float(system.neg_log_dens(state))
-        yield Draw(state.pos, value, acceptance, taken < bundles, gradients, step)
+        yield Draw(
+            state.pos,
+            value,
+            acceptance,
+            taken < bundles,
+            gradients,
+            integrator.step_size,
+            step,
+            float(system.h(state)),
+        )

@@ -24,7 +24,10 @@ from ehtclosure._core.sky import envelope
 # The scatter of the first normals, and the S/N of the strong rows in the first round.
 _FREE_START, _GUIDED_START = (0.5, 0.7), (0.2, 3.0)
 _TRIAL_WIDTHS = np.linspace(-3, 1.5, 10)  # as the envelope's first normal
+# Searches that end in one mode scatter by 5 to 10 in log evidence.
+DECISIVE = 25.0
 _CHANCE = 3.0  # standard deviations of the cost within one optimum
+_EVIDENCE_PROBES = 128  # about twice the directions that real files fix
 _KEPT, _PULLS_PER_DIRECTION = 4, 2.4
 
 
@@ -51,8 +54,7 @@ class Find:
     widths
         Those of the `StationErrors`.
     cost
-        Minus the log of the joint density of these and the data, on average, less the
-        ½ that each unknown adds in any case. Lower is better.
+        Minus the log evidence of its mode. Lower is better.
     """
 
     places: Array
@@ -71,38 +73,67 @@ def search(problem: Problem, free: Array, effort: Effort, rng: np.random.Generat
     if problem.prior.lobes and problem.prior.outline is None:
         places = [_with_best_width(Density(problem, 1.0, response), places[0])]
 
-    def move(density: Density) -> float:
+    def move(density: Density) -> list[Array]:
         nonlocal places, stride
         starts = [density.extended(normals) for normals in places]
         metric = metric_at(
             density, starts, effort.pulls, int(effort.pulls / _PULLS_PER_DIRECTION), rng
         )
         potential = metric.whitened(density, starts[-1])
-        taken, stride, value = wander(potential, density.size, effort.steps, stride, _KEPT, rng)
-        places = [(starts[-1] + metric.move(step))[: response.sky.size] for step in taken]
-        return value + 0.5 * (density.terms.log_det - density.size)
+        taken, stride, _ = wander(potential, density.size, effort.steps, stride, _KEPT, rng)
+        positions = [starts[-1] + metric.move(step) for step in taken]
+        places = [position[: response.sky.size] for position in positions]
+        return positions
 
     softest = max(np.quantile(problem.errors.with_noise(problem.data).snr, 0.8) / first_snr, 2)
     for number, softness in enumerate(np.geomspace(softest, 1, effort.cooling)):
         # Closures alone can take a point for a blob, so amplitudes show every search the way.
         early = problem.method == "closure" and number < effort.cooling // 2
         move(Density(replace(problem, method="marginal") if early else problem, softness, response))
-    response, late, costs = Response(problem), [], []
+    response, late = Response(problem), []
     for _ in range(effort.learning if free.any() else 2):
         models = [response.visibilities(response.sky(each)) for each in places[1:]]
         problem = _with_errors_learnt(problem, models, free)
-        costs.append(move(density_of(problem, places[-1], response)))
+        density = density_of(problem, places[-1], response)
+        positions = move(density)
         late += places
     late = late[-2 * _KEPT :]
     skies = [response.sky(each) for each in late]
     share, flux = np.mean([s.share for s in skies], axis=0), np.mean([s.scalars[0] for s in skies])
-    cost = float(np.mean(costs[-2:]))
+    cost = _minus_log_evidence(density, positions, rng)
     return Find(np.array(late), share, float(flux), problem.errors.widths, cost)
+
+
+def _minus_log_evidence(
+    density: Density, positions: list[Array], rng: np.random.Generator
+) -> float:
+    """The Laplace approximation for the mode that these positions lie in.
+
+        −2 log Z ≈ χ² + log det N + Σ [w (z² − 1) + log(1 + λ)],    w = λ / (1 + λ)
+
+    The sum is over the directions of the data's curvature, with eigenvalues λ, and z is the
+    position along each. The log density itself would not serve: thousands of directions that the
+    data never see make it scatter by more than most modes differ.
+    """
+    size = density.response.sky.size
+    fits = [
+        2 * density(each)[0] - each[:size] @ each[:size] - (density.size - size)
+        for each in positions
+    ]
+    volumes = []
+    for position in positions[1::2]:
+        probes = density.random_pulls(position, _EVIDENCE_PROBES, rng) / np.sqrt(_EVIDENCE_PROBES)
+        curvatures, mixtures = np.linalg.eigh(probes @ probes.T)
+        curvatures = np.maximum(curvatures, 0)
+        along = mixtures.T @ (probes @ position)  # z √λ
+        volumes.append(np.sum((along**2 - curvatures) / (1 + curvatures) + np.log1p(curvatures)))
+    return 0.5 * float(np.mean(fits) + density.terms.log_det + np.mean(volumes))
 
 
 def competitive(finds: Sequence[Find]) -> Array:
     """Which are no further behind the best than chance explains."""
-    return near_the_best([find.cost for find in finds], min(f.places.shape[1] for f in finds))
+    costs = np.array([find.cost for find in finds])
+    return costs <= costs.min() + DECISIVE
 
 
 def near_the_best(costs: Sequence[float], unknowns: int) -> Array:

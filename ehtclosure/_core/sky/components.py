@@ -19,16 +19,18 @@ from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.likelihoods.quickened import quickened
 from ehtclosure._core.likelihoods.terms import build_term
 from ehtclosure._core.sky.fourier import FourierOperator
 
 _GAINS = GainPrior(amp=0.2)
 _NOISE = 0.03  # of the largest amplitude; it keeps the sketch to the bold features
-_MOST_COMPONENTS, _PEAKS_TRIED, _ITERATIONS = 7, 2, 25
+_MOST_COMPONENTS, _ITERATIONS = 7, 25
 _WORTHWHILE = 0.85, 20.0  # the factor and the amount by which a component must lower χ²
-_GOOD_FIT = 1.4
-_PIXEL = 0.3
-_SMALLEST, _LARGEST = 0.03, 20.0
+_GOOD_FIT, _CLOSE_FIT = 1.8, 0.7  # χ²/dof; the second if the components ran out
+# New components are sought at several sizes, each on a map with pixels of twice that size.
+_FINEST, _SIZE_STEP, _MAP_RADIUS = 0.15, 4.0, 100
+_SMALLEST = 0.03
 _APART = 2.5  # beyond their sizes, between components of different islands
 _LEAST_ISLAND = 0.02  # of the flux
 
@@ -43,7 +45,7 @@ class Sketch:
     @property
     def convincing(self) -> bool:
         """Whether few components fit. Where they do not, the outer ones are mostly sidelobes."""
-        return self.chi2 < (_GOOD_FIT if len(self.components) < _MOST_COMPONENTS else _GOOD_FIT / 2)
+        return self.chi2 < (_GOOD_FIT if len(self.components) < _MOST_COMPONENTS else _CLOSE_FIT)
 
     def islands(self) -> Array:
         """Groups that stand apart, in the same columns: the brightest first, and at the origin."""
@@ -88,19 +90,24 @@ class _Fitter:
         )
         has_loops = GainGraph(data).closure_dof(PHASE) > 0
         names = ["logamp_marg", *["cphase_cov"] * has_loops]
-        self._terms = [build_term(name, data, _GAINS) for name in names]
+        self._terms = [quickened(build_term(name, data, _GAINS)) for name in names]
         self.dof = sum(term.dof for term in self._terms)
         self._turns = 2 * np.pi * np.array([data.v, data.u]) / longest
         self._squared = np.sum(self._turns**2, axis=0)
-        side = 2 * int(reach / _PIXEL) + 1
-        self._operator = FourierOperator(
-            data.u, data.v, (side, side), _PIXEL / longest, np.ones(len(data))
-        )
+        self._maps = []
+        for size in _FINEST * _SIZE_STEP ** np.arange(8):
+            if size == _FINEST or size < reach / 8:
+                side = 2 * min(int(reach / 2 / size), _MAP_RADIUS) + 1
+                taper = np.exp(-0.5 * size**2 * self._squared)
+                pixel = 2 * size / longest
+                self._maps.append(
+                    (size, FourierOperator(data.u, data.v, (side, side), pixel, taper))
+                )
         self._bounds = [
             (-8, 4),
             (-reach, reach),
             (-reach, reach),
-            tuple(np.log([_SMALLEST, _LARGEST])),
+            tuple(np.log([_SMALLEST, max(reach / 3, 20)])),
         ]
 
     def __call__(self, flat: Array) -> tuple[float, Array]:
@@ -112,9 +119,17 @@ class _Fitter:
         return chi2, np.c_[pull.real.sum(axis=1), -pull.imag @ self._turns.T, by_size].ravel()
 
     def refined(self, rows: Array, iterations: int = _ITERATIONS) -> tuple[float, Array]:
-        bounds, options = self._bounds * len(rows), {"maxiter": iterations}
-        best = minimize(self, rows.ravel(), jac=True, bounds=bounds, options=options)
-        return float(best.fun), best.x.reshape(-1, 4)
+        """Each component moves in steps of its own size, or large ones would hardly move."""
+        scale = np.where([0, 1, 1, 0], np.hypot(1, 4 * np.exp(rows[:, 3:])), 1).ravel()
+
+        def scaled(steps: Array) -> tuple[float, Array]:
+            chi2, gradient = self(scale * steps)
+            return chi2, scale * gradient
+
+        bounds = np.array(self._bounds * len(rows)) / scale[:, None]
+        options = {"maxiter": iterations}
+        best = minimize(scaled, rows.ravel() / scale, jac=True, bounds=bounds, options=options)
+        return float(best.fun), (scale * best.x).reshape(-1, 4)
 
     def grown(self, rows: Array) -> tuple[float, Array]:
         chi2 = self(rows.ravel())[0]
@@ -128,11 +143,14 @@ class _Fitter:
 
     def _candidates(self, rows: Array) -> Array:
         slope = self._misfit(self._parts(rows).sum(axis=0))[1]
-        gain = -self._operator.adjoint(slope).reshape(self._operator.shape)
-        peaks = np.argwhere(gain == ndimage.maximum_filter(gain, 3))
-        best = peaks[np.argsort(-gain[tuple(peaks.T)])[:_PEAKS_TRIED]]
-        places = (len(gain) // 2 - best) * _PIXEL
-        return np.array([[rows[:, 0].max() - 2, *place, np.log(0.15)] for place in places])
+        found = []
+        for size, operator in self._maps:
+            gain = -operator.adjoint(slope).reshape(operator.shape)
+            peaks = np.argwhere(gain == ndimage.maximum_filter(gain, 3))
+            best = peaks[np.argsort(-gain[tuple(peaks.T)])[: 2 if size == _FINEST else 1]]
+            places = (len(gain) // 2 - best) * 2 * size
+            found += [[rows[:, 0].max() - 2, *place, np.log(size)] for place in places]
+        return np.array(found)
 
     def _parts(self, rows: Array) -> Array:
         decay = 0.5 * np.exp(2 * rows[:, 3:]) * self._squared

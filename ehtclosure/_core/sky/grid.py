@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.sky.fourier import FourierOperator
 from ehtclosure._core.units import MICROARCSECOND
@@ -21,5 +23,17 @@ class Grid:
         """In radians."""
         return self.fov * MICROARCSECOND / self.npix
 
-    def operator(self, data: Visibilities) -> FourierOperator:
-        return FourierOperator(data.u, data.v, (self.npix, self.npix), self.pixel)
+    @property
+    def step(self) -> float:
+        """The pixel in µas."""
+        return self.fov / self.npix
+
+    def operator(
+        self, data: Visibilities, window: tuple[slice, slice] | None = None
+    ) -> FourierOperator:
+        """The transform of the whole field, or of some of its rows and columns."""
+        down, across = (np.arange(self.npix)[each] for each in window or (slice(None),) * 2)
+        turns = np.column_stack([data.v, data.u]) * self.pixel
+        offset = (self.npix - 1) / 2 - np.array([down.mean(), across.mean()])
+        pulse = np.sinc(turns).prod(axis=1) ** 2 * np.exp(2j * np.pi * (turns @ offset))
+        return FourierOperator(data.u, data.v, (len(down), len(across)), self.pixel, pulse)

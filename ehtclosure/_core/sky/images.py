@@ -5,6 +5,10 @@ from scipy import fft, ndimage
 
 from ehtclosure._core.arrays import Array
 
+# The edge is this share of the field. A jet there stands out from the rest of the edge by this
+# factor and holds this share of the flux; the noise of real images stays under one or the other.
+_EDGE_STRIP, _EDGE_CONTRAST, _EDGE_FLUX = 0.05, 8.0, 0.003
+_SHORTEST_JET = 10  # resolutions; nearer the peak, a source's own halo looks the same
 FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 
 
@@ -42,10 +46,15 @@ def best_shift(pixels: Array, reference: Array) -> Array:
     shape = tuple(2 * n for n in pixels.shape)
     spectrum = fft.rfft2(reference, shape) * fft.rfft2(pixels, shape).conj()
     product = fft.fftshift(fft.irfft2(spectrum, shape))
-    row, column = np.unravel_index(product[1:-1, 1:-1].argmax(), np.subtract(shape, 2))
-    around = product[row : row + 3, column : column + 3]
-    fraction = [parabola_peak(*around[:, 1]), parabola_peak(*around[1])]
-    return np.array([row, column]) + 1 - pixels.shape + fraction
+    return peak_place(product) - pixels.shape
+
+
+def peak_place(values: Array) -> Array:
+    """The row and column of the highest inner value, refined by a parabola along each axis."""
+    row, column = np.unravel_index(values[1:-1, 1:-1].argmax(), np.subtract(values.shape, 2))
+    around = values[row : row + 3, column : column + 3]
+    fraction = _parabola_peak(*around[:, 1]), _parabola_peak(*around[1])
+    return np.array([row, column]) + 1 + np.clip(fraction, -1, 1)
 
 
 def overlap(pixels: Array, reference: Array) -> float:
@@ -64,11 +73,30 @@ def edge_brightness(pixels: Array) -> float:
     return float(max(pixels[[0, -1]].max(), pixels[:, [0, -1]].max()) / pixels.max())
 
 
+def leaves_the_field(pixels: Array, resolution: float) -> bool:
+    """Whether a jet, however faint, runs from the peak into the edge.
+
+    The edge must be bright in one place and hold some flux there, and the way to it must be no
+    darker. A halo, or a lump of noise at the edge, fails one of these. `resolution` is in pixels.
+    """
+    smooth = blur(pixels, 2 * _EDGE_STRIP * len(pixels))
+    inner = np.zeros(pixels.shape, dtype=bool)
+    strip = max(1, round(_EDGE_STRIP * len(pixels)))
+    inner[strip:-strip, strip:-strip] = True
+    edge = np.where(inner, 0, smooth)
+    end, peak = (np.unravel_index(each.argmax(), pixels.shape) for each in (edge, smooth))
+    parts = ndimage.label(smooth > edge.max() / 2)[0]
+    flux = pixels[~inner & (parts == parts[end])].sum() / pixels.sum()
+    long = np.hypot(*np.subtract(end, peak)) > _SHORTEST_JET * resolution
+    contrast = edge.max() > _EDGE_CONTRAST * np.median(smooth[~inner])
+    return bool(long and contrast and flux > _EDGE_FLUX and parts[end] == parts[peak])
+
+
 def relative_error(pixels: Array, reference: Array) -> float:
     """Normalised root-mean-square difference, after aligning."""
     return float(np.linalg.norm(align(pixels, reference) - reference) / np.linalg.norm(reference))
 
 
-def parabola_peak(before: float, peak: float, after: float) -> float:
+def _parabola_peak(before: float, peak: float, after: float) -> float:
     curvature = before - 2 * peak + after
     return 0.5 * (before - after) / curvature if curvature < 0 else 0.0

@@ -91,6 +91,14 @@ class Mesh:
         """In µas²."""
         return np.outer(self.rows.widths, self.columns.widths) * self.step**2
 
+    @property
+    def window(self) -> tuple[slice, slice]:
+        """The rows and columns of the grid that the nodes cover."""
+        down, across = (
+            slice(axis.nodes[0], axis.nodes[-1] + 1) for axis in (self.rows, self.columns)
+        )
+        return down, across
+
     def render(self, fluxes: Array) -> Array:
         """Jy per pixel from Jy per node, for one image or a stack."""
         return self.rows.spread @ fluxes @ self.columns.spread.T

@@ -1,16 +1,36 @@
-"""A model that was made for another phase centre or frequency than the data's."""
+"""Where a model lies on the sky: by its label, by the data's phases, or by convention."""
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import dataclass
 
-from ehtclosure._core.arrays import Array
+import numpy as np
+from scipy import ndimage
+from scipy.optimize import minimize
+
+from ehtclosure._core.arrays import Array, label_rows
+from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import PHASE, GainGraph
+from ehtclosure._core.sky.fourier import FourierOperator
+from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.images import blur, peak_place
+from ehtclosure._core.sky.ring import Ring
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import warn
 
 _USUAL_FIELD = 50  # beams
 _MOST_FREQUENCY_RATIO = 1.1
+# The map is 85 resolutions from its middle to its edge. Averaging smears a source further out.
+_SEARCHED_PIXELS, _SEARCH_STEP = 513, 1 / 3
+_MOST_ROWS = 5000
+_STRONG_SNR = 3.0  # beyond it, the stations and not the noise limit a phase
+_NEARNESS = 0.03  # coherence that a peak must gain to lie an e-fold further out
+_LEAST_COHERENCE = 0.7  # residual phases of about 50° rms
+_KEPT = 0.995  # of the flux; the rest is below any noise floor
+_FALSE_ALARM = 0.01
+# Unless the phases match to about 20°, the image must leave clearly less than a point does.
+_SURE_INCOHERENCE, _BETTER_THAN_A_POINT = 0.06, 0.6
 
 Position = tuple[float, float]  # RA in hours, declination in degrees
 
@@ -37,7 +57,7 @@ def shift_factor(
                 "phase centre, too far for its field; it is taken to lie at the phase centre"
             )
         return np.ones(len(data))
-    return np.exp(2j * np.pi * (data.u * east + data.v * north))
+    return phase_ramp(data, np.array([north, east]) / MICROARCSECOND)
 
 
 def warn_of_frequency(model: float, observed: float) -> None:
@@ -48,3 +68,103 @@ def warn_of_frequency(model: float, observed: float) -> None:
             "are at "
             f"{observed / 1e9:.4g} GHz; the gains absorb any difference in flux"
         )
+
+
+def measured_shift(data: Visibilities, model: Array) -> Array | None:
+    """How far north and east, in µas, `model` must move to match the phases of `data`.
+
+    It is ``None`` if no shift does: the stations' phases are then arbitrary, and hold no position.
+    The coherence is the mean cosine of the residual phases, at the peak of their dirty map.
+    """
+    rows = np.flatnonzero(between_sites(data) & (model != 0))
+    rows = rows[:: 1 + len(rows) // _MOST_ROWS]
+    if not len(rows):
+        return None
+    data, longest = data.select(rows), data.uv_distance.max()
+    power = np.minimum(data.snr**2, _STRONG_SNR**2)
+    phasors = power * np.exp(1j * np.angle(data.vis * model[rows].conj())) / power.sum()
+    turns = 2 * np.pi * np.array([data.v, data.u]) / longest
+
+    def incoherence(shift: Array) -> tuple[float, Array]:
+        left = phasors * np.exp(-1j * (shift @ turns))
+        return 1 - left.real.sum(), -turns @ left.imag
+
+    shape, flat = (_SEARCHED_PIXELS,) * 2, np.ones(len(rows))
+    dirty = FourierOperator(data.u, data.v, shape, _SEARCH_STEP / longest, flat).adjoint(phasors)
+    places = _SEARCH_STEP * (_SEARCHED_PIXELS // 2 - np.indices(shape).reshape(2, -1))
+    # Of the equal peaks that sparse coverage gives, the nearest is the likeliest.
+    peak = np.argmax(dirty - _NEARNESS * np.log1p(np.hypot(*places)))
+    best = minimize(incoherence, places[:, peak], jac=True)
+    # Each free station phase has a chance of about √(1 − coherence) to line up that well.
+    graph = GainGraph(data, label_rows(data.scan))
+    free = graph.size - graph.gauge(PHASE).count - 2
+    surprise = -0.5 * free * np.log(max(best.fun, 1e-12))
+    places_tried = np.pi * (1 + best.x @ best.x) / _SEARCH_STEP**2
+    if 1 - best.fun < _LEAST_COHERENCE or surprise < np.log(places_tried / _FALSE_ALARM):
+        return None
+    # Fringe fitting makes any source look like a point at the centre, which locates nothing.
+    point = 1 - power @ np.cos(np.angle(data.vis)) / power.sum()
+    if best.fun > max(_SURE_INCOHERENCE, _BETTER_THAN_A_POINT * point):
+        return None
+    return best.x / (longest * MICROARCSECOND)
+
+
+def phase_ramp(data: Visibilities, shift: Array) -> Array:
+    """What moves a model north and east by `shift` µas."""
+    return np.exp(2j * np.pi * MICROARCSECOND * (shift[0] * data.v + shift[1] * data.u))
+
+
+def conventional_centre(pixels: Array, fov: float, resolution: float) -> Array:
+    """North and east of the middle, in µas: the centre of a ring, or else the brightest peak."""
+    step = fov / len(pixels)
+    sharp = blur(pixels, resolution / step / 3)
+    ring = Ring.locate(sharp)
+    place = (
+        ring.centre if ring.surrounds_a_hole(sharp) else peak_place(blur(pixels, resolution / step))
+    )
+    return ((len(pixels) - 1) / 2 - np.array(place)) * step
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where an image lies on the sky.
+
+    Attributes
+    ----------
+    measured
+        Whether the data's phases gave the position. Otherwise it is a convention.
+    middle
+        North and east of the phase centre, in µas: where the middle of the image lies.
+    """
+
+    measured: bool = False
+    middle: tuple[float, float] = (0.0, 0.0)
+
+    @classmethod
+    def of(cls, pixels: Array, grid: Grid, data: Visibilities) -> Placement:
+        shift = measured_shift(data, grid.operator(data).forward(pixels))
+        middle = -conventional_centre(pixels, grid.fov, data.resolution) if shift is None else shift
+        return cls(shift is not None, (float(middle[0]), float(middle[1])))
+
+    def centring(self, pixels: Array, step: float, whole: bool = False) -> tuple[Array, Placement]:
+        """The shift in rows and columns that puts the phase centre in the middle; and the result.
+
+        `whole` pixels keep a sharp image as it is. There is no shift if flux would leave the field.
+        """
+        wanted = -np.array(self.middle) / step
+        shift = wanted.round() if whole else wanted
+        if ndimage.shift(pixels, shift, order=1, mode="grid-constant").sum() < _KEPT * pixels.sum():
+            shift = np.zeros(2)
+        north, east = (step * (shift - wanted)).tolist()
+        close = not self.measured and np.abs(shift - wanted).max() < 1  # enough for a convention
+        return shift, Placement(self.measured, (0.0, 0.0) if close else (north, east))
+
+    def notes(self, step: float) -> list[str]:
+        text = (
+            "the field cannot hold the source around the phase centre, so its middle lies {:.4g} "
+            "µas north and {:.4g} µas east of that; the FITS header has the offset"
+        )
+        return [text.format(*self.middle)] * self.off_centre(step)
+
+    def off_centre(self, step: float) -> bool:
+        return bool(np.abs(self.middle).max() >= step)

@@ -21,6 +21,8 @@ _REACH = 2.2  # of the radius
 _CENTRES_TRIED = 15  # on each axis
 _BRIGHT = 0.3  # of the peak
 _WALL = 1.2  # of the centre's brightness
+# A crescent still counts as a ring if this share of it is fainter than this share of its peak.
+_OPEN_SHARE, _FAINTEST_WALL = 0.35, 0.15
 QUANTITIES = ("diameter", "width", "orientation", "asymmetry", "central_brightness", "enclosure")
 
 
@@ -39,7 +41,7 @@ class Ring:
         radius = max(float(np.max(high - low)) / 3, 1.0)
 
         def hollowness(centre: tuple[float, float]) -> float:
-            profiles = cls(centre, radius)._profiles(pixels)[1]
+            profiles = cls(centre, radius)._profiles(pixels, order=1)[1]
             return np.sort(profiles.max(axis=1))[: len(_SPOKES) // 2].mean() - profiles[0, 0]
 
         rows, columns = np.linspace(low, high, _CENTRES_TRIED).T
@@ -49,6 +51,12 @@ class Ring:
         for _ in range(4):
             ring = ring._recentred(pixels)
         return ring
+
+    def surrounds_a_hole(self, pixels: Array) -> bool:
+        """Whether most spokes meet bright emission. Those around a double or a triple do not."""
+        profiles = self._profiles(pixels, order=1)[1]
+        wall = np.quantile(profiles.max(axis=1), _OPEN_SHARE)
+        return bool(wall > max(_WALL * profiles[0, 0], _FAINTEST_WALL * pixels.max()))
 
     def measure(self, pixels: Array) -> dict[str, float]:
         """`QUANTITIES`, with lengths in pixels and the orientation in degrees east of north."""
@@ -72,11 +80,11 @@ class Ring:
             "enclosure": float(np.mean(height > _WALL * profiles[0, 0])),
         }
 
-    def _profiles(self, pixels: Array) -> tuple[Array, Array]:
+    def _profiles(self, pixels: Array, order: int = 3) -> tuple[Array, Array]:
         radii = np.linspace(0, _REACH * self.radius, _STEPS)
         rows = self.centre[0] - np.outer(np.cos(_SPOKES), radii)
         columns = self.centre[1] - np.outer(np.sin(_SPOKES), radii)
-        return radii, ndimage.map_coordinates(pixels.astype(float), [rows, columns], order=3)
+        return radii, ndimage.map_coordinates(pixels, [rows, columns], float, order)
 
     def _recentred(self, pixels: Array) -> Ring:
         """The circle through the peaks, in which a dim spoke counts for less."""

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-import shutil
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from astropy.io import fits
@@ -13,9 +14,11 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError
 from ehtclosure._io.uvfits.file import Uvfits
 
-Correction = tuple[
-    Array, Array, Array
-]  # row numbers, a mask of (IF, channel), a factor for each row
+# Row numbers, a mask of (IF, channel), and a factor for each row.
+Correction = tuple[Array, Array, Array]
+_SUMS = "CHECKSUM", "DATASUM"
+# What each column of a calibration table holds if it corrects nothing.
+_NO_CORRECTION = {"REAL": 1, "IMAG": 0, "DELAY": 0, "RATE": 0}
 
 
 def check_rewritable(file: Uvfits) -> None:
@@ -31,15 +34,10 @@ def write_corrected(
     path: Path,
     corrections: Sequence[Correction],
     history: Sequence[str],
-) -> None:
-    start = file.hdus[0].fileinfo()["datLoc"]
+) -> list[str]:
+    """Returns notes on what a user should know of the copy."""
     try:
-        with original.open("rb") as source, path.open("wb") as target:
-            header = fits.Header.fromstring(source.read(start))
-            for line in history:
-                header.add_history(line)
-            offset = target.write(header.tostring().encode("ascii", "replace"))
-            shutil.copyfileobj(source, target)
+        header, offset, respelled = _copy(file, original, path, history)
     except OSError as error:
         raise InputError(f"cannot write the calibrated copy: {error.strerror}") from None
     shape = [header[f"NAXIS{n}"] for n in range(header["NAXIS"], 1, -1)]
@@ -56,3 +54,76 @@ def write_corrected(
                 values[..., 2:] /= np.abs(factor[:, None, None]) ** 2
                 cube[rows, band, channel] = values
     groups.flush()
+    _renew_checksums(path)
+    notes = [f"FITS headers are ASCII, so wrote {card}" for card in respelled]
+    if tables := sorted({hdu.name for hdu in file.hdus[1:] if _would_calibrate(hdu)}):
+        notes.append(
+            f"the file's {' and '.join(tables)} calibration is copied, not applied; the copy is "
+            "calibrated already, so applying that too (DOCALIB) would calibrate it twice"
+        )
+    return notes
+
+
+def _copy(
+    file: Uvfits, original: Path, path: Path, history: Sequence[str]
+) -> tuple[fits.Header, int, list[str]]:
+    """Returns the primary header, where its data begin, and the cards that were not ASCII."""
+    written: list[tuple[fits.Header, int]] = []
+    respelled = []
+    with original.open("rb") as source, path.open("wb") as target:
+        for hdu in file.hdus:
+            place = hdu.fileinfo()
+            source.seek(place["hdrLoc"])
+            stored = [source.read(80) for _ in range(place["hdrLoc"], place["datLoc"], 80)]
+            cards = [_in_ascii(card) for card in stored]
+            respelled += [
+                " ".join(new.split())
+                for old, new in zip(stored, cards, strict=True)
+                if not old.isascii()
+            ]
+            header = fits.Header.fromstring("".join(cards))
+            for line in history if not written else ():
+                header.add_history(line)
+            if any(key in header for key in _SUMS):  # room for both, which are renewed together
+                header.update(dict.fromkeys(_SUMS, "0"))
+            written.append((header, target.write(header.tostring().encode("ascii"))))
+            for start in range(0, place["datSpan"], 2**24):
+                size = min(2**24, place["datSpan"] - start)
+                target.write(source.read(size).ljust(size, b"\0"))  # some files lack the padding
+    return *written[0], respelled
+
+
+def _in_ascii(card: bytes) -> str:
+    """A letter loses its accent, and any other stray character becomes a question mark."""
+    try:
+        text = card.decode()
+    except UnicodeDecodeError:
+        text = card.decode("latin-1")
+    plain = (unicodedata.normalize("NFD", each)[0] for each in text.replace("\0", " "))
+    return "".join(each if " " <= each <= "~" else "?" for each in plain).ljust(80)
+
+
+def _renew_checksums(path: Path) -> None:
+    headers = {}
+    with fits.open(path) as hdus:
+        for hdu in hdus:
+            if _SUMS[0] in hdu.header:
+                hdu.add_checksum()
+                headers[hdu.fileinfo()["hdrLoc"]] = hdu.header.tostring().encode("ascii")
+    with path.open("r+b") as file:
+        for start, header in headers.items():
+            file.seek(start)
+            file.write(header)
+
+
+def _would_calibrate(table: Any) -> bool:
+    """Every file from AIPS may carry a first CL table of unit gains, which does no harm."""
+    if table.name not in ("AIPS CL", "AIPS SN") or table.data is None:
+        return False
+    columns = [(name, name.rstrip(" 12")) for name in table.data.names]
+    differences = [
+        np.abs(table.data[name] - _NO_CORRECTION[kind])
+        for name, kind in columns
+        if kind in _NO_CORRECTION
+    ]
+    return not differences or any(np.any(each > 0) for each in differences)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.arrays import Array
@@ -20,12 +21,13 @@ from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import band_of_gains, tabulate
 from ehtclosure._core.likelihoods.terms import warn_of_low_snr
 from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.sky.simulate import corrupt
-from ehtclosure._errors import InputError
+from ehtclosure._errors import InputError, warn
 from ehtclosure._io.fits_image import write_image, write_restored
 from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.prior_file import format_widths
-from ehtclosure._workflows.imaging.doubts import review
+from ehtclosure._workflows.checks.image import review_images
 from ehtclosure._workflows.imaging.methods import METHODS_WITH_PRIOR, Methods
 from ehtclosure._workflows.imaging.scene import Scene, load_scene
 from ehtclosure._workflows.instrument import TERM_OPTIONS, term_names
@@ -61,13 +63,16 @@ class ImageResult:
     notes: tuple[str, ...]
     seconds: float
     _scene: Scene = field(repr=False)
+    _placement: Placement | None = field(repr=False)
+    _warnings: tuple[str, ...] = field(default=(), repr=False)
 
     @cached_property
     def image(self) -> Any:
         """The image as an ehtim ``Image``."""
         from ehtclosure._adapters.sky import image_of  # only now is ehtim needed
 
-        return image_of(self.pixels, self._scene.grid.pixel, self._scene.observed.target)
+        scene = self._scene
+        return image_of(self.pixels, scene.grid.pixel, scene.observed.target, self._placement)
 
     @cached_property
     def gains(self) -> pd.DataFrame | None:
@@ -132,30 +137,47 @@ def reconstruct_each(imager: Methods, methods: Iterable[str]) -> dict[str, Image
     with_prior = [method for method in methods if method in METHODS_WITH_PRIOR]
     names = {method: term_names(method, scene.settings.given_prior()) for method in methods}
     warn_of_low_snr(scene.data, {name: TERM_OPTIONS for each in names.values() for name in each})
-    results = {}
+    results, fitted = {}, {}
     # More BLAS threads only slow these small problems, and would change the last digits.
     with threadpool_limits(1):
         maker = _redrawn(imager, bool(with_prior)) if scene.settings.redraw else imager
         for method in methods:
             made = maker.image(method)
+            fitted[method] = made.pixels
+            pixels, placement = _placed(made.pixels, scene, names[method])
             results[method] = ImageResult(
-                pixels=made.pixels,
-                chi2=imager.reduced_chi2(made.pixels, names[method]),
+                pixels=pixels,
+                chi2=imager.reduced_chi2(pixels, names[method]),
                 settings=replace(scene.settings, method=method).as_dict(),
                 gain_prior=imager.instrument.prior if method in with_prior else None,
                 rounds=made.rounds,
-                notes=scene.observed.notes,
+                notes=tuple(placement.notes(scene.grid.step)) if placement else (),
                 seconds=made.seconds,
                 _scene=scene,
+                _placement=placement,
             )
     if with_prior and not imager.estimates_prior:
         model = scene.operator.forward(results[with_prior[0]].pixels)
         warn_if_contradicted(scene.data, model, imager.instrument.prior)
-    images, chi2 = (
-        {name: getattr(each, key) for name, each in results.items()} for key in ("pixels", "chi2")
-    )
-    notes = *scene.observed.notes, *review(scene, images, chi2)
-    return {name: replace(result, notes=notes) for name, result in results.items()}
+    chi2 = {name: result.chi2 for name, result in results.items()}
+    warnings, notes = review_images(scene, fitted, chi2)
+    for text in warnings:
+        warn(text)
+    said = *scene.observed.warnings, *warnings
+    return {
+        name: replace(each, notes=(*scene.observed.notes, *notes, *each.notes), _warnings=said)
+        for name, each in results.items()
+    }
+
+
+def _placed(pixels: Array, scene: Scene, terms: Iterable[str]) -> tuple[Array, Placement | None]:
+    if scene.settings.position == "free":
+        return pixels, None
+    if {"phase_marg", "vis_marg"} & set(terms) and scene.phases_calibrated:
+        return pixels, Placement(measured=True)  # the fit itself has put the source in its place
+    found = Placement.of(pixels, scene.grid, scene.data)
+    shift, placement = found.centring(pixels, scene.grid.step, whole=True)
+    return ndimage.shift(pixels, shift, order=0, mode="grid-constant"), placement
 
 
 def output_files(path: Path, guard: Guard, restored: bool = False) -> list[Path]:
@@ -175,6 +197,8 @@ def record_of(result: ImageResult) -> dict[str, Any]:
         "gain_prior": result.gain_prior and asdict(result.gain_prior),
         "chi2": result.chi2,
         "notes": result.notes,
+        "warnings": result._warnings,
+        "position": result._placement and asdict(result._placement),
     }
 
 

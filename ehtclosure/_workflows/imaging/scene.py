@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -19,8 +19,9 @@ from ehtclosure._core.data.sites import (
     widest_fringe,
 )
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.gains.graph import PHASE, GainGraph
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
 from ehtclosure._core.gains.prior import station_widths
+from ehtclosure._core.likelihoods.terms import build_term
 from ehtclosure._core.sky.fourier import FourierOperator
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, overlap, sky_coordinates
@@ -29,6 +30,9 @@ from ehtclosure._core.sky.regularisers import Regularisers
 from ehtclosure._errors import warn
 from ehtclosure._workflows.observed import Observed, check_field, cut, load_averaged
 from ehtclosure._workflows.settings import AUTO, Settings
+
+if TYPE_CHECKING:
+    from ehtclosure._workflows.imaging.first_look import FirstLook
 
 _FOV_IN_BEAMS = 6, 24
 _PIXELS_PER_BEAM = 5
@@ -51,6 +55,8 @@ class Scene:
         The rows of `data` before the non-closing noise was added.
     start
         A first image that already fits the data, if there is one.
+    look
+        Where that came from.
     """
 
     observed: Observed
@@ -59,6 +65,7 @@ class Scene:
     settings: Settings
     thermal: Visibilities
     start: Array | None
+    look: FirstLook | None
 
     @property
     def data_weight(self) -> float:
@@ -73,9 +80,27 @@ class Scene:
     def operator(self) -> FourierOperator:
         return self.grid.operator(self.data)
 
+    @property
+    def phases_calibrated(self) -> bool:
+        widths = station_widths(self.settings.given_prior(), self.data)["phase"]
+        return bool(np.isfinite(widths).sum() >= 2)
+
+    @property
+    def window(self) -> tuple[slice, slice]:
+        """The pixels that are fitted. Centring a one-sided jet leaves most of the field empty."""
+        return self.look.window if self.look else (slice(0, None), slice(0, None))
+
     def minimise(self, terms: WeightedTerms, start: Array) -> Array:
-        objective = Objective(self.operator, terms, self.regularisers)
-        return objective.minimise(start, self.settings.maxit)
+        operator, regularisers = self._in_window
+        objective, pixels = Objective(operator, terms, regularisers), np.zeros_like(start)
+        pixels[self.window] = objective.minimise(start[self.window], self.settings.maxit)
+        return pixels
+
+    @cached_property
+    def _in_window(self) -> tuple[FourierOperator, Regularisers]:
+        log_prior = self.regularisers.log_prior[self.window]
+        operator = self.grid.operator(self.data, self.window)
+        return operator, replace(self.regularisers, log_prior=log_prior)
 
 
 def load_scene(observations: Any, settings: Settings, inputs: tuple[Path, ...] = ()) -> Scene:
@@ -88,6 +113,10 @@ def build_scene(bands: Sequence[Band], settings: Settings, inputs: tuple[Path, .
     station_widths(
         settings.given_prior(), observed.data
     )  # refuses unknown stations before any work
+    if settings.method in ("closure", "ehtim") and not GainGraph(observed.data).closure_dof(
+        AMPLITUDE
+    ):
+        build_term("logcamp_cov", observed.data, None)  # refuses them before the searches
     if settings.fov:
         check_field(settings.fov, None, observed.beam)
     if settings.start != "gaussian" and not _has_phase_information(observed.data, settings):
@@ -100,9 +129,9 @@ def build_scene(bands: Sequence[Band], settings: Settings, inputs: tuple[Path, .
     settings = settings.starting(settings.start)
     if settings.start == "gaussian":
         filled, log_prior, notes = _gaussian_start(observed, settings)
-        start = None
+        start = look = None
     else:
-        filled, log_prior, notes, start = _start_from_data(observed, settings)
+        filled, log_prior, notes, start, look = _start_from_data(observed, settings)
     assert filled.fov and filled.npix and filled.flux
     check_field(filled.fov, filled.npix, observed.beam)
     matched = [_match_compact_flux(band, filled.fov, filled.flux) for band in observed.bands]
@@ -116,7 +145,7 @@ def build_scene(bands: Sequence[Band], settings: Settings, inputs: tuple[Path, .
     regularisers = Regularisers(weights, log_prior, filled.flux, beam)
     if settings.data_weight is None:
         filled = replace(filled, data_weight=_data_weight(data))
-    return Scene(thermal.with_data(noisy), grid, regularisers, filled, data, start)
+    return Scene(thermal.with_data(noisy), grid, regularisers, filled, data, start, look)
 
 
 def _has_phase_information(data: Visibilities, settings: Settings) -> bool:
@@ -128,7 +157,7 @@ def _gaussian_serves(observed: Observed, settings: Settings) -> bool:
     """It does for one lump of given field and flux, where amplitudes fix the size."""
     if not (settings.fov and settings.flux) or settings.method == "closure":
         return False
-    filled, _, _, look = _start_from_data(observed, settings)
+    filled, _, _, look, _ = _start_from_data(observed, settings)
     gaussian = np.exp(_gaussian_start(observed, filled)[1])
     beam = observed.beam * len(look) / settings.fov
     alike = overlap(blur(look, beam), gaussian) > _LIKE_A_GAUSSIAN
@@ -137,17 +166,21 @@ def _gaussian_serves(observed: Observed, settings: Settings) -> bool:
 
 def _start_from_data(
     observed: Observed, settings: Settings
-) -> tuple[Settings, Array, list[str], Array]:
+) -> tuple[Settings, Array, list[str], Array, FirstLook]:
     from ehtclosure._workflows.imaging.first_look import first_look  # numba is slow to load
 
-    look = first_look(observed, settings.gain_phase, settings.fov, settings.npix)
+    look = first_look(observed, settings)
     grid, flux = look.grid, settings.flux or float(f"{look.pixels.sum():.3g}")
     prior = blur(look.pixels, _PRIOR_BLUR * observed.beam * grid.npix / grid.fov)
-    prior, start = (each + _FAINTEST * each.mean() for each in (prior, look.pixels))
+    inside = np.full(prior.shape, 1e-30)
+    inside[look.window] = 1
+    prior, start = (
+        inside * (each + _FAINTEST * each[look.window].mean()) for each in (prior, look.pixels)
+    )
     taken = [name for name in ("fov", "flux", "data_weight") if getattr(settings, name) is None]
     note = f"took the start{''.join(f', {name}' for name in taken)} from a first look at the data"
     filled = replace(settings, fov=grid.fov, npix=grid.npix, flux=flux)
-    return filled, np.log(prior * flux / prior.sum()), [note], start * flux / start.sum()
+    return filled, np.log(prior * flux / prior.sum()), [note], start * flux / start.sum(), look
 
 
 def _gaussian_start(observed: Observed, settings: Settings) -> tuple[Settings, Array, list[str]]:

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._workflows.imaging.scene import Scene
@@ -23,7 +25,10 @@ STOCK_TERMS = ("cphase", "logcamp")
 def stock_imager(scene: Scene, terms: Sequence[str] = STOCK_TERMS, **options: Any) -> Any:
     from ehtclosure._adapters.stock import StockImager  # the other methods need no ehtim
 
-    return StockImager(scene.observed.bands, scene.grid.pixel, scene.regularisers, terms, **options)
+    inside = np.zeros((scene.grid.npix,) * 2, dtype=bool)
+    inside[scene.window] = True
+    bands, pixel = scene.observed.bands, scene.grid.pixel
+    return StockImager(bands, pixel, scene.regularisers, terms, inside, **options)
 
 
 def stock_minimiser(scene: Scene, terms: Sequence[str] = STOCK_TERMS, **options: Any) -> Minimiser:

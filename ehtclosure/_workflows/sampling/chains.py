@@ -15,6 +15,7 @@ from ehtclosure._core.posterior.chain import Stretch, Tuning, advance, settle, t
 from ehtclosure._core.posterior.convergence import Convergence, bright_traces, judge
 from ehtclosure._core.posterior.density import Problem
 from ehtclosure._core.posterior.search import Effort, Find, competitive, search
+from ehtclosure._core.sky.placement import Placement
 from ehtclosure._workflows.progress import Progress
 from ehtclosure._workflows.sampling.jobs import Runner
 
@@ -53,8 +54,21 @@ class Chains:
     @cached_property
     def draws(self) -> AlignedDraws:
         """Chain after chain."""
+        return self._placed[0]
+
+    @property
+    def placement(self) -> Placement:
+        return self._placed[1]
+
+    @cached_property
+    def _placed(self) -> tuple[AlignedDraws, Placement]:
         problem, fluxes = self.problem, np.concatenate(self.column("fluxes"))
-        return AlignedDraws.of(problem.mesh, fluxes, problem.prior.beam, problem.pinned)
+        draws = AlignedDraws.of(problem.mesh, fluxes, problem.prior.beam, problem.pinned)
+        if not problem.pinned:
+            return draws, Placement(measured=True)
+        mean, grid = draws.rough_mean(), problem.mesh.grid
+        shift, placement = Placement.of(mean, grid, problem.data).centring(mean, grid.step)
+        return replace(draws, shifts=draws.shifts + shift), placement
 
     @cached_property
     def bright(self) -> tuple[Array, Array]:
@@ -97,12 +111,13 @@ def run_chains(
     ]
     tunings = run("tune", tune, Tuning, arguments)
     stretches: list[list[Stretch]] = [[] for _ in finds]
-    length, rounds = min(_STRETCH, budget), max(1, budget // _STRETCH)
+    rounds = -(-budget // _STRETCH)
     next_check, needed, state = 1, float(rounds), ""
     progress("sampling")
     for number in range(1, rounds + 1):
         began = time.perf_counter()
-        name = f"draws-{number}" if length == _STRETCH else f"draws-of-{length}"
+        length = min(_STRETCH, budget - (number - 1) * _STRETCH)
+        name = f"draws-{number}" + f"-of-{length}" * (length < _STRETCH)
         new = run(name, advance, Stretch, [(problem, t, length) for t in tunings])
         tunings = [t.after(s, number) for t, s in zip(tunings, new, strict=True)]
         stretches = [[*chain, stretch] for chain, stretch in zip(stretches, new, strict=True)]

@@ -132,7 +132,7 @@ def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
         "version": FORMAT_VERSION,
         "kind": "posterior comparison",
         "ehtclosure": __version__,
-        **{key: marginal.summary[key] for key in ("source", "data", "settings")},
+        **{key: marginal.summary[key] for key in ("source", "data", "settings", "position")},
         "converged": closure.converged and marginal.converged,
         "difference": {
             "overlap": overlap(own, mean),

@@ -47,7 +47,17 @@ def _other_modes_in(folder: Path) -> set[str]:
 def write_files(
     scratch: Path, main: Outcome, others: Sequence[Outcome], summary: dict[str, Any]
 ) -> None:
-    keys = "kind", "data", "settings", "chosen", "converged", "chi2", "notes", "warnings"
+    keys = (
+        "kind",
+        "data",
+        "settings",
+        "chosen",
+        "converged",
+        "chi2",
+        "position",
+        "notes",
+        "warnings",
+    )
     record = {key: summary[key] for key in keys}
     count = int(np.clip(_MOST_CUBE_VALUES // main.grid.npix**2, 100, _MOST_DRAWS))
     images = {
@@ -69,8 +79,13 @@ def write_files(
         "acceptance_rate": chains.column("acceptance"),
         "diverging": chains.column("diverged"),
         "n_steps": chains.column("gradients"),
+        "energy": chains.column("energy"),
+        "step_size": chains.column("step"),
     }
-    write_chains(scratch / "chains.nc", main.numbers, scalars, *chains.bright, statistics)
+    places, pixels = chains.bright
+    north, east = (((main.grid.npix - 1) / 2 - places) * main.step + chains.placement.middle).T
+    where_bright = {"row": places[:, 0], "column": places[:, 1], "north": north, "east": east}
+    write_chains(scratch / "chains.nc", main.numbers, scalars, where_bright, pixels, statistics)
     pictures = pictures_of(main, others, summary)
     draw_overview(scratch / "posterior.png", pictures)
     traces = scalars | {"log density": statistics["lp"]}

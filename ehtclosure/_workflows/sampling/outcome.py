@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.sites import unresolving
-from ehtclosure._core.likelihoods.non_closing import NonClosing
 from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.posterior.calibration import gain_table
 from ehtclosure._core.posterior.convergence import group_chains
@@ -78,20 +76,15 @@ class Outcome:
                 start + each.calibrated for start, each in zip(starts, stretches, strict=False)
             ]
             shifts.append(own[np.searchsorted(kept, np.concatenate(wanted), "right") - 1])
-        table = gain_table(
-            chains.problem, np.concatenate(chains.joined("gains")), np.concatenate(shifts)
-        )
+        problem, gains = chains.problem, np.concatenate(chains.joined("gains"))
+        misfit = np.mean(np.abs(np.concatenate(chains.joined("residuals"))) ** 2, axis=0)
+        power = problem.errors.with_noise(problem.data).snr ** 2 - misfit
+        table = gain_table(problem, gains, np.concatenate(shifts), power)
         days = np.array([band.target.mjd - self.observed.target.mjd for band in bands])
         names = np.array([band.name for band in bands])
         return table.assign(
             time=table["time"] - 24 * days[table["band"]], band=names[table["band"]]
         )
-
-    @cached_property
-    def open_errors(self) -> NonClosing:
-        data, extended = self.observed.data, self.chains.column("scalars")[..., 1].mean()
-        model = self.grid.operator(data).forward(self.moments[0])
-        return NonClosing(data, model + extended * unresolving(data, self.grid.fov))
 
     def parted(self) -> list[Outcome]:
         """One outcome for each image that the chains settled on, the likeliest first.

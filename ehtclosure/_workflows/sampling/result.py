@@ -105,4 +105,9 @@ class Posterior:
         from ehtclosure._adapters.sky import image_of  # only now is ehtim needed
 
         outcome = self._outcome
-        return image_of(pixels.astype(float), outcome.grid.pixel, outcome.observed.target)
+        return image_of(
+            pixels.astype(float),
+            outcome.grid.pixel,
+            outcome.observed.target,
+            outcome.chains.placement,
+        )

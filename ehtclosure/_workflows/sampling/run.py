@@ -15,15 +15,14 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.data.band import digest
-from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._errors import warn
 from ehtclosure._io.guard import Guard, files_named, locked, remove_if_empty
 from ehtclosure._version import __version__
+from ehtclosure._workflows.checks.posterior import review_posterior
 from ehtclosure._workflows.executors import Execute, executor
 from ehtclosure._workflows.observed import Observed, cut, load_averaged
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling.chains import run_chains, start
-from ehtclosure._workflows.sampling.doubts import doubts
 from ehtclosure._workflows.sampling.jobs import Runner
 from ehtclosure._workflows.sampling.outcome import Outcome
 from ehtclosure._workflows.sampling.problem import Priors
@@ -34,7 +33,7 @@ from ehtclosure._workflows.sampling.summary import FILES, describe_modes, summar
 
 WORK = "checkpoints"
 # Raise this whenever the same data and settings would give other checkpoints.
-_RECIPE = 2
+_RECIPE = 3
 
 
 def sample(
@@ -137,7 +136,7 @@ def sampling(
 def _draw(priors: Priors, run: Runner, progress: Progress) -> Posterior:
     began, settings = time.perf_counter(), priors.settings
     with threadpool_limits(1):
-        problem = scout(priors, run, progress)
+        problem, spills = scout(priors, run, progress)
         finds, abandoned = start(problem, settings.chains, run, progress)
         chains = run_chains(problem, finds, settings.budget, run, progress)
         observed = priors.observed.noting(*priors.notes)
@@ -150,12 +149,13 @@ def _draw(priors: Priors, run: Runner, progress: Progress) -> Posterior:
     summary, modes = summaries[0], describe_modes(parts)
     for each in summaries:
         each |= {"modes": modes, "converged": each["converged"] and len(parts) == 1}
-    if not varying_flux(observed.data):  # or no station is to blame
-        summary["notes"] += parts[0].open_errors.of_stations()
-    summary["warnings"] += doubts(parts, summary)
+    warnings, notes = review_posterior(parts, summary, spills)
+    summary["warnings"] += warnings
+    summary["notes"] += notes
     summary["seconds"] = time.perf_counter() - began
     for text in summary["warnings"]:
         warn(text)
+    summary["warnings"][:0] = observed.warnings  # they were given when the data were read
     return Posterior(summary, parts[0], tuple(map(Posterior, summaries[1:], parts[1:])))
 
 

@@ -54,7 +54,8 @@ def summarise(outcome: Outcome, settings: SampleSettings) -> dict[str, Any]:
             "acceptance": chains.column("acceptance").mean(axis=1).tolist(),
             "divergent_share": float(chains.column("diverged").mean()),
         },
-        "notes": list(observed.notes),
+        "position": asdict(chains.placement),
+        "notes": [*observed.notes, *chains.placement.notes(outcome.step)],
         "warnings": [],
     }
     if settings.measure:

@@ -21,7 +21,6 @@ from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.executors import executor
 from ehtclosure._workflows.observed import PREPARING, prepared
 from ehtclosure._workflows.selection import Selection
-from ehtclosure._workflows.settings import FIRST_RELEASE
 from ehtclosure._workflows.survey import store
 from ehtclosure._workflows.survey.plan import Plan, read_plan
 from ehtclosure._workflows.survey.summary import table_row, write_report, write_table
@@ -53,7 +52,7 @@ def survey(
     """
     folder = Path(output).expanduser()
     version = store.check_folder(folder)
-    checked = read_plan(plan, FIRST_RELEASE if version == 1 else {})
+    checked = read_plan(plan, store.DEFAULTS[version])
     tasks = _tasks(checked)
     written = store.MANIFEST, *store.SUMMARIES, *(store.image_file(task.name) for task in tasks)
     Guard(inputs=checked.inputs).check(folder, written)

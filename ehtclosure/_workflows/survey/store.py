@@ -14,11 +14,12 @@ from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_record, write_image
 from ehtclosure._io.guard import Guard, locked
 from ehtclosure._io.output import to_json
-from ehtclosure._workflows.settings import FIRST_RELEASE, Settings
+from ehtclosure._workflows.settings import FIRST_RELEASE, SECOND_RELEASE, Settings
 from ehtclosure._workflows.survey.task import Outcome, Task
 
-# A folder keeps its version. Version 1 goes on with the defaults that its runs were made with.
-FORMAT_VERSION = 2
+# A folder keeps its version. An older one goes on with the defaults that its runs were made with.
+FORMAT_VERSION = 3
+DEFAULTS = {1: FIRST_RELEASE, 2: SECOND_RELEASE, 3: {}}
 # Raise this whenever the same data and settings would give another image.
 _RECIPE = 1
 

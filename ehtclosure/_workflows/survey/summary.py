@@ -13,7 +13,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.likelihoods.terms import TERMS
 from ehtclosure._core.sky.images import align, regrid
-from ehtclosure._io.fits_image import read_pixels, write_image
+from ehtclosure._io.fits_image import read_pixels, read_record, write_image
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.output import write_csv
 from ehtclosure._workflows.survey.plan import Plan
@@ -51,7 +51,9 @@ def write_report(folder: Path, table: pd.DataFrame, plan: Plan, target: Target) 
     maps, counts, fov = _maps(folder, ranked, fitting, plan) if len(fitting) else ({}, {}, 0.0)
     with Guard().staged(folder) as scratch:
         for name, pixels in maps.items():
-            write_image(scratch / f"{name}.fits", pixels, fov, target, {"runs": counts[name]})
+            position = read_record(folder / fitting.iloc[0]["image"]).get("position")
+            record = {"runs": counts[name], "position": position}
+            write_image(scratch / f"{name}.fits", pixels, fov, target, record)
         titled = {f"{name} of {counts[name]} runs": pixels for name, pixels in maps.items()}
         title = (
             f"{target.source}: {len(fitting)} of {len(table)} runs have χ²/dof ≤ {plan.max_chi2:g}"

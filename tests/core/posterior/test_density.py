@@ -132,7 +132,9 @@ def test_gain_phases_follow_the_shift_of_an_aligned_draw():
     problem = small_problem(bands=1)
     data, shift = problem.data, np.array([[1.0, -2.0]])
     graph = Density(problem).phase_space.graph
-    gains = np.exp(1j * gain_table(problem, np.zeros((1, graph.size)), shift)["phase"].to_numpy())
+    gains = np.exp(
+        1j * gain_table(problem, np.zeros((1, graph.size)), shift, data.snr**2)["phase"].to_numpy()
+    )
     point = np.pad([[1.0]], ((10, 13), (10, 13)))
     before, after = (
         problem.mesh.grid.operator(data).forward(each)

@@ -76,7 +76,7 @@ def test_a_fitted_layout_holds_a_one_sided_jet_and_is_finest_at_its_core():
     )
     parts = np.exp(-(north**2 + east**2) / 0.02), np.exp(-(north**2) / 2 - (east - 10) ** 2 / 8)
     share = sum(0.5 * part * blind.mesh.areas / np.sum(part * blind.mesh.areas) for part in parts)
-    layout = fitted_layout(blind.profiles(share, 1.0), 1.0, None, None, False)
+    layout = fitted_layout(blind.profiles(share, 1.0), 1.0, None, None, np.zeros(2))
     at = layout.mesh.columns.offsets * layout.mesh.step - layout.centre[1]
     assert -5 < at.min() < -1 and 15 < at.max() < 22
     steps = -np.diff(at)

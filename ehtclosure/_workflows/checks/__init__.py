@@ -1,0 +1,1 @@
+"""Every warning about data or a result, for all commands."""

@@ -1,0 +1,83 @@
+"""Checks that need no model. Each gives its finding in words, or nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ehtclosure._core.data import scatter
+from ehtclosure._core.data.band import Band, calendar_date
+from ehtclosure._core.data.detection import holds_only_noise
+from ehtclosure._core.data.sites import varying_flux
+from ehtclosure._core.data.visibilities import Visibilities
+
+_TRUE_SIGMAS = 0.4, 3.0  # the range of scatter over sigma that passes unremarked
+_FLICKER = 0.003  # of the amplitude; gains scatter as much, whatever the weights
+# A usual spectrum then changes the flux by 10 %. The IFs of one receiver span up to about this.
+_WIDEST_FREQUENCY_RATIO = 1.11
+_LONGEST_SPAN = 8.0  # days: a campaign of one week, with the whole of its last track
+
+
+def weight_complaint(band: Band) -> tuple[float, str | None]:
+    """The data's scatter over their sigmas, and words for it if it is far from 1."""
+    ratio = band.sigma_ratio
+    if not _TRUE_SIGMAS[0] < ratio < _TRUE_SIGMAS[1]:
+        # Steps in time come second, because self-calibration smooths them.
+        ratio = min(ratio, scatter.sigma_ratio(*scatter.in_time(band.data)))
+    flicker = 1 < ratio < _FLICKER * np.median(band.data.snr)
+    if np.isinf(ratio) or flicker or _TRUE_SIGMAS[0] < ratio < _TRUE_SIGMAS[1]:
+        return ratio, None
+    return ratio, (
+        f"the weights of {band.name} are not 1/σ²: the data scatter {ratio:.3g} times as much as "
+        "they say; --weights rescale corrects them"
+    )
+
+
+def distant_frequencies(bands: Sequence[Band]) -> str | None:
+    frequencies = sorted(band.target.frequency / 1e9 for band in bands)
+    if frequencies[-1] <= _WIDEST_FREQUENCY_RATIO * frequencies[0]:
+        return None
+    listed = ", ".join(dict.fromkeys(f"{each:.3g}" for each in frequencies))
+    return (
+        f"the data are at frequencies of {listed} GHz, too far apart for one image with no "
+        "spectrum; treat each frequency on its own"
+    )
+
+
+def distant_dates(bands: Sequence[Band]) -> str | None:
+    days = np.concatenate([band.target.mjd + band.data.time / 24 for band in bands])
+    if np.ptp(days) <= _LONGEST_SPAN:
+        return None
+    return (
+        f"the dates of the data run from {calendar_date(days.min())} to "
+        f"{calendar_date(days.max())}, {np.ptp(days):.0f} days in which a source changes; treat "
+        "each epoch on its own"
+    )
+
+
+def no_signal(bands: Sequence[Band]) -> str | None:
+    """With sigmas that are far too large a signal hides too, and the weights get the blame."""
+    if not holds_only_noise(Visibilities.join_bands([band.data for band in bands])):
+        return None
+    if any(weight_complaint(band)[1] for band in bands):
+        return None
+    return "no source is detected: the data are no stronger than their noise, so any image is noise"
+
+
+def varying_source(data: Visibilities) -> str | None:
+    if not (flux := varying_flux(data)):
+        return None
+    return (
+        f"a static image does not fit: the total flux changes between {flux[0]:.3g} and "
+        f"{flux[1]:.3g} Jy, alike at two sites, so the source varies within the track. Gains and "
+        "specks of false structure absorb that; do not rely on the image"
+    )
+
+
+def dead_station(name: str, scans: int, of: int) -> str:
+    when = "" if scans == of else f" in {scans} of its {of} scans"
+    return (
+        f"station {name} is dead{when}: it holds only noise where similar baselines of other "
+        "stations see the source, so it is left out"
+    )

@@ -1,0 +1,119 @@
+"""Checks of an image against its data, for the quick image and the posterior alike.
+
+Each finding is said once. The likeliest cause of a poor fit is said within that warning.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array, label_rows
+from ehtclosure._core.data.sites import typical_resolution
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.estimate import MOST_TYPICAL_WIDTH
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
+from ehtclosure._core.likelihoods.non_closing import NonClosing, worst_baselines
+from ehtclosure._core.sky.images import edge_brightness, leaves_the_field
+from ehtclosure._workflows.checks.data import distant_dates, distant_frequencies, varying_source
+from ehtclosure._workflows.observed import Observed
+
+# Resolution elements for each closure quantity. Real tracks stay under 0.35, and the one or two
+# scans that give a wrong image are over 1.5.
+_MOST_ELEMENTS = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Review:
+    """
+    Attributes
+    ----------
+    observed
+        With the thermal sigmas.
+    pixels, step
+        The part of the image that was fitted, and its pixel in µas.
+    model
+        The image's visibilities.
+    bright_edge
+        The share of the peak that the edge may reach.
+    spills
+        Whether a jet ran into the edge of the widest field that was searched.
+    """
+
+    observed: Observed
+    pixels: Array
+    step: float
+    model: Array
+    bright_edge: float
+    spills: bool
+
+    @cached_property
+    def non_closing(self) -> NonClosing:
+        return NonClosing(self.observed.data, self.model)
+
+    def findings(
+        self, poor_fit: str | None, fallback: str, gain_error: float = 0.0
+    ) -> tuple[list[str], list[str]]:
+        """Warnings and notes.
+
+        Parameters
+        ----------
+        poor_fit
+            Words for a poor fit, if there is one.
+        fallback
+            Its likeliest cause, if no check finds one.
+        gain_error
+            The typical station's, unless the user gave the widths.
+        """
+        bands = self.observed.bands
+        mixed = distant_frequencies(bands) or distant_dates(bands)
+        varying = None if mixed else varying_source(self.observed.data)
+        # If no one image could fit, no station or baseline is to blame.
+        blameless = bool(mixed or varying)
+        baselines = [] if blameless else self.non_closing.of_baselines()
+        notes = [] if blameless else self.non_closing.of_stations()
+        cut_off = None if mixed else self._cut_off()
+        warnings = [text for text in (varying, *baselines, cut_off) if text]
+        if poor_fit and mixed:
+            warnings.insert(0, f"{poor_fit}: these data do not belong in one image")
+        elif poor_fit:
+            causes = warnings or notes or [f"{fallback}; {self._worst_baselines()}"]
+            warnings.insert(0, f"{poor_fit}: {causes.pop(0)}")
+        if gain_error > MOST_TYPICAL_WIDTH and not (blameless or self.observed.warnings):
+            warnings.append(
+                f"the image implies gain errors of {gain_error:.0%} at a typical station: either "
+                "the amplitudes are not calibrated, and neither is the flux, or the image is wrong"
+            )
+        return warnings, notes
+
+    def too_few_data(self) -> str | None:
+        """A regulariser then picks one of many images that fit. A posterior shows their spread."""
+        data = self.observed.data
+        elements = self.pixels.size * (self.step / typical_resolution(data)) ** 2
+        if elements <= _MOST_ELEMENTS * (closures := _independent_closures(data)):
+            return None
+        return (
+            f"the data are too few to decide the image: {closures} closure quantities for a field "
+            f"of {elements:.0f} resolution elements; narrow --fov, or use ehtclosure sample"
+        )
+
+    def _cut_off(self) -> str | None:
+        if edge_brightness(self.pixels) > self.bright_edge:
+            return "the image is bright at its edge; widen --fov"
+        if self.spills or leaves_the_field(self.pixels, self.observed.beam / self.step):
+            return "a jet runs into the edge of the field, which cuts it short; widen --fov"
+        return None
+
+    def _worst_baselines(self) -> str:
+        worst = worst_baselines(self.observed.data, self.model).items()
+        return "the worst baselines are " + ", ".join(f"{k} ({size:.0%} off)" for k, size in worst)
+
+
+def _independent_closures(data: Visibilities) -> int:
+    """Bands see nearly the same (u, v) at one time, so they count once."""
+    cell = label_rows(np.round(data.time * 60), data.first, data.second)
+    once = data.select(np.unique(cell, return_index=True)[1])
+    graph = GainGraph(once, label_rows(np.round(once.time * 60)))
+    return graph.closure_dof(PHASE) + graph.closure_dof(AMPLITUDE)
