@@ -103,7 +103,7 @@ def clean_model(path, fov, npix):
 
 def against_clean(pixels, fov, observed, pattern):
     """Overlap with the CLEAN model, and our peak over its peak, at the beam and the fitted beam."""
-    field, npix = 48 * observed.beam, 480
+    field, npix = 48 * observed.resolution, 480
     images = regrid(pixels, fov, npix, field), clean_model(real_files(pattern)[0], field, npix)
     ours, theirs = (blur(each, 10) for each in images)
     fitted = [Beam.fitted(observed.data).restore(each, field / npix).max() for each in images]

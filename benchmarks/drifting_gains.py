@@ -17,7 +17,7 @@ from ehtclosure._core.gains.table import tabulate
 from ehtclosure._core.sky import images, simulate
 from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.scene import build_scene
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.options.image import Settings
 
 PRIORS = {"independent": GainPrior(0.2), "drifting": GainPrior(0.2, amp_timescale=2.0)}
 HOURS, SEEDS = np.arange(0.5, 7.6, 1 / 12), 10

@@ -23,7 +23,7 @@ from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.scene import build_scene
 from ehtclosure._workflows.imaging.schedule import follow_schedule
 from ehtclosure._workflows.imaging.stock_rounds import stock_minimiser
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.options.image import Settings
 
 IN_STOCK_IMAGER = {
     "closure in Imager": ("cphase_cov", "logcamp_cov"),

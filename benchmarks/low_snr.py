@@ -21,7 +21,7 @@ from ehtclosure._core.likelihoods.terms import build_term
 from ehtclosure._core.sky import images, simulate
 from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.scene import build_scene
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.options.image import Settings
 
 SNRS, ARRAYS = (1, 2, 3, 5, 10, 20), ("EHT", "equal")
 SIZE, PRIOR = 20.0, GainPrior(0.1)

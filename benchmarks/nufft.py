@@ -10,7 +10,7 @@ import numpy as np
 from common import m87, seconds, show, side_by_side
 
 from ehtclosure._adapters.sky import operator_for
-from ehtclosure._core.sky.fastest_transform import fastest_operator
+from ehtclosure._core.fourier.fastest import fastest_operator
 
 ACCURACY = 1e-10
 

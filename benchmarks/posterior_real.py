@@ -21,19 +21,19 @@ FILES = {
 }
 
 
-def brightest_outside(outcome):
+def brightest_outside(mode):
     """The greatest brightness over two radii from the ring's centre, over the ring's peak."""
-    mean = blur(outcome.moments[0], outcome.beam_in_pixels / 3)
+    mean = blur(mode.moments[0], mode.resolution_in_pixels / 3)
     ring = Ring.locate(mean)
     distance = np.hypot(*(np.indices(mean.shape) - np.reshape(ring.centre, (2, 1, 1))))
     return mean[distance > 2 * ring.radius].max() / mean.max()
 
 
-def two_components(outcome):
+def two_components(mode):
     """Their separation, and the angle from the northern one's long axis to the line between."""
-    mean = blur(outcome.moments[0], outcome.beam_in_pixels / 2)
+    mean = blur(mode.moments[0], mode.resolution_in_pixels / 2)
     labels, count = ndimage.label(mean > 0.2 * mean.max())
-    east, north = sky_coordinates(len(mean), outcome.grid.fov)
+    east, north = sky_coordinates(len(mean), mode.grid.fov)
     parts = sorted((labels == k + 1 for k in range(count)), key=lambda part: -mean[part].sum())
     upper, lower = sorted(parts[:2], key=lambda part: -north[part].mean())
     places = [np.array([east[part], north[part]]) for part in (upper, lower)]
@@ -47,19 +47,19 @@ def measure(name, seed, options):
     folder = options.output and options.output / f"{name}, {options.method}, {seed}"
     settings = {"seed": seed, "method": options.method, "budget": options.budget}
     posterior = ehtclosure.sample(real_files(FILES[name]), folder, overwrite=True, **settings)
-    outcome, summary = posterior._outcome, posterior.summary
-    mean, fov = outcome.moments[0], outcome.grid.fov
+    mode, summary = posterior._mode, posterior.summary
+    mean, fov = mode.moments[0], mode.grid.fov
     row = {"data": name, "seed": seed, "converged": posterior.converged}
     row |= {"images": len(summary["modes"]), "R-hat": summary["diagnostics"]["pixel_rhat"]}
     row |= {"seconds": summary["seconds"], "flux": summary["flux"]["median"]}
     if name in WITH_CLEAN:
-        row |= against_clean(mean, fov, outcome.observed, WITH_CLEAN[name][1])
+        row |= against_clean(mean, fov, mode.observed, WITH_CLEAN[name][1])
     elif name.startswith("M87"):
         diameter = posterior.measure("ring")["diameter"]
-        row |= {"correlation": against_reference(mean, fov), "outside": brightest_outside(outcome)}
+        row |= {"correlation": against_reference(mean, fov), "outside": brightest_outside(mode)}
         row |= {"diameter": diameter.median, "±": diameter.std}
     elif name == "3C 279":
-        row |= two_components(outcome)
+        row |= two_components(mode)
     print(row, *summary["warnings"], sep="\n  ", flush=True)
     return row
 

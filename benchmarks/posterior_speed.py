@@ -16,12 +16,12 @@ import explicit_gains
 import numpy as np
 from arviz_stats.base import array_stats
 from common import M87_BANDS, command, real_files, seconds, show
+from ehtclosure._core.posterior.density import Density
 from threadpoolctl import threadpool_limits
 
 import ehtclosure
 from ehtclosure._core.posterior.alignment import AlignedDraws
-from ehtclosure._core.posterior.convergence import bright_traces
-from ehtclosure._core.posterior.density import Density
+from ehtclosure._core.tuning.sampler import bright_traces
 
 
 def timed_posterior():
@@ -72,7 +72,7 @@ if __name__ == "__main__":
     posterior, whole, sampling = timed_posterior()
     row = {"ehtim s": stock, "posterior s": whole, "ratio": whole / stock}
     show([row | {"converged": posterior.converged}], "The whole job")
-    chains = posterior._outcome.chains
+    chains = posterior._mode.chains
     problem, ends = chains.problem, [chain[-1].position for chain in chains.stretches]
     if importlib.util.find_spec("numpyro"):
         jobs = [(problem, ends[k], options.nuts_draws, options.nuts_draws, k) for k in range(2)]

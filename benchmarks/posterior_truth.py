@@ -9,21 +9,21 @@ import pandas as pd
 import skies
 from common import show
 
-from ehtclosure._core.posterior.convergence import BRIGHT
 from ehtclosure._core.sky.images import align, blur, regrid
+from ehtclosure._core.tuning.sampler import BRIGHT
 from ehtclosure._workflows.observed import cut
+from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.run import sample_observed
-from ehtclosure._workflows.sampling.settings import SampleSettings
 
 
 def measure(name, array, options):
     case = skies.observe(name, array, options.seed)
     folder = options.output and options.output / f"{name}-{array}"
     posterior = sample_observed(cut([case.band], 0), SampleSettings(), folder, overwrite=True)
-    outcome, summary = posterior._outcome, posterior.summary
-    grid, fwhm = outcome.grid, outcome.beam_in_pixels / 2
-    draws = outcome.some(400).render(fwhm)
-    truth = blur(case.truth, skies.PIXELS_PER_BEAM / 2)
+    mode, summary = posterior._mode, posterior.summary
+    grid, fwhm = mode.grid, mode.resolution_in_pixels / 2
+    draws = mode.some(400).render(fwhm)
+    truth = blur(case.truth, skies.PIXELS_PER_RESOLUTION / 2)
     truth = align(truth, case.on_grid(draws.mean(axis=0), grid.fov))
     truth = regrid(truth, case.fov, grid.npix, grid.fov)
     bright = truth >= BRIGHT * truth.max()
@@ -31,7 +31,7 @@ def measure(name, array, options):
     row = {
         "sky": name,
         "array": array,
-        "overlap": case.overlap(outcome.moments[0], grid.fov),
+        "overlap": case.overlap(mode.moments[0], grid.fov),
         "pixels held": np.mean((low <= truth[bright]) & (truth[bright] <= high)),
         "flux low": summary["flux"]["low"],
         "flux high": summary["flux"]["high"],
@@ -41,7 +41,7 @@ def measure(name, array, options):
         "seconds": summary["seconds"],
     }
     if name == "disk":
-        mean = blur(outcome.moments[0], outcome.beam_in_pixels / 3)
+        mean = blur(mode.moments[0], mode.resolution_in_pixels / 3)
         row["dimmest inside"] = mean[truth > 0.9 * truth.max()].min() / mean.max()
     print(row, flush=True)
     return row

@@ -20,7 +20,7 @@ from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.result import reconstruct_each
 from ehtclosure._workflows.imaging.scene import build_scene
 from ehtclosure._workflows.observed import load_averaged
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.options.image import Settings
 
 METHODS = "closure", "marginal"
 OTHERS = "vlba/J*", "vlba/0235*", "vlba/3C345*", "vlba/M87*", "3C279APR*", "*SGRA*"
@@ -43,12 +43,13 @@ def known_skies(options):
 
 
 def faint_jets(options):
-    """Whether the field holds a faint jet to its last knot."""
+    """Whether the fitted part of the field holds a faint jet to its last knot."""
     for stretch, number in itertools.product((1, 2), range(10)):
         band, length = skies.faint_jet(10 * options.seed + number, stretch)
         results, said = images([band], METHODS[:1])
         result = results["closure"]
-        field = result.settings["fov"] / result._scene.observed.beam
+        field = result._scene.start.pixels[result._scene.window].shape[0] * result._scene.grid.step
+        field /= result._scene.observed.resolution
         chi2 = max(result.chi2.values())
         yield {
             "jet": length,

@@ -19,7 +19,7 @@ from ehtclosure._core.units import MICROARCSECOND
 
 SKIES = ("ring", "crescent", "disk", "point", "double", "filaments", "jet")
 ARRAYS = ("EHT", "VLBA")
-FLUX, EXTENDED, PIXELS_PER_BEAM = 0.6, 0.4, 16
+FLUX, EXTENDED, PIXELS_PER_RESOLUTION = 0.6, 0.4, 16
 
 
 @dataclass(frozen=True)
@@ -27,20 +27,22 @@ class Case:
     band: Band
     truth: np.ndarray
     fov: float
-    beam: float
+    resolution: float
 
     def on_grid(self, pixels, fov):
         return regrid(pixels, fov, len(self.truth), self.fov)
 
-    def overlap(self, pixels, fov, beams=1 / 3):
-        fwhm = beams * PIXELS_PER_BEAM
+    def overlap(self, pixels, fov, resolutions=1 / 3):
+        fwhm = resolutions * PIXELS_PER_RESOLUTION
         return overlap(blur(self.on_grid(pixels, fov), fwhm), blur(self.truth, fwhm))
 
 
 def sky(name, stretch, rng):
-    """Unit flux over 12 × `stretch` beams. Shapes are turned at random."""
+    """Unit flux over 12 × `stretch` resolutions. Shapes are turned at random."""
     size = 12 * stretch
-    east, north = sky_coordinates(size * PIXELS_PER_BEAM + 1, size + 1 / PIXELS_PER_BEAM)
+    east, north = sky_coordinates(
+        size * PIXELS_PER_RESOLUTION + 1, size + 1 / PIXELS_PER_RESOLUTION
+    )
     turn = rng.uniform(0, 2 * np.pi)
     x, y = east * np.cos(turn) + north * np.sin(turn), north * np.cos(turn) - east * np.sin(turn)
     radius = np.hypot(x, y)
@@ -81,9 +83,9 @@ def observe(name, array, seed):
     rng = np.random.default_rng([seed, SKIES.index(name), ARRAYS.index(array)])
     band = simulate.eht_coverage() if array == "EHT" else simulate.vlba_coverage()
     data = band.data
-    beam = 1 / (data.uv_distance.max() * MICROARCSECOND)
+    resolution = 1 / (data.uv_distance.max() * MICROARCSECOND)
     truth = FLUX * sky(name, 1 if array == "EHT" else 2, rng)
-    grid = Grid(len(truth) * beam / PIXELS_PER_BEAM, len(truth))
+    grid = Grid(len(truth) * resolution / PIXELS_PER_RESOLUTION, len(truth))
     vis = grid.operator(data).forward(truth) + EXTENDED * unresolving(data, grid.fov)
     prior = GainPrior(amp=0.05, amp_offset=0.08, amp_timescale=2.0)
     data = simulate.corrupt(replace(data, vis=vis), prior, rng)
@@ -91,13 +93,13 @@ def observe(name, array, seed):
     loss = np.exp(-0.4 * np.abs(np.sin(data.time + rng.uniform(0, np.pi))) - 0.1)
     loss[(data.first != bad) & (data.second != bad)] = 1
     data = replace(data, vis=data.vis * loss, sigma=data.sigma * loss)
-    return Case(replace(band, data=data), truth, grid.fov, beam)
+    return Case(replace(band, data=data), truth, grid.fov, resolution)
 
 
 def faint_jet(seed, stretch):
-    """A core of 1 Jy on the VLBA, with five knots of 0.4 to 3 % along 10 × `stretch` beams or so.
+    """A core of 1 Jy on the VLBA, with five knots of 0.4 to 3 % along 10 × `stretch` resolutions or so.
 
-    Returns the band, and how far the last knot lies in beams.
+    Returns the band, and how far the last knot lies in resolutions.
     """
     rng, band = np.random.default_rng([seed, 7]), simulate.vlba_coverage()
     data, distance = band.data, stretch * np.cumsum(rng.uniform(1, 3, 5))

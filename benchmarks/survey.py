@@ -17,7 +17,7 @@ from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.scene import load_scene
 from ehtclosure._workflows.imaging.schedule import follow_schedule
 from ehtclosure._workflows.imaging.stock_rounds import stock_minimiser
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.options.image import Settings
 
 FILES = [str(path.resolve()) for path in real_files(M87_BANDS)]
 

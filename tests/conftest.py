@@ -119,15 +119,20 @@ def cli(capsys):
 
 @pytest.fixture(scope="module")
 def short_warm_up():
-    from ehtclosure._core.posterior import search
-    from ehtclosure._workflows.sampling import chains, scouting
+    from ehtclosure._core.tuning import sampler, search
 
-    quick = search.Effort(120, cooling=7, learning=2, pulls=60)
+    quick = 120, 7, 2, 60
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore", ehtclosure.DataWarning)
         for module, values in {
-            scouting: {"_SCOUTS": 1, "_BLIND": quick, "_FITTED": quick, "_MOST_FITS": 1},
-            chains: {"_SEARCH": quick, "_SETTLING": 900, "_TUNING": 600, "_STRETCH": 1500},
+            search: {
+                "PILOTS": 1,
+                "BLIND": quick,
+                "FITTED": quick,
+                "START": quick,
+                "MOST_REFITS": 1,
+            },
+            sampler: {"SETTLING": 900, "TUNING": 600, "SEGMENT": 1500},
         }.items():
             for name, value in values.items():
                 patch.setattr(module, name, value)

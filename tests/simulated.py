@@ -6,12 +6,14 @@ import numpy as np
 
 from ehtclosure import GainPrior
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.gains.errors import StationErrors
-from ehtclosure._core.posterior.density import Problem
+from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.posterior.model import METHODS, Model
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.mesh import Mesh
-from ehtclosure._core.sky.model import SkyPrior
+from ehtclosure._core.sky.model import Scalars, StaticSky
 
 
 def ten_second_band(seed=0, start=3.0, stable=True):
@@ -22,7 +24,7 @@ def ten_second_band(seed=0, start=3.0, stable=True):
     return simulate.observe(simulate.eht_coverage(hours, 10.0), pixels, 128, prior, rng)
 
 
-def small_problem(method="marginal", phase_width=np.inf, bands=2, **prior):
+def small_model(method="marginal", phase_width=np.inf, bands=2, peaks=(), **sky):
     """A posterior with few nodes and rows, whose bands' time stamps differ a little."""
     coverage = simulate.eht_coverage(np.array([1.0, 3.0, 3.2, 5.0, 6.5]), integration=1200)
     pixels, rng = simulate.source_image("crescent", 16), np.random.default_rng(0)
@@ -33,9 +35,13 @@ def small_problem(method="marginal", phase_width=np.inf, bands=2, **prior):
         [replace(each, time=each.time + 0.002 * k) for k, each in enumerate(observed)]
     )
     count = len(data.stations)
-    errors = StationErrors(rng.uniform(0.5, 2, (4, count)) * [[0.1], [0.1], [0.03], [0.02]], 0.002)
+    widths = rng.uniform(0.5, 2, (3, count)) * [[0.1], [0.1], [0.03]]
+    gains = GainModel(widths, np.full(count, phase_width), 2.0, shared=True)
+    noise = StationNoise(rng.uniform(0.01, 0.04, count), 0.002)
     mesh = Mesh.on(
         Grid(128.0, 24), [1, 5, 8, 10, 11, 13, 16, 22], [0, 6, 9, 12, 13, 15, 18, 20, 23]
     )
-    sky = SkyPrior(25.0, (0.6, 0.3), (0.2, 0.5), (1.5, 0.3), (10.0, 0.3), (3.0, -2.0), **prior)
-    return Problem(data, mesh, sky, errors, np.full(count, phase_width), method, 0.7)
+    priors = Scalars(0.6, 0.2, 1.5, 10.0), Scalars(0.3, 0.5, 0.3, 0.3)
+    total = 0.7 if method == "closure" else None
+    static = StaticSky(Layout(mesh, 25.0, (3.0, -2.0), peaks), *priors, total_flux=total, **sky)
+    return Model(data, static, gains, noise, METHODS[method])

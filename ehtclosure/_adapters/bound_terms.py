@@ -14,6 +14,7 @@ from ehtclosure._adapters.user_terms import UserTerm
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.power import NonFiniteModelError
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.fourier.fastest import fastest_operator
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.likelihoods.base import Likelihood
 from ehtclosure._core.likelihoods.options import TermOptions
@@ -72,10 +73,7 @@ class TermGroup:
     def __init__(
         self, data: Visibilities, terms: dict[str, Likelihood], grid: Any, mask: Any
     ) -> None:
-        from ehtclosure._core.likelihoods.quickened import quickened  # numba is slow to load
-        from ehtclosure._core.sky.fastest_transform import fastest_operator
-
-        self.data, self.terms = data, {name: quickened(term) for name, term in terms.items()}
+        self.data, self.terms = data, terms
         self.pooled_weights: Mapping[str, float] | None = None
         self._operator = operator_for(grid, data.u, data.v, fastest_operator)
         self._mask = None if mask is None or np.all(mask) else np.array(mask, dtype=bool)

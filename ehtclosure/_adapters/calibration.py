@@ -17,12 +17,8 @@ from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label
 from ehtclosure._core.data.sites import extended_excess
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.gains.checks import undetected, wrong_flux
-from ehtclosure._core.gains.estimate import (
-    DEFAULT_FLOOR,
-    estimate_prior,
-    warn_if_contradicted,
-)
+from ehtclosure._core.gains.checks import undetected, warn_if_contradicted, wrong_flux
+from ehtclosure._core.gains.estimate import DEFAULT_FLOOR, estimate_prior
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.lookup import nearest_gains
 from ehtclosure._core.gains.prior import GainPrior, require_prior, station_index, station_widths

@@ -55,7 +55,7 @@ class StockImager:
                 )
             except (IndexError, TypeError, ValueError) as error:
                 raise InputError(f"ehtim cannot form {' + '.join(terms)} ({error})") from error
-        self._imager.beam_size = regularisers.beam * pixel
+        self._imager.beam_size = regularisers.resolution * pixel
 
     def minimise(self, start: Array, weight: float, iterations: int) -> Array:
         imager = self._imager

@@ -11,7 +11,7 @@ from ehtclosure._cli.console import Console, one_line, quiet_dask
 from ehtclosure._core.data.visibilities import describe_left_out
 from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.prior_file import describe_prior
-from ehtclosure._workflows.settings import CALIBRATION_HELP, NAMES
+from ehtclosure._workflows.options.image import CalibrationSettings, Settings
 
 if TYPE_CHECKING:
     from ehtclosure._workflows.comparison import Comparison
@@ -51,7 +51,7 @@ def calibrate(options: Namespace, console: Console) -> int:
     """Self-calibrate a UVFITS file against an image, and write it whole."""
     from ehtclosure._workflows import calibration
 
-    settings = {name: getattr(options, name) for name in CALIBRATION_HELP}
+    settings = {name: getattr(options, name) for name in CalibrationSettings.meanings()}
     files = options.file, options.image, options.output
     result = calibration.calibrate(*files, overwrite=options.overwrite, **settings)
     console.flush()
@@ -97,7 +97,7 @@ def survey(options: Namespace, console: Console) -> int:
 
 
 def _settings(options: Namespace) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in NAMES}
+    return {name: getattr(options, name) for name in Settings.meanings()}
 
 
 def _guard(options: Namespace) -> Guard:

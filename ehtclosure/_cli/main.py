@@ -6,7 +6,7 @@ import argparse
 import io
 import sys
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -14,11 +14,12 @@ from ehtclosure._cli import commands, sampling
 from ehtclosure._cli.console import Console, one_line
 from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
-from ehtclosure._workflows import settings as imaging
-from ehtclosure._workflows.sampling import settings as posterior
+from ehtclosure._workflows.options.base import ALIASES, Options
+from ehtclosure._workflows.options.image import CalibrationSettings, Settings
+from ehtclosure._workflows.options.sample import SampleSettings
 
 _REFUSED, _INTERRUPTED = 2, 130
-_POSTERIOR_ONLY = {name: text for name, text in posterior.HELP.items() if name not in imaging.HELP}
+_POSTERIOR_ONLY = [name for name in SampleSettings.meanings() if name not in Settings.meanings()]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -85,12 +86,7 @@ def _parser() -> _Parser:
     sample = command("sample", files=True)
     _add_output(sample, "folder to write or resume")
     _add_workers(sample)
-    _add_settings(
-        sample,
-        "settings, which the data decide unless given",
-        posterior.HELP,
-        posterior.SampleSettings,
-    )
+    _add_settings(sample, "settings, which the data decide unless given", SampleSettings)
 
     image, compare, demo = (
         command("image", files=True),
@@ -101,7 +97,7 @@ def _parser() -> _Parser:
     _add_output(compare, "folder to write")
     _add_output(demo, "folder to write (default: %(default)s)", Path("ehtclosure-demo"))
     for each in (image, compare, demo):
-        _add_settings(each, "settings", imaging.HELP, imaging.Settings)
+        _add_settings(each, "settings", Settings)
     for each, meaning in (
         (compare, "compare the closure and the marginal posterior instead"),
         (demo, "show the posterior beside the truth instead"),
@@ -114,7 +110,7 @@ def _parser() -> _Parser:
             help="leave out ehtim's image, the slowest",
         )
         _add_workers(each)
-        _add_settings(each, "settings of --posterior", _POSTERIOR_ONLY, posterior.SampleSettings)
+        _add_settings(each, "settings of --posterior", SampleSettings, _POSTERIOR_ONLY)
     image.add_argument(
         "--restored", action="store_true", help="also write it in Jy per fitted beam"
     )
@@ -125,11 +121,11 @@ def _parser() -> _Parser:
         "--image", required=True, help="FITS image or CLEAN components, or a Difmap model"
     )
     _add_output(calibrate, "UVFITS file to write; the gains go beside it")
-    _add_settings(calibrate, "settings", imaging.CALIBRATION_HELP, imaging.Settings)
+    _add_settings(calibrate, "settings", CalibrationSettings)
 
     inspect = command("inspect", files=True)
     inspect.add_argument("--json", action="store_true", help="print JSON")
-    inspect.add_argument("--source", metavar="X", help=imaging.HELP["source"])
+    inspect.add_argument("--source", metavar="X", help=Settings.meanings()["source"])
 
     survey = command("survey")
     survey.add_argument("plan", type=Path, metavar="SURVEY.toml")
@@ -152,12 +148,15 @@ def _add_output(parser: _Parser, output: str, default: Path | None = None) -> No
     parser.add_argument("--overwrite", action="store_true", help="replace existing outputs")
 
 
-def _add_settings(parser: _Parser, title: str, meanings: Mapping[str, str], defaults: type) -> None:
+def _add_settings(
+    parser: _Parser, title: str, defaults: type[Options], only: Sequence[str] = ()
+) -> None:
     group = parser.add_argument_group(title)
-    for name, meaning in meanings.items():
+    for name in only or defaults.meanings():
         value = getattr(defaults, name, None)
         suffix = "" if value is None else f" (default: {value})"
-        group.add_argument(_flag(name), metavar="X", help=meaning + suffix)
+        flags = map(_flag, [name, *(alias for alias, own in ALIASES.items() if own == name)])
+        group.add_argument(*flags, metavar="X", help=defaults.meanings()[name] + suffix)
 
 
 def _flag(name: str) -> str:

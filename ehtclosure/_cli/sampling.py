@@ -6,8 +6,8 @@ from argparse import Namespace
 from typing import Any
 
 from ehtclosure._cli.console import Console, one_line, quiet_dask
-from ehtclosure._workflows import settings as imaging
-from ehtclosure._workflows.sampling.settings import NAMES, SampleSettings
+from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.text import summary_lines
 
 
@@ -46,7 +46,10 @@ def demo(options: Namespace, console: Console) -> int:
 
 def _given(options: Namespace) -> dict[str, Any]:
     """With the regularised image's settings too, so that they are refused by name."""
-    return {name: getattr(options, name, None) for name in (*NAMES, *imaging.NAMES)}
+    return {
+        name: getattr(options, name, None)
+        for name in SampleSettings.meanings() | Settings.meanings()
+    }
 
 
 def _running(options: Namespace, console: Console) -> dict[str, Any]:

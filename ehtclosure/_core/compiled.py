@@ -49,6 +49,12 @@ class _Cache(FunctionCache):
 
 def _source_files(function: Any) -> set[str]:
     """The files of `function` and of all the kernels that it calls, directly or not."""
-    used = inspect.getclosurevars(function).globals.values()
-    called = (each.py_func for each in used if hasattr(each, "py_func"))
+    names = inspect.getclosurevars(function).globals.values()
+    in_modules = (
+        vars(each).get(name)
+        for each in names
+        if inspect.ismodule(each)
+        for name in function.__code__.co_names
+    )
+    called = filter(None, (getattr(each, "py_func", None) for each in (*names, *in_modules)))
     return {inspect.getfile(function)}.union(*map(_source_files, called))

@@ -14,8 +14,8 @@ import numpy as np
 from astropy.io import fits
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.sky.beam import Beam
-from ehtclosure._core.sky.fourier import FourierOperator
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
 from ehtclosure._io.content import decode, read_bytes, unpacked

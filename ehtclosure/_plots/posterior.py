@@ -23,14 +23,14 @@ from ehtclosure._plots.style import drawing, literal, page, paragraphs
 
 @dataclass(frozen=True, eq=False)
 class Pictures:
-    """`half_beam` is the mean and the standard deviation of draws blurred by half the beam."""
+    """`half_resolution` is the mean and the standard deviation of draws blurred by that much."""
 
     title: str
     fov: float
     beam: Beam
     mean: Array
     std: Array
-    half_beam: tuple[Array, Array]
+    half_resolution: tuple[Array, Array]
     draws: Array
     chain_means: Mapping[str, Array]
     other_means: Sequence[Array]
@@ -104,9 +104,9 @@ def _first_page(pictures: Pictures) -> Figure:
     axes = figure.subplot_mosaic("abc;ttt")
     pictures.show(axes["a"], pictures.mean, "Mean")
     pictures.show(axes["b"], pictures.std, "Standard deviation")
-    mean, std = pictures.half_beam
+    mean, std = pictures.half_resolution
     significance = np.divide(mean, std, out=np.zeros_like(mean), where=std > 0)
-    title = "Significance at half the beam"
+    title = "Significance at half the resolution"
     pictures.show(axes["c"], significance, title, label="mean / σ", cmap="viridis", vmin=0, vmax=10)
     axes["t"].axis("off")
     axes["t"].text(0, 1, paragraphs(pictures.remarks), va="top", fontsize=8, in_layout=False)

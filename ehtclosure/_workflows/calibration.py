@@ -17,8 +17,8 @@ from ehtclosure._core.data.averaging import average, intervals, unstable_interva
 from ehtclosure._core.data.band import Band, joint_target
 from ehtclosure._core.data.sites import extended_excess
 from ehtclosure._core.data.visibilities import Visibilities, find_scans
-from ehtclosure._core.gains.checks import undetected, wrong_flux
-from ehtclosure._core.gains.estimate import estimate_prior, warn_if_contradicted
+from ehtclosure._core.gains.checks import undetected, warn_if_contradicted, wrong_flux
+from ehtclosure._core.gains.estimate import estimate_prior
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.lookup import nearest_gains
 from ehtclosure._core.gains.prior import GainPrior
@@ -30,7 +30,7 @@ from ehtclosure._core.sky.placement import (
     shift_factor,
     warn_of_frequency,
 )
-from ehtclosure._errors import InputError, require_known, warn
+from ehtclosure._errors import InputError, warn
 from ehtclosure._io.content import unpacked
 from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.output import write_csv
@@ -42,7 +42,8 @@ from ehtclosure._io.uvfits.writer import Correction, check_rewritable, write_cor
 from ehtclosure._version import __version__
 from ehtclosure._workflows.checks import data as checks
 from ehtclosure._workflows.observed import selected, weighed, without_dead_stations
-from ehtclosure._workflows.settings import AUTO, CALIBRATION_HELP, Settings
+from ehtclosure._workflows.options.base import AUTO
+from ehtclosure._workflows.options.image import CalibrationSettings
 
 # Wide, because the image has not seen these gains, and a narrow prior would leave them half done.
 _LEAST_WIDTH = 0.2
@@ -83,9 +84,7 @@ def calibrate(
     **settings
         The options of ``ehtclosure calibrate``, with underscores.
     """
-    for name in settings:
-        require_known(name, CALIBRATION_HELP, "setting")
-    checked = Settings.parse(settings)
+    checked = CalibrationSettings.parse(settings)
     source, target = Path(file).expanduser(), Path(output).expanduser()
     if not target.name or target.suffix.lower() in (".csv", ".gz"):
         raise InputError(f"the output {target} must name a plain UVFITS file")
@@ -124,7 +123,7 @@ def _require_fits(path: Path) -> None:
 
 
 def _solve(
-    file: Uvfits, name: str, sky: SkyFile, settings: Settings
+    file: Uvfits, name: str, sky: SkyFile, settings: CalibrationSettings
 ) -> tuple[Calibration, list[Correction]]:
     pieces = read_pieces(file, name, settings.source)
     parts = [tidy(piece.band, dated=True) for piece in pieces]
@@ -163,7 +162,7 @@ def _solve(
     return Calibration(gains, float(chi2 / max(dof, 1)), tuple(dict.fromkeys(notes))), corrections
 
 
-def _checked(bands: list[Band], sky: SkyFile, settings: Settings) -> list[Band]:
+def _checked(bands: list[Band], sky: SkyFile, settings: CalibrationSettings) -> list[Band]:
     """The rows to solve on, after the checks that imaging makes too."""
     bands = [weighed(band, settings.weights) for band in selected(bands, settings)]
     means = [average(band, None, align=True)[0] for band in bands]
@@ -227,7 +226,7 @@ def _judged(
 
 
 def _gains(
-    band: Band, model: Array, settings: Settings
+    band: Band, model: Array, settings: CalibrationSettings
 ) -> tuple[pd.DataFrame, tuple[float, int], list[str]]:
     data, notes = band.data, []
     ratio, complaint = checks.weight_complaint(band)
@@ -266,7 +265,7 @@ def _gains(
     return table, (solution.chi2, solver.dof), notes
 
 
-def _prior(data: Visibilities, model: Array, settings: Settings) -> GainPrior:
+def _prior(data: Visibilities, model: Array, settings: CalibrationSettings) -> GainPrior:
     given = settings.given_prior()
     if settings.gain_amp != AUTO:
         warn_if_contradicted(data, model, given)

@@ -27,10 +27,10 @@ from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.result import ImageResult, reconstruct_each, write_fits
 from ehtclosure._workflows.imaging.scene import Scene, build_scene, load_scene
 from ehtclosure._workflows.imaging.stock_rounds import stock_image, stock_imager
-from ehtclosure._workflows.instrument import Instrument
+from ehtclosure._workflows.imaging.terms import Terms
 from ehtclosure._workflows.observed import prepared
+from ehtclosure._workflows.options.image import METHODS, Settings
 from ehtclosure._workflows.progress import Progress
-from ehtclosure._workflows.settings import METHODS, Settings
 
 FORMAT_VERSION = 1
 COMPARED = ("closure", "marginal", "selfcal", "ehtim")
@@ -197,7 +197,7 @@ def _compare(
     workers: int | None,
     truth: Array | None = None,
 ) -> Comparison:
-    Instrument(scene.data, GainPrior()).terms("closure")  # refuses data without closures at once
+    Terms(scene.data, GainPrior()).terms("closure")  # refuses data without closures at once
     # A redraw makes data of its own later, so then there is nothing to start on yet.
     with aside(
         workers if baseline and not scene.settings.redraw else 1, stock_image, scene

@@ -15,7 +15,7 @@ from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.checks import data as checks
 from ehtclosure._workflows.observed import without_dead_stations
-from ehtclosure._workflows.selection import describe_wild, list_wild
+from ehtclosure._workflows.selection import describe_outliers, list_outliers
 
 FORMAT_VERSION = 1
 
@@ -63,6 +63,7 @@ def _describe(band: Band, mixed: tuple[str | None, ...]) -> dict[str, Any]:
     dof = {"phase": graph.closure_dof(PHASE), "amplitude": graph.closure_dof(AMPLITUDE)}
     stations = [name for name, seen in zip(data.stations, data.observing, strict=True) if seen]
     ratio, complaint = checks.weight_complaint(band)
+    outliers = [{k: v for k, v in row.items() if k != "row"} for row in list_outliers(data)]
     means = [average(band, None, align=True)[0]]
     dead = without_dead_stations(means, means)[1]
     findings = *mixed, complaint, *dead, checks.no_signal(means), checks.varying_source(data)
@@ -88,21 +89,21 @@ def _describe(band: Band, mixed: tuple[str | None, ...]) -> dict[str, Any]:
         **{f"ehtim_misses_{kind}": count for kind, count in misses.items()},
         "redundant_sites": [list(site) for site in shared_sites(data)],
         "notes": list(band.notes),
-        "wild_rows": (
-            wild := [{k: v for k, v in row.items() if k != "row"} for row in list_wild(data)]
-        ),
+        **dict.fromkeys(("outliers", "wild_rows"), outliers),  # the second is the older name
         "sigma_ratio": None if np.isinf(ratio) else ratio,
         "non_closing": (open_sites := open_sites_of(means[0].data)),
-        "advice": [*_advice(band, dof), *_faults(wild, open_sites, findings)],
+        "advice": [*_advice(band, dof), *_faults(outliers, open_sites, findings)],
     }
 
 
 def _faults(
-    wild: list[dict[str, Any]],
+    outliers: list[dict[str, Any]],
     open_sites: dict[str, float],
     findings: tuple[str | None, ...],
 ) -> list[str]:
-    found = [f"Imaging leaves out these wild rows: {describe_wild(wild)}."] * bool(wild)
+    found = [f"Imaging leaves out these amplitude outliers: {describe_outliers(outliers)}."] * bool(
+        outliers
+    )
     found += [
         f"Triangles through {pair} should close on zero, and show errors of {size:.0%} on its "
         "stations' baselines."

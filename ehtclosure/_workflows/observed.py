@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.arrays import label_rows
+from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.averaging import average
 from ehtclosure._core.data.band import Band, Target, joint_target, total_left_out
 from ehtclosure._core.data.detection import dead_rows
@@ -18,10 +18,8 @@ from ehtclosure._core.data.visibilities import Visibilities, report_left_out
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.checks import data as checks
-from ehtclosure._workflows.selection import Selection
-
-# With those of a `Selection`, the settings that the prepared data depend on.
-PREPARING = "source", "weights", "average", "unstable_phases"
+from ehtclosure._workflows.options.data import DataOptions, RowOptions
+from ehtclosure._workflows.selection import select_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +39,14 @@ class Observed:
         return Visibilities.join_bands([band.data for band in self.bands])
 
     @property
-    def beam(self) -> float:
+    def resolution(self) -> float:
         """The fringe of the longest baseline, in µas."""
         return self.data.resolution
+
+    @property
+    def hours(self) -> Array:
+        """From the first band's date to each band's."""
+        return np.array([24 * (band.target.mjd - self.target.mjd) for band in self.bands])
 
     @property
     def warnings(self) -> list[str]:
@@ -60,11 +63,11 @@ class Observed:
         return replace(self, bands=tuple(bands))
 
 
-def load_averaged(observations: Any, settings: Any) -> list[Band]:
+def load_averaged(observations: Any, settings: DataOptions) -> list[Band]:
     return prepared(load_bands(observations, settings.source), settings)
 
 
-def prepared(bands: Sequence[Band], settings: Any) -> list[Band]:
+def prepared(bands: Sequence[Band], settings: DataOptions) -> list[Band]:
     bands = [weighed(band, settings.weights) for band in selected(bands, settings)]
     means = averaged(bands, settings.average, settings.unstable_phases == "align")
     means, dead = without_dead_stations(means, means)
@@ -109,9 +112,9 @@ def weighed(band: Band, weights: str) -> Band:
     )
 
 
-def selected(bands: Sequence[Band], settings: Any) -> list[Band]:
+def selected(bands: Sequence[Band], settings: RowOptions) -> list[Band]:
     """The rows that count, with one warning about those left out unasked."""
-    bands = Selection.of(settings).apply(bands)
+    bands = select_rows(bands, settings)
     counts = total_left_out(bands)
     report_left_out(counts, sum(len(band.data) for band in bands) + sum(counts.values()))
     return bands
@@ -147,11 +150,11 @@ def cut(bands: Sequence[Band], snrcut: float, inputs: tuple[Path, ...] = ()) -> 
     return Observed(tuple(kept), tuple(notes), inputs)
 
 
-def check_field(fov: float, npix: int | None, beam: float) -> None:
-    if fov < beam:
+def check_field(fov: float, npix: int | None, resolution: float) -> None:
+    if fov < resolution:
         raise InputError(
-            f"the field of view, {fov:g} µas, is smaller than the resolution, {beam:.3g} µas; "
-            "angles are in µas unless they carry a unit, as in 5mas"
+            f"the field of view, {fov:g} µas, is smaller than the resolution, {resolution:.3g} "
+            "µas; angles are in µas unless they carry a unit, as in 5mas"
         )
-    if npix and fov / npix > beam / 2:
-        warn(f"pixels of {fov / npix:.3g} µas are too coarse for a resolution of {beam:.3g} µas")
+    if npix and fov / npix > resolution / 2:
+        warn(f"pixels of {fov / npix:.3g} µas are too coarse to resolve {resolution:.3g} µas")

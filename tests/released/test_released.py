@@ -19,7 +19,7 @@ from astropy.io import fits
 
 import ehtclosure
 from ehtclosure._io.fits_image import read_pixels, read_record
-from ehtclosure._workflows.settings import NAMES
+from ehtclosure._workflows.options.image import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::ehtclosure.DataWarning")
 
@@ -74,7 +74,9 @@ def test_flags_remain(cli, capsys, name, released):
     with pytest.raises(SystemExit):
         cli(name, "--help")
     assert set(released) <= set(capsys.readouterr().out.replace(",", " ").split())
-    assert all(set(surface["settings"]) <= set(NAMES) for surface in SURFACES.values())
+    assert all(
+        set(surface["settings"]) <= set(Settings.meanings()) for surface in SURFACES.values()
+    )
 
 
 @pytest.mark.parametrize(

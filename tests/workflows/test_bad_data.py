@@ -1,4 +1,4 @@
-"""Rows that are wild, that do not close, or that users drop."""
+"""Rows that are outliers, that do not close, or that users drop."""
 
 import warnings
 from dataclasses import replace
@@ -10,13 +10,14 @@ from uvfits_maker import sky
 import ehtclosure
 from ehtclosure import DataWarning, GainPrior, InputError
 from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._core.data.outliers import outlier_factors
 from ehtclosure._core.data.sites import open_sites_of
-from ehtclosure._core.data.wild_rows import wild_factors
-from ehtclosure._core.gains.estimate import typical_gain_error, with_most_stations_good
-from ehtclosure._core.likelihoods.non_closing import NonClosing
+from ehtclosure._core.gains.checks import typical_gain_error
+from ehtclosure._core.gains.estimate import with_most_stations_good
+from ehtclosure._core.gains.non_closing import NonClosing
 from ehtclosure._core.sky import simulate
 from ehtclosure._workflows.observed import load_averaged, prepared
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.options.image import Settings
 
 
 def on(data, *names):
@@ -30,18 +31,18 @@ def observed(coverage, width=0.1, scale=1.0):
     return simulate.corrupt(replace(coverage.data, vis=model), GainPrior(width), rng), model
 
 
-def test_wild_rows_are_listed_and_dropped_unless_kept(band):
+def test_outliers_are_listed_and_dropped_unless_kept(band):
     vis, wild = band.data.vis.copy(), [20, 77, 120]
     vis[wild] *= [200, 30j, -1000]
     obs = obsdata_of(replace(band, data=replace(band.data, vis=vis)))
-    with pytest.warns(DataWarning, match="3 with a wild amplitude"):
+    with pytest.warns(DataWarning, match="3 with an outlying amplitude"):
         (kept,) = load_averaged(obs, Settings())
     np.testing.assert_allclose(kept.data.vis, np.delete(vis, wild))
     assert (
         f"{band.data.station1[77]}-{band.data.station2[77]} at {band.data.time[77]:.4f} h"
         in kept.notes[0]
     )
-    assert len(load_averaged(obs, Settings(wild_rows="keep"))[0].data) == len(vis)
+    assert len(load_averaged(obs, Settings.parse({"outliers": "keep"}))[0].data) == len(vis)
     assert [
         row["time"] for row in ehtclosure.inspect(obs)["bands"][0]["wild_rows"]
     ] == band.data.time[wild].tolist()
@@ -49,12 +50,12 @@ def test_wild_rows_are_listed_and_dropped_unless_kept(band):
 
 @pytest.mark.parametrize("width", [0.0, 0.3, 1.0])
 @pytest.mark.parametrize("separation", [40, 300])
-def test_deep_nulls_and_large_gains_are_not_wild(width, separation):
+def test_deep_nulls_and_large_gains_are_no_outliers(width, separation):
     data = simulate.eht_coverage(integration=1e5).data
     data = replace(data, vis=1 + np.exp(2j * np.pi * data.u * separation * simulate.MICROARCSECOND))
     data = simulate.corrupt(data, GainPrior(width), np.random.default_rng(0))
-    assert not wild_factors(data).any()
-    assert not wild_factors(
+    assert not outlier_factors(data).any()
+    assert not outlier_factors(
         replace(data, vis=data.vis * np.where(on(data, "LM") & (data.stamp == 9), 50, 1))
     ).any()
 

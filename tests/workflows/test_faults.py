@@ -14,13 +14,14 @@ import ehtclosure
 from ehtclosure import DataWarning, GainPrior, InputError
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.data.detection import dead_rows
-from ehtclosure._core.likelihoods.non_closing import NonClosing
+from ehtclosure._core.gains.non_closing import NonClosing
 from ehtclosure._core.sky import images, simulate
-from ehtclosure._core.sky.components import sketch
+from ehtclosure._core.sky.components import distant_components
 from ehtclosure._core.sky.placement import conventional_centre, measured_shift, phase_ramp
-from ehtclosure._workflows.imaging import first_look
+from ehtclosure._core.tuning import search
+from ehtclosure._workflows.initialise import image as starts
 from ehtclosure._workflows.observed import prepared
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.options.image import Settings
 
 UAS = simulate.MICROARCSECOND
 JET = [(1.0, 0, 0, 20), (0.4, 250, 450, 60), (0.2, 700, 900, 100)]  # Jy; north, east and σ in µas
@@ -198,9 +199,9 @@ def test_too_few_data_and_starts_that_disagree_are_named(monkeypatch):
     assert "too few to decide" in str(
         said(ehtclosure.make_image, few, **GAUSSIAN | {"fov": 320})[1]
     )
-    monkeypatch.setattr(first_look, "_SAME_IMAGE", 0.99999)
-    monkeypatch.setattr(first_look, "_MOST_STARTS", 2)
-    monkeypatch.setattr(first_look, "_last", {})
+    monkeypatch.setattr(search, "SAME_PILOT_IMAGE", 0.99999)
+    monkeypatch.setattr(search, "MOST_QUICK_PILOTS", 2)
+    monkeypatch.setattr(starts, "_last", {})
     assert "only 1 of" in str(said(ehtclosure.make_image, obsdata_of(band))[1])
 
 
@@ -219,13 +220,13 @@ def test_a_faint_jet_that_leaves_the_field_is_told_from_a_halo_and_a_lump():
         assert images.leaves_the_field(pixels, 200 / 60) == leaves
 
 
-def test_the_sketch_finds_knots_hundreds_of_resolutions_out():
+def test_the_fit_of_gaussians_finds_knots_hundreds_of_resolutions_out():
     sites = simulate.VLBA | {"SAT": ((0.0, -1.5e8, 1.5e8), 3000.0)}
     target = replace(simulate.TARGET, frequency=43e9)
     band = simulate.coverage_of(sites, target, np.arange(2.0, 11), 240)
     data = seen(band, knots(band.data, [(1.0, 0, 0, 2), *JET[1:]])).data
-    found = sketch(data, 1000).islands()
-    np.testing.assert_allclose(found[:, 1:3] * data.resolution, np.array(JET)[:, 1:3], atol=10)
+    found = distant_components(data, 1000)
+    np.testing.assert_allclose(found[:, 1:3] * data.resolution, np.array(JET)[1:, 1:3], atol=10)
 
 
 def test_a_bad_baseline_is_named_once_and_not_put_down_to_its_station(cli, tmp_path):

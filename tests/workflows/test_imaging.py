@@ -12,10 +12,10 @@ from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._adapters.stock import StockImager
 from ehtclosure._core.sky import images, simulate
 from ehtclosure._core.sky.reconstruction import Objective
-from ehtclosure._workflows.imaging import first_look
 from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.scene import load_scene
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.initialise import image as starts
+from ehtclosure._workflows.options.image import Settings
 
 SMALL = {"fov": 128, "npix": 16, "flux": 0.6, "maxit": 80, "start": "gaussian"}
 M87 = {"fov": 128, "npix": 64, "flux": 0.6}
@@ -175,7 +175,7 @@ def test_with_no_options_a_point_stays_a_point(stations, method):
     band = band.select(band.data.second < stations)
     data = simulate.corrupt(band.data, GainPrior(0.1), np.random.default_rng(0))
     result = make_image(obsdata_of(replace(band, data=data)), method=method)
-    beam = result._scene.observed.beam * result.settings["npix"] / result.settings["fov"]
+    beam = result._scene.observed.resolution * result.settings["npix"] / result.settings["fov"]
     point = np.pad([[1.0]], (len(result.pixels) // 2, len(result.pixels) // 2 - 1))
     assert images.overlap(*(images.blur(each, beam / 3) for each in (result.pixels, point))) > 0.95
     assert result.pixels.sum() == pytest.approx(1, rel=0.2)
@@ -190,7 +190,7 @@ def test_with_no_options_a_faint_jet_beside_a_bright_core_is_found():
     data = simulate.corrupt(replace(band.data, vis=vis), GainPrior(0.05), np.random.default_rng(0))
     result = make_image(obsdata_of(replace(band, data=data)))
     fov, pixels = result.settings["fov"], result.pixels
-    east, north = images.sky_coordinates(len(pixels), fov / result._scene.observed.beam)
+    east, north = images.sky_coordinates(len(pixels), fov / result._scene.observed.resolution)
     core = np.unravel_index(pixels.argmax(), pixels.shape)
     out = 0.6 * (east - east[core]) + 0.8 * (north - north[core])
     assert pixels[out > 5].sum() / pixels.sum() == pytest.approx(0.06 / 1.1, rel=0.3)
@@ -207,7 +207,7 @@ def test_with_no_options_extended_flux_stays_out_and_the_record_makes_the_image_
         )
         > 0.95
     )
-    first_look._last.clear()
+    starts._last.clear()
     np.testing.assert_array_equal(make_image(obs, **result.settings).pixels, result.pixels)
 
 

@@ -16,17 +16,19 @@ from ehtclosure import DataWarning, GainPrior, InputError
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._core.gains.graph import GainGraph
-from ehtclosure._core.posterior import search
+from ehtclosure._core.posterior import chain
+from ehtclosure._core.posterior.pilot import Effort, run_pilot
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import align, blur, overlap, regrid
 from ehtclosure._core.sky.layout import blind_layout
+from ehtclosure._core.tuning import sampler
 from ehtclosure._io.fits_image import read_pixels, read_record
 from ehtclosure._io.output import to_json
-from ehtclosure._workflows import executors
+from ehtclosure._workflows import executors, jobs
+from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.observed import cut
-from ehtclosure._workflows.sampling import chains, jobs, run
-from ehtclosure._workflows.sampling.problem import Priors
-from ehtclosure._workflows.sampling.settings import SampleSettings
+from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.sampling import run
 from ehtclosure._workflows.sampling.summary import FILES
 
 # One group, because they share one run.
@@ -137,7 +139,7 @@ def test_a_stopped_run_resumes_to_the_same_result_on_other_workers(
     for path in done.iterdir():
         if not path.name.startswith(("draws-2", "tune-1")):
             (resumed / path.name).write_bytes(
-                path.read_bytes()[: 100 if "draws-1-2" in path.name else None]
+                path.read_bytes()[: 100 if "draws-1-of-1500-2" in path.name else None]
             )
     kept = (resumed / "settle-0.checkpoint.npz").stat().st_mtime_ns
     status, out, err = cli(
@@ -152,7 +154,7 @@ def test_a_stopped_run_resumes_to_the_same_result_on_other_workers(
     assert any("to go" in line for line in err) and any(line.startswith("warning:") for line in err)
 
 
-def test_other_data_settings_or_seeds_never_share_checkpoints(observed):
+def test_other_data_settings_seeds_or_constants_never_share_checkpoints(observed, monkeypatch):
     def identity(band, **settings):
         return run._identity(Priors(cut([band], 0), SampleSettings.parse(settings)))
 
@@ -161,12 +163,14 @@ def test_other_data_settings_or_seeds_never_share_checkpoints(observed):
     names = [identity(other), *(identity(band, **each) for each in ({}, {"seed": 1}, {"fov": 99}))]
     assert len(set(names)) == 4
     assert identity(band, budget=9000) == names[1]
+    monkeypatch.setattr(sampler, "DURATION", 16.0)
+    assert identity(band) != names[1]
 
 
 @pytest.mark.usefixtures("blank_pages")
 def test_chains_on_different_images_are_never_averaged(posterior, file, tmp_path, monkeypatch):
-    whole = posterior._outcome.chains
-    mesh = whole.problem.mesh
+    whole = posterior._mode
+    mesh = whole.model.sky.layout.mesh
     blob = np.outer(
         *(np.exp(-((axis.offsets * mesh.step / 15) ** 2)) for axis in (mesh.rows, mesh.columns))
     )
@@ -174,12 +178,11 @@ def test_chains_on_different_images_are_never_averaged(posterior, file, tmp_path
         replace(
             each,
             fluxes=(each.fluxes.mean() * blob + 0 * each.fluxes).astype("f4"),
-            potential=each.potential - 15,
         )
-        for each in whole.stretches[1]
+        for each in whole.chains[1]
     ]
-    mixed = chains.Chains(whole.problem, [whole.stretches[0], stray, *whole.stretches[2:]])
-    monkeypatch.setattr(run, "scout", lambda *_: (whole.problem, False))
+    mixed = replace(whole, chains={**whole.chains, 1: stray})
+    monkeypatch.setattr(run, "initialise", lambda *_: (whole.model, False))
     monkeypatch.setattr(run, "start", lambda *_: ([], 0))
     monkeypatch.setattr(run, "run_chains", lambda *_: mixed)
     with pytest.warns(DataWarning, match="2 different images.*mode-2.fits"):
@@ -209,9 +212,9 @@ def test_compare_posterior_with_given_settings(cli, file, tmp_path):
 def test_weak_data_get_the_complex_likelihood(observed):
     band = observed[0]
     weak = cut([replace(band, data=replace(band.data, sigma=20 * band.data.sigma))], 0)
-    assert Priors(cut([band], 0), SampleSettings()).method == "marginal"
+    assert Priors(cut([band], 0), SampleSettings()).method.name == "marginal"
     priors = Priors(weak, SampleSettings())
-    assert priors.method == "vis_marg" and "weak" in priors.notes[0]
+    assert priors.method.name == "vis_marg" and "weak" in priors.notes[0]
     with pytest.warns(DataWarning, match="biases closure amplitudes"):
         Priors(weak, SampleSettings(method="closure"))
 
@@ -257,8 +260,8 @@ def test_finished_results_and_odd_functions_are_refused(posterior, file, folder)
 
 def test_jobs_give_the_same_on_dask(posterior):
     distributed = pytest.importorskip("distributed")
-    arguments = [(posterior._outcome.chains.problem, np.zeros(4, bool), search.Effort(8, 2, 1, 12))]
-    here = jobs.Runner(executors.in_this_thread, 3)("any", search.search, search.Find, arguments)
+    arguments = [(posterior._mode.model, Effort(8, 2, 1, 12))]
+    here = jobs.Runner(executors.in_this_thread, 3)("any", run_pilot, arguments)
     local = {
         "n_workers": 1,
         "processes": False,
@@ -270,8 +273,8 @@ def test_jobs_give_the_same_on_dask(posterior):
         distributed.LocalCluster(**local) as cluster,
         executors.executor(None, cluster, print) as execute,
     ):
-        there = jobs.Runner(execute, 3)("any", search.search, search.Find, arguments)
-    np.testing.assert_array_equal(here[0].places, there[0].places)
+        there = jobs.Runner(execute, 3)("any", run_pilot, arguments)
+    np.testing.assert_array_equal(here[0].positions, there[0].positions)
 
 
 @pytest.mark.parametrize(
@@ -287,11 +290,13 @@ def test_calibrated_and_unknown_gains_can_be_sampled(observed, given):
         Priors(cut([observed[0]], 0), SampleSettings.parse(given)),
         np.random.default_rng(0),
     )
-    problem = priors.problem(blind_layout(25.0, 100.0), priors.method)
-    places = search.search(problem, priors.free, search.Effort(8, 2, 1, 12), rng).places
-    stretch = chains.advance(problem, chains.tune(problem, places[-1], places, 16, rng), 16, rng)
-    assert np.isfinite(stretch.residuals).all() and np.isfinite(stretch.chi2).all()
-    assert stretch.gains.any() != (given.get("gain_amp") == 0)
+    model = priors.model(blind_layout(25.0, 5.0), priors.method)
+    positions = run_pilot(model, Effort(8, 2, 1, 12), rng).positions
+    segment = chain.advance(
+        model, positions[-1], chain.tune(model, positions[-1], positions, 16, rng), 16, rng
+    )
+    assert np.isfinite(segment.residuals).all() and np.isfinite(segment.chi2.tolist()).all()
+    assert segment.gains.any() != (given.get("gain_amp") == 0)
 
 
 @pytest.mark.usefixtures("blank_pages")

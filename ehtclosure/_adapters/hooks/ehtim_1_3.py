@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import importlib
+from collections.abc import Generator
 from typing import Any
 
-from ehtclosure._adapters.hooks import imager
-from ehtclosure._adapters.hooks.names import Hook, is_ours
+import numpy as np
+
+from ehtclosure._adapters.hooks import imager, movies
+from ehtclosure._adapters.hooks.names import Hook, is_ours, numbered_terms
 from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._core.arrays import Array
 from ehtclosure._errors import warn
@@ -14,12 +18,13 @@ SERIES = "1.3."
 
 
 def hooks() -> list[Hook]:
-    owner = ehtim.imager.Imager
+    owner, dynamical = ehtim.imager.Imager, importlib.import_module(movies.MODULE)
     return [
         (owner, "__init__", imager.construct),
         (owner, "make_image", imager.make_image),
         (owner, "init_imager", _init_imager),
         (owner, "objgrad", _objective_gradient),
+        *((dynamical, name, _summing_generators) for name in movies.IMAGERS),
     ]
 
 
@@ -49,3 +54,24 @@ def _objective_gradient(original: Any, /, self: Any, imvec: Array) -> Array:
     if self.chisq_transform:  # then the objective is not a weighted sum of the terms
         return original(self, imvec)
     return imager.pooled_gradient(original, self, imvec)
+
+
+class _NumpyThatSumsGenerators:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(np, name)
+
+    @staticmethod
+    def sum(values: Any, *more: Any, **rest: Any) -> Any:
+        return sum(values) if isinstance(values, Generator) else np.sum(values, *more, **rest)
+
+
+def _summing_generators(original: Any, /, *arguments: Any, **keywords: Any) -> Any:
+    """The movie regularisers give ``np.sum`` generators, which numpy 2.4 refuses."""
+    names = vars(importlib.import_module(movies.MODULE))
+    plain = names["np"]
+    if any(map(is_ours, numbered_terms(original, arguments, keywords))):
+        names["np"] = _NumpyThatSumsGenerators()
+    try:
+        return original(*arguments, **keywords)
+    finally:
+        names["np"] = plain

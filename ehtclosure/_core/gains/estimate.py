@@ -1,28 +1,83 @@
-"""Gain widths by maximum marginal likelihood, and a check of widths that were given."""
+"""The widths of the gains, and the non-closing noise, by maximum marginal likelihood."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import chdtrc
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, wrap
 from ehtclosure._core.data.power import debiased_power, floored_power
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import PHASE
 from ehtclosure._core.gains.linear import LinearGains
-from ehtclosure._core.gains.prior import GainPrior, Widths, station_widths
-from ehtclosure._core.gains.space import amplitude_space
-from ehtclosure._errors import warn
+from ehtclosure._core.gains.loops import Loops
+from ehtclosure._core.gains.model import PARTS, GainModel
+from ehtclosure._core.gains.prior import GainPrior, Widths
+from ehtclosure._core.gains.space import GainSpace, phase_space
+from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.tuning import instrument as tuned
 
 DEFAULT_FLOOR = 0.05
 MOST_TYPICAL_WIDTH = 0.3  # most stations are good to 10 or 20 %
-_WIDEST_ESTIMATE = 5.0
-# A prior is contradicted when the gains scatter this many widths, and improbably so.
-_CONTRADICTING_SCATTER, _CONTRADICTING_CHANCE = 2.0, 1e-4
-_NARROWEST_CHECKED = 0.02
+_WIDEST_ESTIMATE = 5.0  # as good as unknown
+_LEAST_SNR = 3.0  # weaker rows have skewed errors, which would pass for noise that does not close
+
+
+def estimate_errors(
+    data: Visibilities,
+    models: Sequence[Array],
+    gains: GainModel,
+    noise: StationNoise,
+    floor: float | None = None,
+) -> tuple[GainModel, StationNoise]:
+    """The estimated widths under which what `models` leave over is most probable, on average.
+
+    With a `floor`, all widths above it are equally likely beforehand, and the search runs to its
+    end. Without, it takes a few steps under the prior that most stations are good. That is for
+    use in turn with an image, where large gains everywhere could explain any image.
+    """
+    free = np.array([*(part in gains.estimated for part in PARTS), noise.estimated])
+    rows = np.minimum(data.snr, np.abs(models[0]) / data.sigma) >= (0 if floor else _LEAST_SNR)
+    if not (free.any() and rows.any()):
+        return gains, noise
+    data, models, count = data.select(rows), [each[rows] for each in models], len(data.stations)
+    amplitudes, start = gains.amplitudes(data), np.vstack([gains.widths, noise.fraction])
+    log_residuals = np.array([residual_and_weight(data, model)[0] for model in models])
+    thermal = 1 / debiased_power(data.snr**2) + (noise.floor / np.abs(data.vis)) ** 2
+    phases = _closure_phases(data, models) if noise.estimated else None
+    precision = np.linalg.inv(tuned.COVARIANCE)[np.ix_(free, free)] * (not floor)
+
+    def deviance(logs: Array) -> tuple[float, Array]:
+        growth = np.ones(start.shape)
+        growth[free] = np.exp(logs).reshape(-1, count) / start[free]
+        owner, squared = amplitudes.prior_width_number, (noise.fraction * growth[len(PARTS)]) ** 2
+        prior = replace(
+            amplitudes.prior, values=amplitudes.prior.values / growth.flat[owner][:, None]
+        )
+        variance = thermal + squared[data.first] + squared[data.second]
+        space = replace(amplitudes, prior=prior)
+        value, by_variance, by_width = _deviance(space, variance, log_residuals)
+        gradient = np.bincount(owner, by_width, start.size).astype(float).reshape(start.shape)
+        if phases:
+            more, by_phase_variance, _ = _deviance(phases[0], variance, phases[1])
+            value, by_variance = value + more, by_variance + by_phase_variance
+            for end in (data.first, data.second):
+                gradient[len(PARTS)] += 2 * squared * np.bincount(end, by_variance, count)
+        excess = logs.reshape(-1, count) - np.log(tuned.MEDIAN)[free, None]
+        value += float(np.vdot(excess, precision @ excess))
+        return value / len(data), (gradient[free] + 2 * precision @ excess).ravel() / len(data)
+
+    limits, options = np.array([tuned.LEAST, tuned.MOST]).T, {"maxiter": 7.0}
+    if floor:
+        limits[:], options = (floor, max(floor, _WIDEST_ESTIMATE)), {"ftol": 1e-12, "gtol": 1e-7}
+    bounds, widths = np.repeat(np.log(limits[free]), count, axis=0), start.copy()
+    best = minimize(deviance, np.log(start[free]).ravel(), jac=True, bounds=bounds, options=options)
+    widths[free] = np.exp(best.x).reshape(-1, count)
+    *of_gains, fraction = widths
+    return replace(gains, widths=np.array(of_gains)), replace(noise, fraction=fraction)
 
 
 def estimate_prior(
@@ -32,38 +87,19 @@ def estimate_prior(
     timescale: float | str | None = None,
     offset: bool = False,
 ) -> GainPrior:
-    """The widths under which the residual log amplitudes are most probable."""
-    residual, weight = _residual_and_weight(data, model)
-    unit = GainPrior(amp=1.0, amp_timescale=timescale, amp_offset=float(offset))
-    space = amplitude_space(data, unit, data.stamp)
-    owner, count = space.prior_width_number, 2 * len(data.stations)
-    draws = np.bincount(owner, minlength=count)
+    """The same estimate, for one model and thermal noise, as a `GainPrior`."""
+    start = GainPrior(amp=0.2, amp_timescale=timescale, amp_offset=0.2 * offset)
+    gains = replace(GainModel.of(start, data), estimated=PARTS[: 1 + offset])
+    thermal = StationNoise(np.zeros(len(data.stations)))
+    drift, constant, _ = estimate_errors(data, [model], gains, thermal, floor)[0].widths.round(6)
 
-    def deviance(log_widths: Array) -> tuple[float, Array]:
-        rows = replace(space.prior, values=space.prior.values / np.exp(log_widths)[owner, None])
-        gains = LinearGains(replace(space, prior=rows), weight)
-        unknowns = gains.solve(residual)
-        value = (
-            gains.misfit(residual, unknowns)[0] + gains.factor.log_det() + 2 * draws @ log_widths
-        )
-        # Fisher's identity: the gradient needs only the posterior's second moments.
-        squares = (gains.whitening @ unknowns) ** 2 + gains.factor.covariance(rows, rows)
-        return float(value) / len(owner), 2 * (draws - np.bincount(owner, squares, count)) / len(
-            owner
-        )
-
-    bounds = np.log([floor, max(floor, _WIDEST_ESTIMATE)])
-    start = np.full(count, np.clip(np.log(0.2), *bounds))
-    options = {"ftol": 1e-12, "gtol": 1e-7}
-    best = minimize(deviance, start, jac=True, bounds=[bounds] * count, options=options).x
-
-    def named(log_widths: Array) -> dict[str, float]:
-        widths = np.maximum(np.exp(log_widths).round(6), floor)
-        found = {data.stations[k]: float(widths[k]) for k in np.flatnonzero(data.observing)}
+    def named(widths: Array) -> dict[str, float]:
+        found = {
+            data.stations[k]: max(float(widths[k]), floor) for k in np.flatnonzero(data.observing)
+        }
         return {"default": float(np.median(list(found.values()))), **found}
 
-    varying, constant = np.split(best, 2)
-    return replace(unit, amp=named(varying), amp_offset=named(constant) if offset else 0.0)
+    return replace(start, amp=named(drift), amp_offset=named(constant) if offset else 0.0)
 
 
 def with_most_stations_good(prior: GainPrior) -> GainPrior:
@@ -83,43 +119,38 @@ def with_most_stations_good(prior: GainPrior) -> GainPrior:
     return replace(prior, amp=held(prior.amp), amp_offset=held(prior.amp_offset))
 
 
-def typical_gain_error(data: Visibilities, model: Array) -> float:
-    """The median station's rms log amplitude."""
-    residual, weight = _residual_and_weight(data, model)
-    space = amplitude_space(data, GainPrior(amp=1.0), data.stamp)
-    gains = LinearGains(space, weight).solve(residual)
-    squares = np.bincount(space.prior_width_number, gains**2)
-    counts = np.bincount(space.prior_width_number)
-    return float(np.sqrt(np.median(squares[counts > 0] / counts[counts > 0])))
+def residual_and_weight(data: Visibilities, model: Array) -> tuple[Array, Array]:
+    """Of each row's log amplitude."""
+    residual = np.log(np.abs(data.vis)) - 0.5 * np.log(floored_power(model)[0])
+    return residual, debiased_power(data.snr**2)
 
 
-def warn_if_contradicted(data: Visibilities, model: Array, prior: GainPrior) -> None:
-    """Name the stations whose gains scatter far more than the prior allows."""
-    residual, weight = _residual_and_weight(data, model)
-    given = station_widths(prior, data)["amp"]
-    # A gain held at exactly 1 could never show that it wants to move.
-    widths = np.maximum(given, _NARROWEST_CHECKED)
-    loosened = replace(prior, amp=dict(zip(data.stations, widths, strict=True)))
-    space = amplitude_space(data, loosened, data.stamp)
-    gains = LinearGains(space, weight)
-    station = space.prior_width_number % len(widths)
-    squares = np.bincount(station, (gains.whitening @ gains.solve(residual)) ** 2, len(widths))
-    draws = np.maximum(np.bincount(station, minlength=len(widths)), 1)
-    scatter = np.sqrt(squares / draws)
-    doubted = (scatter > _CONTRADICTING_SCATTER) & (chdtrc(draws, squares) < _CONTRADICTING_CHANCE)
-    # One bad station drags its neighbours along, so only those near the worst are named.
-    doubted &= scatter > 0.5 * scatter.max()
-    if doubted.any():
-        stations = "; ".join(
-            f"{data.stations[k]} (width {given[k]:.2g}, "
-            f"but its gains need {scatter[k] * widths[k]:.2g} or more)"
-            for k in np.argsort(-scatter)
-            if doubted[k]
-        )
-        warn(f"the data contradict the gain prior of {stations}: widen it, or estimate it")
-
-
-def _residual_and_weight(data: Visibilities, model: Array) -> tuple[Array, Array]:
-    return np.log(np.abs(data.vis)) - 0.5 * np.log(floored_power(model)[0]), debiased_power(
-        data.snr**2
+def _closure_phases(data: Visibilities, models: Sequence[Array]) -> tuple[GainSpace, Array]:
+    """Unknown phases, and residuals that are free of wraps: each loop's lies on its last row."""
+    unknown = np.full(len(data.stations), np.inf)
+    space = phase_space(data, unknown, data.stamp, np.zeros(len(unknown)))
+    loops, residuals = (
+        Loops(space.graph, PHASE, data.snr**2, unknown),
+        np.zeros((len(models), len(data))),
     )
+    for residual, model in zip(residuals, models, strict=True):
+        residual[loops.chords] = wrap(loops.close(np.angle(data.vis * model.conj())))
+    return space, residuals
+
+
+def _deviance(space: GainSpace, variance: Array, residuals: Array) -> tuple[float, Array, Array]:
+    """−2 log likelihood, and its gradient by each row's variance and each prior row's log width.
+
+    By Fisher's identity, the gradient needs only the gains' second moments.
+    """
+    gains = LinearGains(space, 1 / variance)
+    solved = [gains.solve(residual) for residual in residuals]
+    chi2, weighted = zip(*map(gains.misfit, residuals, solved), strict=True)
+    value = np.mean(chi2) + np.log(variance).sum()
+    value += space.log_det_prior_covariance + gains.factor.log_det()
+    leverage = gains.factor.covariance(space.rows, space.rows)
+    by_variance = (1 - leverage / variance) / variance - np.mean(np.square(weighted), axis=0)
+    squares = np.mean([(gains.whitening @ each) ** 2 for each in solved], axis=0)
+    if len(squares):
+        squares += gains.factor.covariance(space.prior, space.prior)
+    return float(value), by_variance, 2 * (1 - squares)

@@ -18,10 +18,11 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import PHASE
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.loops import Loops
+from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.newton import Fit, Rows, Unknowns, alternate, minimise
 from ehtclosure._core.gains.normal_equations import Cholesky, Design
 from ehtclosure._core.gains.prior import GainPrior, couples_times, station_widths
-from ehtclosure._core.gains.space import amplitude_space, phase_space
+from ehtclosure._core.gains.space import phase_space
 
 # The start ignores amplitude misfit beyond this, so that a model's null cannot throw it far off.
 _LARGEST_START_MISFIT = 3.0
@@ -65,7 +66,7 @@ class GainSolver:
         preference += np.bincount(data.second, weight, len(data.stations))
         if reference is not None:
             preference[reference] = np.inf
-        self.amplitudes = amplitude_space(data, prior, self.interval)
+        self.amplitudes = GainModel.of(prior, data).amplitudes(data, self.interval)
         self.phases = phase_space(data, self.widths["phase"], self.interval, preference)
         self.dof = 2 * len(data) - self.amplitudes.flat_count - self.phases.size
 

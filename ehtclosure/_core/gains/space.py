@@ -15,7 +15,6 @@ from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph, Gauge
 from ehtclosure._core.gains.normal_equations import Design, NormalMatrix
-from ehtclosure._core.gains.prior import GainPrior, station_widths
 
 # Closer epochs than this, in correlation times, would make the prior numerically singular.
 _SHORTEST_LAG = 1e-12
@@ -69,11 +68,15 @@ class GainSpace:
         return -2 * float(np.log(self.prior.values[:, 0]).sum())
 
 
-def amplitude_space(data: Visibilities, prior: GainPrior, interval: Array) -> GainSpace:
-    widths = station_widths(prior, data)
-    width, station_count = widths["amp"], len(data.stations)
-    timescale = prior.amp_timescale
-    epoch = interval
+def amplitude_space(
+    data: Visibilities,
+    width: Array,
+    offset_width: Array,
+    timescale: float | str | None,
+    interval: Array,
+) -> GainSpace:
+    """Log amplitudes with a varying part of this `width` and `timescale`, and a constant offset."""
+    station_count, epoch = len(data.stations), interval
     if isinstance(timescale, str):
         epoch = label_rows(data.band, data.scan) if timescale == "scan" else label_rows(data.band)
     graph = GainGraph(data, epoch)
@@ -94,7 +97,7 @@ def amplitude_space(data: Visibilities, prior: GainPrior, interval: Array) -> Ga
         steps = np.diff(mean_per_label(epoch, data.time)) / timescale
         lag[1:] = np.where(np.diff(band) == 0, np.maximum(steps, _SHORTEST_LAG), np.inf)
     varying = _number(unknown)
-    has_offset = in_band & (widths["amp_offset"] > 0) & np.isfinite(width)
+    has_offset = in_band & (offset_width > 0) & np.isfinite(width)
     offset = _number(has_offset, start=int(unknown.sum()))
 
     when, who = np.nonzero(unknown & proper)
@@ -107,7 +110,7 @@ def amplitude_space(data: Visibilities, prior: GainPrior, interval: Array) -> Ga
         np.vstack(
             [
                 np.c_[1 / innovation, -np.exp(-lag[when]) / innovation],
-                np.c_[1 / widths["amp_offset"][offset_station], 0 * none],
+                np.c_[1 / offset_width[offset_station], 0 * none],
             ]
         ),
     )

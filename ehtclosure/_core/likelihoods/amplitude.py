@@ -1,16 +1,17 @@
 """The likelihood of log visibility amplitudes, with the gain amplitudes marginalised."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
 from ehtclosure._core.arrays import LOG_TWO_PI, Array
-from ehtclosure._core.data.power import floored_power
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import AMPLITUDE, GainGraph
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.loops import Loops
 from ehtclosure._core.gains.space import GainSpace
+from ehtclosure._core.likelihoods import kernels
 from ehtclosure._core.likelihoods.base import Likelihood
 
 
@@ -22,46 +23,48 @@ class _LogAmplitudeLikelihood(Likelihood):
     """
 
     def __init__(self, data: Visibilities, dof: int, log_det_covariance: float) -> None:
-        self.measured = np.log(np.abs(data.vis))
+        self.log_det_covariance = log_det_covariance
+        self._measured = np.log(np.abs(data.vis))
         self._row_count, self.dof = len(data), dof
         self._log_normalisation = -0.5 * (dof * LOG_TWO_PI + log_det_covariance)
 
     def _evaluate(self, model: Array) -> tuple[float, Array]:
-        power, reciprocal = floored_power(model)
-        chi2, slope = self._quadratic_form(0.5 * np.log(power) - self.measured)
-        return chi2, model * (2 * slope * reciprocal)
+        power, reciprocal = kernels.model_power(model)
+        chi2, slope = self._quadratic_form(0.5 * np.log(power))
+        return chi2, kernels.by_model(model, reciprocal, slope, 2 + 0j)
 
     @abstractmethod
-    def _quadratic_form(self, residual: Array) -> tuple[float, Array]:
-        """rᵀ P r and P r."""
+    def _quadratic_form(self, log_amplitude: Array) -> tuple[float, Array]:
+        """rᵀ P r and P r, where P is the inverse covariance."""
 
 
 class AmplitudeLikelihood(_LogAmplitudeLikelihood):
     """Gains that are independent between time stamps."""
 
     def __init__(self, data: Visibilities, variance: Array, width: Array) -> None:
-        graph = GainGraph(data)
-        self.loops = Loops(graph, AMPLITUDE, 1 / variance, width)
-        super().__init__(data, self.loops.dof, self.loops.log_det_covariance)
+        loops = Loops(GainGraph(data), AMPLITUDE, 1 / variance, width)
+        self._arrays, self._zeros = kernels.loop_arrays(loops), np.zeros(loops.dof)
+        super().__init__(data, loops.dof, loops.log_det_covariance)
 
-    def _quadratic_form(self, residual: Array) -> tuple[float, Array]:
-        closure = self.loops.close(residual)
-        weighted = self.loops.weigh(closure)
-        return float(closure @ weighted), self.loops.spread(weighted)
+    def _quadratic_form(self, log_amplitude: Array) -> tuple[float, Array]:
+        closure = kernels.close(log_amplitude, self._measured, *self._arrays[:3])
+        return kernels.loop_misfit(closure, self._zeros, len(log_amplitude), *self._arrays)
 
 
 class CorrelatedAmplitudeLikelihood(_LogAmplitudeLikelihood):
     """Gains that persist or drift between time stamps."""
 
     def __init__(self, data: Visibilities, variance: Array, space: GainSpace) -> None:
-        self._gains = LinearGains(space, 1 / variance)
+        self.gains = gains = LinearGains(space, 1 / variance)
+        matrices = map(kernels.rows_of, (gains.design, gains.whitening))
+        self._arrays: tuple[Any, ...] = gains.weight, *matrices, *gains.factor.factors()
         log_det = (
             float(np.log(variance).sum())
             + space.log_det_prior_covariance
-            + self._gains.factor.log_det()
+            + gains.factor.log_det()
             - np.log(4) * space.gauge.odd_parts
         )
         super().__init__(data, len(data) - space.flat_count, log_det)
 
-    def _quadratic_form(self, residual: Array) -> tuple[float, Array]:
-        return self._gains.misfit(residual, self._gains.solve(residual))
+    def _quadratic_form(self, log_amplitude: Array) -> tuple[float, Array]:
+        return kernels.banded_misfit(log_amplitude - self._measured, *self._arrays)

@@ -1,12 +1,15 @@
 """The likelihood of visibility phases, with the gain phases marginalised."""
 
+from typing import Any
+
 import numpy as np
 
-from ehtclosure._core.arrays import LOG_TWO_PI, Array, sine_and_versine
-from ehtclosure._core.data.power import floored_power
+from ehtclosure._core.arrays import LOG_TWO_PI, Array
+from ehtclosure._core.compiled import compiled
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.gains.loops import Loops
+from ehtclosure._core.likelihoods import kernels
 from ehtclosure._core.likelihoods.base import Likelihood
 
 
@@ -20,19 +23,21 @@ class PhaseLikelihood(Likelihood):
     """
 
     def __init__(self, data: Visibilities, variance: Array, width: Array) -> None:
-        graph = GainGraph(data)
-        self.loops = Loops(graph, PHASE, 1 / variance, width)
-        self.measured = np.angle(data.vis)
+        self.loops = Loops(GainGraph(data), PHASE, 1 / variance, width)
+        self._measured, self._arrays = np.angle(data.vis), kernels.loop_arrays(self.loops)
         self._row_count, self.dof = len(data), self.loops.dof
         self._log_normalisation = -0.5 * (self.dof * LOG_TWO_PI + self.loops.log_det_covariance)
 
     def _evaluate(self, model: Array) -> tuple[float, Array]:
-        loops = self.loops
-        reciprocal = floored_power(model)[1]
-        residual = np.arctan2(model.imag, model.real) - self.measured
-        sine, versine = sine_and_versine(loops.close(residual))
-        weighted_sine = loops.weigh(sine)
-        weighted_versine = loops.precision_diagonal * versine
-        slope = loops.spread(weighted_sine * (1 - versine) + weighted_versine * sine)
-        chi2 = sine @ weighted_sine + versine @ weighted_versine
-        return float(chi2), model * (2j * (slope * reciprocal))
+        # Angles and tangents stay with numpy, which vectorises them where numba cannot.
+        reciprocal = kernels.model_power(model)[1]
+        angle = np.arctan2(model.imag, model.real)
+        tangent = np.tan(0.5 * kernels.close(angle, self._measured, *self._arrays[:3]))
+        return _misfit(tangent, model, reciprocal, *self._arrays)
+
+
+@compiled
+def _misfit(tangent: Array, model: Array, reciprocal: Array, *loops: Any) -> tuple[float, Array]:
+    sine = 2 * tangent / (1 + tangent * tangent)
+    chi2, slope = kernels.loop_misfit(sine, sine * tangent, len(model), *loops)
+    return chi2, kernels.by_model(model, reciprocal, slope, 2j)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.prior import GainPrior, couples_times, require_prior, station_widths
-from ehtclosure._core.gains.space import amplitude_space
 from ehtclosure._core.likelihoods.amplitude import (
     AmplitudeLikelihood,
     CorrelatedAmplitudeLikelihood,
@@ -103,7 +103,7 @@ def build_term(
         if phase:
             term = PhaseLikelihood(kept, variance, widths["phase"])
         elif couples_times(prior):
-            space = amplitude_space(kept, prior, kept.stamp)
+            space = GainModel.of(prior, data).amplitudes(kept)
             term = CorrelatedAmplitudeLikelihood(kept, variance, space)
         else:
             term = AmplitudeLikelihood(kept, variance, widths["amp"])

@@ -1,18 +1,22 @@
-"""Draws on one mesh, shifted onto each other. What the pin leaves of their wandering goes here."""
+"""Draws on one mesh, shifted onto each other. The pin leaves them some freedom to move."""
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
+from scipy.cluster.hierarchy import fcluster, linkage
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.sky.images import FWHM_PER_SIGMA, peak_place
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, overlap, peak_place
 from ehtclosure._core.sky.mesh import Mesh
+from ehtclosure._core.tuning.sampler import BRIGHT, SAME_IMAGE
 
-_TRIAL_SHIFTS = np.linspace(-1.2, 1.2, 25)  # beams
-_COMPARED_AT = 0.5  # beams
+_TRIAL_SHIFTS = np.linspace(-1.2, 1.2, 25)  # resolutions; the pin allows far less
+_JUDGED_PER_RESOLUTION = 5  # once blurred by half of it, closer pixels say nothing new
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +28,15 @@ class AlignedDraws:
     shifts: Array
 
     @classmethod
-    def of(cls, mesh: Mesh, fluxes: Array, beam: float, movable: bool) -> AlignedDraws:
+    def of(cls, mesh: Mesh, fluxes: Array, resolution: float, movable: bool) -> AlignedDraws:
         draws = cls(mesh, fluxes, np.zeros((len(fluxes), 2)))
         if not movable:
             return draws
-        pixels = beam / mesh.step
+        pixels = resolution / mesh.step
         trials, flat = _TRIAL_SHIFTS * pixels, fluxes.reshape(len(fluxes), -1)
         down, across = (
             np.array([_shifted(spread, shift) for shift in trials], np.float32)
-            for spread in draws._spreads(_COMPARED_AT * pixels)
+            for spread in draws._spreads(pixels / 2)
         )
         template = mesh.render(fluxes.mean(axis=0)).astype(np.float32)
         templates = (down.transpose(0, 2, 1) @ template)[:, None] @ across
@@ -89,3 +93,27 @@ def _shifted(spread: Array, shift: float, rows: Array | None = None) -> Array:
         inside = (at >= 0) & (at < len(spread))
         result[inside] += weight * spread[at[inside]]
     return result
+
+
+def bright_traces(draws: AlignedDraws, resolution: float) -> tuple[Array, Array]:
+    """The (row, column) of the bright pixels at half the resolution, and their values."""
+    pixels = resolution / draws.mesh.step
+    mean = draws.rough_mean(pixels / 2)
+    judged = np.zeros(mean.shape, dtype=bool)
+    stride = max(1, int(pixels / _JUDGED_PER_RESOLUTION))
+    first_row, first_column = np.mod(np.unravel_index(mean.argmax(), mean.shape), stride)
+    judged[first_row::stride, first_column::stride] = True
+    judged &= mean >= BRIGHT * mean.max()
+    rows, columns = np.flatnonzero(judged.any(axis=1)), np.flatnonzero(judged.any(axis=0))
+    values = draws.render(pixels / 2, rows, columns)[:, judged[np.ix_(rows, columns)]]
+    return np.argwhere(judged), values
+
+
+def group_chains(means: Sequence[Array], resolution_in_pixels: float) -> list[list[int]]:
+    """The chains whose mean images are all alike."""
+    if len(means) == 1:
+        return [[0]]
+    blurred = [blur(mean, resolution_in_pixels / 2) for mean in means]
+    distances = [max(1 - overlap(*pair), 0) for pair in itertools.combinations(blurred, 2)]
+    labels = fcluster(linkage(distances, "average"), 1 - SAME_IMAGE, "distance")
+    return [np.flatnonzero(labels == label).tolist() for label in np.unique(labels)]

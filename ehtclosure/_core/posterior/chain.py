@@ -1,145 +1,87 @@
-"""One chain, in stretches that can be stored and taken up again anywhere."""
+"""The jobs of one chain, and what is kept of its draws."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.posterior.complex_density import density_of
-from ehtclosure._core.posterior.density import Density, Problem
-from ehtclosure._core.posterior.hamiltonian import WANTED_ACCEPTANCE, Draw, draws
-from ehtclosure._core.posterior.langevin import wander
-from ehtclosure._core.posterior.metric import Metric
-from ehtclosure._core.posterior.search import Find, metric_at
+from ehtclosure._core.gains.graph import GainGraph
+from ehtclosure._core.inference import warm_up
+from ehtclosure._core.posterior.model import Model
+from ehtclosure._core.posterior.pilot import Pilot
 
-_RANK, _PULLS, _SLOW = 100, 768, 40
-_WANDERS, _PLACES = 3, 12
-_GAIN_DRAWS = 12  # for each stretch
+_GAIN_DRAWS = 12  # for each segment; a few hundred in all give their errors to 5 %
 
 
 @dataclass(frozen=True, eq=False)
-class Tuning:
-    """What warm-up settles. `anchor` is the image that the gains' coordinates refer to."""
-
-    anchor: Array
-    position: Array
-    step: float
-    scale: Array
-    directions: Array
-    shrink: Array
-    slow: Array
-    hurry: Array
-
-    def after(self, stretch: Stretch, number: int) -> Tuning:
-        """The step's corrections die away with the stretch's `number`, so the chain stays exact."""
-        change = np.exp(1.5 * (stretch.acceptance.mean() - WANTED_ACCEPTANCE) / number)
-        return replace(self, position=stretch.position, step=float(self.step * change))
-
-
-@dataclass(frozen=True, eq=False)
-class Stretch:
-    """Where a stretch ended, and one entry for each of its draws.
+class Segment:
+    """The last `position` of some draws, and an entry for each.
 
     Attributes
     ----------
-    fluxes, scalars
-        Jy on each node, and the values of `SCALARS`.
-    chi2
-        Per degree of freedom, for each term.
+    fluxes
+        Jy on each node.
+    scalars, chi2, statistics
+        Records of the sky's scalars, of each term's χ²/dof, and of the sampler's statistics.
     calibrated, gains, residuals
-        For a few draws only: their numbers, the log gains, and each row's misfit in sigmas.
+        For a few draws only: their numbers, the log gains, and each row's misfit in sigmas. Its
+        real part is the amplitude's misfit, and its imaginary part the phase's.
     """
 
     position: Array
     fluxes: Array
     scalars: Array
     chi2: Array
-    potential: Array
-    acceptance: Array
-    diverged: Array
-    gradients: Array
-    step: Array
-    energy: Array
+    statistics: Array
     calibrated: Array
     gains: Array
     residuals: Array
 
 
-def settle(problem: Problem, find: Find, gradients: int, rng: np.random.Generator) -> Find:
-    """Wander on, to forget the search and to see how widely the posterior ranges."""
-    density = density_of(problem, find.places[-1])
-    places, stride = [density.extended(normals) for normals in find.places], 0.05
-    for _ in range(_WANDERS):
-        metric = metric_at(density, places[-2 * _PLACES :], _PULLS // 3, _RANK, rng)
-        potential = metric.whitened(density, places[-1])
-        steps = gradients // _WANDERS
-        taken, stride, _ = wander(potential, density.size, steps, stride, _PLACES, rng)
-        places += [places[-1] + metric.move(step) for step in taken]
-    return replace(find, places=np.array(places)[-2 * _PLACES :, : find.places.shape[1]])
+def settle(model: Model, pilot: Pilot, gradients: int, rng: np.random.Generator) -> Pilot:
+    density = model.density(pilot.positions[-1])
+    positions = warm_up.settle(
+        density, [*map(density.position_of, pilot.positions)], gradients, rng
+    )
+    return replace(pilot, positions=np.array(positions)[:, density.blocks["sky"]])
 
 
 def tune(
-    problem: Problem, start: Array, places: Array, gradients: int, rng: np.random.Generator
-) -> Tuning:
-    """A metric that serves all `places`, and a step length for it."""
-    density = density_of(problem, start)
-    positions = [density.extended(each) for each in places]
-    metric = metric_at(density, positions, _PULLS, _RANK, rng).hurried(np.array(positions), _SLOW)
-    origin = density.extended(start)
-    potential = metric.whitened(density, origin)
-    (moved,), stride, _ = wander(potential, density.size, gradients // 8, 0.05, 1, rng)
-    origin = origin + metric.move(moved)
-    tuned = _until(
-        gradients, draws(metric.whitened(density, origin), density.size, stride, True, rng)
-    )
-    step = np.exp(np.mean(np.log([draw.usual_step for draw in tuned[len(tuned) // 2 :]])))
-    position = origin + metric.move(tuned[-1].position)
-    return Tuning(start, position, float(step), **vars(metric))
-
-
-def advance(problem: Problem, tuning: Tuning, gradients: int, rng: np.random.Generator) -> Stretch:
-    density = density_of(problem, tuning.anchor)
-    metric = Metric(tuning.scale, tuning.directions, tuning.shrink, tuning.slow, tuning.hurry)
-    potential = metric.whitened(density, tuning.position)
-    taken = _until(gradients, draws(potential, density.size, tuning.step, False, rng))
-    positions = [tuning.position + metric.move(draw.position) for draw in taken]
-    skies = [density.sky(position) for position in positions]
-    calibrated = np.unique(np.linspace(0, len(taken) - 1, _GAIN_DRAWS + 1).astype(int)[1:])
-    gains = [density.gains(positions[k], rng) for k in calibrated]
-    residuals = [
-        _residuals(density, positions[k], g) for k, g in zip(calibrated, gains, strict=True)
-    ]
-    return Stretch(
-        position=positions[-1],
-        fluxes=np.array([sky.fluxes for sky in skies], np.float32),
-        scalars=np.array([sky.scalars for sky in skies]),
-        chi2=np.array([list(density.reduced_chi2(position).values()) for position in positions]),
-        potential=np.array([draw.potential for draw in taken]),
-        acceptance=np.array([draw.acceptance for draw in taken]),
-        diverged=np.array([draw.diverged for draw in taken]),
-        gradients=np.array([draw.gradients for draw in taken]),
-        step=np.array([draw.step for draw in taken]),
-        energy=np.array([draw.energy for draw in taken]),
-        calibrated=calibrated,
-        gains=np.array(gains, np.complex64),
-        residuals=np.array(residuals, np.complex64),
+    model: Model, anchor: Array, pooled: Array, gradients: int, rng: np.random.Generator
+) -> warm_up.State:
+    """The chain starts at `anchor`, with a metric that serves all the `pooled` positions."""
+    density = model.density(anchor)
+    return warm_up.tune(
+        density, density.position_of(anchor), [*map(density.position_of, pooled)], gradients, rng
     )
 
 
-def _until(gradients: int, chain: Iterator[Draw]) -> list[Draw]:
-    taken = []
-    with np.errstate(all="ignore"):  # a diverging trajectory overflows before it is given up
-        while gradients > 0:
-            taken.append(next(chain))
-            gradients -= taken[-1].gradients
-    return taken
+def advance(
+    model: Model, anchor: Array, state: warm_up.State, gradients: int, rng: np.random.Generator
+) -> Segment:
+    density, data, graph = model.density(anchor), model.noisy_data(), GainGraph(model.data)
+    draws, likelihood = warm_up.advance(density, state, gradients, rng), density.likelihood
+    skies = [density.sky(draw.position) for draw in draws]
+    models = np.array([sky.visibilities for sky in skies])
+    own = [draw.position[density.blocks["gains"]] for draw in draws]
+    calibrated = np.unique(np.linspace(0, len(draws) - 1, _GAIN_DRAWS + 1).astype(int)[1:])
+    gains = np.array([likelihood.draw_gains(models[k], own[k], rng) for k in calibrated])
+    expected = models[calibrated] * np.exp(gains[:, graph.first] + gains[:, graph.second].conj())
+    residuals = (data.vis - expected) * np.exp(-1j * np.angle(expected)) / data.sigma
+    return Segment(
+        draws[-1].position,
+        np.array([sky.scalars.flux * sky.share for sky in skies], np.float32),
+        _records([sky.scalars._asdict() for sky in skies]),
+        _records([*map(likelihood.reduced_chi2, models, own)]),
+        _records([draw.statistics for draw in draws]),
+        calibrated,
+        gains.astype(np.complex64),
+        residuals.astype(np.complex64),
+    )
 
 
-def _residuals(density: Density, position: Array, gains: Array) -> Array:
-    """Turned so that the real part is the amplitude's misfit and the imaginary part the phase's."""
-    data, graph = density.noisy, density.phase_space.graph
-    expected = density.model(position) * np.exp(gains[graph.first] + gains[graph.second].conj())
-    return (data.vis - expected) * np.exp(-1j * np.angle(expected)) / data.sigma
+def _records(rows: list[dict[str, float]]) -> Array:
+    return np.asarray(pd.DataFrame(rows).to_records(index=False))

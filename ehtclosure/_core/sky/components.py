@@ -1,13 +1,13 @@
-"""A sketch of the source as a few round Gaussians, found one at a time.
+"""A model fit of a few round Gaussians, found one at a time.
 
 Each new one goes where a point would lower χ² fastest, and then all are fitted again. That is too
 crude for a ring, but it finds a compact component however far out it lies, which a search over
-smooth images easily misses. Lengths are in beams.
+smooth images easily misses. Lengths are in resolutions.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -17,64 +17,49 @@ from scipy.sparse.csgraph import connected_components
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.gains.prior import GainPrior
-from ehtclosure._core.likelihoods.quickened import quickened
 from ehtclosure._core.likelihoods.terms import build_term
-from ehtclosure._core.sky.fourier import FourierOperator
+from ehtclosure._core.tuning import search as tuned
+from ehtclosure._core.tuning.sky import CENTROID_BLUR
 
-_GAINS = GainPrior(amp=0.2)
-_NOISE = 0.03  # of the largest amplitude; it keeps the sketch to the bold features
-_MOST_COMPONENTS, _ITERATIONS = 7, 25
-_WORTHWHILE = 0.85, 20.0  # the factor and the amount by which a component must lower χ²
-_GOOD_FIT, _CLOSE_FIT = 1.8, 0.7  # χ²/dof; the second if the components ran out
 # New components are sought at several sizes, each on a map with pixels of twice that size.
 _FINEST, _SIZE_STEP, _MAP_RADIUS = 0.15, 4.0, 100
-_SMALLEST = 0.03
-_APART = 2.5  # beyond their sizes, between components of different islands
-_LEAST_ISLAND = 0.02  # of the flux
+_SMALLEST = 0.03  # as good as a point
 
 
-@dataclass(frozen=True, eq=False)
-class Sketch:
-    """Rows of (flux, north, east, standard deviation), and χ² per degree of freedom."""
+def distant_components(data: Visibilities, reach: float) -> Array:
+    """Groups that stand apart from the brightest, within `reach` of it.
 
-    components: Array
-    chi2: float
-
-    @property
-    def convincing(self) -> bool:
-        """Whether few components fit. Where they do not, the outer ones are mostly sidelobes."""
-        return self.chi2 < (_GOOD_FIT if len(self.components) < _MOST_COMPONENTS else _CLOSE_FIT)
-
-    def islands(self) -> Array:
-        """Groups that stand apart, in the same columns: the brightest first, and at the origin."""
-        flux, places, size = self.components[:, 0], self.components[:, 1:3], self.components[:, 3]
-        distance = np.linalg.norm(places[:, None] - places, axis=2)
-        labels = connected_components(distance < _APART + size + size[:, None])[1]
-        brightness = flux**2 / (size**2 + 0.125)  # as `Centroid` weighs them
-        rows: list[list[float]] = []
-        for label in np.argsort(-np.bincount(labels, brightness)):
-            own = labels == label
-            centre = np.average(places[own], axis=0, weights=brightness[own])
-            spread = size[own] ** 2 + np.sum((places[own] - centre) ** 2, axis=1) / 2
-            if not rows or flux[own].sum() >= _LEAST_ISLAND * flux.sum():
-                rows.append(
-                    [flux[own].sum(), *centre, np.average(spread, weights=flux[own]) ** 0.5]
-                )
-        return np.array(rows) - [0, *rows[0][1:3], 0]
-
-
-def sketch(data: Visibilities, reach: float) -> Sketch:
-    """Components within `reach` of the first."""
+    Rows give the flux over the brightest group's, the offset north and east, and the σ. There are
+    none unless few components fit, since the outer ones are otherwise mostly sidelobes.
+    """
     fitter = _Fitter(data, reach)
     point = np.array([[0.0, 0.0, 0.0, np.log(0.1)]])
     sizes = [point + np.array([0, 0, 0, growth]) for growth in np.linspace(0, 4, 9)]
     # One Gaussian fitted to a double spans both parts, so a point is tried as a start as well.
     starts = point, fitter.refined(min(sizes, key=lambda each: fitter(each.ravel())[0]))[1]
     chi2, best = min((fitter.grown(start) for start in starts), key=lambda each: each[0])
-    components = np.c_[fitter.unit * np.exp(best[:, 0]), best[:, 1:3], np.exp(best[:, 3])]
-    return Sketch(components, chi2 / fitter.dof)
+    if chi2 / fitter.dof >= tuned.CONVINCING[len(best) == tuned.MOST_COMPONENTS]:
+        return np.empty((0, 4))
+    main, *others = _groups(np.exp(best[:, 0]), best[:, 1:3], np.exp(best[:, 3]))
+    return (np.reshape(others, (-1, 4)) - [0, *main[1:3], 0]) / [main[0], 1, 1, 1]
+
+
+def _groups(flux: Array, places: Array, size: Array) -> list[list[float]]:
+    """The flux, place and σ of each group of neighbours, the brightest first."""
+    distance = np.linalg.norm(places[:, None] - places, axis=2)
+    labels = connected_components(distance < tuned.APART + size + size[:, None])[1]
+    brightness = flux**2 / (size**2 + CENTROID_BLUR**2 / 2)  # as the pin weighs them
+    rows: list[list[float]] = []
+    for label in np.argsort(-np.bincount(labels, brightness)):
+        own = labels == label
+        centre = np.average(places[own], axis=0, weights=brightness[own])
+        spread = size[own] ** 2 + np.sum((places[own] - centre) ** 2, axis=1) / 2
+        if not rows or flux[own].sum() >= tuned.FAINTEST_COMPONENT * flux.sum():
+            rows.append([flux[own].sum(), *centre, np.average(spread, weights=flux[own]) ** 0.5])
+    return rows
 
 
 class _Fitter:
@@ -83,14 +68,14 @@ class _Fitter:
     def __init__(self, data: Visibilities, reach: float) -> None:
         longest = data.uv_distance.max()
         apart = between_sites(data)
-        self.unit = float(np.quantile(np.abs(data.vis[apart]), 0.95))
+        unit = float(np.quantile(np.abs(data.vis[apart]), 0.95))
         data = data.select(apart)
         data = replace(
-            data, vis=data.vis / self.unit, sigma=np.hypot(data.sigma / self.unit, _NOISE)
+            data, vis=data.vis / unit, sigma=np.hypot(data.sigma / unit, tuned.COMPONENT_NOISE)
         )
         has_loops = GainGraph(data).closure_dof(PHASE) > 0
         names = ["logamp_marg", *["cphase_cov"] * has_loops]
-        self._terms = [quickened(build_term(name, data, _GAINS)) for name in names]
+        self._terms = [build_term(name, data, GainPrior(tuned.COMPONENT_GAINS)) for name in names]
         self.dof = sum(term.dof for term in self._terms)
         self._turns = 2 * np.pi * np.array([data.v, data.u]) / longest
         self._squared = np.sum(self._turns**2, axis=0)
@@ -118,7 +103,7 @@ class _Fitter:
         by_size = -np.exp(2 * rows[:, 3]) * (pull.real @ self._squared)
         return chi2, np.c_[pull.real.sum(axis=1), -pull.imag @ self._turns.T, by_size].ravel()
 
-    def refined(self, rows: Array, iterations: int = _ITERATIONS) -> tuple[float, Array]:
+    def refined(self, rows: Array, iterations: int = 25) -> tuple[float, Array]:
         """Each component moves in steps of its own size, or large ones would hardly move."""
         scale = np.where([0, 1, 1, 0], np.hypot(1, 4 * np.exp(rows[:, 3:])), 1).ravel()
 
@@ -133,10 +118,10 @@ class _Fitter:
 
     def grown(self, rows: Array) -> tuple[float, Array]:
         chi2 = self(rows.ravel())[0]
-        while len(rows) < _MOST_COMPONENTS:
+        while len(rows) < tuned.MOST_COMPONENTS:
             trials = [self.refined(np.vstack([rows, new]), 6) for new in self._candidates(rows)]
             lower, more = self.refined(min(trials, key=lambda each: each[0])[1])
-            if lower > min(_WORTHWHILE[0] * chi2, chi2 - _WORTHWHILE[1]):
+            if lower > min(tuned.WORTHWHILE[0] * chi2, chi2 - tuned.WORTHWHILE[1]):
                 break
             chi2, rows = lower, more
         return self.refined(rows)

@@ -1,53 +1,92 @@
-"""The smooth outline that an image scatters about: one peak with power-law wings.
+"""The smooth shape that an image scatters about: one peak with power-law wings.
 
-    m = −β log(1 + q / β w²)
+    exp(m) = (1 + q / β)^(−β)
 
-q is the squared distance from a centre, in an ellipse of unit area ratio. A large β makes this a
+q is the squared distance from a centre, in units of an ellipse of width w. A large β makes this a
 Gaussian, and a small w a core in a halo. It falls in every direction, so it holds no ring.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
+
 import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.compiled import compiled
+from ehtclosure._core.tuning import sky as tuned
 
-SIZE = 6
-# Log-normal priors, as median and width of the log. w is in beams.
-_WIDTH, _WINGS = (0.8, 1.0), (2.2, 0.5)
-_FLATTEST = 1.4  # added to β, so that the wings hold little flux however wide the field is
-_OFFSET = 0.5  # of w
-_ELONGATION = 0.4
-_LOBE_DOUBT = 0.15  # beams, in a lobe's position
+PARAMETERS = ("width", "wings", "north", "east", "plus", "cross")  # the last two elongate it
+
+
+def main_peak(whitened: Array, north: Array, east: Array) -> tuple[Array, Callable[[Array], Array]]:
+    """exp(m) on these rows and columns, and the map from a gradient by m to one by `whitened`."""
+    width, wings, down, across, plus, cross = whitened.tolist()
+    shrink = math.exp(-tuned.ENVELOPE_WIDTH[1] * width) / tuned.ENVELOPE_WIDTH[0]
+    steepening = tuned.ENVELOPE_WINGS[0] * math.exp(tuned.ENVELOPE_WINGS[1] * wings)
+    offset, elongation = tuned.ENVELOPE_OFFSET, tuned.ENVELOPE_ELONGATION
+    y, x, power = north * shrink, east * shrink, tuned.FLATTEST_WINGS + steepening
+    shape = y - offset * down, x - offset * across, elongation * plus, elongation * cross
+    base = _base(*shape, power)
+    log_base = np.log(base)
+
+    def pull_back(by_log: Array) -> Array:
+        gradient = _slopes(by_log, base, log_base, y, x, *shape)
+        per_wings = tuned.ENVELOPE_WINGS[1] * steepening
+        return gradient * (
+            tuned.ENVELOPE_WIDTH[1],
+            per_wings,
+            offset,
+            offset,
+            elongation,
+            elongation,
+        )
+
+    return np.exp(power * log_base), pull_back
+
+
+def further_peak(north: Array, east: Array, size: float) -> Array:
+    """The envelope of a component that stands apart, at offsets from its centre."""
+    return (1 + (north[:, None] ** 2 + east**2) / (6 * (size**2 + tuned.PEAK_DOUBT**2))) ** -4.0
 
 
 @compiled
-def log_envelope(normals: Array, north: Array, east: Array) -> tuple[Array, Array]:
-    """m on the rows `north` and columns `east`, and its derivative by each standard normal."""
-    shrink = np.exp(-_WIDTH[1] * normals[0]) / _WIDTH[0]
-    steepening = _WINGS[0] * np.exp(_WINGS[1] * normals[1])
-    wings = _FLATTEST + steepening
-    plus, cross = _ELONGATION * normals[4], _ELONGATION * normals[5]
-    common = np.sqrt(1 + plus**2 + cross**2)
-    value, by = np.empty((len(north), len(east))), np.empty((SIZE, len(north), len(east)))
-    for i in range(len(north)):
-        y = north[i] * shrink - _OFFSET * normals[2]
-        for j in range(len(east)):
-            x = east[j] * shrink - _OFFSET * normals[3]
-            by_y, by_x = (common + plus) * y + cross * x, (common - plus) * x + cross * y
-            q, squared = y * by_y + x * by_x, (y * y + x * x) * (1 / common)
-            slope = wings / (wings + q)
-            value[i, j] = wings * np.log(slope)
-            by[0, i, j] = 2 * _WIDTH[1] * shrink * (by_y * north[i] + by_x * east[j]) * slope
-            by[1, i, j] = _WINGS[1] * steepening / wings * (value[i, j] + q * slope)
-            by[2, i, j] = 2 * _OFFSET * by_y * slope
-            by[3, i, j] = 2 * _OFFSET * by_x * slope
-            by[4, i, j] = -_ELONGATION * (plus * squared + y * y - x * x) * slope
-            by[5, i, j] = -_ELONGATION * (cross * squared + 2 * x * y) * slope
-    return value, by
+def _base(y: Array, x: Array, plus: float, cross: float, power: float) -> Array:
+    """1 / (1 + q / β)."""
+    common, base = math.sqrt(1 + plus**2 + cross**2), np.empty((len(y), len(x)))
+    for i in range(len(y)):
+        for j in range(len(x)):
+            q = (common + plus) * y[i] ** 2 + ((common - plus) * x[j] + 2 * cross * y[i]) * x[j]
+            base[i, j] = power / (power + q)
+    return base
 
 
-def lobe(north: Array, east: Array, size: float) -> Array:
-    """The outline of a component that stands apart, at offsets from its centre."""
-    return (1 + (north[:, None] ** 2 + east**2) / (6 * (size**2 + _LOBE_DOUBT**2))) ** -4.0
+@compiled
+def _slopes(
+    by_log: Array,
+    base: Array,
+    log_base: Array,
+    north: Array,
+    east: Array,
+    y: Array,
+    x: Array,
+    plus: float,
+    cross: float,
+) -> Array:
+    """The gradient by log w, β, the centre and the elongations. ∂m/∂q is −`base`."""
+    common = math.sqrt(1 + plus**2 + cross**2)
+    width = wings = down = across = by_plus = by_cross = 0.0
+    for i in range(len(y)):
+        for j in range(len(x)):
+            half_y, half_x = (
+                (common + plus) * y[i] + cross * x[j],
+                (common - plus) * x[j] + cross * y[i],
+            )
+            weight, squared = by_log[i, j] * base[i, j], (y[i] ** 2 + x[j] ** 2) * (1 / common)
+            width += 2 * weight * (half_y * north[i] + half_x * east[j])
+            wings += by_log[i, j] * (log_base[i, j] + 1 - base[i, j])
+            down, across = down + 2 * weight * half_y, across + 2 * weight * half_x
+            by_plus -= weight * (plus * squared + y[i] ** 2 - x[j] ** 2)
+            by_cross -= weight * (cross * squared + 2 * x[j] * y[i])
+    return np.array([width, wings, down, across, by_plus, by_cross])

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.sky.fourier import FourierOperator
+from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.units import MICROARCSECOND
+
+FEWEST_PIXELS, MOST_PIXELS = 8, 1024
 
 
 @dataclass(frozen=True)

@@ -84,7 +84,7 @@ class Mesh:
     @property
     def step(self) -> float:
         """The pixel size in µas."""
-        return self.grid.fov / self.grid.npix
+        return self.grid.step
 
     @property
     def areas(self) -> Array:

@@ -1,12 +1,9 @@
-"""The prior of an image, as a map from standard normals to fluxes.
+"""The static Stokes I sky.
 
-    I ∝ exp(m + 4 asinh(σ δ / 4)),    Σ I = F
+    V = F × FT(shares), plus E on baselines that see the whole field as a point
 
-m is the envelope. δ is a Matérn field of unit variance: its modes have amplitudes proportional to
-(1 + ρ²k²)^(−3/2). The compact flux F, the extended flux E, the contrast σ and the smoothness ρ are
-log-normal. The asinh makes the brightness log-normal near the envelope and a fourth power far from
-it. A plain exponential would throw up bright specks in the dark outskirts, and chains mix slowly
-among those.
+The compact flux F and the extended flux E are log-normal. ``field.py`` gives the shares, which
+scatter about the envelope of ``envelope.py``.
 """
 
 from __future__ import annotations
@@ -14,175 +11,148 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.compiled import compiled
+from ehtclosure._core.data.sites import unresolving
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.fourier.separable import SeparableOperator
+from ehtclosure._core.parameters import Blocks
 from ehtclosure._core.sky import envelope
-from ehtclosure._core.sky.mesh import Mesh
-
-SCALARS = ("flux", "extended_flux", "contrast", "smoothness")
-_DARKEST = 1e-18  # of the flux; keeps single precision clear of subnormal numbers
-
-LogNormal = tuple[float, float]  # median, and width of the log; a width of 0 fixes the value
+from ehtclosure._core.sky.field import MaternField
+from ehtclosure._core.sky.layout import Layout
+from ehtclosure._core.sky.pin import Centroid, Registration
+from ehtclosure._core.tuning.sky import PIN_WIDTH, TOTAL_FLUX_WIDTH
 
 
-@dataclass(frozen=True)
-class SkyPrior:
-    """Fluxes are in Jy and lengths in µas.
+class Scalars(NamedTuple):
+    """In Jy and µas."""
+
+    flux: float
+    extended_flux: float
+    contrast: float
+    smoothness: float
+
+
+class SkyValue(NamedTuple):
+    """The sky at one position.
 
     Attributes
     ----------
-    centre
-        North and east of the grid's centre: where the envelope is expected.
-    lobes
-        Further peaks of the envelope: flux over the main one's, north, east and size in beams.
-    outline
-        The envelope's standard normals, if they are fixed.
+    constraints
+        Further prior knowledge, as residuals in standard deviations.
+    pull_back
+        From gradients by the visibilities and by the constraints to one by the parameters.
     """
 
-    beam: float
-    flux: LogNormal
-    extended_flux: LogNormal
-    contrast: LogNormal
-    smoothness: LogNormal
-    centre: tuple[float, float] = (0.0, 0.0)
-    lobes: tuple[tuple[float, ...], ...] = ()
-    outline: tuple[float, ...] | None = None
+    visibilities: Array
+    constraints: Array
+    pull_back: Callable[[Array, Array], Array]
+    share: Array
+    scalars: Scalars
 
 
 @dataclass(frozen=True, eq=False)
-class Sky:
-    """One image: each node's `share` of the compact flux, and the values of `SCALARS`.
-
-    `pull_back` takes a gradient by the shares, by log F and by log E to one by the normals.
+class StaticSky:
+    """
+    Attributes
+    ----------
+    medians, widths
+        Of the scalars' log-normal priors. A width of 0 fixes the value.
+    pinned, template
+        Whether a prior holds the position; and a rough image to hold it to, else the centroid is.
+    total_flux
+        What F + E is held near, if the likelihood fixes no scale.
+    envelope
+        Its whitened parameters, if they are fixed.
     """
 
-    share: Array
-    scalars: Array
-    pull_back: Callable[[Array, float, float], Array]
+    layout: Layout
+    medians: Scalars
+    widths: Scalars
+    pinned: bool = True
+    template: Array | None = None
+    total_flux: float | None = None
+    envelope: tuple[float, ...] | None = None
 
-    @property
-    def fluxes(self) -> Array:
-        return self.scalars[0] * self.share
-
-
-class SkyModel:
-    """The normals are the modes of δ, then the scalars, then the envelope unless it is fixed."""
-
-    def __init__(self, mesh: Mesh, prior: SkyPrior) -> None:
-        self.mesh, self.prior = mesh, prior
-        self.mode_count = math.prod(mesh.shape)
-        self.size = self.mode_count + len(SCALARS) + envelope.SIZE * (prior.outline is None)
-        self.north, self.east = (
-            (axis.offsets * mesh.step - centre) / prior.beam
-            for axis, centre in zip((mesh.rows, mesh.columns), prior.centre, strict=True)
+    @cached_property
+    def blocks(self) -> Blocks:
+        free = len(envelope.PARAMETERS) * (self.envelope is None)
+        return Blocks(
+            field=math.prod(self.layout.mesh.shape), scalars=len(self.medians), envelope=free
         )
-        (down, self._row_modes), (across, self._column_modes) = mesh.rows.modes, mesh.columns.modes
-        self._wavenumbers = down[:, None] + across
-        self._medians, self._widths = np.array([getattr(prior, name) for name in SCALARS]).T.copy()
-        self._root_area = math.sqrt(mesh.areas.sum()) / mesh.step
-        self._areas, self._lobes = mesh.areas, np.full(mesh.shape, 1e-300)
-        for flux, north, east, size in prior.lobes:
-            lobe = self._areas * envelope.lobe(self.north - north, self.east - east, size)
-            self._lobes += flux * lobe / lobe.sum()
-        if prior.outline is not None:
-            self._base = self._main_peak(np.array(prior.outline))[0] + self._lobes
 
-    def _main_peak(self, normals: Array) -> tuple[Array, Array]:
-        outline, by_outline = envelope.log_envelope(normals, self.north, self.east)
-        peak = self._areas * np.exp(outline)
-        return peak / peak.sum(), by_outline.reshape(envelope.SIZE, -1)
+    def seen_by(self, data: Visibilities, real: type = np.float32) -> Callable[[Array], SkyValue]:
+        return _Observation(self, data, real)
 
-    def __call__(self, normals: Array) -> Sky:
-        count, last = self.mode_count, self.mode_count + len(SCALARS)
-        scalars = self._medians * np.exp(self._widths * normals[count:last])
-        bases = self._row_modes, self._column_modes
-        if last < self.size:
-            peak, by_outline = self._main_peak(normals[last:])
-        base = peak + self._lobes if last < self.size else self._base
-        amplitude, damping = _spectrum(self._wavenumbers, scalars[2], scalars[3] / self.mesh.step)
-        # The constant mode sets how much of the field is lit, whatever ρ is.
-        amplitude[0, 0], damping[0, 0] = scalars[2] * self._root_area, 2 / 3
-        share, slope = _share(normals, amplitude, base, *bases)
 
-        def pull_back(by_share: Array, by_flux: float, by_extended: float) -> Array:
-            gradient = np.empty(self.size)
-            gradient[count], gradient[count + 1] = by_flux, by_extended
-            by_log = _pull_back(
-                by_share, share, slope, normals, amplitude, damping, *bases, self._widths, gradient
+class _Observation:
+    def __init__(self, sky: StaticSky, data: Visibilities, real: type) -> None:
+        mesh, (north, east) = sky.layout.mesh, sky.layout.positions
+        self._sky, self._field, self._areas = sky, MaternField(mesh), mesh.areas
+        self._medians, self._widths, self._axes = (
+            np.array(sky.medians),
+            np.array(sky.widths),
+            (north, east),
+        )
+        down, across = (each * mesh.grid.pixel for each in (data.v, data.u))
+        self._operator = SeparableOperator(
+            mesh.rows.fringes(down), mesh.columns.fringes(across), real
+        )
+        self._short = unresolving(data, mesh.grid.fov).astype(complex)
+        self._pin: Centroid | Registration = Centroid(north, east, sky.layout.peaks)
+        if sky.template is not None:
+            self._pin = Registration(north, east, sky.template)
+        self._further = np.full(mesh.shape, 1e-300)
+        for flux, y, x, size in sky.layout.peaks:
+            peak = self._areas * envelope.further_peak(north - y, east - x, size)
+            self._further += flux * peak / peak.sum()
+        self._fixed = None if sky.envelope is None else self._envelope(np.array(sky.envelope))[0]
+
+    def _envelope(self, whitened: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """Its share on each node, with the main peak's summing to 1."""
+        peak, pull_back = envelope.main_peak(whitened, *self._axes)
+        peak *= self._areas
+        peak *= 1 / peak.sum()
+        total = peak + self._further
+
+        def from_total(by_log: Array) -> Array:
+            by_peak = by_log / total
+            return pull_back(peak * (by_peak - np.vdot(by_peak, peak)))
+
+        return total, from_total
+
+    def __call__(self, whitened: Array) -> SkyValue:
+        sky, blocks = self._sky, self._sky.blocks
+        scalars = Scalars(
+            *(self._medians * np.exp(self._widths * whitened[blocks["scalars"]])).tolist()
+        )
+        flux, extended, contrast, smoothness = scalars
+        base, from_envelope = self._fixed, None
+        if base is None:
+            base, from_envelope = self._envelope(whitened[blocks["envelope"]])
+        share, from_share = self._field.shares(
+            whitened[blocks["field"]], contrast, smoothness, base
+        )
+        offset, from_offset = self._pin(share)
+        stiffness, total = sky.pinned / PIN_WIDTH, flux + extended
+        excess = np.log(total / sky.total_flux) / TOTAL_FLUX_WIDTH if sky.total_flux else 0.0
+
+        def pull_back(by_visibilities: Array, by_constraints: Array) -> Array:
+            by_share = self._operator.adjoint(by_visibilities, flux)
+            by_total = by_constraints[2] / (TOTAL_FLUX_WIDTH * total) if sky.total_flux else 0.0
+            by_flux = np.vdot(by_share, share) + by_total * flux
+            by_extended = ((by_visibilities @ self._short).real + by_total) * extended
+            by_share += from_offset(stiffness * by_constraints[:2])
+            by_field, by_contrast, by_smoothness, by_log = from_share(by_share)
+            by_scalars = self._widths * (by_flux, by_extended, by_contrast, by_smoothness)
+            return np.concatenate(
+                [by_field, by_scalars, from_envelope(by_log) if from_envelope else ()]
             )
-            if last < self.size:
-                by_peak = by_log * peak / base
-                gradient[last:] = by_outline @ (by_peak - peak * by_peak.sum()).ravel()
-            return gradient
 
-        return Sky(share, scalars, pull_back)
-
-
-@compiled
-def _spectrum(wavenumbers: Array, contrast: float, smoothness: float) -> tuple[Array, Array]:
-    """Each mode's amplitude, and 1 / (1 + ρ²k²)."""
-    amplitude, damping = np.empty_like(wavenumbers), np.empty_like(wavenumbers)
-    scale = contrast * math.sqrt(8 * math.pi) * smoothness
-    for i in range(wavenumbers.shape[0]):
-        for j in range(wavenumbers.shape[1]):
-            damping[i, j] = 1 / (1 + smoothness**2 * wavenumbers[i, j])
-            amplitude[i, j] = scale * damping[i, j] * math.sqrt(damping[i, j])
-    return amplitude, damping
-
-
-@compiled
-def _share(
-    normals: Array, amplitude: Array, base: Array, rows: Array, columns: Array
-) -> tuple[Array, Array]:
-    """The shares, and the derivative of the log brightness by σ δ."""
-    modes = amplitude.copy()
-    flat = modes.ravel()
-    for k in range(len(flat)):
-        flat[k] *= normals[k]
-    share = np.dot(np.dot(rows, modes), columns.T)
-    flat, bases, slope, total = share.ravel(), base.ravel(), np.empty(share.size), 0.0
-    for k in range(len(flat)):
-        quarter = flat[k] / 4
-        root = math.sqrt(1 + quarter * quarter)
-        squared = (quarter + root) * (quarter + root)
-        flat[k], slope[k] = bases[k] * squared * squared, 1 / root
-        total += flat[k]
-    for k in range(len(flat)):
-        flat[k] = flat[k] * (1 / total) + _DARKEST
-    return share, slope
-
-
-@compiled
-def _pull_back(
-    by_share: Array,
-    share: Array,
-    slope: Array,
-    normals: Array,
-    amplitude: Array,
-    damping: Array,
-    rows: Array,
-    columns: Array,
-    widths: Array,
-    gradient: Array,
-) -> Array:
-    """Fill in `gradient` up to the scalars, and return the gradient by the log brightness."""
-    by_log = by_share.copy()
-    flat, shares, mean = by_log.ravel(), share.ravel(), 0.0
-    for k in range(len(flat)):
-        mean += flat[k] * shares[k]
-    for k in range(len(flat)):
-        flat[k] = shares[k] * (flat[k] - mean)
-    by_field = (flat * slope).reshape(by_log.shape)
-    by_modes = np.dot(np.dot(rows.T, by_field), columns).ravel()
-    amplitudes, dampings, by_contrast, by_smoothness = amplitude.ravel(), damping.ravel(), 0.0, 0.0
-    for k in range(len(flat)):
-        gradient[k] = amplitudes[k] * by_modes[k]
-        by_contrast += gradient[k] * normals[k]
-        by_smoothness += gradient[k] * normals[k] * (3 * dampings[k] - 2)
-    gradient[len(flat) + 2], gradient[len(flat) + 3] = by_contrast, by_smoothness
-    for k in range(len(widths)):
-        gradient[len(flat) + k] *= widths[k]
-    return by_log
+        visibilities = self._operator.forward(share, flux) + extended * self._short
+        constraints = np.array([*(stiffness * offset).tolist(), excess])
+        return SkyValue(visibilities, constraints, pull_back, share, scalars)

@@ -11,15 +11,15 @@ from scipy.optimize import minimize
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.gains.graph import PHASE, GainGraph
-from ehtclosure._core.sky.fourier import FourierOperator
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import blur, peak_place
 from ehtclosure._core.sky.ring import Ring
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import warn
 
-_USUAL_FIELD = 50  # beams
+_USUAL_FIELD = 50  # resolutions
 _MOST_FREQUENCY_RATIO = 1.1
 # The map is 85 resolutions from its middle to its edge. Averaging smears a source further out.
 _SEARCHED_PIXELS, _SEARCH_STEP = 513, 1 / 3
@@ -159,12 +159,14 @@ class Placement:
         close = not self.measured and np.abs(shift - wanted).max() < 1  # enough for a convention
         return shift, Placement(self.measured, (0.0, 0.0) if close else (north, east))
 
-    def notes(self, step: float) -> list[str]:
+    def notes(self, step: float, resolution: float) -> list[str]:
         text = (
             "the field cannot hold the source around the phase centre, so its middle lies {:.4g} "
             "µas north and {:.4g} µas east of that; the FITS header has the offset"
         )
-        return [text.format(*self.middle)] * self.off_centre(step)
+        return [text.format(*self.middle)] * self.off_centre(
+            step if self.measured else max(step, resolution / 2)
+        )
 
     def off_centre(self, step: float) -> bool:
         return bool(np.abs(self.middle).max() >= step)

@@ -9,8 +9,8 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.likelihoods.base import Likelihood
-from ehtclosure._core.sky.fourier import FourierOperator
 from ehtclosure._core.sky.regularisers import Regularisers
 
 # ehtim keeps 50 steps, which would cost several times as much as our whole objective.

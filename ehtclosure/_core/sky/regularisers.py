@@ -24,14 +24,14 @@ class Regularisers:
         By ehtim's names.
     log_prior
         The log of the image that ``simple`` is relative to.
-    beam
+    resolution
         The array's resolution, in pixels.
     """
 
     weights: dict[str, float]
     log_prior: Array
     flux: float
-    beam: float
+    resolution: float
 
     @property
     def tv_epsilon(self) -> float:
@@ -41,8 +41,8 @@ class Regularisers:
         """The penalty of a 2-d image, and its gradient with respect to the pixels."""
         weights, flux = self.weights, self.flux
         entropy, sparsity = weights["simple"] / flux, weights["l1"] / flux
-        variation = weights["tv"] * self.beam / flux
-        roughness = weights["tv2"] * self.beam**4 / flux**2
+        variation = weights["tv"] * self.resolution / flux
+        roughness = weights["tv2"] * self.resolution**4 / flux**2
         stiffness = weights["flux"] / flux**2
 
         total, log_ratio = pixels.sum(), log_pixels - self.log_prior

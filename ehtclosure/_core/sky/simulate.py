@@ -11,10 +11,10 @@ from scipy.constants import speed_of_light
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band, Target
 from ehtclosure._core.data.visibilities import Visibilities, find_scans
+from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.gains.graph import GainGraph
-from ehtclosure._core.gains.prior import GainPrior, station_widths
-from ehtclosure._core.gains.space import amplitude_space
-from ehtclosure._core.sky.fourier import FourierOperator
+from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.sky.images import blur, sky_coordinates
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import require_known
@@ -136,16 +136,14 @@ def draw_gains(
     data: Visibilities, prior: GainPrior, rng: np.random.Generator
 ) -> tuple[GainGraph, Array]:
     """A complex gain for each station and time stamp. An unknown amplitude is left at 1."""
-    widths = station_widths(prior, data)
-    finite = np.where(np.isfinite(widths["amp"]), widths["amp"], 0.0)
-    proper = replace(prior, amp=dict(zip(data.stations, finite, strict=True)))
-    space = amplitude_space(data, proper, data.stamp)
+    model = GainModel.of(prior, data)
+    space = replace(model, widths=np.nan_to_num(model.widths, posinf=0)).amplitudes(data)
     # M⁻¹ Rᵀ ε has covariance M⁻¹ when M = Rᵀ R is the prior precision.
     forcing = space.prior.matrix(space.size).T @ rng.normal(size=space.size)
     unknowns = space.normal_matrix().factor([np.zeros(len(data))]).solve(forcing)
     graph = GainGraph(data)
     log_amplitude = space.nodes_of(graph).matrix(space.size) @ unknowns
-    width = widths["phase"][graph.station]
+    width = model.phase[graph.station]
     phase = np.where(
         np.isfinite(width),
         rng.normal(size=graph.size) * np.minimum(width, 1e6),

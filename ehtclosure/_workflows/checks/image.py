@@ -1,4 +1,4 @@
-"""The checks of quick images: those of any result, and whether the searches agree."""
+"""The checks of quick images: those of any result, and whether the pilot runs agree."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.gains.estimate import typical_gain_error
+from ehtclosure._core.gains.checks import typical_gain_error
 from ehtclosure._workflows.checks.data import varying_source
 from ehtclosure._workflows.checks.result import Review
 from ehtclosure._workflows.imaging.scene import Scene
-from ehtclosure._workflows.settings import AUTO
+from ehtclosure._workflows.options.base import AUTO
 
 _BRIGHT_EDGE = 0.25  # of the peak; one image is rougher than the mean of a posterior
 _POOR_FIT = 5.0  # χ²/dof; regularisers alone raise it to 2 or 3
@@ -24,7 +24,7 @@ def review_images(
 ) -> tuple[list[str], list[str]]:
     """Warnings and notes on the images by several methods, judged by the one that fits best."""
     worst = {name: max(each.values()) for name, each in chi2.items()}
-    best, look = min(worst, key=worst.__getitem__), scene.look
+    best = min(worst, key=worst.__getitem__)
     model = scene.operator.forward(images[best])
     review = Review(
         scene.observed.with_data(scene.thermal),
@@ -32,7 +32,7 @@ def review_images(
         scene.grid.step,
         model,
         _BRIGHT_EDGE,
-        spills=bool(look and look.spills),
+        spills=bool(scene.start and scene.start.spills),
     )
     poor_fit, cause = None, ""
     if poor := [name for name in images if worst[name] > _POOR_FIT]:
@@ -47,10 +47,10 @@ def review_images(
 
 
 def _disagreement(scene: Scene) -> str | None:
-    if not scene.look or (searches := scene.look.searches).decided:
+    if not scene.start or (vote := scene.start.vote).decided:
         return None
     return (
-        f"the data do not decide the image: only {searches.agreeing} of {searches.count} starts "
+        f"the data do not decide the image: only {vote.agreeing} of {vote.count} starts "
         "found this one; ehtclosure sample shows the others"
     )
 
@@ -59,7 +59,7 @@ def _likeliest_cause(
     scene: Scene, chi2: Mapping[str, float], review: Review, better: str | None
 ) -> str:
     settings, scatter = scene.settings, np.sqrt(2) * review.non_closing.typical
-    if scene.grid.step > scene.observed.beam / 3:
+    if scene.grid.step > scene.observed.resolution / 3:
         return "the pixels are too coarse; raise --npix"
     if chi2.get("cphase_cov", np.inf) < 2 and "logamp_marg" in chi2:
         return (

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ehtclosure._core.data.sites import unresolving
-from ehtclosure._core.posterior.convergence import FEWEST_CHAINS, FEWEST_EFFECTIVE, MOST_RHAT
+from ehtclosure._core.tuning.sampler import FEWEST_CHAINS, FEWEST_EFFECTIVE, MOST_RHAT
 from ehtclosure._workflows.checks.result import Review
-from ehtclosure._workflows.sampling.outcome import Outcome
+from ehtclosure._workflows.sampling.mode import Mode
 
 _BRIGHT_EDGE = 0.15  # of the peak; a source that fits leaves under 0.05
 _POOR_FIT = 1.6  # χ²/dof; the estimated noise leaves it near 1 unless much is wrong
@@ -18,20 +18,20 @@ _NOISY_ARRAY = 0.03  # a typical station's non-closing error; real arrays have a
 
 
 def review_posterior(
-    parts: Sequence[Outcome], summary: dict[str, Any], spills: bool
+    parts: Sequence[Mode], summary: dict[str, Any], spills: bool
 ) -> tuple[list[str], list[str]]:
     """Warnings and notes."""
     main = parts[0]
-    data, grid, problem, mean = main.observed.data, main.grid, main.chains.problem, main.moments[0]
+    data, grid, mean = main.observed.data, main.grid, main.moments[0]
     extended = summary["extended_flux"]["median"] * unresolving(data, grid.fov)
     model = grid.operator(data).forward(mean) + extended
-    window = problem.mesh.window
+    window = main.model.sky.layout.mesh.window
     review = Review(main.observed, mean[window], grid.step, model, _BRIGHT_EDGE, spills)
     scatter = np.log(main.gains["amp"]).pow(2).groupby(main.gains["station"]).mean() ** 0.5
     warnings, notes = review.findings(
         _poor_fit(summary),
         "the source may vary within the track, or the weights may be too high",
-        float(scatter.median()) if problem.errors.given is None else 0.0,
+        float(scatter.median()) if main.model.gains.shared else 0.0,
     )
     return [*_of_chains(parts, summary), *warnings], notes
 
@@ -48,11 +48,11 @@ def _poor_fit(summary: dict[str, Any]) -> str | None:
     return f"no static image fits the data ({', and '.join(signs)}), so do not rely on this one"
 
 
-def _of_chains(parts: Sequence[Outcome], summary: dict[str, Any]) -> list[str]:
-    verdict, budget = parts[0].chains.convergence, summary["settings"]["budget"]
+def _of_chains(parts: Sequence[Mode], summary: dict[str, Any]) -> list[str]:
+    verdict, budget = parts[0].convergence, summary["settings"]["budget"]
     if len(parts) > 1:
         files = ", ".join(mode["mean"] for mode in summary["modes"][1:])
-        count = sum(len(part.numbers) for part in parts)
+        count = sum(len(part.chains) for part in parts)
         return [
             f"the chains settled on {len(parts)} different images, so the data do not decide; the "
             f"result holds only the {verdict.chains} of {count} on the likeliest: see also {files}"

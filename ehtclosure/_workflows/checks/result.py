@@ -15,7 +15,7 @@ from ehtclosure._core.data.sites import typical_resolution
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.estimate import MOST_TYPICAL_WIDTH
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
-from ehtclosure._core.likelihoods.non_closing import NonClosing, worst_baselines
+from ehtclosure._core.gains.non_closing import NonClosing, worst_baselines
 from ehtclosure._core.sky.images import edge_brightness, leaves_the_field
 from ehtclosure._workflows.checks.data import distant_dates, distant_frequencies, varying_source
 from ehtclosure._workflows.observed import Observed
@@ -102,7 +102,7 @@ class Review:
     def _cut_off(self) -> str | None:
         if edge_brightness(self.pixels) > self.bright_edge:
             return "the image is bright at its edge; widen --fov"
-        if self.spills or leaves_the_field(self.pixels, self.observed.beam / self.step):
+        if self.spills or leaves_the_field(self.pixels, self.observed.resolution / self.step):
             return "a jet runs into the edge of the field, which cuts it short; widen --fov"
         return None
 

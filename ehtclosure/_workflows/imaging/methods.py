@@ -19,9 +19,9 @@ from ehtclosure._workflows.imaging.schedule import (
 )
 from ehtclosure._workflows.imaging.selfcal_loop import alternate
 from ehtclosure._workflows.imaging.stock_rounds import stock_image
-from ehtclosure._workflows.instrument import Instrument
+from ehtclosure._workflows.imaging.terms import Terms
+from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.progress import Progress, silent
-from ehtclosure._workflows.settings import AUTO
 
 METHODS_WITH_PRIOR = ("marginal", "selfcal", "vis_marg")
 
@@ -39,7 +39,7 @@ class Methods:
         self.scene = scene
         self.progress = progress or silent
         self._baseline = baseline or partial(stock_image, scene, self.progress)
-        self.closures = Instrument(scene.data, GainPrior())
+        self.closures = Terms(scene.data, GainPrior())
 
     def image(self, method: str) -> Reconstruction:
         """The time includes the closure image and the prior's estimate, if the method uses them."""
@@ -66,7 +66,7 @@ class Methods:
         return self.scene.settings.gain_amp == AUTO
 
     @property
-    def instrument(self) -> Instrument:
+    def instrument(self) -> Terms:
         """Under the given or estimated prior."""
         return self._instrument_and_seconds[0]
 
@@ -75,14 +75,14 @@ class Methods:
         return instrument.reduced_chi2(self.scene.operator.forward(pixels), names)
 
     @cached_property
-    def _instrument_and_seconds(self) -> tuple[Instrument, float]:
+    def _instrument_and_seconds(self) -> tuple[Terms, float]:
         if not self.estimates_prior:
-            return Instrument(self.scene.data, self.scene.settings.given_prior()), 0.0
-        pixels = self.closure.pixels if self.scene.start is None else self.scene.start
+            return Terms(self.scene.data, self.scene.settings.given_prior()), 0.0
+        pixels = self.closure.pixels if self.scene.start is None else self.scene.start.pixels
         began = time.perf_counter()
         prior = estimate_with_image(self.scene, pixels, self.progress)
-        return Instrument(self.scene.data, prior), time.perf_counter() - began
+        return Terms(self.scene.data, prior), time.perf_counter() - began
 
-    def _with_terms(self, method: str, instrument: Instrument) -> Reconstruction:
+    def _with_terms(self, method: str, instrument: Terms) -> Reconstruction:
         minimise = own_minimiser(self.scene, list(instrument.terms(method).values()))
         return follow_schedule(self.scene, instrument, method, minimise, self.progress)

@@ -9,15 +9,15 @@ from ehtclosure._core.gains.estimate import estimate_prior, with_most_stations_g
 from ehtclosure._core.gains.prior import GainPrior, as_mapping
 from ehtclosure._core.sky.images import blur
 from ehtclosure._workflows.imaging.scene import Scene
-from ehtclosure._workflows.instrument import Instrument
+from ehtclosure._workflows.imaging.terms import Terms
+from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.progress import Progress
-from ehtclosure._workflows.settings import AUTO
 
 _ROUNDS = 3
 
 
 def estimate_with_image(scene: Scene, pixels: Array, progress: Progress) -> GainPrior:
-    """`pixels` are the scene's first look, which has seen the amplitudes, or the closure image.
+    """`pixels` are a pilot run's image, which has seen the amplitudes, or the closure image.
 
     A closure image can trade its own structure against one station's amplitudes, and so make
     a good station look bad. It therefore only sets a width common to all. Images made under
@@ -36,8 +36,12 @@ def estimate_with_image(scene: Scene, pixels: Array, progress: Progress) -> Gain
     prior = replace(prior, amp=amp, amp_offset=offset)
     for number in range(1, _ROUNDS + 1):
         progress(f"gain prior, round {number} of {_ROUNDS}")
-        terms = Instrument(scene.data, prior).terms("marginal").values()
-        start = blur(pixels, scene.regularisers.beam / 2) if scene.start is None else scene.start
+        terms = Terms(scene.data, prior).terms("marginal").values()
+        start = (
+            blur(pixels, scene.regularisers.resolution / 2)
+            if scene.start is None
+            else scene.start.pixels
+        )
         pixels = scene.minimise([(term, scene.data_weight) for term in terms], start)
         prior = estimate(pixels)
     return replace(prior, phase=given.phase)

@@ -15,7 +15,7 @@ from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.gains.estimate import warn_if_contradicted
+from ehtclosure._core.gains.checks import warn_if_contradicted
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import band_of_gains, tabulate
@@ -30,9 +30,10 @@ from ehtclosure._io.prior_file import format_widths
 from ehtclosure._workflows.checks.image import review_images
 from ehtclosure._workflows.imaging.methods import METHODS_WITH_PRIOR, Methods
 from ehtclosure._workflows.imaging.scene import Scene, load_scene
-from ehtclosure._workflows.instrument import TERM_OPTIONS, term_names
+from ehtclosure._workflows.imaging.terms import TERM_OPTIONS, term_names
+from ehtclosure._workflows.options.base import AUTO
+from ehtclosure._workflows.options.image import Settings
 from ehtclosure._workflows.progress import Progress
-from ehtclosure._workflows.settings import AUTO, Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +152,9 @@ def reconstruct_each(imager: Methods, methods: Iterable[str]) -> dict[str, Image
                 settings=replace(scene.settings, method=method).as_dict(),
                 gain_prior=imager.instrument.prior if method in with_prior else None,
                 rounds=made.rounds,
-                notes=tuple(placement.notes(scene.grid.step)) if placement else (),
+                notes=tuple(placement.notes(scene.grid.step, scene.data.resolution))
+                if placement
+                else (),
                 seconds=made.seconds,
                 _scene=scene,
                 _placement=placement,

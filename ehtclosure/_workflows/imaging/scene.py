@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -19,26 +19,26 @@ from ehtclosure._core.data.sites import (
     widest_fringe,
 )
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
+from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.prior import station_widths
 from ehtclosure._core.likelihoods.terms import build_term
-from ehtclosure._core.sky.fourier import FourierOperator
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, overlap, sky_coordinates
 from ehtclosure._core.sky.reconstruction import Objective, WeightedTerms
 from ehtclosure._core.sky.regularisers import Regularisers
 from ehtclosure._errors import warn
+from ehtclosure._workflows.initialise.image import Start, start_from_data
 from ehtclosure._workflows.observed import Observed, check_field, cut, load_averaged
-from ehtclosure._workflows.settings import AUTO, Settings
+from ehtclosure._workflows.options.base import AUTO
+from ehtclosure._workflows.options.image import Settings
 
-if TYPE_CHECKING:
-    from ehtclosure._workflows.imaging.first_look import FirstLook
-
-_FOV_IN_BEAMS = 6, 24
-_PIXELS_PER_BEAM = 5
+_FOV_IN_RESOLUTIONS = 6, 24
+_PIXELS_PER_RESOLUTION = 5
 _PRIOR_FRACTION_OF_FOV = 0.3
-_PRIOR_BLUR = 0.1  # beams; enough to hide the first look's mesh
-_LIKE_A_GAUSSIAN, _SHARPEST = 0.85, 2.0  # overlap at the beam, and ratio of peaks
+_PRIOR_BLUR = 0.1  # resolutions; enough to hide the pilot run's mesh
+_LIKE_A_GAUSSIAN, _SHARPEST = 0.85, 2.0  # overlap at the resolution, and ratio of peaks
 _FAINTEST = 1e-3  # of the mean pixel
 _WEIGHT_PER_VISIBILITY, _LEAST_WEIGHT = 0.06, 15.0
 
@@ -55,8 +55,6 @@ class Scene:
         The rows of `data` before the non-closing noise was added.
     start
         A first image that already fits the data, if there is one.
-    look
-        Where that came from.
     """
 
     observed: Observed
@@ -64,8 +62,7 @@ class Scene:
     regularisers: Regularisers
     settings: Settings
     thermal: Visibilities
-    start: Array | None
-    look: FirstLook | None
+    start: Start | None
 
     @property
     def data_weight(self) -> float:
@@ -82,13 +79,12 @@ class Scene:
 
     @property
     def phases_calibrated(self) -> bool:
-        widths = station_widths(self.settings.given_prior(), self.data)["phase"]
-        return bool(np.isfinite(widths).sum() >= 2)
+        return GainModel.of(self.settings.given_prior(), self.data).fixes_position
 
     @property
     def window(self) -> tuple[slice, slice]:
         """The pixels that are fitted. Centring a one-sided jet leaves most of the field empty."""
-        return self.look.window if self.look else (slice(0, None), slice(0, None))
+        return self.start.window if self.start else (slice(0, None), slice(0, None))
 
     def minimise(self, terms: WeightedTerms, start: Array) -> Array:
         operator, regularisers = self._in_window
@@ -118,7 +114,7 @@ def build_scene(bands: Sequence[Band], settings: Settings, inputs: tuple[Path, .
     ):
         build_term("logcamp_cov", observed.data, None)  # refuses them before the searches
     if settings.fov:
-        check_field(settings.fov, None, observed.beam)
+        check_field(settings.fov, None, observed.resolution)
     if settings.start != "gaussian" and not _has_phase_information(observed.data, settings):
         observed = observed.noting(
             "the phases say nothing of the source, so the start is a Gaussian"
@@ -129,11 +125,11 @@ def build_scene(bands: Sequence[Band], settings: Settings, inputs: tuple[Path, .
     settings = settings.starting(settings.start)
     if settings.start == "gaussian":
         filled, log_prior, notes = _gaussian_start(observed, settings)
-        start = look = None
+        start = None
     else:
-        filled, log_prior, notes, start, look = _start_from_data(observed, settings)
+        filled, log_prior, notes, start = _start_from_data(observed, settings)
     assert filled.fov and filled.npix and filled.flux
-    check_field(filled.fov, filled.npix, observed.beam)
+    check_field(filled.fov, filled.npix, observed.resolution)
     matched = [_match_compact_flux(band, filled.fov, filled.flux) for band in observed.bands]
     notes += [note for _, each in matched for note in each]
     thermal = replace(observed, bands=tuple(band for band, _ in matched)).noting(*notes)
@@ -141,11 +137,11 @@ def build_scene(bands: Sequence[Band], settings: Settings, inputs: tuple[Path, .
     noisy = replace(data, sigma=np.hypot(data.sigma, settings.noise * np.abs(data.vis)))
     weights = {name: getattr(settings, name) for name in ("simple", "l1", "tv", "tv2")}
     weights["flux"] = settings.flux_weight
-    beam = 1 / (data.uv_distance.max() * grid.pixel)
-    regularisers = Regularisers(weights, log_prior, filled.flux, beam)
+    resolution = 1 / (data.uv_distance.max() * grid.pixel)
+    regularisers = Regularisers(weights, log_prior, filled.flux, resolution)
     if settings.data_weight is None:
         filled = replace(filled, data_weight=_data_weight(data))
-    return Scene(thermal.with_data(noisy), grid, regularisers, filled, data, start, look)
+    return Scene(thermal.with_data(noisy), grid, regularisers, filled, data, start)
 
 
 def _has_phase_information(data: Visibilities, settings: Settings) -> bool:
@@ -157,36 +153,38 @@ def _gaussian_serves(observed: Observed, settings: Settings) -> bool:
     """It does for one lump of given field and flux, where amplitudes fix the size."""
     if not (settings.fov and settings.flux) or settings.method == "closure":
         return False
-    filled, _, _, look, _ = _start_from_data(observed, settings)
+    filled, _, _, start = _start_from_data(observed, settings)
+    found = start.pixels
     gaussian = np.exp(_gaussian_start(observed, filled)[1])
-    beam = observed.beam * len(look) / settings.fov
-    alike = overlap(blur(look, beam), gaussian) > _LIKE_A_GAUSSIAN
-    return alike and bool(blur(look, beam / 2).max() < _SHARPEST * gaussian.max())
+    resolution = observed.resolution * len(found) / settings.fov
+    alike = overlap(blur(found, resolution), gaussian) > _LIKE_A_GAUSSIAN
+    return alike and bool(blur(found, resolution / 2).max() < _SHARPEST * gaussian.max())
 
 
 def _start_from_data(
     observed: Observed, settings: Settings
-) -> tuple[Settings, Array, list[str], Array, FirstLook]:
-    from ehtclosure._workflows.imaging.first_look import first_look  # numba is slow to load
-
-    look = first_look(observed, settings)
-    grid, flux = look.grid, settings.flux or float(f"{look.pixels.sum():.3g}")
-    prior = blur(look.pixels, _PRIOR_BLUR * observed.beam * grid.npix / grid.fov)
+) -> tuple[Settings, Array, list[str], Start]:
+    found = start_from_data(observed, settings)
+    grid, flux = found.grid, settings.flux or float(f"{found.pixels.sum():.3g}")
+    prior = blur(found.pixels, _PRIOR_BLUR * observed.resolution * grid.npix / grid.fov)
     inside = np.full(prior.shape, 1e-30)
-    inside[look.window] = 1
+    inside[found.window] = 1
     prior, start = (
-        inside * (each + _FAINTEST * each[look.window].mean()) for each in (prior, look.pixels)
+        inside * (each + _FAINTEST * each[found.window].mean()) for each in (prior, found.pixels)
     )
     taken = [name for name in ("fov", "flux", "data_weight") if getattr(settings, name) is None]
-    note = f"took the start{''.join(f', {name}' for name in taken)} from a first look at the data"
+    note = f"took the start{''.join(f', {name}' for name in taken)} from pilot runs"
     filled = replace(settings, fov=grid.fov, npix=grid.npix, flux=flux)
-    return filled, np.log(prior * flux / prior.sum()), [note], start * flux / start.sum(), look
+    scaled = replace(found, pixels=start * flux / start.sum())
+    return filled, np.log(prior * flux / prior.sum()), [note], scaled
 
 
 def _gaussian_start(observed: Observed, settings: Settings) -> tuple[Settings, Array, list[str]]:
-    data, beam, notes = observed.data, observed.beam, []
-    fov = settings.fov or _default_fov(data, beam)
-    npix = settings.npix or int(np.clip(16 * np.ceil(fov / beam * _PIXELS_PER_BEAM / 16), 64, 256))
+    data, resolution, notes = observed.data, observed.resolution, []
+    fov = settings.fov or _default_fov(data, resolution)
+    npix = settings.npix or int(
+        np.clip(16 * np.ceil(fov / resolution * _PIXELS_PER_RESOLUTION / 16), 64, 256)
+    )
     flux = settings.flux or float(f"{shortest_amplitude(data, fov):.3g}")
     size = settings.prior_fwhm or round(_PRIOR_FRACTION_OF_FOV * fov, 9)
     if settings.fov is None:
@@ -208,9 +206,9 @@ def _data_weight(data: Visibilities) -> float:
     return float(f"{max(_LEAST_WEIGHT, _WEIGHT_PER_VISIBILITY * len(data)):.2g}")
 
 
-def _default_fov(data: Visibilities, beam: float) -> float:
-    """The typical fringe of the shortest baseline between sites, within limits set by the beam."""
-    fov = np.clip(widest_fringe(data), *np.multiply(_FOV_IN_BEAMS, beam))
+def _default_fov(data: Visibilities, resolution: float) -> float:
+    """The typical fringe of the shortest baseline between sites, within limits."""
+    fov = np.clip(widest_fringe(data), *np.multiply(_FOV_IN_RESOLUTIONS, resolution))
     return float(f"{fov:.2g}")
 
 

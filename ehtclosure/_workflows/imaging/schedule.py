@@ -13,12 +13,12 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.likelihoods.base import Likelihood
 from ehtclosure._core.sky.images import blur
 from ehtclosure._workflows.imaging.scene import Scene
-from ehtclosure._workflows.instrument import Instrument, term_names
+from ehtclosure._workflows.imaging.terms import Terms, term_names
 from ehtclosure._workflows.progress import Progress, silent
 
-# Data weights, as fractions of the last. The image is blurred to the beam between rounds.
+# Data weights, as fractions of the last. The image is blurred to the resolution between rounds.
 SCHEDULE = (0.02, 0.02, 0.2, 0.2, 1.0, 1.0)
-# A first look already fits the data, and a low weight or a blur would only undo that.
+# A pilot run already fits the data, and a low weight or a blur would only undo that.
 _POLISH = (1.0, 1.0)
 
 Minimiser = Callable[[Array, float], Array]
@@ -33,15 +33,15 @@ class Reconstruction:
 
 def follow_schedule(
     scene: Scene,
-    instrument: Instrument,
+    instrument: Terms,
     method: str,
     minimise: Minimiser,
     progress: Progress = silent,
 ) -> Reconstruction:
     began = time.perf_counter()
-    pixels = np.exp(scene.regularisers.log_prior) if scene.start is None else scene.start
+    pixels = np.exp(scene.regularisers.log_prior) if scene.start is None else scene.start.pixels
     polish = scene.start is not None and method != "ehtim"
-    schedule, fwhm = (_POLISH, 0.0) if polish else (SCHEDULE, scene.regularisers.beam)
+    schedule, fwhm = (_POLISH, 0.0) if polish else (SCHEDULE, scene.regularisers.resolution)
     records = []
     for number, fraction in enumerate(schedule, 1):
         progress(f"{method}, round {number} of {len(schedule)}")

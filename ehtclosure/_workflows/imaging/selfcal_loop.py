@@ -17,7 +17,7 @@ from ehtclosure._workflows.imaging.schedule import (
     Reconstruction,
     round_record,
 )
-from ehtclosure._workflows.instrument import Instrument
+from ehtclosure._workflows.imaging.terms import Terms
 from ehtclosure._workflows.progress import Progress
 
 _MOST_SELFCAL_ROUNDS = 200
@@ -25,9 +25,7 @@ _MOST_SELFCAL_ROUNDS = 200
 _SELFCAL_PATIENCE, _SELFCAL_SETTLED = 5, 2e-3
 
 
-def alternate(
-    scene: Scene, instrument: Instrument, pixels: Array, progress: Progress
-) -> Reconstruction:
+def alternate(scene: Scene, instrument: Terms, pixels: Array, progress: Progress) -> Reconstruction:
     """Solve and image in turn, from `pixels`, until the image settles.
 
     Every solve is against the original data, so the prior counts once, and both steps lower

@@ -16,7 +16,7 @@ from ehtclosure._workflows.imaging.schedule import (
     Reconstruction,
     follow_schedule,
 )
-from ehtclosure._workflows.instrument import Instrument
+from ehtclosure._workflows.imaging.terms import Terms
 from ehtclosure._workflows.progress import Progress, silent
 
 STOCK_TERMS = ("cphase", "logcamp")
@@ -43,5 +43,5 @@ def stock_minimiser(scene: Scene, terms: Sequence[str] = STOCK_TERMS, **options:
 
 
 def stock_image(scene: Scene, progress: Progress = silent) -> Reconstruction:
-    closures = Instrument(scene.data, GainPrior())
+    closures = Terms(scene.data, GainPrior())
     return follow_schedule(scene, closures, "ehtim", stock_minimiser(scene), progress)

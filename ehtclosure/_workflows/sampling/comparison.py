@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +11,18 @@ import numpy as np
 from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.posterior.convergence import BRIGHT
 from ehtclosure._core.sky.images import best_shift, overlap
+from ehtclosure._core.tuning.sampler import BRIGHT
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.output import to_json
 from ehtclosure._version import __version__
+from ehtclosure._workflows.initialise.priors import Priors
+from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling import run
-from ehtclosure._workflows.sampling.problem import Priors
 from ehtclosure._workflows.sampling.result import Posterior
-from ehtclosure._workflows.sampling.settings import SampleSettings
 from ehtclosure._workflows.sampling.summary import FILES
 
 FORMAT_VERSION = 1
@@ -38,8 +38,8 @@ class PosteriorComparison:
     ----------
     difference
         The closure mean minus the marginal mean, over their standard deviations in quadrature, at
-        half the beam and on the marginal mean's grid. Closures fix neither position nor scale, so
-        both are matched first.
+        half the resolution and on the marginal mean's grid. Closures fix neither position nor
+        scale, so both are matched first.
     summary
         What ``summary.json`` holds.
     """
@@ -54,11 +54,11 @@ class PosteriorComparison:
         """Write each posterior into a folder of its own, and the comparison beside them."""
         from ehtclosure._plots.posterior import draw_difference  # matplotlib is slow to load
 
-        path, outcome = Path(folder).expanduser(), self.marginal._outcome
-        guard = Guard(overwrite, outcome.observed.inputs)
+        path, mode = Path(folder).expanduser(), self.marginal._mode
+        guard = Guard(overwrite, mode.observed.inputs)
         guard.check(path, _FILES)
         _check_sides(path, guard)
-        observed, fov = outcome.observed, outcome.grid.fov
+        observed, fov = mode.observed, mode.grid.fov
         with guard.staged(path) as scratch:
             write_image(
                 scratch / _FILES[0], self.difference, fov, observed.target, self.summary, unit=""
@@ -66,11 +66,11 @@ class PosteriorComparison:
             (scratch / "summary.json").write_text(to_json(self.summary) + "\n")
             draw_difference(
                 [scratch / "difference.png", scratch / "report.pdf"],
-                f"{observed.target.source} at half the beam",
+                f"{observed.target.source} at half the resolution",
                 self._moments,
                 self.difference,
                 fov,
-                outcome.fitted_beam,
+                mode.beam,
                 [verdict(self.summary), *(f"Warning: {text}" for text in self.summary["warnings"])],
             )
             for side in _SIDES:
@@ -101,8 +101,8 @@ def compare_posteriors(
     closures = Priors(observed, replace(checked, method="closure"))  # refuses before any work
     with run.sampling(folder, overwrite, workers, scheduler, tell) as session:
         marginal = session.draw(Priors(observed, checked), lambda s: tell(f"marginal: {s}"))
-        grid = marginal._outcome.grid
-        closure = session.draw(closures.on(grid), lambda s: tell(f"closure: {s}"))
+        closures.settings = replace(closures.settings, **asdict(marginal._mode.grid))
+        closure = session.draw(closures, lambda s: tell(f"closure: {s}"))
         return session.finish(_compared(closure, marginal))
 
 
@@ -150,8 +150,8 @@ def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
 
 def _shape_moments(posterior: Posterior) -> tuple[Array, Array]:
     """With each draw scaled to the mean, or the doubt about the flux would hide any difference."""
-    outcome = posterior._outcome
-    draws = outcome.some(_DRAWS).render(outcome.beam_in_pixels / 2)
+    mode = posterior._mode
+    draws = mode.some(_DRAWS).render(mode.resolution_in_pixels / 2)
     mean = draws.mean(axis=0)
     draws *= (np.vdot(mean, mean) / np.tensordot(draws, mean))[:, None, None]
     return draws.mean(axis=0, dtype=float), draws.std(axis=0, dtype=float)

@@ -11,10 +11,10 @@ from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.guard import Guard
 from ehtclosure._plots.posterior import draw_overview
 from ehtclosure._workflows.observed import cut, prepared
+from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.folder import pictures_of
 from ehtclosure._workflows.sampling.result import Posterior
 from ehtclosure._workflows.sampling.run import checked_folder, sample_observed
-from ehtclosure._workflows.sampling.settings import SampleSettings
 from ehtclosure._workflows.sampling.summary import FILES
 
 _FOV = 128.0
@@ -26,10 +26,10 @@ def demo(output: Path, settings: SampleSettings, *, overwrite: bool, **running: 
     truth, band = simulate.demo_observation(128, _FOV, 0.6)
     observed = cut(prepared([band], settings), settings.snrcut)
     posterior = sample_observed(observed, settings, folder, overwrite=overwrite, **running)
-    outcome = posterior._outcome
-    grid = outcome.grid
-    truth = align(regrid(truth, _FOV, grid.npix, grid.fov), outcome.moments[0])
+    mode = posterior._mode
+    grid = mode.grid
+    truth = align(regrid(truth, _FOV, grid.npix, grid.fov), mode.moments[0])
     with Guard(overwrite).staged(folder) as scratch:
         write_image(scratch / "truth.fits", truth, grid.fov, observed.target, {})
-        draw_overview(scratch / "demo.png", pictures_of(outcome, (), posterior.summary), truth)
+        draw_overview(scratch / "demo.png", pictures_of(mode, (), posterior.summary), truth)
     return posterior

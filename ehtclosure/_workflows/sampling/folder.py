@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.sky.model import SCALARS
 from ehtclosure._io.chains_file import write_chains
 from ehtclosure._io.fits_image import write_image, write_restored
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.output import to_json, write_csv
 from ehtclosure._plots.posterior import Pictures, draw_overview, draw_report
-from ehtclosure._workflows.sampling.outcome import Outcome
+from ehtclosure._workflows.sampling.mode import Mode
 from ehtclosure._workflows.sampling.summary import mean_file
 from ehtclosure._workflows.sampling.text import summary_lines
 
@@ -24,7 +23,7 @@ _DRAWS_SHOWN = 8
 
 
 def write_folder(
-    folder: Path, main: Outcome, others: Sequence[Outcome], summary: dict[str, Any], overwrite: bool
+    folder: Path, main: Mode, others: Sequence[Mode], summary: dict[str, Any], overwrite: bool
 ) -> None:
     guard = Guard(overwrite, main.observed.inputs)
     replaced = _other_modes_in(folder) - {mode["mean"] for mode in summary["modes"]}
@@ -44,9 +43,7 @@ def _other_modes_in(folder: Path) -> set[str]:
         return set()
 
 
-def write_files(
-    scratch: Path, main: Outcome, others: Sequence[Outcome], summary: dict[str, Any]
-) -> None:
+def write_files(scratch: Path, main: Mode, others: Sequence[Mode], summary: dict[str, Any]) -> None:
     keys = (
         "kind",
         "data",
@@ -69,46 +66,40 @@ def write_files(
     for name, pixels in images.items():
         write_image(scratch / name, pixels, main.grid.fov, main.observed.target, record)
     where = main.grid.fov, main.observed.target, record
-    write_restored(scratch / "restored.fits", main.moments[0], *where, main.fitted_beam)
+    write_restored(scratch / "restored.fits", main.moments[0], *where, main.beam)
     write_csv(main.gains, scratch / "gains.csv")
     (scratch / "summary.json").write_text(to_json(summary) + "\n")
-    chains = main.chains
-    scalars = dict(zip(SCALARS, np.moveaxis(chains.column("scalars"), -1, 0), strict=True))
-    statistics = {
-        "lp": -chains.column("potential"),
-        "acceptance_rate": chains.column("acceptance"),
-        "diverging": chains.column("diverged"),
-        "n_steps": chains.column("gradients"),
-        "energy": chains.column("energy"),
-        "step_size": chains.column("step"),
-    }
-    places, pixels = chains.bright
-    north, east = (((main.grid.npix - 1) / 2 - places) * main.step + chains.placement.middle).T
+    scalars, statistics = (
+        {name: records[name] for name in records.dtype.names or ()}
+        for records in map(main.column, ("scalars", "statistics"))
+    )
+    places, pixels = main.bright
+    north, east = (((main.grid.npix - 1) / 2 - places) * main.grid.step + main.placement.middle).T
     where_bright = {"row": places[:, 0], "column": places[:, 1], "north": north, "east": east}
-    write_chains(scratch / "chains.nc", main.numbers, scalars, where_bright, pixels, statistics)
+    write_chains(
+        scratch / "chains.nc", list(main.chains), scalars, where_bright, pixels, statistics
+    )
     pictures = pictures_of(main, others, summary)
     draw_overview(scratch / "posterior.png", pictures)
     traces = scalars | {"log density": statistics["lp"]}
-    residuals = np.concatenate(chains.joined("residuals"))
-    draw_report(
-        scratch / "report.pdf", pictures, traces, chains.problem.data, residuals, main.gains
-    )
+    residuals = np.concatenate(main.joined("residuals"))
+    draw_report(scratch / "report.pdf", pictures, traces, main.model.data, residuals, main.gains)
 
 
-def pictures_of(main: Outcome, others: Sequence[Outcome], summary: dict[str, Any]) -> Pictures:
+def pictures_of(main: Mode, others: Sequence[Mode], summary: dict[str, Any]) -> Pictures:
     target, parts = main.observed.target, (main, *others)
     chain_means = {
         f"chain {number}" + f", image {k}" * bool(others): mean
         for k, part in enumerate(parts, 1)
-        for number, mean in zip(part.numbers, part.chain_means, strict=True)
+        for number, mean in zip(part.chains, part.chain_means, strict=True)
     }
     return Pictures(
         title=f"{target.source}, MJD {target.mjd}, {summary['settings']['method']}",
         fov=main.grid.fov,
-        beam=main.fitted_beam,
+        beam=main.beam,
         mean=main.moments[0],
         std=main.moments[1],
-        half_beam=main.chains.draws.moments(main.beam_in_pixels / 2),
+        half_resolution=main.draws.moments(main.resolution_in_pixels / 2),
         draws=main.some(_DRAWS_SHOWN).render(),
         chain_means=chain_means,
         other_means=[other.moments[0] for other in others],

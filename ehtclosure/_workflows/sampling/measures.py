@@ -12,10 +12,10 @@ from ehtclosure._core.arrays import Array, wrap
 from ehtclosure._core.sky.images import blur
 from ehtclosure._core.sky.ring import QUANTITIES, Ring
 from ehtclosure._errors import InputError
-from ehtclosure._workflows.sampling.outcome import Outcome
+from ehtclosure._workflows.sampling.mode import Mode
 
 # Single draws are speckled on scales that the data do not see, and a speck is not the ring's ridge.
-_RING_BLUR = 1 / 3  # beams
+_RING_BLUR = 1 / 3  # resolutions
 _RING_DRAWS = 200
 _ENCLOSED = 0.75  # of all directions
 _FILLED = 0.9  # of the ring's brightness
@@ -55,10 +55,10 @@ def described(estimate: Estimate) -> dict[str, float]:
     return {name: float(value) for name, value in values.items()}
 
 
-def ring(outcome: Outcome) -> dict[str, Estimate]:
-    step, fwhm = outcome.step, _RING_BLUR * outcome.beam_in_pixels
-    expected = Ring.locate(blur(outcome.moments[0], fwhm))
-    rows = [expected.measure(pixels) for pixels in outcome.some(_RING_DRAWS).render(fwhm)]
+def ring(mode: Mode) -> dict[str, Estimate]:
+    step, fwhm = mode.grid.step, _RING_BLUR * mode.resolution_in_pixels
+    expected = Ring.locate(blur(mode.moments[0], fwhm))
+    rows = [expected.measure(pixels) for pixels in mode.some(_RING_DRAWS).render(fwhm)]
     values = {name: np.array([row[name] for row in rows]) for name in QUANTITIES}
     diameter, width = values["diameter"], values["width"]
     # Our own blur widens the ring, and draws its ridge inwards by σ²/d on each side.
@@ -70,7 +70,7 @@ def ring(outcome: Outcome) -> dict[str, Estimate]:
     return {name: Estimate(each) for name, each in values.items()}
 
 
-def ring_doubts(measured: dict[str, Estimate]) -> list[str]:
+def ring_warnings(measured: dict[str, Estimate]) -> list[str]:
     filled = np.mean(measured["central_brightness"].values > _FILLED)
     if filled > 0.05:
         return [f"the image is not clearly a ring: {filled:.0%} of the draws have no dark centre"]

@@ -15,10 +15,10 @@ import pandas as pd
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError, require_known, warn
+from ehtclosure._workflows.options.sample import MEASURES
 from ehtclosure._workflows.sampling import measures
 from ehtclosure._workflows.sampling.measures import Estimate
-from ehtclosure._workflows.sampling.outcome import Outcome
-from ehtclosure._workflows.sampling.settings import MEASURES
+from ehtclosure._workflows.sampling.mode import Mode
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Posterior:
     """
 
     summary: dict[str, Any] = field(repr=False)
-    _outcome: Outcome = field(repr=False)
+    _mode: Mode = field(repr=False)
     others: tuple[Posterior, ...] = field(default=(), repr=False)
 
     def __repr__(self) -> str:
@@ -42,7 +42,7 @@ class Posterior:
         return f"<Posterior of {self.summary['source']}: {len(self)} draws, {state}>"
 
     def __len__(self) -> int:
-        return len(self._outcome.chains.draws)
+        return len(self._mode.draws)
 
     @property
     def converged(self) -> bool:
@@ -51,17 +51,17 @@ class Posterior:
     @cached_property
     def mean(self) -> Any:
         """The mean of the draws, as an ehtim ``Image``."""
-        return self._image(self._outcome.moments[0])
+        return self._image(self._mode.moments[0])
 
     @cached_property
     def std(self) -> Any:
         """Each pixel's standard deviation, as an ehtim ``Image``."""
-        return self._image(self._outcome.moments[1])
+        return self._image(self._mode.moments[1])
 
     @property
     def gains(self) -> pd.DataFrame:
         """As in `ImageResult`, with errors that include the image's uncertainty."""
-        return self._outcome.gains
+        return self._mode.gains
 
     def draws(self, count: int | None = None) -> list[Any]:
         """`count` draws, spread evenly over the chains, as ehtim ``Image`` objects; or all."""
@@ -85,29 +85,29 @@ class Posterior:
         """A ring's ``diameter`` and ``width`` in µas, ``orientation`` in degrees east of north,
         ``asymmetry``, ``central_brightness`` as a fraction of the ring's, and ``enclosure``."""
         require_known(shape, MEASURES, "shape")
-        ring = measures.ring(self._outcome)
-        for doubt in measures.ring_doubts(ring):
-            warn(doubt)
+        ring = measures.ring(self._mode)
+        for finding in measures.ring_warnings(ring):
+            warn(finding)
         return ring
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the images, gains, chains, summary and report."""
         from ehtclosure._workflows.sampling.folder import write_folder  # slow to load
 
-        others = [each._outcome for each in self.others]
-        write_folder(Path(folder).expanduser(), self._outcome, others, self.summary, overwrite)
+        others = [each._mode for each in self.others]
+        write_folder(Path(folder).expanduser(), self._mode, others, self.summary, overwrite)
 
     def _images(self, count: int | None) -> Iterator[Any]:
-        draws = self._outcome.some(len(self) if count is None else units.whole(count, "count", 1))
+        draws = self._mode.some(len(self) if count is None else units.whole(count, "count", 1))
         return (self._image(draws.take(slice(k, k + 1)).render()[0]) for k in range(len(draws)))
 
     def _image(self, pixels: Array) -> Any:
         from ehtclosure._adapters.sky import image_of  # only now is ehtim needed
 
-        outcome = self._outcome
+        mode = self._mode
         return image_of(
             pixels.astype(float),
-            outcome.grid.pixel,
-            outcome.observed.target,
-            outcome.chains.placement,
+            mode.grid.pixel,
+            mode.observed.target,
+            mode.placement,
         )

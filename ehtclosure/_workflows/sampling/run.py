@@ -14,26 +14,23 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from ehtclosure._core import tuning
 from ehtclosure._core.data.band import digest
 from ehtclosure._errors import warn
 from ehtclosure._io.guard import Guard, files_named, locked, remove_if_empty
-from ehtclosure._version import __version__
 from ehtclosure._workflows.checks.posterior import review_posterior
 from ehtclosure._workflows.executors import Execute, executor
+from ehtclosure._workflows.initialise.posterior import initialise
+from ehtclosure._workflows.initialise.priors import Priors
+from ehtclosure._workflows.jobs import Runner
 from ehtclosure._workflows.observed import Observed, cut, load_averaged
+from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling.chains import run_chains, start
-from ehtclosure._workflows.sampling.jobs import Runner
-from ehtclosure._workflows.sampling.outcome import Outcome
-from ehtclosure._workflows.sampling.problem import Priors
 from ehtclosure._workflows.sampling.result import Posterior
-from ehtclosure._workflows.sampling.scouting import scout
-from ehtclosure._workflows.sampling.settings import SampleSettings
 from ehtclosure._workflows.sampling.summary import FILES, describe_modes, summarise
 
 WORK = "checkpoints"
-# Raise this whenever the same data and settings would give other checkpoints.
-_RECIPE = 3
 
 
 def sample(
@@ -108,9 +105,31 @@ class Session:
     runners: list[Runner] = field(default_factory=list)
 
     def draw(self, priors: Priors, progress: Progress) -> Posterior:
-        work = self.folder and self.folder / WORK / _identity(priors)
-        self.runners.append(Runner(self.execute, priors.settings.seed, work))
-        return _draw(priors, self.runners[-1], progress)
+        began, settings = time.perf_counter(), priors.settings
+        run = Runner(
+            self.execute, settings.seed, self.folder and self.folder / WORK / _identity(priors)
+        )
+        self.runners.append(run)
+        with threadpool_limits(1):
+            model, spills = initialise(priors, run, progress)
+            pilots, abandoned = start(model, settings.chains, run, progress)
+            redone = [f"{abandoned} starts ended in a far worse fit, and were redone"] * bool(
+                abandoned
+            )
+            observed = priors.observed.noting(*priors.notes, *redone)
+            parts = run_chains(observed, model, pilots, settings.budget, run, progress).parted()
+            summaries = [summarise(part, settings) for part in parts]
+        summary, modes = summaries[0], describe_modes(parts)
+        for each in summaries:
+            each |= {"modes": modes, "converged": each["converged"] and len(parts) == 1}
+        warnings, notes = review_posterior(parts, summary, spills)
+        summary["warnings"] += warnings
+        summary["notes"] += notes
+        summary["seconds"] = time.perf_counter() - began
+        for text in summary["warnings"]:
+            warn(text)
+        summary["warnings"][:0] = observed.warnings  # they were given when the data were read
+        return Posterior(summary, parts[0], tuple(map(Posterior, summaries[1:], parts[1:])))
 
     def finish(self, result: Any) -> Any:
         if self.folder:
@@ -133,34 +152,9 @@ def sampling(
         yield Session(execute, folder, overwrite, progress)
 
 
-def _draw(priors: Priors, run: Runner, progress: Progress) -> Posterior:
-    began, settings = time.perf_counter(), priors.settings
-    with threadpool_limits(1):
-        problem, spills = scout(priors, run, progress)
-        finds, abandoned = start(problem, settings.chains, run, progress)
-        chains = run_chains(problem, finds, settings.budget, run, progress)
-        observed = priors.observed.noting(*priors.notes)
-        if abandoned:
-            observed = observed.noting(
-                f"{abandoned} starts ended in a far worse fit, and were redone"
-            )
-        parts = Outcome(observed, chains, tuple(range(len(chains)))).parted()
-        summaries = [summarise(part, settings) for part in parts]
-    summary, modes = summaries[0], describe_modes(parts)
-    for each in summaries:
-        each |= {"modes": modes, "converged": each["converged"] and len(parts) == 1}
-    warnings, notes = review_posterior(parts, summary, spills)
-    summary["warnings"] += warnings
-    summary["notes"] += notes
-    summary["seconds"] = time.perf_counter() - began
-    for text in summary["warnings"]:
-        warn(text)
-    summary["warnings"][:0] = observed.warnings  # they were given when the data were read
-    return Posterior(summary, parts[0], tuple(map(Posterior, summaries[1:], parts[1:])))
-
-
 def _identity(priors: Priors) -> str:
-    """A name that changes with all that the checkpoints depend on, so nothing stale is found."""
+    """A name that changes with data, settings, constants and code, so nothing stale is found."""
     settings = priors.settings.as_dict() | {"budget": None, "measure": None}
-    identity = json.dumps([_RECIPE, __version__, digest(priors.observed.bands), settings])
-    return hashlib.sha256(identity.encode()).hexdigest()[:16]
+    identity = json.dumps([tuning.values(), digest(priors.observed.bands), settings])
+    code = (path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py")))
+    return hashlib.sha256(b"".join([identity.encode(), *code])).hexdigest()[:16]

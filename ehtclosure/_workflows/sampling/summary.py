@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.gains.errors import PARTS
-from ehtclosure._core.likelihoods.terms import term_names
+from ehtclosure._core.gains.model import PARTS
+from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.sky.images import blur, overlap
-from ehtclosure._core.sky.model import SCALARS
 from ehtclosure._version import __version__
+from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling import measures
 from ehtclosure._workflows.sampling.measures import Estimate, described
-from ehtclosure._workflows.sampling.outcome import Outcome
-from ehtclosure._workflows.sampling.settings import SampleSettings
+from ehtclosure._workflows.sampling.mode import Mode
 
 FORMAT_VERSION = 1
 FILES = (
@@ -32,10 +31,11 @@ FILES = (
 )
 
 
-def summarise(outcome: Outcome, settings: SampleSettings) -> dict[str, Any]:
-    chains, observed = outcome.chains, outcome.observed
-    problem, scalars = chains.problem, np.concatenate(chains.column("scalars"))
-    names = term_names(problem.method, bool(np.isinf(problem.phase_widths).all()))
+def summarise(mode: Mode, settings: SampleSettings) -> dict[str, Any]:
+    observed, (scalars, chi2, statistics) = (
+        mode.observed,
+        map(mode.column, ("scalars", "chi2", "statistics")),
+    )
     summary = {
         "version": FORMAT_VERSION,
         "kind": "posterior",
@@ -43,35 +43,35 @@ def summarise(outcome: Outcome, settings: SampleSettings) -> dict[str, Any]:
         "source": observed.target.source,
         "data": [band.name for band in observed.bands],
         "settings": settings.as_dict(),
-        "converged": chains.convergence.reached,
-        "chosen": _chosen(outcome),
-        **{name: described(Estimate(each)) for name, each in zip(SCALARS, scalars.T, strict=True)},
-        "chi2": dict(zip(names, chains.column("chi2").mean(axis=(0, 1)).tolist(), strict=True)),
-        "diagnostics": asdict(chains.convergence)
+        "converged": mode.convergence.reached,
+        "chosen": _chosen(mode, settings),
+        **{name: described(Estimate(scalars[name].ravel())) for name in scalars.dtype.names or ()},
+        "chi2": {name: float(chi2[name].mean()) for name in chi2.dtype.names or ()},
+        "diagnostics": asdict(mode.convergence)
         | {
-            "draws": len(scalars),
-            "gradients": int(np.concatenate(chains.joined("gradients")).sum()),
-            "acceptance": chains.column("acceptance").mean(axis=1).tolist(),
-            "divergent_share": float(chains.column("diverged").mean()),
+            "draws": scalars.size,
+            "gradients": int(np.concatenate(mode.joined("statistics"))["n_steps"].sum()),
+            "acceptance": statistics["acceptance_rate"].mean(axis=1).tolist(),
+            "divergent_share": float(statistics["diverging"].mean()),
         },
-        "position": asdict(chains.placement),
-        "notes": [*observed.notes, *chains.placement.notes(outcome.step)],
+        "position": asdict(mode.placement),
+        "notes": [*observed.notes, *mode.placement.notes(mode.grid.step, observed.resolution)],
         "warnings": [],
     }
     if settings.measure:
-        ring = measures.ring(outcome)
+        ring = measures.ring(mode)
         summary["ring"] = {name: described(each) for name, each in ring.items()}
-        summary["warnings"] = measures.ring_doubts(ring)
+        summary["warnings"] = measures.ring_warnings(ring)
     return summary
 
 
-def describe_modes(parts: Sequence[Outcome]) -> list[dict[str, Any]]:
-    blurred = [blur(part.moments[0], part.beam_in_pixels / 2) for part in parts]
+def describe_modes(parts: Sequence[Mode]) -> list[dict[str, Any]]:
+    blurred = [blur(part.moments[0], part.resolution_in_pixels / 2) for part in parts]
     return [
         {
-            "chains": list(part.numbers),
+            "chains": list(part.chains),
             "mean": mean_file(number),
-            "log_density": -part.potential,
+            "log_density": part.log_density,
             "overlap": overlap(image, blurred[0]),
         }
         for number, (part, image) in enumerate(zip(parts, blurred, strict=True))
@@ -82,21 +82,23 @@ def mean_file(mode: int) -> str:
     return f"mode-{mode + 1}.fits" if mode else "mean.fits"
 
 
-def _chosen(outcome: Outcome) -> dict[str, Any]:
-    problem = outcome.chains.problem
-    data, errors = problem.data, problem.errors
-    parts = PARTS if errors.given is None else PARTS[-1:]
+def _chosen(mode: Mode, settings: SampleSettings) -> dict[str, Any]:
+    model, noise = mode.model, mode.model.noise
+    assert isinstance(noise, StationNoise)
+    data, estimated = model.data, model.gains.shared
+    widths = dict(zip(PARTS * estimated, model.gains.widths, strict=False)) | {
+        "noise": noise.fraction
+    }
     return {
-        "likelihood": problem.method,
-        "fov": outcome.grid.fov,
-        "npix": outcome.grid.npix,
-        "nodes": list(problem.mesh.shape),
-        "beam": outcome.observed.beam,
-        "gain_prior": errors.given and asdict(errors.given),
-        "gain_timescale": (errors.given.amp_timescale if errors.given else errors.timescale),
+        "likelihood": model.method.name,
+        **asdict(mode.grid),
+        "nodes": list(model.sky.layout.mesh.shape),
+        **dict.fromkeys(("resolution", "beam"), data.resolution),  # the second is the older name
+        "gain_prior": None if estimated else asdict(settings.given_prior()),
+        "gain_timescale": model.gains.timescale,
         "stations": {
-            data.stations[k]: {part: float(errors.widths[PARTS.index(part), k]) for part in parts}
+            data.stations[k]: {part: float(values[k]) for part, values in widths.items()}
             for k in np.flatnonzero(data.observing)
         },
-        "noise_floor": errors.floor,
+        "noise_floor": noise.floor,
     }

@@ -18,7 +18,11 @@ _UNITS = {
 def summary_lines(summary: dict[str, Any]) -> list[str]:
     chosen, checks = summary["chosen"], summary["diagnostics"]
     lines = [f"note: {note}" for note in summary["notes"]]
-    lines.append("{npix} pixels over {fov:g} µas; the beam is {beam:.3g} µas".format(**chosen))
+    lines.append(
+        "{npix} pixels over {fov:g} µas; the nominal resolution is {resolution:.3g} µas".format(
+            **chosen
+        )
+    )
     lines += [_quantity(name, summary[name]) for name in list(_UNITS)[:4]]
     lines += [f"ring {_quantity(name, each)}" for name, each in summary.get("ring", {}).items()]
     for part in next(iter(chosen["stations"].values())):

@@ -15,7 +15,8 @@ from ehtclosure._core import units
 from ehtclosure._errors import InputError, require_known
 from ehtclosure._io.guard import files_named
 from ehtclosure._io.toml import read_toml
-from ehtclosure._workflows.settings import NAMES, Settings
+from ehtclosure._workflows.options.base import ALIASES
+from ehtclosure._workflows.options.image import Settings
 
 _KEYS = ("files", "settings", "grid", "max_chi2")
 _MOST_RUNS = 200_000
@@ -50,7 +51,7 @@ def read_plan(
 
 def _plan(table: Mapping[str, Any], folder: Path, defaults: Mapping[str, Any]) -> Plan:
     for key in table:
-        if key in NAMES:
+        if key in Settings.meanings():
             raise InputError(f"{key} belongs under [settings] or [grid]")
         require_known(key, _KEYS, "key")
     fixed, grid = _section(table, "settings"), _section(table, "grid")
@@ -83,8 +84,8 @@ def _section(table: Mapping[str, Any], name: str) -> dict[str, Any]:
     for key, value in section.items():
         if key in _KEYS:
             raise InputError(f"{key} belongs at the top of the file, above [{name}]")
-        setting = key.replace("-", "_")
-        require_known(setting, NAMES, f"[{name}] key")
+        setting = ALIASES.get(typed := key.replace("-", "_"), typed)
+        require_known(setting, Settings.meanings(), f"[{name}] key")
         if setting in values:
             raise InputError(f"{setting} is given twice in [{name}]")
         values[setting] = value

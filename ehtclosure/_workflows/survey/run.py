@@ -19,8 +19,8 @@ from ehtclosure._errors import warn
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.executors import executor
-from ehtclosure._workflows.observed import PREPARING, prepared
-from ehtclosure._workflows.selection import Selection
+from ehtclosure._workflows.observed import prepared
+from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.survey import store
 from ehtclosure._workflows.survey.plan import Plan, read_plan
 from ehtclosure._workflows.survey.summary import table_row, write_report, write_table
@@ -101,8 +101,9 @@ def _tasks(plan: Plan) -> list[Task]:
     """The data are loaded once, and prepared once for each selection and averaging time."""
     bands, tasks = functools.cache(functools.partial(load_bands, plan.observations)), []
     data: dict[Any, tuple[str, list[Band]]] = {}
+    preparing = DataOptions.meanings().keys() - {"snrcut"}  # each run makes its own cut
     for run in plan.runs:
-        if (key := (*(getattr(run, name) for name in PREPARING), Selection.of(run))) not in data:
+        if (key := tuple(getattr(run, name) for name in preparing)) not in data:
             ready = prepared(bands(run.source), run)
             data[key] = digest(ready), ready
         tasks.append(Task(store.run_name(data[key][0], run), run, data[key][1]))

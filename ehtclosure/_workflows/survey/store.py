@@ -14,7 +14,7 @@ from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_record, write_image
 from ehtclosure._io.guard import Guard, locked
 from ehtclosure._io.output import to_json
-from ehtclosure._workflows.settings import FIRST_RELEASE, SECOND_RELEASE, Settings
+from ehtclosure._workflows.options.image import FIRST_RELEASE, SECOND_RELEASE, Settings
 from ehtclosure._workflows.survey.task import Outcome, Task
 
 # A folder keeps its version. An older one goes on with the defaults that its runs were made with.

@@ -16,7 +16,7 @@ from ehtclosure._version import __version__
 from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.result import reconstruct_each, record_of
 from ehtclosure._workflows.imaging.scene import build_scene
-from ehtclosure._workflows.settings import Settings
+from ehtclosure._workflows.options.image import Settings
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,21 +3,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import ndimage, special
-from simulated import small_problem
+from simulated import small_model
 
 from ehtclosure import GainPrior
 from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.sky import simulate
-from ehtclosure._core.sky.components import sketch
+from ehtclosure._core.sky.components import distant_components
+from ehtclosure._core.sky.field import MaternField
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._core.sky.layout import blind_layout, fitted_layout
+from ehtclosure._core.sky.layout import MeshImage, blind_layout
 from ehtclosure._core.sky.mesh import Mesh
-from ehtclosure._core.sky.mesh_transform import MeshTransform
-from ehtclosure._core.sky.model import SkyModel, SkyPrior
-from ehtclosure._core.sky.position import Registration
+from ehtclosure._core.sky.pin import Registration
 from ehtclosure._core.sky.ring import Ring
-from ehtclosure._workflows.sampling.measures import Estimate, ring_doubts
+from ehtclosure._workflows.sampling.measures import Estimate, ring_warnings
 
 
 def even_mesh(fov, npix):
@@ -25,29 +24,24 @@ def even_mesh(fov, npix):
 
 
 def test_the_transform_is_that_of_the_rendered_image():
-    problem = small_problem()
-    mesh, data = problem.mesh, problem.data
-    share = np.random.default_rng(0).dirichlet(np.ones(72)).reshape(mesh.shape)
-    assert mesh.render(share).sum() == pytest.approx(1)
-    expected = mesh.grid.operator(data).forward(mesh.render(2 * share))
-    np.testing.assert_allclose(
-        MeshTransform(mesh, data.u, data.v).forward(share, 2.0), expected, atol=2e-6
-    )
+    model = small_model()
+    mesh, data = model.sky.layout.mesh, model.data
+    sky = model.sky.seen_by(data)(np.random.default_rng(0).normal(size=82))
+    assert mesh.render(sky.share).sum() == pytest.approx(1)
+    expected = mesh.grid.operator(data).forward(mesh.render(sky.scalars.flux * sky.share))
+    expected += sky.scalars.extended_flux * (data.uv_distance < 1e8)
+    np.testing.assert_allclose(sky.visibilities, expected, atol=2e-6)
 
 
 @pytest.mark.parametrize("nodes", [np.arange(0, 121, 2), np.r_[0:40:4, 40:80, 80:121:4]])
 def test_the_field_has_the_matern_covariance_on_any_mesh(nodes):
     """At a tiny contrast the log brightness is linear in the normals."""
-    prior = SkyPrior(10.0, (1, 0), (0, 0), (1e-4, 0), (5.0, 0), outline=(0,) * 6)
-    model, middle = (
-        SkyModel(Mesh.on(Grid(121.0, 121), nodes, nodes), prior),
-        np.searchsorted(nodes, 60),
-    )
-    sky = model(np.zeros(model.size))
+    mesh, middle = Mesh.on(Grid(121.0, 121), nodes, nodes), np.searchsorted(nodes, 60)
+    share, pull_back = MaternField(mesh).shares(np.zeros(mesh.areas.size), 1e-4, 5.0, mesh.areas)
     for other in (middle + 3, middle + 8):
-        by_share = np.zeros_like(sky.share)
-        by_share[middle, [middle, other]] = [1, -1] / sky.share[middle, [middle, other]]
-        variance = np.sum(sky.pull_back(by_share, 0.0, 0.0) ** 2) / 1e-8
+        by_share = np.zeros_like(share)
+        by_share[middle, [middle, other]] = [1, -1] / share[middle, [middle, other]]
+        variance = np.sum(pull_back(by_share)[0] ** 2) / 1e-8
         lag = (nodes[other] - 60) / 5.0
         assert variance == pytest.approx(
             2 - lag**2 * special.kv(2, lag), rel=0.08
@@ -62,10 +56,8 @@ def test_draws_are_aligned_and_registration_measures_the_shift():
     np.testing.assert_allclose(draws.shifts, -shifts, atol=0.1)  # a hundredth of the beam
     assert np.abs(draws.render() - pixels).max() < 0.06 * pixels.max()
     axis = mesh.rows.offsets * mesh.step / 25
-    distance = Registration(axis, axis, pixels / 0.6).add_gradient(
-        moved[1] / np.float64(0.6), 0 * pixels, 0.0, np.zeros(2)
-    )
-    assert np.sqrt(distance) == pytest.approx(0.5 * mesh.step / 25, rel=0.05)
+    offset = Registration(axis, axis, pixels / 0.6)(moved[1] / 0.6)[0]
+    assert np.hypot(*offset) == pytest.approx(0.5 * mesh.step / 25, rel=0.05)
 
 
 def test_a_fitted_layout_holds_a_one_sided_jet_and_is_finest_at_its_core():
@@ -76,24 +68,22 @@ def test_a_fitted_layout_holds_a_one_sided_jet_and_is_finest_at_its_core():
     )
     parts = np.exp(-(north**2 + east**2) / 0.02), np.exp(-(north**2) / 2 - (east - 10) ** 2 / 8)
     share = sum(0.5 * part * blind.mesh.areas / np.sum(part * blind.mesh.areas) for part in parts)
-    layout = fitted_layout(blind.profiles(share, 1.0), 1.0, None, None, np.zeros(2))
-    at = layout.mesh.columns.offsets * layout.mesh.step - layout.centre[1]
+    layout = MeshImage(blind, share).fitted_layout(np.zeros(2), None, None)
+    at = layout.positions[1]
     assert -5 < at.min() < -1 and 15 < at.max() < 22
     steps = -np.diff(at)
     assert steps[np.abs(at[1:]).argmin()] < 0.13 < 0.3 < steps[np.abs(at[1:] - 10).argmin()]
     assert np.prod(layout.mesh.shape) < 3000
 
 
-def test_the_sketch_finds_a_far_faint_component_through_gain_errors():
+def test_the_fit_of_gaussians_finds_a_far_faint_component_through_gain_errors():
     data = simulate.vlba_coverage().data
     turns = np.array([data.v, data.u]) / data.uv_distance.max()
     vis = 1 + 0.15 * np.exp(2j * np.pi * (np.array([-9.0, 17.0]) @ turns))
-    found = sketch(
+    (other,) = distant_components(
         simulate.corrupt(replace(data, vis=vis), GainPrior(0.2), np.random.default_rng(0)), 30
     )
-    main, other = found.islands()
-    assert found.convincing
-    assert [other[0] / main[0], *other[1:3]] == pytest.approx([0.15, -9, 17], abs=0.05)
+    assert other[:3] == pytest.approx([0.15, -9, 17], abs=0.05)
 
 
 def test_a_ring_is_measured_wherever_it_lies():
@@ -119,5 +109,5 @@ def test_the_saddle_of_a_double_is_no_ring():
     pixels = sum(np.exp(-0.5 * ((east - x) ** 2 + north**2) / 6**2) for x in (-12, 12))
     measured = Ring((47.5, 47.5), 12).measure(pixels)
     assert measured["central_brightness"] < 0.9
-    doubts = ring_doubts({name: Estimate(np.array([value])) for name, value in measured.items()})
+    doubts = ring_warnings({name: Estimate(np.array([value])) for name, value in measured.items()})
     assert "of the way round" in doubts[0]

@@ -3,10 +3,10 @@ import pickle
 import numpy as np
 import pytest
 
-from ehtclosure._core.sky.fastest_transform import fastest_operator
-from ehtclosure._core.sky.fourier import FourierOperator
-from ehtclosure._core.sky.low_rank_transform import LowRankOperator
-from ehtclosure._core.sky.patch_transform import PatchOperator
+from ehtclosure._core.fourier.fastest import fastest_operator
+from ehtclosure._core.fourier.low_rank import LowRankOperator
+from ehtclosure._core.fourier.nufft import FourierOperator
+from ehtclosure._core.fourier.patch import PatchOperator
 
 
 def assert_is_the_direct_sum(operator, u, v, rng):

@@ -1,0 +1,1 @@
+"""From images to visibilities. Each transform has a `forward` and its `adjoint`."""

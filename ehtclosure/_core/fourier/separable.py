@@ -1,0 +1,64 @@
+"""From a mesh's fluxes to visibilities and back, by a direct transform along each axis in turn."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.compiled import compiled
+
+
+class SeparableOperator:
+    """For images that are a sum of products: a function of the row times one of the column.
+
+    `down` and `across` hold each function's transform (rows) at each visibility (columns). Single
+    precision is good to 10⁻⁶ of the flux.
+    """
+
+    def __init__(self, down: Array, across: Array, real: Any = np.float32) -> None:
+        self._down, self._across = (
+            np.hstack([w.real, w.imag]).astype(real, order="C") for w in (down, across)
+        )
+        self._work = np.empty_like(self._across)
+
+    def forward(self, share: Array, flux: float) -> Array:
+        return _forward(share, flux, self._down, self._across, self._work)
+
+    def adjoint(self, gradient: Array, flux: float) -> Array:
+        """Carry a gradient by the visibilities back to the shares."""
+        return _adjoint(gradient, flux, self._down, self._across, self._work)
+
+
+@compiled
+def _forward(share: Array, flux: float, down: Array, across: Array, work: Array) -> Array:
+    count = down.shape[1] // 2
+    np.dot(share.astype(down.dtype).T, down, work)
+    real, imag = np.zeros(count, down.dtype), np.zeros(count, down.dtype)
+    for column in range(len(across)):
+        a, b = work[column, :count], work[column, count:]
+        cosine, sine = across[column, :count], across[column, count:]
+        for k in range(count):
+            real[k] += a[k] * cosine[k] - b[k] * sine[k]
+            imag[k] += a[k] * sine[k] + b[k] * cosine[k]
+    model = np.empty(count, np.complex128)
+    for k in range(count):
+        model[k] = complex(flux * real[k], flux * imag[k])
+    return model
+
+
+@compiled
+def _adjoint(gradient: Array, flux: float, down: Array, across: Array, work: Array) -> Array:
+    count = len(gradient)
+    real, imag = np.empty(count, down.dtype), np.empty(count, down.dtype)
+    for k in range(count):
+        real[k], imag[k] = flux * gradient[k].real, flux * gradient[k].imag
+    for column in range(len(across)):
+        a, b = work[column, :count], work[column, count:]
+        cosine, sine = across[column, :count], across[column, count:]
+        for k in range(count):
+            a[k] = real[k] * cosine[k] + imag[k] * sine[k]
+        for k in range(count):  # apart, or the compiler would not vectorise either
+            b[k] = imag[k] * cosine[k] - real[k] * sine[k]
+    return np.dot(down, work.T).astype(np.float64)

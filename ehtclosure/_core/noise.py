@@ -1,0 +1,27 @@
+"""The noise of each visibility: thermal, plus errors that no station gain explains."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.visibilities import Visibilities
+
+
+@dataclass(frozen=True, eq=False)
+class StationNoise:
+    """σ² = σ²_thermal + (f_i² + f_j²) |V|² + floor², independent between rows.
+
+    Leakage, bandpasses and decorrelation are station faults that do not close, so each station has
+    its own `fraction` f. The `floor`, in Jy, allows for what no image on a mesh can fit.
+    """
+
+    fraction: Array
+    floor: float = 0.0
+    estimated: bool = False
+
+    def sigma(self, data: Visibilities) -> Array:
+        fraction = np.hypot(self.fraction[data.first], self.fraction[data.second])
+        return np.hypot(data.sigma, np.hypot(self.floor, fraction * np.abs(data.vis)))

@@ -1,0 +1,86 @@
+"""The likelihood of the complex visibilities, whose noise is Gaussian at any S/N.
+
+    χ² = Σ |V − g_i g_j* m|² / σ² + the gains' prior
+
+No formula marginalises these gains exactly, and solving for them favours too bright a model m where
+stations are weak. So they are sampled too. The gains that fit best depend strongly on m, which
+would make a narrow, curved posterior. Their parameters therefore count standard deviations from a
+linear solution that follows m. That is a shear, which keeps volumes and so needs no Jacobian.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.parameters import Blocks
+from ehtclosure._core.posterior.gaussian import Marginal
+
+_CLEARANCE = 3.0  # sigmas by which the followed log keeps away from a null of the model
+
+
+class Complex:
+    """`anchor` is a model near the posterior, about which the linear solution is made."""
+
+    def __init__(self, data: Visibilities, gains: GainModel, anchor: Array) -> None:
+        self._data, self._gaussian = data, Marginal(data, gains)
+        gaussian = self._gaussian
+        self.curvature_probes, self.log_det = gaussian.curvature_probes, gaussian.log_det
+        self._kinds = amplitudes, phases = gaussian.amplitude_term.gains, gaussian.phase_gains
+        self._blocks = Blocks(amplitudes=amplitudes.size, phases=phases.size)
+        self.size = self._blocks.size
+        self._offset = _CLEARANCE * data.sigma * np.exp(1j * np.angle(anchor))
+        self._anchor = anchor + self._offset
+        misfit = np.log((np.abs(data.vis) + data.sigma) / (np.abs(anchor) + data.sigma))
+        self._starts = amplitudes.solve(misfit), gaussian.best_phases(np.angle(data.vis / anchor))
+        self._dof = 2 * len(data) - gaussian.amplitudes.flat_count - gaussian.phases.flat_count
+
+    def __call__(self, model: Array, own: Array) -> tuple[float, Array, Array]:
+        chi2, by_model, by_gains = self._misfit(model, self._unknowns(model, own))
+        by_own = [
+            kind.factor.half_solve(by) for kind, by in zip(self._kinds, by_gains, strict=True)
+        ]
+        by_log, by_angle = (
+            kind.weight * (kind.design @ kind.factor.half_solve_transposed(by))
+            for kind, by in zip(self._kinds, by_own, strict=True)
+        )
+        by_model -= (by_log + 1j * by_angle) / (model + self._offset).conj()
+        return 0.5 * (chi2 - own @ own), by_model, np.concatenate(by_own) - own
+
+    def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]:
+        """Drawn gains lie a standard deviation off the best ones, so each adds 1 to χ²."""
+        chi2 = self._misfit(model, self._unknowns(model, own))[0]
+        return {"vis_marg": (chi2 - self.size) / self._dof}
+
+    def draw_gains(self, model: Array, own: Array, rng: np.random.Generator) -> Array:
+        return self._gaussian.node_gains(*self._unknowns(model, own))
+
+    def _unknowns(self, model: Array, own: Array) -> list[Array]:
+        """The log amplitudes and the phases."""
+        ratio, unknowns = (model + self._offset) / self._anchor, []
+        changes = np.log(np.abs(ratio)), np.angle(ratio)
+        for kind, start, change, block in zip(
+            self._kinds, self._starts, changes, self._blocks.values(), strict=True
+        ):
+            followed = kind.factor.half_solve(kind.design_transposed @ (kind.weight * change))
+            unknowns.append(start + kind.factor.half_solve_transposed(own[block] - followed))
+        return unknowns
+
+    def _misfit(self, model: Array, unknowns: list[Array]) -> tuple[float, Array, list[Array]]:
+        """χ², and half its gradient by the model and by the unknowns."""
+        amplitudes, phases = self._kinds
+        gain = np.exp(amplitudes.design @ unknowns[0] + 1j * (phases.design @ unknowns[1]))
+        expected = gain * model
+        residual = expected - self._data.vis
+        weighted = residual / self._data.sigma**2
+        chi2, by_log = np.vdot(residual, weighted).real, weighted * expected.conj()
+        by_gains = []
+        for kind, values, slope in zip(
+            self._kinds, unknowns, (by_log.real, by_log.imag), strict=True
+        ):
+            innovation = kind.whitening @ values
+            chi2 += innovation @ innovation
+            by_gains.append(kind.design_transposed @ slope + kind.whitening_transposed @ innovation)
+        return float(chi2), weighted * gain.conj(), by_gains

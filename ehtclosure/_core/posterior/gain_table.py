@@ -1,0 +1,47 @@
+"""Gains and residuals over the draws, so that their errors include the image's."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ehtclosure._core.arrays import Array, value_per_label, wrap
+from ehtclosure._core.gains.linear import LinearGains
+from ehtclosure._core.gains.space import linear_phase_space
+from ehtclosure._core.gains.table import is_weak
+from ehtclosure._core.posterior.model import Model
+
+
+def gain_table(model: Model, log_gains: Array, shifts: Array, power: Array) -> pd.DataFrame:
+    """A row for each station and time stamp, from draws of images that were then shifted.
+
+    `power` is as for `is_weak`. The columns are those of a self-calibration, and `band`'s number.
+    """
+    data = model.noisy_data()
+    space = linear_phase_space(data, model.method.gaussian.assumed(model.gains).phase)
+    graph, names = space.graph, np.array(data.stations, dtype=object)
+    # Moving an image turns each baseline's phase, and the stations' phases must turn back.
+    turns = 2 * np.pi * model.sky.layout.mesh.grid.pixel * np.c_[data.v, data.u]
+    gains = LinearGains(space, data.snr**2)
+    per_pixel = space.nodes.matrix(space.size) @ np.column_stack([gains.solve(t) for t in turns.T])
+    phases = log_gains.imag + shifts @ per_pixel.T
+    phase = np.angle(np.exp(1j * phases).mean(axis=0))
+    phase_error = np.sqrt(np.mean(wrap(phases - phase) ** 2, axis=0))
+    amplitude, log_error = np.exp(log_gains.real.mean(axis=0)), log_gains.real.std(axis=0)
+    conditions = {
+        "fixed": log_error + phase_error == 0,
+        "weak": is_weak(log_error, phase_error, power, graph),
+    }
+    return pd.DataFrame(
+        {
+            "time": value_per_label(data.stamp, data.time)[graph.group],
+            "station": names[graph.station],
+            "amp": amplitude,
+            "phase": phase,
+            "amp_err": amplitude * log_error,
+            "phase_err": phase_error,
+            "reference": np.append(names[graph.station[space.anchors]], "")[space.gauge.part],
+            "status": np.select(list(conditions.values()), list(conditions), "ok"),
+            "band": value_per_label(data.stamp, data.band)[graph.group],
+        }
+    )

@@ -1,0 +1,94 @@
+"""The likelihoods of phases and log amplitudes, whose gains are marginalised exactly."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.power import NonFiniteModelError, debiased_power
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.linear import LinearGains
+from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.gains.space import linear_phase_space
+from ehtclosure._core.likelihoods.amplitude import CorrelatedAmplitudeLikelihood
+from ehtclosure._core.likelihoods.phase import PhaseLikelihood
+from ehtclosure._core.likelihoods.terms import term_names
+
+
+class Marginal:
+    """`PhaseLikelihood` times that of the log amplitudes, under the model of the gains."""
+
+    method, size = "marginal", 0
+
+    @staticmethod
+    def assumed(gains: GainModel) -> GainModel:
+        """What this likelihood takes from a model of the gains."""
+        return gains
+
+    def __init__(self, data: Visibilities, gains: GainModel) -> None:
+        self.data, self._given, self._gains = data, gains, self.assumed(gains)
+        self._weight, self.amplitudes = debiased_power(data.snr**2), self._gains.amplitudes(data)
+        self.phases = linear_phase_space(data, self._gains.phase)
+        self.phase_term = PhaseLikelihood(data, data.snr**-2, self._gains.phase)
+        self.amplitude_term = CorrelatedAmplitudeLikelihood(data, 1 / self._weight, self.amplitudes)
+        self.phase_gains = LinearGains(self.phases, self._weight)
+        self.log_det = self.phase_term.loops.log_det_covariance
+        self.log_det += self.amplitude_term.log_det_covariance
+
+    def __call__(self, model: Array, own: Array) -> tuple[float, Array, Array]:
+        try:
+            phase, by_phase = self.phase_term.chi2_and_gradient(model)
+            amplitude, by_amplitude = self.amplitude_term.chi2_and_gradient(model)
+        except NonFiniteModelError:  # a diverging trajectory, which the sampler will reject
+            return np.inf, np.zeros_like(model), own
+        return 0.5 * (phase + amplitude), 0.5 * (by_phase + by_amplitude), own
+
+    def curvature_probes(self, model: Array, count: int, rng: np.random.Generator) -> Array:
+        by_log = self.amplitude_term.gains.scatter(count, rng)[1]
+        by_log = by_log + 1j * self.phase_gains.scatter(count, rng)[1]
+        # Near a null of the model the log is steeper than it will be for most of a chain's time.
+        return by_log.T * (model / np.maximum(np.abs(model), 0.5 * np.abs(self.data.vis)) ** 2)
+
+    def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]:
+        names = term_names(self.method, bool(np.isinf(self._gains.phase).all()))
+        terms = zip(names, (self.phase_term, self.amplitude_term), strict=True)
+        return {name: term.chi2(model) / term.dof for name, term in terms if term.dof}
+
+    def draw_gains(self, model: Array, own: Array, rng: np.random.Generator) -> Array:
+        misfit, amplitudes = np.log(self.data.vis / model), self._calibrating[0]
+        log_amplitude = amplitudes.solve(misfit.real) + amplitudes.scatter(1, rng)[0][:, 0]
+        phase = self.best_phases(misfit.imag) + self.phase_gains.scatter(1, rng)[0][:, 0]
+        return self.node_gains(log_amplitude, phase)
+
+    def best_phases(self, misfit: Array) -> Array:
+        """The phase unknowns that fit each row's `misfit`, however that wraps."""
+        space, loops = self.phases, self.phase_term.loops
+        phase = loops.gains(misfit, np.sin(loops.close(misfit)))
+        phase -= np.append(phase[space.anchors], 0.0)[space.gauge.part]
+        return phase[space.nodes.columns[:, 0] >= 0]
+
+    def node_gains(self, log_amplitude: Array, phase: Array) -> Array:
+        """From the unknowns to the complex log gain of each station and time stamp."""
+        phases = self.phases.nodes.matrix(self.phases.size)
+        return self._calibrating[1] @ log_amplitude + 1j * (phases @ phase)
+
+    @cached_property
+    def _calibrating(self) -> tuple[LinearGains, Array]:
+        """Under closures too, gains are reported with their prior, which ties down lone pairs."""
+        space = self._given.amplitudes(self.data)
+        return LinearGains(space, self._weight), space.nodes_of(self.phases.graph).matrix(
+            space.size
+        )
+
+
+class Closure(Marginal):
+    """Closure phases and amplitudes with their covariance: the same, with all gains unknown."""
+
+    method = "closure"
+
+    @staticmethod
+    def assumed(gains: GainModel) -> GainModel:
+        unknown = np.full_like(gains.phase, np.inf)
+        return GainModel(np.array([unknown, *np.zeros((2, len(unknown)))]), unknown, None)

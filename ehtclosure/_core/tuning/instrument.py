@@ -1,0 +1,12 @@
+"""The prior of the gains' widths and of the non-closing noise."""
+
+DRIFT_HOURS = 2.0  # gains follow elevation and weather, which change over hours
+# Each of these lists the drift, the offset, the jitter and the non-closing noise.
+START = 0.15, 0.15, 0.05, 0.03  # wide, so that a first, poor image is not believed
+MEDIAN = 0.06, 0.1, 0.02, 0.01  # published error budgets: about 10 %, and 1 to 2 % unclosed
+LEAST = 0.04, 0.05, 0.015, 0.007  # an image absorbs some error, so estimates run low
+MOST = 1.5, 1.5, 1.5, 0.5  # beyond these a station tells nothing
+# Of their logs. A station that is bad in one way is likely to be bad in the others.
+COVARIANCE = (0.7, 0.3, 0.3, 0.0), (0.3, 0.4, 0.3, 0.0), (0.3, 0.3, 0.9, 0.0), (0.0, 0.0, 0.0, 0.8)
+NOISE_FLOOR = 0.005  # of the largest amplitude between sites; no mesh or static image is better
+LEAST_MEDIAN_SNR = 5.0  # below it, benchmarks/low_snr.py finds the Gaussian terms biased

@@ -1,0 +1,21 @@
+"""The prior of the image."""
+
+# Fluxes are in units of what the shortest baselines see. If those see the whole field as a point,
+# a part of it may lie outside the field; otherwise only gain errors make the flux uncertain.
+FLUX_BESIDE_EXTENDED, EXTENDED_FLUX, FLUX_ALONE = (0.7, 0.5), (0.15, 1.2), (1.0, 0.25)
+TOTAL_FLUX_WIDTH = 0.1  # closures fix no scale, so it is held to the usual calibration error
+
+CONTRAST = 2.0, 0.4  # enough for a ring's dark centre; jets ask for 4 or 5, and get it
+SMOOTHNESS = 0.5, 0.3  # the finest structure that data of good S/N still resolve
+
+ENVELOPE_WIDTH = 0.8, 1.0  # from a point to a source several resolutions across
+ENVELOPE_WINGS = 2.2, 0.5  # from a core in a halo to nearly a Gaussian
+FLATTEST_WINGS = 1.4  # added to that, so that the wings hold little flux in a field of any size
+ENVELOPE_OFFSET = 0.5  # of its width: a lopsided source is not centred on its envelope
+ENVELOPE_ELONGATION = 0.4  # 1σ gives axes of 3 to 2, and a jet can stretch them much further
+PEAK_DOUBT = 0.15  # how well a fit of Gaussians places a distant component
+
+PIN_WIDTH = 0.01  # below the finest mesh, so that a bright core cannot slide between nodes
+# Standard deviations of the blurs that the pins use. The centroid must ignore faint specks, and
+# registration must follow features at half the resolution.
+CENTROID_BLUR, REGISTRATION_BLUR = 0.5, 0.25

@@ -1,0 +1,1 @@
+"""The pilot runs from which both ``image`` and ``sample`` start."""

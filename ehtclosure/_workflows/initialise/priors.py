@@ -1,0 +1,89 @@
+"""From data and settings to the parts of a posterior."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ehtclosure._core.data.sites import between_sites, shortest_amplitude, unresolving
+from ehtclosure._core.gains.model import PARTS, GainModel
+from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE, build_term
+from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.posterior.model import COMPLEX, METHODS, Method, Model
+from ehtclosure._core.sky.layout import Layout
+from ehtclosure._core.sky.model import Scalars, StaticSky
+from ehtclosure._core.tuning import instrument, sky
+from ehtclosure._errors import InputError, warn
+from ehtclosure._workflows.imaging.terms import term_names
+from ehtclosure._workflows.observed import Observed, check_field
+from ehtclosure._workflows.options.base import AUTO
+from ehtclosure._workflows.options.sample import SampleSettings
+
+
+class Priors:
+    """Refuses what cannot be sampled, and builds the model on any layout."""
+
+    def __init__(self, observed: Observed, settings: SampleSettings) -> None:
+        self.observed, self.settings = observed, settings
+        # Each band's hours count from its own date, and gains that bands share need one clock.
+        self.data = data = replace(
+            observed.data, time=observed.data.time + observed.hours[observed.data.band]
+        )
+        given, estimated = settings.given_prior(), settings.gain_amp == AUTO
+        self.gains = GainModel.of(given, data)
+        if settings.fov:
+            check_field(settings.fov, settings.npix, data.resolution)
+            if settings.extended_flux and not unresolving(data, settings.fov).any():
+                raise InputError(
+                    "extended_flux is given, but no baseline is short enough to see it"
+                )
+        for name in term_names(settings.method, given):  # refuses data that gains absorb whole
+            build_term(name, data, replace(given, amp=0.1) if estimated else given)
+        *widths, fraction = np.outer(instrument.START, np.ones(len(data.stations)))
+        if estimated:
+            timescale = given.amp_timescale if settings.gain_timescale else instrument.DRIFT_HOURS
+            self.gains = GainModel(np.array(widths), self.gains.phase, timescale, True, PARTS)
+        if settings.noise is None:
+            largest = float(np.quantile(np.abs(data.vis[between_sites(data)]), 0.98))
+            self.noise = StationNoise(fraction, instrument.NOISE_FLOOR * largest, estimated=True)
+        else:
+            self.noise = StationNoise(np.full_like(fraction, settings.noise / np.sqrt(2)))
+        self.method, self.notes = self._method_for_snr()
+        self.pinned = not self.method.gaussian.assumed(self.gains).fixes_position
+
+    def model(self, layout: Layout, method: Method) -> Model:
+        settings, data, fov = self.settings, self.data, layout.mesh.grid.fov
+        total, extended = shortest_amplitude(data, fov), unresolving(data, fov).any()
+        priors = (
+            _unless_given(
+                settings.flux, sky.FLUX_BESIDE_EXTENDED if extended else sky.FLUX_ALONE, total
+            ),
+            _unless_given(settings.extended_flux if extended else 0.0, sky.EXTENDED_FLUX, total),
+            _unless_given(settings.contrast, sky.CONTRAST, 1.0),
+            _unless_given(settings.smoothness, sky.SMOOTHNESS, data.resolution),
+        )
+        medians, widths = (Scalars(*each) for each in zip(*priors, strict=True))
+        pinned, held = (
+            not method.gaussian.assumed(self.gains).fixes_position,
+            not method.fixes_scale,
+        )
+        image = StaticSky(layout, medians, widths, pinned, total_flux=total if held else None)
+        return Model(data, image, self.gains, self.noise, method)
+
+    def _method_for_snr(self) -> tuple[Method, tuple[str, ...]]:
+        method, snr = METHODS[self.settings.method], self.data.snr
+        share, median = np.mean(snr < GAUSSIAN_SNR), np.median(snr)
+        if method.complex or (share <= LOW_SNR_SHARE and median >= instrument.LEAST_MEDIAN_SNR):
+            return method, ()
+        weak = f"the data are weak (median S/N {median:.1f}, {share:.0%} below {GAUSSIAN_SNR:g})"
+        if not method.fixes_scale:
+            warn(f"{weak}, which biases closure amplitudes; use --method marginal")
+            return method, ()
+        return COMPLEX, (f"{weak}, so the gains are marginalised in the complex visibilities",)
+
+
+def _unless_given(
+    value: float | None, prior: tuple[float, float], unit: float
+) -> tuple[float, float]:
+    return (prior[0] * unit, prior[1]) if value is None else (value, 0.0)

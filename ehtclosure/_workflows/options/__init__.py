@@ -1,0 +1,1 @@
+"""The options, in groups that the commands compose."""

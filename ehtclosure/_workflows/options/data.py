@@ -1,0 +1,89 @@
+"""The options that choose and prepare the rows."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from ehtclosure._core import units
+from ehtclosure._errors import InputError
+from ehtclosure._workflows.options.base import Options, one_of, option, positive, word
+
+_PREFIXES = {"k": 1e3, "M": 1e6, "G": 1e9}
+_RANGE = re.compile(r"(.+?)\s*(?<![eE])[-–]\s*(.+)")
+
+
+def _listed(value: Any, name: str) -> str | None:
+    """As text. In Python, a list serves too, with pairs for baselines and ranges."""
+    given = value if isinstance(value, list | tuple) else [value]
+    text = ",".join(
+        "-".join(map(str, each)) if isinstance(each, list | tuple) else str(each) for each in given
+    )
+    if name in ("drop_times", "drop_uv"):
+        ranges(text, name)
+    return ",".join(items(text)) or None
+
+
+def _interval(value: Any, name: str) -> float | str:
+    if word(value) in ("scan", "none"):
+        return str(word(value))
+    return units.positive(value, f"{name}, unless scan or none,", "s", or_zero=True) or "none"
+
+
+@dataclass(frozen=True)
+class RowOptions(Options):
+    """Those of every command that reads data to fit them."""
+
+    average: float | str = option(
+        "scan", "averaging time or solution interval: scan, none, or seconds", _interval
+    )
+    drop_stations: str | None = option(None, "stations to leave out (JC,SM)", _listed)
+    drop_baselines: str | None = option(None, "baselines to leave out (AZ-LM,AA-AP)", _listed)
+    drop_times: str | None = option(None, "hours to leave out (3.5-4.2,6:10-6:20)", _listed)
+    drop_uv: str | None = option(None, "baseline lengths to leave out, in λ (0-100M)", _listed)
+    wild_rows: str = option("drop", "drop or keep amplitude outliers", one_of("drop", "keep"))
+    source: str | None = option(None, "the source to take from a file", lambda text, _: str(text))
+    weights: str = option(
+        "file", "file, or rescale to match the scatter", one_of("file", "rescale")
+    )
+
+
+@dataclass(frozen=True)
+class DataOptions(RowOptions):
+    """Those of the commands that image averages."""
+
+    snrcut: float = option(0.0, "leave out averages of lower S/N", positive(or_zero=True))
+    unstable_phases: str = option(
+        "align", "align phases before averaging, or ignore", one_of("align", "ignore")
+    )
+
+
+def items(text: str | None) -> list[str]:
+    return [item.strip() for item in re.split("[,;]", text or "") if item.strip()]
+
+
+def ranges(text: str | None, name: str) -> list[tuple[float, float]]:
+    bound, example = (_hours, "3.5-4:15") if name == "drop_times" else (_wavelengths, "0-100M")
+    found = []
+    for item in items(text):
+        if not (match := _RANGE.fullmatch(item)):
+            raise InputError(f"{name} takes ranges such as {example}, not {item!r}")
+        low, high = bound(match[1]), bound(match[2])
+        if low > high:
+            raise InputError(f"the range {item!r} in {name} runs backwards")
+        found.append((low, high))
+    return found
+
+
+def _hours(text: str) -> float:
+    return sum(
+        units.number(part, "a time in drop_times", "h") / 60**k
+        for k, part in enumerate(text.split(":"))
+    )
+
+
+def _wavelengths(text: str) -> float:
+    bare = re.sub(r"\s*(λ|lambda)$", "", text)
+    scale = _PREFIXES.get(bare[-1:], 1.0)
+    return scale * units.number(bare[:-1] if scale > 1 else bare, "a length in drop_uv")

@@ -1,0 +1,80 @@
+"""The options of a quick image, and of a calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from ehtclosure._core.sky.grid import FEWEST_PIXELS, MOST_PIXELS
+from ehtclosure._errors import InputError
+from ehtclosure._workflows.options.base import AUTO, Options, one_of, option, positive, whole
+from ehtclosure._workflows.options.data import DataOptions, RowOptions
+from ehtclosure._workflows.options.gains import GainOptions
+
+METHODS = ("closure", "marginal", "selfcal", "vis_marg", "ehtim")
+# A pilot run brings its own smoothness; a Gaussian start needs these for it.
+_BY_START: dict[str, dict[str, Any]] = {
+    "gaussian": {"tv": 1.0, "tv2": 1.0, "data_weight": 50.0},
+    "data": {"tv": 0.0, "tv2": 0.0},
+}
+NOISE = "non-closing error, as a fraction of each amplitude"
+_WEIGHT = positive(or_zero=True)
+# What later settings mean in a record of an earlier release, which lacks them.
+SECOND_RELEASE: dict[str, Any] = {"position": "free"}
+FIRST_RELEASE = (
+    SECOND_RELEASE
+    | DataOptions(wild_rows="keep", unstable_phases="ignore").as_dict()
+    | {"start": "gaussian"}
+)
+del FIRST_RELEASE["average"], FIRST_RELEASE["snrcut"]  # it had these
+
+
+@dataclass(frozen=True)
+class FieldOptions(Options):
+    method: str = option("closure", f"one of {', '.join(METHODS)}", one_of(*METHODS, what="method"))
+    fov: float | None = option(None, "field of view, in µas or with a unit (5mas)", positive("uas"))
+    npix: int | None = option(None, "pixels across", whole(FEWEST_PIXELS, MOST_PIXELS))
+    flux: float | None = option(None, "compact flux density in Jy", positive("Jy"))
+
+
+@dataclass(frozen=True)
+class CalibrationSettings(RowOptions, GainOptions):
+    noise: float = option(0.02, NOISE, _WEIGHT)
+
+
+@dataclass(frozen=True)
+class Settings(DataOptions, GainOptions, FieldOptions):
+    """Those groups, and the options of a regularised image."""
+
+    noise: float = option(0.02, NOISE, _WEIGHT)
+    prior_fwhm: float | None = option(None, "size of the Gaussian start, in µas", positive("uas"))
+    simple: float = option(100.0, "weight of the entropy relative to the prior image", _WEIGHT)
+    l1: float = option(0.0, "weight of the l1 norm", _WEIGHT)
+    tv: float | None = option(
+        None, "weight of the total variation; 1 with a Gaussian start", _WEIGHT
+    )
+    tv2: float | None = option(None, "the same for the total squared variation", _WEIGHT)
+    flux_weight: float = option(1e4, "weight of the flux constraint", _WEIGHT)
+    data_weight: float | None = option(None, "weight of each data term at the end", positive())
+    maxit: int = option(200, "optimiser iterations in each round", whole(1))
+    redraw: int = option(0, "seed for a redraw of thermal noise and gains; 0 for none", whole(0))
+    start: str = option(AUTO, "data, gaussian or auto", one_of(AUTO, "data", "gaussian"))
+    position: str = option(AUTO, "auto, or free to leave it as fitted", one_of(AUTO, "free"))
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
+        # A stored record is told by its having all the settings of the first release.
+        if given.keys() >= cls.meanings().keys() - {"method", "gain_prior", *FIRST_RELEASE}:
+            has_later = given.keys() & FIRST_RELEASE.keys()
+            given = (SECOND_RELEASE if has_later else FIRST_RELEASE) | dict(given)
+        settings = super().parse(given, folder)
+        if settings.prior_fwhm and settings.start == "data":
+            raise InputError("prior_fwhm is the size of the Gaussian start; it needs that start")
+        return settings.starting("gaussian" if settings.prior_fwhm else settings.start)
+
+    def starting(self, start: str) -> Self:
+        """With this start, and its defaults for whatever is not given."""
+        defaults = {k: v for k, v in _BY_START.get(start, {}).items() if getattr(self, k) is None}
+        return replace(self, start=start, **defaults)

@@ -1,0 +1,51 @@
+"""The options of a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+from ehtclosure._errors import InputError
+from ehtclosure._workflows.options.base import AUTO, one_of, option, positive, whole, word
+from ehtclosure._workflows.options.data import DataOptions
+from ehtclosure._workflows.options.gains import GainOptions, checked_widths
+from ehtclosure._workflows.options.image import NOISE, FieldOptions, Settings
+
+MEASURES = ("ring",)
+_METHOD = one_of("marginal", "closure", "vis_marg", what="method for a posterior")
+
+
+@dataclass(frozen=True)
+class SampleSettings(DataOptions, GainOptions, FieldOptions):
+    """Those groups, with more left to the data; the sky's prior; and the sampler's options."""
+
+    method: str = option("marginal", "one of marginal, closure, vis_marg", _METHOD)
+    gain_offset: str | None = option(None, GainOptions.meanings()["gain_offset"], checked_widths)
+    noise: float | None = option(None, NOISE, positive(or_zero=True))
+
+    extended_flux: float | None = option(None, "Jy outside the field", positive("Jy", or_zero=True))
+    smoothness: float | None = option(
+        None, "correlation length of the image, in µas", positive("uas")
+    )
+    contrast: float | None = option(None, "scatter of the image about its envelope", positive())
+
+    seed: int = option(0, "fixes the result, whatever the number of workers", whole(0, 2**53))
+    chains: int = option(4, "chains, each from a start of its own", whole(2, 64))
+    budget: int = option(200_000, "the most gradients that a chain may spend", whole(1000, 1e9))
+    measure: str | None = option(None, "also measure a ring", one_of(*MEASURES, what="measure"))
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
+        values = {name: value for name, value in given.items() if value is not None}
+        for name in sorted(values.keys() & Settings.meanings().keys() - cls.meanings().keys()):
+            raise InputError(f"{name} belongs to the regularised image; a posterior has none")
+        if word(values.get("noise")) == AUTO:
+            del values["noise"]
+        settings = super().parse(values, folder)
+        if settings.gain_amp != AUTO:  # then the prior is exactly that of ``image``
+            return replace(settings, gain_offset=settings.gain_offset or "0.0")
+        # Estimated gains drift by default, so "none" must stay apart from not given.
+        independent = word(values.get("gain_timescale")) == "none"
+        return replace(settings, gain_timescale="none") if independent else settings

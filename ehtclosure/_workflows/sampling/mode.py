@@ -1,0 +1,136 @@
+"""The draws of chains that sample one mode of a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.inference.diagnostics import Convergence, judge
+from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces, group_chains
+from ehtclosure._core.posterior.chain import Segment
+from ehtclosure._core.posterior.gain_table import gain_table
+from ehtclosure._core.posterior.model import Model
+from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.placement import Placement
+from ehtclosure._core.tuning.sampler import MOST_DRAWS
+from ehtclosure._workflows.observed import Observed
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    """`chains` holds each one's segments, under the number that it has in the whole run."""
+
+    observed: Observed
+    model: Model
+    chains: Mapping[int, Sequence[Segment]]
+
+    @property
+    def grid(self) -> Grid:
+        return self.model.sky.layout.mesh.grid
+
+    @property
+    def resolution_in_pixels(self) -> float:
+        return self.observed.resolution / self.grid.step
+
+    @property
+    def beam(self) -> Beam:
+        return Beam.fitted(self.model.noisy_data())
+
+    def joined(self, name: str) -> list[Array]:
+        """One attribute of the segments, for each chain."""
+        return [np.concatenate([getattr(s, name) for s in chain]) for chain in self.chains.values()]
+
+    def column(self, name: str) -> Array:
+        """The same as (chain, draw, …), with all chains thinned to one length."""
+        return np.array([each[k] for each, k in zip(self.joined(name), self._kept, strict=True)])
+
+    @cached_property
+    def _kept(self) -> list[Array]:
+        lengths = [len(each) for each in self.joined("scalars")]
+        count = min(*lengths, MOST_DRAWS)
+        return [np.arange(count) * length // count for length in lengths]
+
+    @cached_property
+    def _placed(self) -> tuple[AlignedDraws, Placement]:
+        sky, fluxes = self.model.sky, np.concatenate(self.column("fluxes"))
+        draws = AlignedDraws.of(sky.layout.mesh, fluxes, self.observed.resolution, sky.pinned)
+        if not sky.pinned:
+            return draws, Placement(measured=True)
+        mean = draws.rough_mean()
+        shift, placement = Placement.of(mean, self.grid, self.model.data).centring(
+            mean, self.grid.step
+        )
+        return replace(draws, shifts=draws.shifts + shift), placement
+
+    @property
+    def placement(self) -> Placement:
+        return self._placed[1]
+
+    @property
+    def draws(self) -> AlignedDraws:
+        """Chain after chain."""
+        return self._placed[0]
+
+    def some(self, count: int) -> AlignedDraws:
+        count = min(count, len(self.draws))
+        return self.draws.take(np.arange(count) * len(self.draws) // count)
+
+    @cached_property
+    def moments(self) -> tuple[Array, Array]:
+        return self.draws.moments()
+
+    @cached_property
+    def chain_means(self) -> list[Array]:
+        chains = np.split(np.arange(len(self.draws)), len(self.chains))
+        return [self.draws.take(chain).rough_mean() for chain in chains]
+
+    @cached_property
+    def bright(self) -> tuple[Array, Array]:
+        """The places of the bright pixels, and their values as (chain, draw, pixel)."""
+        places, values = bright_traces(self.draws, self.observed.resolution)
+        return places, values.reshape(len(self.chains), -1, len(places))
+
+    @cached_property
+    def convergence(self) -> Convergence:
+        return judge(self.column("scalars")["flux"], self.bright[1])
+
+    @property
+    def log_density(self) -> float:
+        return float(self.column("statistics")["lp"].mean())
+
+    @cached_property
+    def gains(self) -> pd.DataFrame:
+        """Each draw of the gains goes with the shift of the nearest image that was kept."""
+        shifts, own = [], np.split(self.draws.shifts, len(self.chains))
+        for chain, kept, moved in zip(self.chains.values(), self._kept, own, strict=True):
+            starts = np.cumsum([0, *(len(each.scalars) for each in chain)])
+            wanted = np.concatenate(
+                [s + each.calibrated for s, each in zip(starts, chain, strict=False)]
+            )
+            shifts.append(moved[np.searchsorted(kept, wanted, "right") - 1])
+        gains, residuals = (np.concatenate(self.joined(name)) for name in ("gains", "residuals"))
+        power = self.model.noisy_data().snr ** 2 - np.mean(np.abs(residuals) ** 2, axis=0)
+        table = gain_table(self.model, gains, np.concatenate(shifts), power)
+        names, band = np.array([band.name for band in self.observed.bands]), table["band"]
+        return table.assign(time=table["time"] - self.observed.hours[band], band=names[band])
+
+    def parted(self) -> list[Mode]:
+        """One for each image that the chains settled on, the likeliest first.
+
+        Density is not probability, so it decides only when it is three standard deviations lower.
+        Otherwise the image that most starts led to comes first.
+        """
+        if self.convergence.reached:
+            return [self]
+        groups = group_chains(self.chain_means, self.resolution_in_pixels)
+        parts = [replace(self, chains={k: self.chains[k] for k in each}) for each in groups]
+        least = max(part.log_density for part in parts) - 3 * np.sqrt(
+            self.model.sky.blocks.size / 2
+        )
+        return sorted(parts, key=lambda p: (p.log_density < least, -len(p.chains), -p.log_density))

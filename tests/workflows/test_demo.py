@@ -1,0 +1,34 @@
+"""The main job from end to end, with every default: what ``make demo`` runs."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from ehtclosure._core.sky.images import blur, overlap
+from ehtclosure._io.fits_image import read_pixels
+
+
+@pytest.mark.xdist_group("demo")
+@pytest.mark.long
+def test_the_demo_converges_on_the_truth_with_intervals_that_hold_it(cli, tmp_path, monkeypatch):
+    makefile = (Path(__file__).parents[2] / "Makefile").read_text()
+    monkeypatch.chdir(tmp_path)
+    assert cli(*re.search(r"/ehtclosure (demo .*)", makefile)[1].split(), "--workers", 1)[0] == 0
+    summary = json.loads(Path("demo/summary.json").read_text())
+    assert summary["converged"] and not summary["warnings"]
+    assert summary["flux"]["low"] < 0.6 < summary["flux"]["high"] < summary["flux"]["low"] + 0.25
+    assert Path("demo/demo.png").read_bytes().startswith(b"\x89PNG")
+    assert not Path("demo/checkpoints").exists()
+
+    chosen = summary["chosen"]
+    fwhm = chosen["resolution"] / 2 * chosen["npix"] / chosen["fov"]
+    truth = blur(read_pixels(Path("demo/truth.fits")), fwhm)
+    draws = np.array([blur(each, fwhm) for each in read_pixels(Path("demo/draws.fits"))])
+    assert overlap(draws.mean(axis=0), truth) > 0.995
+    bright = truth > 0.1 * truth.max()
+    low, high = np.quantile(draws[:, bright], [0.025, 0.975], axis=0)
+    assert np.mean((low < truth[bright]) & (truth[bright] < high)) > 0.85
+    assert np.median(high - low) < 0.25 * truth.max()
