@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-next lint
+.PHONY: demo test test-all test-next test-newest validate lint
 
 demo: $(VENV)/.runtime
 	$(BIN)/ehtclosure demo --posterior -o demo --overwrite
@@ -17,6 +17,16 @@ test-all: $(VENV)/.dev
 test-next: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(VENV)/next '$(EHTIM_NEXT)' finufft
 	PYTHONPATH=$(VENV)/next $(BIN)/python -m pytest -n auto tests/adapters -k 'not real_data'
+
+# The dev extras hold numpy back, so the quick tests run again on what a user's pip would choose.
+test-newest: $(VENV)/.dev
+	$(BIN)/python -m pip install --quiet --upgrade --no-warn-conflicts --target $(VENV)/newest numpy numba scipy
+	PYTHONPATH=$(VENV)/newest NUMBA_CACHE_DIR=$(VENV)/newest/cache $(BIN)/python -m pytest -n auto \
+		-m 'not slow' -k 'not real' tests/core tests/adapters tests/cli tests/test_*.py
+
+validate: $(VENV)/.runtime
+	@test -n "$$EHTCLOSURE_DATA" || { echo "EHTCLOSURE_DATA must name the real data" >&2; exit 1; }
+	$(BIN)/python benchmarks/validate.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -8,26 +8,28 @@ import time
 
 import numpy as np
 
-from ehtclosure._core.posterior.density import _PIN_WIDTH, Density
-from ehtclosure._core.sky.model import SCALARS
+from ehtclosure._core.data.sites import unresolving
+from ehtclosure._core.posterior.gaussian import Marginal
+from ehtclosure._core.sky.field import MaternField
+from ehtclosure._core.tuning.sky import PIN_WIDTH
 
 
 def sample(job):
     """Node fluxes of one chain's draws, and the seconds they took after warm-up."""
-    problem, start, warm_up, draws, seed = job
+    model, start, warm_up, draws, seed = job
     os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false intra_op_parallelism_threads=1"
     import jax
     import jax.numpy as jnp
     from numpyro.infer import MCMC, NUTS
 
-    density = Density(problem)
-    response, sky, data, mesh = density.response, density.response.sky, density.noisy, problem.mesh
+    data, mesh, sky = model.noisy_data(), model.sky.layout.mesh, model.sky.seen_by(model.data)
+    gaussian, field = Marginal(data, model.gains), MaternField(mesh)
     down, across = (
         jnp.asarray(axis.fringes(each * mesh.grid.pixel))
         for axis, each in ((mesh.rows, data.v), (mesh.columns, data.u))
     )
-    medians, widths = np.transpose([getattr(problem.prior, name) for name in SCALARS])
-    amplitudes, phases = density.terms.gains, density.phases
+    medians, widths = np.array(model.sky.medians), np.array(model.sky.widths)
+    amplitudes, phases = gaussian.amplitude_term.gains, gaussian.phase_gains
 
     def product(matrix):
         lengths = np.diff(matrix.indptr)
@@ -42,32 +44,34 @@ def sample(job):
     def image(normals):
         flux, extended, contrast, rho = medians * jnp.exp(widths * normals[-4:])
         rho = rho / mesh.step
-        amplitude = np.sqrt(8 * np.pi) * rho * (1 + rho**2 * sky._wavenumbers) ** -1.5
-        modes = contrast * amplitude.at[0, 0].set(sky._root_area) * normals[:-4].reshape(mesh.shape)
-        share = sky._base * jnp.exp(
-            4 * jnp.arcsinh(sky._row_modes @ modes @ sky._column_modes.T / 4)
+        amplitude = np.sqrt(8 * np.pi) * rho * (1 + rho**2 * field.wavenumbers) ** -1.5
+        modes = (
+            contrast * amplitude.at[0, 0].set(field.root_area) * normals[:-4].reshape(mesh.shape)
         )
+        share = sky._fixed * jnp.exp(4 * jnp.arcsinh(field.bases[0] @ modes @ field.bases[1].T / 4))
         return share / share.sum(), flux, extended
 
     def visibilities(share, flux, extended):
         columns = share.T @ down.real + 1j * (share.T @ down.imag)
-        return flux * jnp.sum(columns * across, axis=0) + extended * response.short
+        return flux * jnp.sum(columns * across, axis=0) + extended * unresolving(
+            data, mesh.grid.fov
+        )
 
     def potential(values):
         share, *fluxes = image(values["normals"])
         gain = jnp.exp(on_amplitudes(values["amplitudes"]) + 1j * on_phases(values["phases"]))
         misfit = (gain * visibilities(share, *fluxes) - data.vis) / data.sigma
-        pin = response.position._weights @ share.ravel() / _PIN_WIDTH
+        pin = sky._pin.weights @ share.ravel() / PIN_WIDTH
         parts = misfit.real, misfit.imag, pin, values["normals"], whitened(values["amplitudes"])
         return sum(part @ part for part in parts) / 2
 
-    model = density.model(start)
-    np.testing.assert_allclose(visibilities(*image(jnp.asarray(start))), model, atol=1e-4)
-    misfit = np.log(data.vis / model)
+    vis = sky(start).visibilities
+    np.testing.assert_allclose(visibilities(*image(jnp.asarray(start))), vis, atol=1e-4)
+    misfit = np.log(data.vis / vis)
     first = {
         "normals": start,
         "amplitudes": amplitudes.solve(misfit.real),
-        "phases": density.best_phases(misfit.imag),
+        "phases": gaussian.best_phases(misfit.imag),
     }
     first = {name: jnp.asarray(values) for name, values in first.items()}
     chain = MCMC(
@@ -78,4 +82,5 @@ def sample(job):
     began = time.perf_counter()
     chain.run(chain.post_warmup_state.rng_key, init_params=first)
     normals = np.asarray(chain.get_samples()["normals"], float)
-    return np.array([sky(each).fluxes for each in normals], np.float32), time.perf_counter() - began
+    fluxes = [value.scalars.flux * value.share for value in map(sky, normals)]
+    return np.array(fluxes, np.float32), time.perf_counter() - began

@@ -2,6 +2,9 @@
 
 If the density and the sampler are right, every quantity's rank is uniform. Gains are drawn from
 their prior too. `marginal` is tried at a median S/N near 25, and `vis_marg` near 2.
+
+Each chain starts at the truth, with the true envelope and widths. So this tests the density and the
+sampler, and not the search.
 """
 
 import argparse
@@ -13,15 +16,17 @@ from common import show
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
-from ehtclosure._core.gains.errors import StationErrors
 from ehtclosure._core.gains.linear import LinearGains
-from ehtclosure._core.posterior.chain import advance, settle, tune
-from ehtclosure._core.posterior.density import Density, Problem
-from ehtclosure._core.posterior.search import Find
+from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.inference import warm_up
+from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.posterior.gaussian import Marginal
+from ehtclosure._core.posterior.model import METHODS, Model
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.mesh import Mesh
-from ehtclosure._core.sky.model import SCALARS, SkyPrior
+from ehtclosure._core.sky.model import Scalars, StaticSky
 
 SIGMA = {"marginal": 0.008, "vis_marg": 0.1}
 
@@ -30,54 +35,49 @@ def simulated(method, rng):
     data = simulate.eht_coverage(np.arange(1.0, 7.6, 1.3)).data
     data = replace(data, sigma=np.full(len(data), SIGMA[method]))
     nodes = np.array([0, 3, 5, 6, 7, 8, 9, 10, 12, 15])
-    scalars = (0.6, 0.3), (0.2, 0.5), (1.5, 0.3), (10.0, 0.3)
-    prior = SkyPrior(25.0, *scalars, outline=(-1.0, 1.0, 0, 0, 0, 0))
-    errors = StationErrors(np.outer([0.08, 0.08, 0.03, 0.0], np.ones(len(data.stations))))
-    unknown = np.full(len(data.stations), np.inf)
-    problem = Problem(
-        data, Mesh.on(Grid(64.0, 16), nodes, nodes), prior, errors, unknown, method, 1.0
+    layout = Layout(Mesh.on(Grid(64.0, 16), nodes, nodes), 25.0)
+    priors = Scalars(0.6, 0.2, 1.5, 10.0), Scalars(0.3, 0.5, 0.3, 0.3)
+    sky, ones = (
+        StaticSky(layout, *priors, envelope=(-1.0, 1.0, 0, 0, 0, 0)),
+        np.ones(len(data.stations)),
     )
-    density = Density(problem)
+    gains, seen = (
+        GainModel(np.outer([0.08, 0.08, 0.03], ones), np.inf * ones, 2.0, True),
+        sky.seen_by(data),
+    )
     while True:  # the pin is a part of the prior
-        truth = rng.standard_normal(density.size)
-        sky = density.sky(truth)
-        pinned = density.complete(truth, sky, 0.0, 0 * data.vis)[0] - truth @ truth / 2
-        if pinned < rng.exponential():
+        value = seen(truth := rng.standard_normal(sky.blocks.size))
+        if value.constraints @ value.constraints / 2 < rng.exponential():
             break
-    gains = LinearGains(density.amplitudes, np.zeros(len(data)))
-    phases = density.phases.design @ rng.uniform(-np.pi, np.pi, density.phases.size)
-    factor = np.exp(gains.design @ gains.scatter(1, rng)[0][:, 0] + 1j * phases)
+    gaussian = Marginal(data, gains)
+    amplitudes, phases = LinearGains(gaussian.amplitudes, np.zeros(len(data))), gaussian.phase_gains
+    factor = np.exp(amplitudes.design @ amplitudes.scatter(1, rng)[0][:, 0])
+    factor = factor * np.exp(1j * phases.design @ rng.uniform(-np.pi, np.pi, phases.size))
     noise = data.sigma * (rng.normal(size=len(data)) + 1j * rng.normal(size=len(data)))
-    return (
-        replace(problem, data=replace(data, vis=factor * density.model(truth) + noise)),
-        truth,
-        sky,
-    )
+    data = replace(data, vis=factor * value.visibilities + noise)
+    return Model(data, sky, gains, StationNoise(0 * ones), METHODS[method]), truth
 
 
-def quantities(fluxes, scalars):
-    share = fluxes / fluxes.sum()
-    pixels = {
-        "central node": fluxes[4, 4],
-        "outer node": fluxes[1, 7],
-        "sharpness": np.sum(share**2),
-    }
-    return dict(zip(SCALARS, scalars, strict=True)) | pixels
+def quantities(sky):
+    fluxes = sky.scalars.flux * sky.share
+    pixels = {"central node": fluxes[4, 4], "outer node": fluxes[1, 7]}
+    return sky.scalars._asdict() | pixels | {"sharpness": np.sum(sky.share**2)}
 
 
 def ranks(job):
     method, seed = job
     rng = np.random.default_rng(seed)
     with threadpool_limits(1):
-        problem, truth, sky = simulated(method, rng)
-        places = settle(
-            problem, Find(truth[None], sky.share, 0.0, problem.errors.widths, 0.0), 600, rng
-        ).places
-        drawn = advance(problem, tune(problem, places[-1], places, 500, rng), 2500, rng)
-    rows = [quantities(*each) for each in zip(drawn.fluxes, drawn.scalars, strict=True)]
+        model, truth = simulated(method, rng)
+        density = model.density(truth)
+        truth = density.position_of(truth)
+        positions = warm_up.settle(density, [truth], 600, rng)
+        state = warm_up.tune(density, positions[-1], positions, 500, rng)
+        drawn = warm_up.advance(density, state, 2500, rng)
+    rows = [quantities(density.sky(draw.position)) for draw in drawn]
     return {
         name: (sum(row[name] < value for row in rows) + rng.random()) / (len(rows) + 1)
-        for name, value in quantities(sky.fluxes, sky.scalars).items()
+        for name, value in quantities(density.sky(truth)).items()
     }
 
 

@@ -16,12 +16,10 @@ import explicit_gains
 import numpy as np
 from arviz_stats.base import array_stats
 from common import M87_BANDS, command, real_files, seconds, show
-from ehtclosure._core.posterior.density import Density
 from threadpoolctl import threadpool_limits
 
 import ehtclosure
-from ehtclosure._core.posterior.alignment import AlignedDraws
-from ehtclosure._core.tuning.sampler import bright_traces
+from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces
 
 
 def timed_posterior():
@@ -37,12 +35,11 @@ def timed_posterior():
     return posterior, time.perf_counter() - when["start"], when["writing"] - when["sampling"]
 
 
-def rates(name, problem, fluxes, elapsed):
+def rates(name, model, fluxes, elapsed):
     """Effective draws a second on two cores, from fluxes as (chain, draw, …)."""
-    beam = problem.prior.beam
-    pixels = bright_traces(AlignedDraws.of(problem.mesh, np.concatenate(fluxes), beam, True), beam)[
-        1
-    ]
+    mesh, resolution = model.sky.layout.mesh, model.data.resolution
+    draws = AlignedDraws.of(mesh, np.concatenate(fluxes), resolution, True)
+    pixels = bright_traces(draws, resolution)[1]
     effective = array_stats.ess(pixels.T.reshape(-1, *fluxes.shape[:2]), method="bulk")
     found = {
         "flux": array_stats.ess(fluxes.sum(axis=(2, 3)), method="bulk"),
@@ -52,12 +49,12 @@ def rates(name, problem, fluxes, elapsed):
     return {"sampler": name, "seconds": elapsed} | {k: float(v) / elapsed for k, v in found.items()}
 
 
-def scaling(problem, position):
-    data = problem.data
+def scaling(model, position):
+    data = model.data
     for copies in (1, 4, 16, 64):
         longer = data.select(np.tile(np.arange(len(data)), copies))
         hours = longer.time + 8 * np.repeat(np.arange(copies), len(data))
-        density = Density(replace(problem, data=replace(longer, time=hours)))
+        density = replace(model, data=replace(longer, time=hours)).density(position)
         taken = seconds(lambda density=density: density(position))
         yield {"visibilities": len(longer), "ms": 1e3 * taken, "µs each": 1e6 * taken / len(longer)}
 
@@ -72,18 +69,18 @@ if __name__ == "__main__":
     posterior, whole, sampling = timed_posterior()
     row = {"ehtim s": stock, "posterior s": whole, "ratio": whole / stock}
     show([row | {"converged": posterior.converged}], "The whole job")
-    chains = posterior._mode.chains
-    problem, ends = chains.problem, [chain[-1].position for chain in chains.stretches]
+    mode = posterior._mode
+    model, ends = mode.model, [chain[-1].position for chain in mode.chains.values()]
     if importlib.util.find_spec("numpyro"):
-        jobs = [(problem, ends[k], options.nuts_draws, options.nuts_draws, k) for k in range(2)]
+        jobs = [(model, ends[k], options.nuts_draws, options.nuts_draws, k) for k in range(2)]
         with multiprocessing.get_context("spawn").Pool(2) as pool:
             fluxes, elapsed = zip(*pool.map(explicit_gains.sample, jobs), strict=True)
-        ours = rates("ehtclosure", problem, chains.column("fluxes"), sampling)
-        theirs = rates("NumPyro", problem, np.array(fluxes), max(elapsed))
+        ours = rates("ehtclosure", model, mode.column("fluxes"), sampling)
+        theirs = rates("NumPyro", model, np.array(fluxes), max(elapsed))
         ratio = {"sampler": "ratio"} | {name: ours[name] / theirs[name] for name in list(ours)[2:]}
         show([ours, theirs, ratio], "Effective draws a second, after warm-up")
     with threadpool_limits(1):
-        show(list(scaling(problem, ends[0])), "One gradient")
+        show(list(scaling(model, ends[0])), "One gradient")
     script = (
         "import sys, resource, ehtclosure\n"
         "ehtclosure.sample(sys.argv[2:], sys.argv[1], npix=256, budget=8000, workers=2)\n"

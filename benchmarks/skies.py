@@ -97,7 +97,7 @@ def observe(name, array, seed):
 
 
 def faint_jet(seed, stretch):
-    """A core of 1 Jy on the VLBA, with five knots of 0.4 to 3 % along 10 × `stretch` resolutions or so.
+    """A core of 1 Jy on the VLBA, with five knots of 0.4 to 3 % over 10 × `stretch` resolutions.
 
     Returns the band, and how far the last knot lies in resolutions.
     """

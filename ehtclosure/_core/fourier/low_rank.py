@@ -1,4 +1,4 @@
-"""`FourierOperator`'s transform, for few visibilities and pixels much finer than the beam.
+"""`FourierOperator`'s transform, for few visibilities and pixels much finer than the resolution.
 
 The data then see only a few smooth functions along each axis. With t a point's turns per pixel,
 

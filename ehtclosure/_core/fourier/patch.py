@@ -1,4 +1,4 @@
-"""`FourierOperator`'s transform, for many visibilities and pixels much finer than the beam.
+"""`FourierOperator`'s transform, for many visibilities and pixels much finer than the resolution.
 
 The data then reach only a small patch of the Fourier plane. Two matrix products give that patch on
 a fine grid, and Kaiser–Bessel weights, worked out once, carry it to each (u, v).

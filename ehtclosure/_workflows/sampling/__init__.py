@@ -1,1 +1,1 @@
-"""From files to a posterior: scouting, chains, and what is written."""
+"""From files to a posterior: its chains, and what is written."""
