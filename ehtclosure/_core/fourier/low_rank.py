@@ -16,7 +16,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.fourier.separable import SeparableOperator
 
-_ACCURACY = 1e-11
+_ACCURACY = 1e-10
 
 
 class LowRankOperator(FourierOperator):
@@ -25,10 +25,12 @@ class LowRankOperator(FourierOperator):
         self._small = SeparableOperator(down * pulse, across, np.float64)
 
     def forward(self, pixels: Array) -> Array:
-        return self._small.forward(self._rows @ pixels.reshape(self.shape) @ self._columns.T, 1.0)
+        return self._small.forward(
+            self._rows.dot(pixels.reshape(self.shape)).dot(self._columns.T), 1.0
+        )
 
     def adjoint(self, gradient: Array) -> Array:
-        return (self._rows.T @ self._small.adjoint(gradient, 1.0) @ self._columns).ravel()
+        return self._rows.T.dot(self._small.adjoint(gradient, 1.0)).dot(self._columns).ravel()
 
 
 def _axis(turns: Array, npix: int) -> tuple[Array, Array]:

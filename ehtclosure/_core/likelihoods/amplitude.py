@@ -25,16 +25,16 @@ class _LogAmplitudeLikelihood(Likelihood):
     def __init__(self, data: Visibilities, dof: int, log_det_covariance: float) -> None:
         self.log_det_covariance = log_det_covariance
         self._measured = np.log(np.abs(data.vis))
-        self._row_count, self.dof = len(data), dof
+        self._row_count, self.dof, self._zeros = len(data), dof, np.zeros(max(len(data), dof))
         self._log_normalisation = -0.5 * (dof * LOG_TWO_PI + log_det_covariance)
 
     def _evaluate(self, model: Array) -> tuple[float, Array]:
         power, reciprocal = kernels.model_power(model)
-        chi2, slope = self._quadratic_form(0.5 * np.log(power))
-        return chi2, kernels.by_model(model, reciprocal, slope, 2 + 0j)
+        chi2, slope = self.misfit(0.5 * np.log(power))
+        return chi2, kernels.by_model(model, reciprocal, slope, self._zeros, 2.0)
 
     @abstractmethod
-    def _quadratic_form(self, log_amplitude: Array) -> tuple[float, Array]:
+    def misfit(self, log_amplitude: Array) -> tuple[float, Array]:
         """rᵀ P r and P r, where P is the inverse covariance."""
 
 
@@ -43,10 +43,10 @@ class AmplitudeLikelihood(_LogAmplitudeLikelihood):
 
     def __init__(self, data: Visibilities, variance: Array, width: Array) -> None:
         loops = Loops(GainGraph(data), AMPLITUDE, 1 / variance, width)
-        self._arrays, self._zeros = kernels.loop_arrays(loops), np.zeros(loops.dof)
+        self._arrays = kernels.loop_arrays(loops)
         super().__init__(data, loops.dof, loops.log_det_covariance)
 
-    def _quadratic_form(self, log_amplitude: Array) -> tuple[float, Array]:
+    def misfit(self, log_amplitude: Array) -> tuple[float, Array]:
         closure = kernels.close(log_amplitude, self._measured, *self._arrays[:3])
         return kernels.loop_misfit(closure, self._zeros, len(log_amplitude), *self._arrays)
 
@@ -66,5 +66,5 @@ class CorrelatedAmplitudeLikelihood(_LogAmplitudeLikelihood):
         )
         super().__init__(data, len(data) - space.flat_count, log_det)
 
-    def _quadratic_form(self, log_amplitude: Array) -> tuple[float, Array]:
+    def misfit(self, log_amplitude: Array) -> tuple[float, Array]:
         return kernels.banded_misfit(log_amplitude - self._measured, *self._arrays)

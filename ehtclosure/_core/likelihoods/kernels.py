@@ -108,12 +108,14 @@ def _power(model: Array) -> tuple[Array, Array, bool]:
 
 
 @compiled
-def by_model(model: Array, reciprocal: Array, slope: Array, direction: complex) -> Array:
-    """A gradient by V, from one by log |V| if `direction` is real, or by its phase if imaginary."""
+def by_model(
+    model: Array, reciprocal: Array, by_log: Array, by_angle: Array, scale: float
+) -> Array:
+    """`scale` times the gradient by V, from those by log |V| and by its phase."""
     gradient = np.empty(len(model), np.complex128)
     for k in range(len(model)):
-        turned, scale = model[k] * direction, slope[k] * reciprocal[k]
-        gradient[k] = complex(turned.real * scale, turned.imag * scale)
+        factor = scale * reciprocal[k]
+        gradient[k] = model[k] * complex(factor * by_log[k], factor * by_angle[k])
     return gradient
 
 

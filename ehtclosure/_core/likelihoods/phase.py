@@ -25,19 +25,23 @@ class PhaseLikelihood(Likelihood):
     def __init__(self, data: Visibilities, variance: Array, width: Array) -> None:
         self.loops = Loops(GainGraph(data), PHASE, 1 / variance, width)
         self._measured, self._arrays = np.angle(data.vis), kernels.loop_arrays(self.loops)
-        self._row_count, self.dof = len(data), self.loops.dof
+        self._row_count, self.dof, self._zeros = len(data), self.loops.dof, np.zeros(len(data))
         self._log_normalisation = -0.5 * (self.dof * LOG_TWO_PI + self.loops.log_det_covariance)
 
     def _evaluate(self, model: Array) -> tuple[float, Array]:
-        # Angles and tangents stay with numpy, which vectorises them where numba cannot.
         reciprocal = kernels.model_power(model)[1]
+        chi2, slope = self.misfit(model)
+        return chi2, kernels.by_model(model, reciprocal, self._zeros, slope, 2.0)
+
+    def misfit(self, model: Array) -> tuple[float, Array]:
+        """χ², and half its gradient by the phases."""
+        # Angles and tangents stay with numpy, which vectorises them where numba cannot.
         angle = np.arctan2(model.imag, model.real)
         tangent = np.tan(0.5 * kernels.close(angle, self._measured, *self._arrays[:3]))
-        return _misfit(tangent, model, reciprocal, *self._arrays)
+        return _misfit(tangent, len(model), *self._arrays)
 
 
 @compiled
-def _misfit(tangent: Array, model: Array, reciprocal: Array, *loops: Any) -> tuple[float, Array]:
+def _misfit(tangent: Array, rows: int, *loops: Any) -> tuple[float, Array]:
     sine = 2 * tangent / (1 + tangent * tangent)
-    chi2, slope = kernels.loop_misfit(sine, sine * tangent, len(model), *loops)
-    return chi2, kernels.by_model(model, reciprocal, slope, 2j)
+    return kernels.loop_misfit(sine, sine * tangent, rows, *loops)

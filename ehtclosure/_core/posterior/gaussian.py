@@ -12,6 +12,7 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.space import linear_phase_space
+from ehtclosure._core.likelihoods import kernels
 from ehtclosure._core.likelihoods.amplitude import CorrelatedAmplitudeLikelihood
 from ehtclosure._core.likelihoods.phase import PhaseLikelihood
 from ehtclosure._core.likelihoods.terms import term_names
@@ -39,11 +40,16 @@ class Marginal:
 
     def __call__(self, model: Array, own: Array) -> tuple[float, Array, Array]:
         try:
-            phase, by_phase = self.phase_term.chi2_and_gradient(model)
-            amplitude, by_amplitude = self.amplitude_term.chi2_and_gradient(model)
+            power, reciprocal = kernels.model_power(model)
         except NonFiniteModelError:  # a diverging trajectory, which the sampler will reject
             return np.inf, np.zeros_like(model), own
-        return 0.5 * (phase + amplitude), 0.5 * (by_phase + by_amplitude), own
+        phase, by_angle = self.phase_term.misfit(model)
+        amplitude, by_log = self.amplitude_term.misfit(0.5 * np.log(power))
+        return (
+            0.5 * (phase + amplitude),
+            kernels.by_model(model, reciprocal, by_log, by_angle, 1.0),
+            own,
+        )
 
     def curvature_probes(self, model: Array, count: int, rng: np.random.Generator) -> Array:
         by_log = self.amplitude_term.gains.scatter(count, rng)[1]

@@ -40,21 +40,19 @@ class Ring:
         low, high = bright.min(axis=0), bright.max(axis=0)
         radius = max(float(np.max(high - low)) / 3, 1.0)
 
-        def hollowness(centre: tuple[float, float]) -> float:
-            profiles = cls(centre, radius)._profiles(pixels, order=1)[1]
-            return np.sort(profiles.max(axis=1))[: len(_SPOKES) // 2].mean() - profiles[0, 0]
-
-        rows, columns = np.linspace(low, high, _CENTRES_TRIED).T
-        ring = cls(
-            max(((row, column) for row in rows for column in columns), key=hollowness), radius
-        )
+        centres = np.reshape(np.meshgrid(*np.linspace(low, high, _CENTRES_TRIED).T), (2, -1))
+        rays = np.multiply.outer([np.cos(_SPOKES[::3]), np.sin(_SPOKES[::3])], np.arange(24) / 23)
+        places = centres[:, :, None, None] - _REACH * radius * rays[:, None]
+        profiles = ndimage.map_coordinates(pixels, places, float, order=1)
+        walls = np.sort(profiles.max(axis=2), axis=1)[:, : rays.shape[1] // 2].mean(axis=1)
+        ring = cls(tuple(centres[:, np.argmax(walls - profiles[:, 0, 0])]), radius)
         for _ in range(4):
             ring = ring._recentred(pixels)
         return ring
 
     def surrounds_a_hole(self, pixels: Array) -> bool:
         """Whether most spokes meet bright emission. Those around a double or a triple do not."""
-        profiles = self._profiles(pixels, order=1)[1]
+        profiles = self._profiles(pixels)[1]
         wall = np.quantile(profiles.max(axis=1), _OPEN_SHARE)
         return bool(wall > max(_WALL * profiles[0, 0], _FAINTEST_WALL * pixels.max()))
 
@@ -80,11 +78,11 @@ class Ring:
             "enclosure": float(np.mean(height > _WALL * profiles[0, 0])),
         }
 
-    def _profiles(self, pixels: Array, order: int = 3) -> tuple[Array, Array]:
+    def _profiles(self, pixels: Array) -> tuple[Array, Array]:
         radii = np.linspace(0, _REACH * self.radius, _STEPS)
         rows = self.centre[0] - np.outer(np.cos(_SPOKES), radii)
         columns = self.centre[1] - np.outer(np.sin(_SPOKES), radii)
-        return radii, ndimage.map_coordinates(pixels, [rows, columns], float, order)
+        return radii, ndimage.map_coordinates(pixels, [rows, columns], float)
 
     def _recentred(self, pixels: Array) -> Ring:
         """The circle through the peaks, in which a dim spoke counts for less."""
