@@ -11,7 +11,7 @@ import numpy as np
 from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.posterior.gaussian import Marginal
 from ehtclosure._core.sky.field import MaternField
-from ehtclosure._core.tuning.sky import PIN_WIDTH
+from ehtclosure._core.tuning import sky as tuned
 
 
 def sample(job):
@@ -41,14 +41,36 @@ def sample(job):
     on_amplitudes, on_phases = product(amplitudes.design), product(phases.design)
     whitened = product(amplitudes.whitening)
 
+    blocks, (north, east) = model.sky.blocks, model.sky.layout.positions
+
+    def envelope(width, wings, down, across, plus, cross):
+        width = tuned.ENVELOPE_WIDTH[0] * jnp.exp(tuned.ENVELOPE_WIDTH[1] * width)
+        power = tuned.FLATTEST_WINGS + tuned.ENVELOPE_WINGS[0] * jnp.exp(
+            tuned.ENVELOPE_WINGS[1] * wings
+        )
+        y = north[:, None] / width - tuned.ENVELOPE_OFFSET * down
+        x = east / width - tuned.ENVELOPE_OFFSET * across
+        plus, cross = tuned.ENVELOPE_ELONGATION * plus, tuned.ENVELOPE_ELONGATION * cross
+        q = (
+            jnp.sqrt(1 + plus**2 + cross**2) * (y * y + x * x)
+            + plus * (y * y - x * x)
+            + 2 * cross * x * y
+        )
+        peak = mesh.areas * (1 + q / power) ** -power
+        return peak / peak.sum() + sky._further
+
     def image(normals):
-        flux, extended, contrast, rho = medians * jnp.exp(widths * normals[-4:])
+        flux, extended, contrast, rho = medians * jnp.exp(widths * normals[blocks["scalars"]])
         rho = rho / mesh.step
         amplitude = np.sqrt(8 * np.pi) * rho * (1 + rho**2 * field.wavenumbers) ** -1.5
         modes = (
-            contrast * amplitude.at[0, 0].set(field.root_area) * normals[:-4].reshape(mesh.shape)
+            contrast
+            * amplitude.at[0, 0].set(field.root_area)
+            * normals[blocks["field"]].reshape(mesh.shape)
         )
-        share = sky._fixed * jnp.exp(4 * jnp.arcsinh(field.bases[0] @ modes @ field.bases[1].T / 4))
+        share = envelope(*normals[blocks["envelope"]]) * jnp.exp(
+            4 * jnp.arcsinh(field.bases[0] @ modes @ field.bases[1].T / 4)
+        )
         return share / share.sum(), flux, extended
 
     def visibilities(share, flux, extended):
@@ -61,7 +83,7 @@ def sample(job):
         share, *fluxes = image(values["normals"])
         gain = jnp.exp(on_amplitudes(values["amplitudes"]) + 1j * on_phases(values["phases"]))
         misfit = (gain * visibilities(share, *fluxes) - data.vis) / data.sigma
-        pin = sky._pin.weights @ share.ravel() / PIN_WIDTH
+        pin = sky._pin @ share.ravel()
         parts = misfit.real, misfit.imag, pin, values["normals"], whitened(values["amplitudes"])
         return sum(part @ part for part in parts) / 2
 

@@ -3,7 +3,7 @@
 If the density and the sampler are right, every quantity's rank is uniform. Gains are drawn from
 their prior too. `marginal` is tried at a median S/N near 25, and `vis_marg` near 2.
 
-Each chain starts at the truth, with the true envelope and widths. So this tests the density and the
+Each chain starts at the truth, with the true widths of the gains. So this tests the density and the
 sampler, and not the search.
 """
 
@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.model import GainModel
-from ehtclosure._core.inference import warm_up
+from ehtclosure._core.inference import chain
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.posterior.gaussian import Marginal
 from ehtclosure._core.posterior.model import METHODS, Model
@@ -38,17 +38,14 @@ def simulated(method, rng):
     layout = Layout(Mesh.on(Grid(64.0, 16), nodes, nodes), 25.0)
     priors = Scalars(0.6, 0.2, 1.5, 10.0), Scalars(0.3, 0.5, 0.3, 0.3)
     sky, ones = (
-        StaticSky(layout, *priors, envelope=(-1.0, 1.0, 0, 0, 0, 0)),
+        StaticSky(layout, *priors),
         np.ones(len(data.stations)),
     )
     gains, seen = (
         GainModel(np.outer([0.08, 0.08, 0.03], ones), np.inf * ones, 2.0, True),
         sky.seen_by(data),
     )
-    while True:  # the pin is a part of the prior
-        value = seen(truth := rng.standard_normal(sky.blocks.size))
-        if value.constraints @ value.constraints / 2 < rng.exponential():
-            break
+    value = seen(truth := rng.standard_normal(sky.blocks.size))
     gaussian = Marginal(data, gains)
     amplitudes, phases = LinearGains(gaussian.amplitudes, np.zeros(len(data))), gaussian.phase_gains
     factor = np.exp(amplitudes.design @ amplitudes.scatter(1, rng)[0][:, 0])
@@ -71,10 +68,11 @@ def ranks(job):
         model, truth = simulated(method, rng)
         density = model.density(truth)
         truth = density.position_of(truth)
-        positions = warm_up.settle(density, [truth], 600, rng)
-        state = warm_up.tune(density, positions[-1], positions, 500, rng)
-        drawn = warm_up.advance(density, state, 2500, rng)
-    rows = [quantities(density.sky(draw.position)) for draw in drawn]
+        stage = chain.warm_up(density, truth, None, [truth], 600, rng)
+        start, seen = stage.state, list(stage.positions)
+        state = chain.warm_up(density, start.position, start.step, seen, 1000, rng).state
+        drawn = chain.advance(density, state, 5000, rng)[0]
+    rows = [quantities(density.sky(draw)) for draw in drawn]
     return {
         name: (sum(row[name] < value for row in rows) + rng.random()) / (len(rows) + 1)
         for name, value in quantities(density.sky(truth)).items()

@@ -19,7 +19,9 @@ from ehtclosure._workflows.sampling.run import sample_observed
 def measure(name, array, options):
     case = skies.observe(name, array, options.seed)
     folder = options.output and options.output / f"{name}-{array}"
-    posterior = sample_observed(cut([case.band], 0), SampleSettings(), folder, overwrite=True)
+    posterior = sample_observed(
+        cut([case.band], 0), SampleSettings(effective=options.effective), folder, overwrite=True
+    )
     mode, summary = posterior._mode, posterior.summary
     grid, fwhm = mode.grid, mode.resolution_in_pixels / 2
     draws = mode.some(400).render(fwhm)
@@ -50,6 +52,7 @@ def measure(name, array, options):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0, help="of the skies and their errors")
+    parser.add_argument("--effective", type=int, default=400)
     parser.add_argument("--skies", nargs="+", default=skies.SKIES)
     parser.add_argument("--arrays", nargs="+", default=skies.ARRAYS)
     parser.add_argument("-o", "--output", type=Path, help="keep each posterior in this folder")

@@ -43,7 +43,7 @@ def m87_posterior(folder):
 
 
 def known_skies(folder):
-    options = argparse.Namespace(output=folder, seed=0)
+    options = argparse.Namespace(output=folder, seed=0, effective=400)
     table = pd.DataFrame(
         kept(folder, "-".join(case), partial(posterior_truth.measure, *case, options))
         for case in itertools.product(skies.SKIES, skies.ARRAYS)

@@ -121,18 +121,16 @@ def cli(capsys):
 def short_warm_up():
     from ehtclosure._core.tuning import sampler, search
 
-    quick = 120, 7, 2, 60
     with pytest.MonkeyPatch.context() as patch, warnings.catch_warnings():
         warnings.simplefilter("ignore", ehtclosure.DataWarning)
         for module, values in {
             search: {
                 "PILOTS": 1,
-                "BLIND": quick,
-                "FITTED": quick,
-                "START": quick,
+                "ENOUGH_AGREEING": 2,
                 "MOST_REFITS": 1,
+                "FITTED": (120, 2, 2, 60),
             },
-            sampler: {"SETTLING": 900, "TUNING": 600, "SEGMENT": 1500},
+            sampler: {"WARM_UP": (600, 600), "SEGMENT": 1500},
         }.items():
             for name, value in values.items():
                 patch.setattr(module, name, value)

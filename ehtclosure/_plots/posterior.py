@@ -33,7 +33,7 @@ class Pictures:
     half_resolution: tuple[Array, Array]
     draws: Array
     chain_means: Mapping[str, Array]
-    other_means: Sequence[Array]
+    other_means: Mapping[str, Array]
     remarks: Sequence[str]
     doubtful: bool
 
@@ -44,7 +44,7 @@ class Pictures:
 def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) -> None:
     images = {} if truth is None else {"Truth": truth}
     images |= {"Mean": pictures.mean, "Standard deviation": pictures.std}
-    images |= {f"Image {k}, of other chains": m for k, m in enumerate(pictures.other_means, 2)}
+    images |= pictures.other_means
     with drawing():
         figure = Figure(figsize=(4.3 * len(images), 3.9), layout="constrained")
         warning = ": see the warnings in the report" * pictures.doubtful

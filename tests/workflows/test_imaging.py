@@ -74,7 +74,7 @@ def test_short_baselines_are_rescaled_only_if_they_see_extra_flux(obs, truth):
     assert not make_image(obs, **SMALL).notes
     short = np.hypot(obs.data["u"], obs.data["v"]) < 1e8
     obs.data["vis"][short] *= 2
-    result = make_image(obs, **SMALL)
+    result = make_image(obs, **SMALL | {"maxit": 400})  # unfinished rounds magnify rounding
     assert "rescaled them to the compact flux of 0.6 Jy" in result.notes[0]
     assert images.correlation(result.pixels, truth.imarr()) > 0.96
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.io import fits
+from scipy.interpolate import RegularGridInterpolator
 
 import ehtclosure
 from ehtclosure import DataWarning, GainPrior, InputError
@@ -28,7 +29,7 @@ from ehtclosure._workflows import executors, jobs
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.observed import cut
 from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.sampling import run
+from ehtclosure._workflows.sampling import modes, run
 from ehtclosure._workflows.sampling.summary import FILES
 
 # One group, because they share one run.
@@ -137,16 +138,16 @@ def test_a_stopped_run_resumes_to_the_same_result_on_other_workers(
     (done,) = (folder / run.WORK).glob("*/")
     (resumed := tmp_path / run.WORK / done.name).mkdir(parents=True)
     for path in done.iterdir():
-        if not path.name.startswith(("draws-2", "tune-1")):
+        if not path.name.startswith(("mode-1-draws-2", "mode-1-warm-up-2-1")):
             (resumed / path.name).write_bytes(
                 path.read_bytes()[: 100 if "draws-1-of-1500-2" in path.name else None]
             )
-    kept = (resumed / "settle-0.checkpoint.npz").stat().st_mtime_ns
+    kept = (resumed / "mode-1-warm-up-1-0.checkpoint.npz").stat().st_mtime_ns
     status, out, err = cli(
         "sample", file, "-o", tmp_path, "--budget", 2900, "--measure", "ring", "--workers", 2
     )
     assert status == 0
-    assert (resumed / "settle-0.checkpoint.npz").stat().st_mtime_ns == kept
+    assert (resumed / "mode-1-warm-up-1-0.checkpoint.npz").stat().st_mtime_ns == kept
     np.testing.assert_array_equal(
         read_pixels(tmp_path / "draws.fits"), read_pixels(folder / "draws.fits")
     )
@@ -168,28 +169,62 @@ def test_other_data_settings_seeds_or_constants_never_share_checkpoints(observed
 
 
 @pytest.mark.usefixtures("blank_pages")
-def test_chains_on_different_images_are_never_averaged(posterior, file, tmp_path, monkeypatch):
-    whole = posterior._mode
-    mesh = whole.model.sky.layout.mesh
-    blob = np.outer(
-        *(np.exp(-((axis.offsets * mesh.step / 15) ** 2)) for axis in (mesh.rows, mesh.columns))
-    )
-    stray = [
-        replace(
-            each,
-            fluxes=(each.fluxes.mean() * blob + 0 * each.fluxes).astype("f4"),
+@pytest.mark.parametrize("behind", [2, 30, -30])
+def test_modes_are_weighed_and_never_averaged(
+    posterior, file, folder, tmp_path, monkeypatch, behind
+):
+    """One chain of four parts from the rest, for a crescent that faces the other way."""
+    whole, runs = posterior._mode, []
+    layout, evidence = whole.model.sky.layout, whole.log_evidence[0]
+    mesh, (north, east) = layout.mesh, layout.positions
+
+    def turned(fluxes):
+        brightness = RegularGridInterpolator(
+            (north, east),
+            (fluxes / mesh.areas).transpose(1, 2, 0),
+            bounds_error=False,
+            fill_value=0,
         )
-        for each in whole.chains[1]
-    ]
-    mixed = replace(whole, chains={**whole.chains, 1: stray})
-    monkeypatch.setattr(run, "initialise", lambda *_: (whole.model, False))
-    monkeypatch.setattr(run, "start", lambda *_: ([], 0))
-    monkeypatch.setattr(run, "run_chains", lambda *_: mixed)
-    with pytest.warns(DataWarning, match="2 different images.*mode-2.fits"):
-        result = ehtclosure.sample(file, tmp_path, workers=1)
-    assert [mode["chains"] for mode in result.summary["modes"]] == [[0, 2, 3], [1]]
-    assert not result.converged
-    assert overlap(result.mean.imarr(), posterior.mean.imarr()) > 0.995
+        middle = -np.divide(layout.origin, layout.resolution)
+        places = np.stack(
+            np.meshgrid(2 * middle[0] - north, 2 * middle[1] - east, indexing="ij"), -1
+        )
+        return (brightness(places).transpose(2, 0, 1) * mesh.areas).astype("f4")
+
+    strays = {
+        k: [
+            replace(each, fluxes=turned(each.fluxes), log_evidence=evidence - behind)
+            for each in chain
+        ]
+        for k, chain in whole.chains.items()
+    }
+
+    def run_chains(search, candidate, least, may_part):
+        runs.append(len(candidate.starts))
+        if may_part:
+            return replace(whole, chains={**whole.chains, 1: strays[1]}).parted()
+        first = candidate.name.endswith(".1")
+        return [whole if first == (behind > 0) else replace(whole, chains=strays)]
+
+    shutil.copytree(folder / run.WORK, tmp_path / run.WORK)  # spares the pilot runs
+    monkeypatch.setattr(modes, "run_chains", run_chains)
+    with pytest.warns(DataWarning) as caught:
+        result = ehtclosure.sample(file, tmp_path, workers=1, **QUICK)
+    first, *others = result.summary["modes"]
+    assert (overlap(result.mean.imarr(), posterior.mean.imarr()) > 0.995) == (behind > 0)
+    assert (first["found_by"] >= 2) == (behind > 0)
+    if abs(behind) > 10:
+        assert (
+            runs == [4, 4]
+            and not others
+            and "dropped another image" in str(result.summary["notes"])
+        )
+        return
+    assert runs == [4, 4, 4] and "2 different images" in str([each.message for each in caught])
+    low, high = first["probability_interval"]
+    assert low < 0.5 < first["probability"] < high and first["probability"] + others[0][
+        "probability"
+    ] == pytest.approx(1)
     np.testing.assert_allclose(read_pixels(tmp_path / "mode-2.fits"), result.others[0].mean.imarr())
 
 
@@ -260,7 +295,7 @@ def test_finished_results_and_odd_functions_are_refused(posterior, file, folder)
 
 def test_jobs_give_the_same_on_dask(posterior):
     distributed = pytest.importorskip("distributed")
-    arguments = [(posterior._mode.model, Effort(8, 2, 1, 12))]
+    arguments = [(posterior._mode.model, Effort(8, 2, 1, 12), None)]
     here = jobs.Runner(executors.in_this_thread, 3)("any", run_pilot, arguments)
     local = {
         "n_workers": 1,
@@ -291,10 +326,9 @@ def test_calibrated_and_unknown_gains_can_be_sampled(observed, given):
         np.random.default_rng(0),
     )
     model = priors.model(blind_layout(25.0, 5.0), priors.method)
-    positions = run_pilot(model, Effort(8, 2, 1, 12), rng).positions
-    segment = chain.advance(
-        model, positions[-1], chain.tune(model, positions[-1], positions, 16, rng), 16, rng
-    )
+    positions = run_pilot(model, Effort(8, 2, 1, 12), None, rng).positions
+    state = chain.warm_up(model, positions[-1], None, positions, 16, rng).state
+    segment = chain.advance(model, positions[-1], state, 16, rng)
     assert np.isfinite(segment.residuals).all() and np.isfinite(segment.chi2.tolist()).all()
     assert segment.gains.any() != (given.get("gain_amp") == 0)
 
@@ -314,3 +348,9 @@ def test_a_finished_run_removes_its_own_files_and_no_others(posterior, folder, t
         session.finish(replace(posterior, summary=posterior.summary | {"converged": True}))
     left = {path for path in tmp_path.rglob("*") if path.is_file() and path.name not in FILES}
     assert left == mine
+
+
+def test_a_quick_look_stops_early_and_says_so(file):
+    with pytest.warns(DataWarning, match="raise --effective"):
+        quick = ehtclosure.sample(file, workers=1, effective=10)
+    assert not quick.converged and quick.summary["diagnostics"]["gradients"] < 60_000

@@ -1,67 +1,92 @@
-"""Whether chains agree, by ArviZ's rank-normalised split R-hat and bulk effective size."""
+"""Whether chains agree, by ArviZ's rank-normalised split R-hat and effective sample sizes."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from arviz_stats.base import array_stats
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.tuning.sampler import (
-    AGREEING_SHARE,
-    FEWEST_CHAINS,
-    FEWEST_EFFECTIVE,
-    MOST_RHAT,
-)
+from ehtclosure._core.tuning import sampler as tuned
 
 
 @dataclass(frozen=True)
 class Convergence:
-    """For pixels: the R-hat that 95 % of the bright ones stay under, and the size they exceed."""
+    """
+    Attributes
+    ----------
+    scalars
+        For each, its ``rhat`` and its ``bulk`` and ``tail`` effective sample size.
+    pixel_rhat, pixel_effective
+        What 95 % of the bright pixels stay under, and the bulk size that they exceed.
+    """
 
     chains: int
-    flux_rhat: float
-    flux_effective: float
+    scalars: dict[str, dict[str, float]]
     pixel_rhat: float
     pixel_effective: float
+    divergent_share: float
 
-    @property
-    def reached(self) -> bool:
-        return (
-            self.chains >= FEWEST_CHAINS
-            and self.flux_rhat <= MOST_RHAT
-            and self.pixel_rhat <= MOST_RHAT
-            and self.effective >= FEWEST_EFFECTIVE
+    @classmethod
+    def of(cls, scalars: Mapping[str, Array], pixels: Array, diverging: Array) -> Convergence:
+        """All arrays begin with (chain, draw). A scalar that is fixed, or nearly, is not judged."""
+        judged = {
+            name: {kind: float(_diagnosed(values, kind)) for kind in ("rhat", "bulk", "tail")}
+            for name, values in scalars.items()
+            if np.ptp(np.quantile(values, [0.05, 0.5])) and np.ptp(np.quantile(values, [0.5, 0.95]))
+        }
+        rhat, bulk = (_diagnosed(np.moveaxis(pixels, -1, 0), kind) for kind in ("rhat", "bulk"))
+        return cls(
+            len(pixels),
+            judged,
+            float(np.quantile(rhat, tuned.AGREEING_SHARE, method="higher")),
+            float(np.quantile(bulk, 1 - tuned.AGREEING_SHARE, method="lower")),
+            float(diverging.mean()),
         )
 
     @property
-    def effective(self) -> float:
-        return min(self.flux_effective, self.pixel_effective)
+    def reached(self) -> bool:
+        enough = self.shortfall(tuned.FEWEST_EFFECTIVE) <= 1
+        return enough and self.chains >= tuned.FEWEST_CHAINS
 
-    @property
-    def shortfall(self) -> float:
-        """Roughly the factor by which the chains must still grow."""
-        rhat = max(self.flux_rhat, self.pixel_rhat)
-        return max((rhat - 1) / (MOST_RHAT - 1), FEWEST_EFFECTIVE / max(self.effective, 1))
+    def worst(self, *kinds: str) -> tuple[str, float]:
+        """The scalar or "pixels" with the highest R-hat or the lowest sizes, and that value."""
+        pixels = {"pixels": {"rhat": self.pixel_rhat, "bulk": self.pixel_effective}}
+        found = [
+            (name, each[k])
+            for name, each in (self.scalars | pixels).items()
+            for k in kinds
+            if k in each
+        ]
+        return (max if kinds == ("rhat",) else min)(found, key=lambda pair: pair[1])
+
+    def shortfall(self, effective: float) -> float:
+        """Roughly the factor by which chains must still grow to give so many effective draws.
+
+        R-hat − 1 falls as the inverse of the draws, so a quick look is allowed more of it.
+        """
+        rhat = max((each["rhat"] for each in self.scalars.values()), default=1.0)
+        strictness = min(effective / tuned.FEWEST_EFFECTIVE, 1)
+        return max(
+            effective / max(self.worst("bulk", "tail")[1], 1),
+            strictness * (rhat - 1) / (tuned.MOST_RHAT - 1),
+            strictness * (self.pixel_rhat - 1) / (tuned.MOST_PIXEL_RHAT - 1),
+            strictness * np.nextafter(self.divergent_share / tuned.MOST_DIVERGENT, np.inf),
+        )
 
 
-def judge(flux: Array, pixels: Array) -> Convergence:
-    """`flux` is (chain, draw) and `pixels` (chain, draw, pixel)."""
-    rhat, effective = _diagnosed(pixels.transpose(2, 0, 1))
-    pixel = (
-        np.quantile(rhat, AGREEING_SHARE, method="higher"),
-        np.quantile(effective, 1 - AGREEING_SHARE, method="lower"),
-    )
-    own = _diagnosed(flux) if np.ptp(flux) else (1.0, flux.size)  # a given flux does not vary
-    return Convergence(len(flux), *map(float, (*own, *pixel)))
-
-
-def _diagnosed(traces: Array) -> tuple[Array, Array]:
+def _diagnosed(traces: Array, kind: str) -> Array:
     """Chains too short or too stuck to judge count as not having mixed at all."""
-    chains, length = traces.shape[-2:]
-    if chains < 2 or length < 4:
-        return np.full(traces.shape[:-2], np.inf), np.zeros(traces.shape[:-2])
+    unmixed = np.inf if kind == "rhat" else 0.0
+    if traces.shape[-2] < 2 or traces.shape[-1] < 4:
+        return np.full(traces.shape[:-2], unmixed)
     with np.errstate(all="ignore"):
-        rhat, effective = array_stats.rhat(traces), array_stats.ess(traces, method="bulk")
-    return np.where(np.isnan(rhat), np.inf, rhat), np.nan_to_num(effective)
+        if kind == "rhat":
+            values = array_stats.rhat(traces)
+        else:
+            values = array_stats.ess(
+                traces, method=kind, prob=(0.05, 0.95) if kind == "tail" else None
+            )
+    return np.where(np.isnan(values), unmixed, values)

@@ -10,6 +10,8 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.inference.target import Target
 from ehtclosure._core.tuning.search import EVIDENCE_PROBES
 
+_PROBED = 4  # positions at most, since the probes of each cost as much as a hundred gradients
+
 
 def log_evidence(target: Target, positions: Sequence[Array], rng: np.random.Generator) -> float:
     """The Laplace approximation for the mode of these draws, less the likelihood's constant.
@@ -21,7 +23,7 @@ def log_evidence(target: Target, positions: Sequence[Array], rng: np.random.Gene
     data never see make it scatter by more than most modes differ.
     """
     chi2, volumes = [2 * target(each)[0] - each @ each for each in positions], []
-    for position in positions[1::2]:
+    for position in positions[:: -max(2, len(positions) // _PROBED)]:
         probes = target.curvature_probes(position, EVIDENCE_PROBES, rng) / np.sqrt(EVIDENCE_PROBES)
         curvatures, mixtures = np.linalg.eigh(probes @ probes.T)
         curvatures = np.maximum(curvatures, 0)

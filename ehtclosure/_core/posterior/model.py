@@ -90,7 +90,7 @@ class Density:
         force = sky.constraints / self._temperature**2
         gradient = np.concatenate([sky.pull_back(by_model, force), by_own])
         gradient += position
-        return value + 0.5 * (force @ sky.constraints + position @ position), gradient
+        return value + 0.5 * (force.dot(sky.constraints) + position.dot(position)), gradient
 
     def curvature_probes(self, position: Array, count: int, rng: np.random.Generator) -> Array:
         sky, probes = self.sky(position), np.zeros((count, self.size), np.float32)

@@ -7,7 +7,6 @@ does. The widths of the gains and of the noise are then estimated in turn with t
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,13 +14,12 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.gains.estimate import estimate_errors
+from ehtclosure._core.inference.chain import State, explore
+from ehtclosure._core.inference.dynamics import FIRST_STEP
 from ehtclosure._core.inference.evidence import log_evidence
-from ehtclosure._core.inference.langevin import FIRST_STRIDE, langevin
 from ehtclosure._core.inference.metric import Metric
 from ehtclosure._core.noise import StationNoise
-from ehtclosure._core.posterior.gaussian import Marginal
 from ehtclosure._core.posterior.model import Density, Model
-from ehtclosure._core.sky.model import StaticSky
 from ehtclosure._core.tuning import search as tuned
 
 _KEPT = 4  # positions from each round, for the next round's metric
@@ -58,29 +56,36 @@ class Pilot:
     log_evidence: float
 
 
-def run_pilot(model: Model, effort: Effort, rng: np.random.Generator) -> Pilot:
-    assert isinstance(model.sky, StaticSky) and isinstance(model.noise, StationNoise)
-    size, noise = model.sky.blocks.size, model.noise
-    sky = replace(model.sky, template=None).seen_by(model.data)  # a vague image has no features
-    scatter, first_snr = tuned.GUIDED_START if model.sky.layout.peaks else tuned.FREE_START
-    positions, stride = [scatter * rng.standard_normal(size)], FIRST_STRIDE
+def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.Generator) -> Pilot:
+    """From the sky's parameters `start`, if an earlier run has found the mode."""
+    assert isinstance(model.noise, StationNoise)
+    size, noise, sky = model.sky.blocks.size, model.noise, model.sky.seen_by(model.data)
+    hottest, step = tuned.REHEATED, FIRST_STEP
+    if start is None:
+        scatter, first_snr = tuned.GUIDED_START if model.sky.layout.peaks else tuned.FREE_START
+        start = scatter * rng.standard_normal(size)
+        hottest = max(np.quantile(model.noisy_data().snr, 0.8) / first_snr, 2)
+    positions = [start]
 
     def move(density: Density) -> list[Array]:
-        nonlocal positions, stride
+        nonlocal positions, step
         starts = [density.position_of(each) for each in positions]
         rank = int(effort.probes / tuned.PROBES_PER_DIRECTION)
         metric = Metric.at(density, starts, effort.probes, rank, rng)
-        path, stride = langevin(density, metric, starts[-1], effort.steps, stride, _KEPT, rng)
+        path, step = explore(density, State(starts[-1], step, metric), effort.steps, _KEPT, rng)
         positions = [each[:size] for each in path]
         return path
 
-    hottest = max(np.quantile(model.noisy_data().snr, 0.8) / first_snr, 2)
-    for number, temperature in enumerate(np.geomspace(hottest, 1, effort.cooling)):
-        # Closures alone can take a point for a blob, so amplitudes show every run the way.
-        kind = Marginal if number < effort.cooling // 2 else model.method.gaussian
-        move(Density(sky, size, kind(model.noisy_data(temperature), model.gains), temperature))
+    for temperature in np.geomspace(hottest, 1, effort.cooling):
+        move(
+            Density(
+                sky,
+                size,
+                model.method.gaussian(model.noisy_data(temperature), model.gains),
+                temperature,
+            )
+        )
 
-    sky = sky if model.sky.template is None else model.sky.seen_by(model.data)
     late: list[Array] = []
     for _ in range(effort.fitting if model.gains.estimated or noise.estimated else 2):
         models = [sky(each).visibilities for each in positions[1:]]
@@ -99,9 +104,3 @@ def run_pilot(model: Model, effort: Effort, rng: np.random.Generator) -> Pilot:
         noise.fraction,
         log_evidence(density, path, rng) - density.likelihood.log_det / 2,
     )
-
-
-def competitive(pilots: Sequence[Pilot]) -> Array:
-    """Which are no further behind the best than chance explains."""
-    evidence = np.array([pilot.log_evidence for pilot in pilots])
-    return evidence >= evidence.max() - tuned.DECISIVE

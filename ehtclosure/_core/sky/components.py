@@ -22,7 +22,6 @@ from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.likelihoods.terms import build_term
 from ehtclosure._core.tuning import search as tuned
-from ehtclosure._core.tuning.sky import CENTROID_BLUR
 
 # New components are sought at several sizes, each on a map with pixels of twice that size.
 _FINEST, _SIZE_STEP, _MAP_RADIUS = 0.15, 4.0, 100
@@ -51,7 +50,7 @@ def _groups(flux: Array, places: Array, size: Array) -> list[list[float]]:
     """The flux, place and σ of each group of neighbours, the brightest first."""
     distance = np.linalg.norm(places[:, None] - places, axis=2)
     labels = connected_components(distance < tuned.APART + size + size[:, None])[1]
-    brightness = flux**2 / (size**2 + CENTROID_BLUR**2 / 2)  # as the pin weighs them
+    brightness = flux**2 / (size**2 + 1 / 8)  # flux times peak, at about the resolution
     rows: list[list[float]] = []
     for label in np.argsort(-np.bincount(labels, brightness)):
         own = labels == label

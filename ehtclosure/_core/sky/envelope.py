@@ -23,8 +23,8 @@ PARAMETERS = ("width", "wings", "north", "east", "plus", "cross")  # the last tw
 def main_peak(whitened: Array, north: Array, east: Array) -> tuple[Array, Callable[[Array], Array]]:
     """exp(m) on these rows and columns, and the map from a gradient by m to one by `whitened`."""
     width, wings, down, across, plus, cross = whitened.tolist()
-    shrink = math.exp(-tuned.ENVELOPE_WIDTH[1] * width) / tuned.ENVELOPE_WIDTH[0]
-    steepening = tuned.ENVELOPE_WINGS[0] * math.exp(tuned.ENVELOPE_WINGS[1] * wings)
+    shrink = np.exp(-tuned.ENVELOPE_WIDTH[1] * width) / tuned.ENVELOPE_WIDTH[0]
+    steepening = tuned.ENVELOPE_WINGS[0] * np.exp(tuned.ENVELOPE_WINGS[1] * wings)
     offset, elongation = tuned.ENVELOPE_OFFSET, tuned.ENVELOPE_ELONGATION
     y, x, power = north * shrink, east * shrink, tuned.FLATTEST_WINGS + steepening
     shape = y - offset * down, x - offset * across, elongation * plus, elongation * cross
@@ -44,6 +44,12 @@ def main_peak(whitened: Array, north: Array, east: Array) -> tuple[Array, Callab
         )
 
     return np.exp(power * log_base), pull_back
+
+
+def moved(whitened: Array, shift: Array) -> Array:
+    """The parameters of the same peak, `shift` further north and east."""
+    width = tuned.ENVELOPE_WIDTH[0] * math.exp(tuned.ENVELOPE_WIDTH[1] * whitened[0])
+    return whitened + np.r_[0, 0, shift / (tuned.ENVELOPE_OFFSET * width), 0, 0]
 
 
 def further_peak(north: Array, east: Array, size: float) -> Array:

@@ -39,13 +39,27 @@ class MaternField:
         self, whitened: Array, contrast: float, smoothness: float, envelope: Array
     ) -> tuple[Array, PullBack]:
         """Each node's share of the flux, where `envelope` gives the shares of a flat field."""
-        amplitude, damping = _spectrum(self.wavenumbers, contrast, smoothness / self._step)
-        # The constant mode sets how much of the field is lit, whatever ρ is.
-        amplitude[0, 0], damping[0, 0] = contrast * self.root_area, 2 / 3
+        amplitude, damping = self._spectrum(contrast, smoothness)
         share, slope = _share(whitened, amplitude, envelope, *self.bases)
         return share, lambda by: _pull_back(
             by, share, slope, whitened, amplitude, damping, *self.bases
         )
+
+    def values(self, whitened: Array, smoothness: float) -> Array:
+        """δ on each node."""
+        amplitude, (rows, columns) = self._spectrum(1.0, smoothness)[0], self.bases
+        return rows @ (amplitude * whitened.reshape(amplitude.shape)) @ columns.T
+
+    def whitened(self, values: Array, smoothness: float) -> Array:
+        """The inverse of `values`."""
+        rows, columns = map(np.linalg.inv, self.bases)
+        return (rows @ values @ columns.T / self._spectrum(1.0, smoothness)[0]).ravel()
+
+    def _spectrum(self, contrast: float, smoothness: float) -> tuple[Array, Array]:
+        amplitude, damping = _spectrum(self.wavenumbers, contrast, smoothness / self._step)
+        # The constant mode sets how much of the field is lit, whatever ρ is.
+        amplitude[0, 0], damping[0, 0] = contrast * self.root_area, 2 / 3
+        return amplitude, damping
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Where the field lies and where its nodes go, first blindly and then from a pilot run's image.
 
-A position here is in resolutions, north and east of the place where the source is pinned.
+A position here is in resolutions, north and east of the middle of the blind mesh.
 """
 
 from __future__ import annotations
@@ -66,12 +66,18 @@ class MeshImage:
         return float(f"{np.ceil(fov / unit) * unit:.2g}")
 
     def middle_for(self, phase_centre: Array, fov: float | None) -> Array:
-        """The phase centre, unless a field around it would miss the source or be mostly empty."""
+        """The phase centre, unless a field around it would be mostly empty or miss the source.
+
+        A given field that holds the whole source only off centre follows it. One that cannot hold
+        it anyway stays, or the haze in the outskirts would drag it off the bright part.
+        """
         own = self.box.mean(axis=1)
         if fov is None:
             near = np.abs(own - phase_centre).max() <= np.ptp(self.box, axis=1).max()
         else:
-            near = self._held(phase_centre, fov) >= self._held(own, fov) - tuned.CENTRING_LOSS
+            centred, followed = self._held(phase_centre, fov), self._held(own, fov)
+            whole = 1 - tuned.CENTRING_LOSS
+            near = centred >= (followed * whole if followed > whole else followed / 2)
         return phase_centre if near else own
 
     def spacing(self, axis: int, at: Array | float) -> Array:
@@ -103,16 +109,23 @@ class MeshImage:
         fov = fov or self.field_around(middle)
         grid = Grid(fov, npix or pixels_across(fov / resolution, self.pixel, *tuned.PIXELS))
         pixel, half = grid.step / resolution, (grid.npix - 1) / 2
-        # A node lies on position 0, where a core would be.
-        zero = np.clip(np.round(half + middle / pixel), 1, grid.npix - 2).astype(int)
-        last, first = (
-            np.clip(np.round(zero[:, None] - boxes / pixel), 0, grid.npix - 1).astype(int).T
+        ends = np.clip(np.round(half + (middle[:, None] - boxes) / pixel), 0, grid.npix - 1)
+        brightest = np.unravel_index(
+            np.argmax(self.share / self.layout.mesh.areas), self.share.shape
         )
-        nodes = (
-            _nodes(partial(self.spacing, k), pixel, zero[k], first[k], last[k]) for k in (0, 1)
-        )
-        north, east = ((half - zero) * grid.step * middle.any()).tolist()
-        return Layout(Mesh.on(grid, *nodes), resolution, (north, east), self.layout.peaks)
+
+        def nodes(axis: int) -> Array:
+            zero, (last, first) = half + middle[axis] / pixel, ends[axis].astype(int)
+            start = np.clip(
+                round(zero - self.layout.positions[axis][brightest[axis]] / pixel), first, last
+            )
+            return _nodes(
+                lambda at: self.spacing(axis, (zero - at) * pixel) / pixel, start, first, last
+            )
+
+        north, east = (-middle * resolution).tolist()
+        mesh = Mesh.on(grid, nodes(0), nodes(1), tuned.DEGREE)
+        return Layout(mesh, resolution, (north, east), self.layout.peaks)
 
     def _cumulative(self) -> list[tuple[Array, Array]]:
         """For each axis, rising positions and the share of the flux below each."""
@@ -121,9 +134,10 @@ class MeshImage:
         return [(at[::-1], np.cumsum(flux) - flux / 2) for at, flux in pairs]
 
     def _held(self, middle: Array, fov: float) -> float:
+        """Roughly the share of the flux in such a field."""
         edges = middle[:, None] + np.array([-fov, fov]) / 2 / self.layout.resolution
         pairs = zip(edges, self._cumulative(), strict=True)
-        return sum(np.ptp(np.interp(ends, *each)) for ends, each in pairs)
+        return float(np.prod([np.ptp(np.interp(ends, *each)) for ends, each in pairs]))
 
 
 def blind_reach(data: Visibilities, fov: float | None) -> float:
@@ -142,12 +156,13 @@ def blind_layout(resolution: float, reach: float, peaks: Sequence[Sequence[float
     half = int(max(reach, (distances + margins).max()) / pixel)
     finest = np.maximum(tuned.BLIND_SPACING, tuned.PEAK_SPACING * sizes)
 
-    def spacing(places: Array, at: float) -> float:
-        return float(np.hypot(finest, tuned.BLIND_GROWTH * (at - places)).min())
+    def spacing(places: Array, at: int) -> float:
+        distance = (half - at) * pixel - places
+        return float(np.hypot(finest, tuned.BLIND_GROWTH * distance).min() / pixel)
 
-    nodes = (_nodes(partial(spacing, each), pixel, half, 0, 2 * half) for each in (north, east))
+    rows, columns = (_nodes(partial(spacing, each), half, 0, 2 * half) for each in (north, east))
     grid = Grid((2 * half + 1) * pixel * resolution, 2 * half + 1)
-    return Layout(Mesh.on(grid, *nodes), resolution, peaks=tuple(map(tuple, peaks)))
+    return Layout(Mesh.on(grid, rows, columns), resolution, peaks=tuple(map(tuple, peaks)))
 
 
 def pixels_across(width: float, pixel: float, fewest: int, most: int) -> int:
@@ -156,16 +171,14 @@ def pixels_across(width: float, pixel: float, fewest: int, most: int) -> int:
     return int(min(8 * np.ceil(count / 8), MOST_PIXELS))
 
 
-def _nodes(
-    spacing: Callable[[float], Array | float], pixel: float, origin: int, first: int, last: int
-) -> Array:
-    """Pixel numbers from `first` to `last` that include `origin`, which is at position 0."""
+def _nodes(spacing: Callable[[int], Array | float], origin: int, first: int, last: int) -> Array:
+    """Pixel numbers from `first` to `last` that include `origin`. `spacing` is in pixels too."""
     for coarsening in 1.1 ** np.arange(100):
         nodes = [origin]
         for direction, end in ((-1, first), (1, last)):
             at = origin
             while (left := direction * (end - at)) > 0:
-                stride = max(1, round(coarsening * float(spacing((origin - at) * pixel)) / pixel))
+                stride = max(1, round(coarsening * float(spacing(at))))
                 at += direction * (left if left < 1.5 * stride else stride)
                 nodes.append(at)
         if len(nodes) <= tuned.MOST_NODES:

@@ -15,6 +15,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import unresolving
@@ -24,7 +25,7 @@ from ehtclosure._core.parameters import Blocks
 from ehtclosure._core.sky import envelope
 from ehtclosure._core.sky.field import MaternField
 from ehtclosure._core.sky.layout import Layout
-from ehtclosure._core.sky.pin import Centroid, Registration
+from ehtclosure._core.sky.pin import registration
 from ehtclosure._core.tuning.sky import PIN_WIDTH, TOTAL_FLUX_WIDTH
 
 
@@ -62,28 +63,51 @@ class StaticSky:
     ----------
     medians, widths
         Of the scalars' log-normal priors. A width of 0 fixes the value.
-    pinned, template
-        Whether a prior holds the position; and a rough image to hold it to, else the centroid is.
+    template
+        A rough image that the position is pinned to, if the data leave it open.
     total_flux
         What F + E is held near, if the likelihood fixes no scale.
-    envelope
-        Its whitened parameters, if they are fixed.
     """
 
     layout: Layout
     medians: Scalars
     widths: Scalars
-    pinned: bool = True
     template: Array | None = None
     total_flux: float | None = None
-    envelope: tuple[float, ...] | None = None
 
     @cached_property
     def blocks(self) -> Blocks:
-        free = len(envelope.PARAMETERS) * (self.envelope is None)
-        return Blocks(
-            field=math.prod(self.layout.mesh.shape), scalars=len(self.medians), envelope=free
+        nodes = math.prod(self.layout.mesh.shape)
+        return Blocks(field=nodes, scalars=len(self.medians), envelope=len(envelope.PARAMETERS))
+
+    @property
+    def pinned(self) -> bool:
+        return self.template is not None
+
+    def scalars(self, whitened: Array) -> Scalars:
+        priors = zip(
+            self.medians, self.widths, whitened[self.blocks["scalars"]].tolist(), strict=True
         )
+        return Scalars(*(median * math.exp(min(width * z, 100)) for median, width, z in priors))
+
+    def adopt(self, other: StaticSky, whitened: Array, shift: Array) -> Array:
+        """Our parameters for nearly the image that `other` has, moved north and east by `shift`."""
+        scalars, blocks = other.scalars(whitened), other.blocks
+        field = MaternField(other.layout.mesh).values(whitened[blocks["field"]], scalars.smoothness)
+        for axis, (old, new) in enumerate(
+            zip(other.layout.positions, self.layout.positions, strict=True)
+        ):
+            at = np.clip(new - shift[axis], old.min(), old.max())
+            field = make_interp_spline(-old, field, axis=axis)(-at)
+        modes = MaternField(self.layout.mesh).whitened(field, scalars.smoothness)
+        own = np.zeros(len(scalars))
+        varies = np.multiply(self.widths, scalars) > 0
+        own[varies] = np.log(np.array(scalars)[varies] / np.array(self.medians)[varies])
+        own[varies] /= np.array(self.widths)[varies]
+        # Kinks where the old mesh ends would be wildly improbable in the finest modes.
+        return np.r_[
+            np.clip(modes, -5, 5), own, envelope.moved(whitened[blocks["envelope"]], shift)
+        ]
 
     def seen_by(self, data: Visibilities, real: type = np.float32) -> Callable[[Array], SkyValue]:
         return _Observation(self, data, real)
@@ -93,24 +117,19 @@ class _Observation:
     def __init__(self, sky: StaticSky, data: Visibilities, real: type) -> None:
         mesh, (north, east) = sky.layout.mesh, sky.layout.positions
         self._sky, self._field, self._areas = sky, MaternField(mesh), mesh.areas
-        self._medians, self._widths, self._axes = (
-            np.array(sky.medians),
-            np.array(sky.widths),
-            (north, east),
-        )
+        self._axes, self._widths = (north, east), np.array(sky.widths)
         down, across = (each * mesh.grid.pixel for each in (data.v, data.u))
         self._operator = SeparableOperator(
             mesh.rows.fringes(down), mesh.columns.fringes(across), real
         )
         self._short = unresolving(data, mesh.grid.fov).astype(complex)
-        self._pin: Centroid | Registration = Centroid(north, east, sky.layout.peaks)
+        self._pin = np.zeros((2, self._areas.size))
         if sky.template is not None:
-            self._pin = Registration(north, east, sky.template)
+            self._pin = registration(north, east, sky.template) / PIN_WIDTH
         self._further = np.full(mesh.shape, 1e-300)
         for flux, y, x, size in sky.layout.peaks:
             peak = self._areas * envelope.further_peak(north - y, east - x, size)
             self._further += flux * peak / peak.sum()
-        self._fixed = None if sky.envelope is None else self._envelope(np.array(sky.envelope))[0]
 
     def _envelope(self, whitened: Array) -> tuple[Array, Callable[[Array], Array]]:
         """Its share on each node, with the main peak's summing to 1."""
@@ -127,32 +146,24 @@ class _Observation:
 
     def __call__(self, whitened: Array) -> SkyValue:
         sky, blocks = self._sky, self._sky.blocks
-        scalars = Scalars(
-            *(self._medians * np.exp(self._widths * whitened[blocks["scalars"]])).tolist()
-        )
-        flux, extended, contrast, smoothness = scalars
-        base, from_envelope = self._fixed, None
-        if base is None:
-            base, from_envelope = self._envelope(whitened[blocks["envelope"]])
+        flux, extended, contrast, smoothness = scalars = sky.scalars(whitened)
+        base, from_envelope = self._envelope(whitened[blocks["envelope"]])
         share, from_share = self._field.shares(
             whitened[blocks["field"]], contrast, smoothness, base
         )
-        offset, from_offset = self._pin(share)
-        stiffness, total = sky.pinned / PIN_WIDTH, flux + extended
+        total = flux + extended
         excess = np.log(total / sky.total_flux) / TOTAL_FLUX_WIDTH if sky.total_flux else 0.0
 
         def pull_back(by_visibilities: Array, by_constraints: Array) -> Array:
             by_share = self._operator.adjoint(by_visibilities, flux)
             by_total = by_constraints[2] / (TOTAL_FLUX_WIDTH * total) if sky.total_flux else 0.0
             by_flux = np.vdot(by_share, share) + by_total * flux
-            by_extended = ((by_visibilities @ self._short).real + by_total) * extended
-            by_share += from_offset(stiffness * by_constraints[:2])
+            by_extended = (by_visibilities.dot(self._short).real + by_total) * extended
+            by_share += by_constraints[:2].dot(self._pin).reshape(share.shape)
             by_field, by_contrast, by_smoothness, by_log = from_share(by_share)
-            by_scalars = self._widths * (by_flux, by_extended, by_contrast, by_smoothness)
-            return np.concatenate(
-                [by_field, by_scalars, from_envelope(by_log) if from_envelope else ()]
-            )
+            by_scalars = self._widths * np.array((by_flux, by_extended, by_contrast, by_smoothness))
+            return np.concatenate([by_field, by_scalars, from_envelope(by_log)])
 
         visibilities = self._operator.forward(share, flux) + extended * self._short
-        constraints = np.array([*(stiffness * offset).tolist(), excess])
+        constraints = np.array([*self._pin.dot(share.ravel()).tolist(), excess])
         return SkyValue(visibilities, constraints, pull_back, share, scalars)

@@ -1,21 +1,21 @@
 """The pilot runs."""
 
 # Gradients in a round, rounds of cooling and of fitting the errors, and curvature probes a round.
-# The quick effort just finds M87's ring. The others settle the errors and then each chain's mode.
-QUICK, BLIND, FITTED, START = (
-    (110, 9, 3, 48),
-    (150, 12, 5, 120),
-    (250, 12, 5, 120),
-    (300, 12, 5, 120),
-)
+# A blind run just finds M87's ring. A run on a fitted mesh starts from it, and settles the errors.
+BLIND, FITTED = (110, 9, 3, 48), (250, 2, 4, 120)
 PILOTS = 4  # on each layout of a posterior; a wide source fools about half of them
+# More are run until so many agree on the best image. With 32, a mode that draws one start in six
+# is missed once in 300 runs.
+ENOUGH_AGREEING, MOST_PILOTS = 8, 32
+MOST_MODES = 3  # each takes a whole run of chains
 MOST_QUICK_PILOTS = 5  # each takes about as long as the rest of a quick image
-MOST_REFITS, MOST_RESTARTS = 3, 2  # more seldom change the field, or rescue a start
+MOST_REFITS = 3  # more seldom change the field
 RESIZED = 1.4  # a field or a pixel that changes by this factor is worth another round
 
 # The scatter of the first parameters, and the S/N of strong rows in the first round. With distant
 # components the start is cooler, or they would fade before the data could ask for them.
 FREE_START, GUIDED_START = (0.5, 0.7), (0.2, 3.0)
+REHEATED = 3.0  # times the noise, for an image on a new mesh: it then settles, but keeps its mode
 PROBES_PER_DIRECTION = 2.4  # with fewer, the metric's directions are mostly noise
 EVIDENCE_PROBES = 128  # about twice the directions that real files fix
 DECISIVE = 25.0  # in log evidence; pilot runs that end in one mode scatter by 5 to 10

@@ -16,6 +16,4 @@ ENVELOPE_ELONGATION = 0.4  # 1σ gives axes of 3 to 2, and a jet can stretch the
 PEAK_DOUBT = 0.15  # how well a fit of Gaussians places a distant component
 
 PIN_WIDTH = 0.01  # below the finest mesh, so that a bright core cannot slide between nodes
-# Standard deviations of the blurs that the pins use. The centroid must ignore faint specks, and
-# registration must follow features at half the resolution.
-CENTROID_BLUR, REGISTRATION_BLUR = 0.5, 0.25
+PIN_BLUR = 0.25  # a standard deviation, so that the pin follows features at half the resolution

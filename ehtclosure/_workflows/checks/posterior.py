@@ -2,38 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ehtclosure._core.data.sites import unresolving
-from ehtclosure._core.tuning.sampler import FEWEST_CHAINS, FEWEST_EFFECTIVE, MOST_RHAT
+from ehtclosure._core.tuning import sampler as tuned
 from ehtclosure._workflows.checks.result import Review
-from ehtclosure._workflows.sampling.mode import Mode
+from ehtclosure._workflows.sampling.modes import Modes, mean_file
 
 _BRIGHT_EDGE = 0.15  # of the peak; a source that fits leaves under 0.05
 _POOR_FIT = 1.6  # χ²/dof; the estimated noise leaves it near 1 unless much is wrong
 _NOISY_ARRAY = 0.03  # a typical station's non-closing error; real arrays have about 1 %
 
 
-def review_posterior(
-    parts: Sequence[Mode], summary: dict[str, Any], spills: bool
-) -> tuple[list[str], list[str]]:
+def review_posterior(modes: Modes, summary: dict[str, Any]) -> tuple[list[str], list[str]]:
     """Warnings and notes."""
-    main = parts[0]
+    main = modes.kept[0]
     data, grid, mean = main.observed.data, main.grid, main.moments[0]
     extended = summary["extended_flux"]["median"] * unresolving(data, grid.fov)
     model = grid.operator(data).forward(mean) + extended
     window = main.model.sky.layout.mesh.window
-    review = Review(main.observed, mean[window], grid.step, model, _BRIGHT_EDGE, spills)
+    review = Review(main.observed, mean[window], grid.step, model, _BRIGHT_EDGE, modes.spills)
     scatter = np.log(main.gains["amp"]).pow(2).groupby(main.gains["station"]).mean() ** 0.5
     warnings, notes = review.findings(
         _poor_fit(summary),
         "the source may vary within the track, or the weights may be too high",
         float(scatter.median()) if main.model.gains.shared else 0.0,
     )
-    return [*_of_chains(parts, summary), *warnings], notes
+    return [*_of_modes(modes, summary), *_of_chains(modes), *warnings], notes
 
 
 def _poor_fit(summary: dict[str, Any]) -> str | None:
@@ -48,24 +45,36 @@ def _poor_fit(summary: dict[str, Any]) -> str | None:
     return f"no static image fits the data ({', and '.join(signs)}), so do not rely on this one"
 
 
-def _of_chains(parts: Sequence[Mode], summary: dict[str, Any]) -> list[str]:
-    verdict, budget = parts[0].convergence, summary["settings"]["budget"]
-    if len(parts) > 1:
-        files = ", ".join(mode["mean"] for mode in summary["modes"][1:])
-        count = sum(len(part.chains) for part in parts)
+def _of_modes(modes: Modes, summary: dict[str, Any]) -> list[str]:
+    described, found = summary["modes"], []
+    if len(described) > 1:
+        weights = ", ".join("{mean} {probability:.2f}".format(**mode) for mode in described)
+        found.append(
+            f"the data allow {len(described)} different images, with probabilities of about "
+            f"{weights}; the errors and all other files are those of the first"
+        )
+    if modes.unsampled or sum(mode["found_by"] for mode in described) < 2:
+        found.append(
+            f"the data hardly decide the image: {described[0]['found_by']} of {len(modes.trials)} "
+            "starts found this one, and others as good or better may exist; narrow --fov"
+        )
+    return found
+
+
+def _of_chains(modes: Modes) -> list[str]:
+    """Words for the first mode that falls short of the standard, with what to do."""
+    for number, mode in enumerate(modes.kept):
+        if (verdict := mode.convergence).reached:
+            continue
+        if verdict.chains < tuned.FEWEST_CHAINS:
+            return [f"convergence takes {tuned.FEWEST_CHAINS} chains to judge; raise --chains"]
+        (slowest, effective), (widest, rhat) = verdict.worst("bulk", "tail"), verdict.worst("rhat")
+        which = f" of {mean_file(number)}" * bool(number)
+        remedy = "--effective" if verdict.shortfall(mode.settings.effective) <= 1 else "--budget"
         return [
-            f"the chains settled on {len(parts)} different images, so the data do not decide; the "
-            f"result holds only the {verdict.chains} of {count} on the likeliest: see also {files}"
+            f"the chains{which} have not converged: they have {effective:.0f} effective draws "
+            f"({slowest}), R-hat {rhat:.3f} ({widest}) and {verdict.divergent_share:.1%} "
+            f"divergences, where the standard is {tuned.FEWEST_EFFECTIVE}, {tuned.MOST_RHAT} and "
+            f"{tuned.MOST_DIVERGENT:.1%}; the error bars are rough until you raise {remedy}"
         ]
-    if verdict.reached:
-        return []
-    if verdict.chains < FEWEST_CHAINS:
-        return [
-            f"convergence takes {FEWEST_CHAINS} chains to judge, and there are {verdict.chains}"
-        ]
-    return [
-        f"the chains have not converged in a budget of {budget} gradients: R-hat is "
-        f"{verdict.flux_rhat:.2f} for the flux and {verdict.pixel_rhat:.2f} for the pixels, with "
-        f"{verdict.effective:.0f} effective draws ({MOST_RHAT} and {FEWEST_EFFECTIVE} are needed); "
-        "the error bars are rough until you raise --budget"
-    ]
+    return []

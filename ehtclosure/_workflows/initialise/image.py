@@ -12,15 +12,11 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import digest
-from ehtclosure._core.data.sites import typical_resolution
-from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.posterior.pilot import Effort
 from ehtclosure._core.sky.grid import MOST_PIXELS, Grid
-from ehtclosure._core.sky.images import blur, overlap
 from ehtclosure._core.sky.layout import blind_reach, pixels_across
 from ehtclosure._core.tuning import search as tuned
 from ehtclosure._workflows.executors import in_this_thread
-from ehtclosure._workflows.initialise.pilots import Search, Trial
+from ehtclosure._workflows.initialise.pilots import Search, Trial, grouped, simplest
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.jobs import Runner
 from ehtclosure._workflows.observed import Observed
@@ -35,9 +31,13 @@ _last: dict[tuple[str, str], dict[float | None, Vote]] = {}
 
 @dataclass(frozen=True, eq=False)
 class Vote:
-    """Of `count` runs, so many found the `best` image, and so many another that is not hopeless."""
+    """Of `count` runs, so many found the `best` image, and so many another that is not hopeless.
+
+    Those that found it and fit about `as_good` are averaged, since one run is speckled.
+    """
 
     best: Trial
+    as_good: list[Trial]
     count: int
     agreeing: int
     dissenting: int
@@ -81,7 +81,12 @@ def start_from_data(observed: Observed, settings: Settings) -> Start:
     grid = Grid(fov, settings.npix or pixels_across(width, pixel, 0, MOST_PIXELS))
     edges = (middle - image.box.mean(axis=1))[:, None] * (not given) + [-fitted / 2, fitted / 2]
     down, across = (slice(max(round(a), 0), round(b)) for a, b in grid.npix * (0.5 + edges / width))
-    pixels = vote.best.pilots[0].flux * image.render(grid, middle)
+    shifts = (
+        each.shift_onto(vote.best) * (not vote.best.model.gains.fixes_position)
+        for each in vote.as_good
+    )
+    renders = (t.image.render(grid, middle - s) for t, s in zip(vote.as_good, shifts, strict=True))
+    pixels = vote.best.pilot.flux * sum(renders, np.zeros(1)) / len(vote.as_good)
     return Start(grid, pixels, (down, across), vote, not given and vote.best.spills)
 
 
@@ -90,27 +95,17 @@ def _remembered(priors: Priors) -> Vote:
         _last.clear()
     known = _last.setdefault(key, {})
     if (fov := priors.settings.fov) not in known:
-        search = Search(priors, 1, Effort(*tuned.QUICK), Runner(in_this_thread, 0))
+        search = Search(priors, 1, Runner(in_this_thread, 0))
         trials = search.blindly()
-        while (
-            not (vote := _vote(trials, priors.data)).decided
-            and vote.count < tuned.MOST_QUICK_PILOTS
-        ):
-            trials.append(search.on(vote.best.layout, f"again-{len(trials)}"))
+        while not (vote := _vote(trials)).decided and vote.count < tuned.MOST_QUICK_PILOTS:
+            trials += search.on(vote.best.layout, f"again-{len(trials)}")
         known[fov] = vote
     return known[fov]
 
 
-def _vote(trials: list[Trial], data: Visibilities) -> Vote:
-    """The first trial's layout is kept, unless a different image fits better."""
-    ranked = sorted(trials, key=lambda trial: -trial.log_evidence)
-    grid = max((trial.overview[0] for trial in trials), key=lambda each: each.fov)
-    fwhm = typical_resolution(data) / 4 / grid.step
-    images = [blur(trial.image.render(grid, trial.overview[1]), fwhm) for trial in ranked]
-    same = np.array([overlap(each, images[0]) >= tuned.SAME_PILOT_IMAGE for each in images])
-    behind = (
-        np.array([ranked[0].log_evidence - each.log_evidence for each in ranked]) / tuned.DECISIVE
-    )
-    simplest = np.array([trial.layout is trials[0].layout for trial in ranked])
-    best = ranked[np.argmax(same & simplest & (behind <= 1))]
-    return Vote(best, len(trials), int(same.sum()), int(np.sum(~same & (behind < 2))))
+def _vote(trials: list[Trial]) -> Vote:
+    best, *others = grouped(trials)
+    hopeless = best[0].log_evidence - 2 * tuned.DECISIVE
+    dissenting = sum(trial.log_evidence > hopeless for group in others for trial in group)
+    as_good = [each for each in best if each.log_evidence >= best[0].log_evidence - tuned.DECISIVE]
+    return Vote(simplest(best), as_good, len(trials), len(best), dissenting)

@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.sites import widest_fringe
+from ehtclosure._core.data.sites import typical_resolution, widest_fringe
 from ehtclosure._core.posterior.model import MARGINAL, Model
-from ehtclosure._core.posterior.pilot import Effort, Pilot, competitive, run_pilot
+from ehtclosure._core.posterior.pilot import Effort, Pilot, run_pilot
 from ehtclosure._core.sky.components import distant_components
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import leaves_the_field
+from ehtclosure._core.sky.images import best_shift, blur, leaves_the_field, overlap
 from ehtclosure._core.sky.layout import Layout, MeshImage, blind_layout, blind_reach, pixels_across
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.tuning import search as tuned
@@ -25,20 +25,24 @@ from ehtclosure._workflows.progress import Progress, silent
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """The pilot runs on one layout that fit about as well as the best, which comes first."""
+    """A pilot run, with the model that it ran on."""
 
-    layout: Layout
-    pilots: list[Pilot]
+    model: Model
+    pilot: Pilot
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.sky.layout
 
     @property
     def log_evidence(self) -> float:
-        return self.pilots[0].log_evidence
+        return self.pilot.log_evidence
 
     @cached_property
     def image(self) -> MeshImage:
-        return MeshImage(self.layout, np.mean([pilot.share for pilot in self.pilots], axis=0))
+        return MeshImage(self.layout, self.pilot.share)
 
-    @property
+    @cached_property
     def overview(self) -> tuple[Grid, Array]:
         """A small grid that just holds the source, and the position of its middle."""
         fov = self.image.field_around(middle := self.image.box.mean(axis=1))
@@ -60,6 +64,39 @@ class Trial:
         placed = Placement.of(self.image.render(grid, middle), grid, priors.data)
         return self.image.middle_for(middle - np.divide(placed.middle, self.layout.resolution), fov)
 
+    def shift_onto(self, lead: Trial) -> Array:
+        """North and east, in resolutions."""
+        grid, middle = lead.overview
+        pixels = best_shift(self.blurred(grid, middle), lead.blurred(grid, middle))
+        return -pixels * grid.step / lead.layout.resolution
+
+    def blurred(self, grid: Grid, middle: Array) -> Array:
+        """To what most baselines resolve, since the specks of a short run mean nothing."""
+        fwhm = typical_resolution(self.model.data) / 4 / grid.step
+        return blur(self.image.render(grid, middle), fwhm)
+
+
+def grouped(trials: Sequence[Trial]) -> list[list[Trial]]:
+    """Trials that found the same image. Groups, and the trials in each, go from the best down."""
+    grid = max((trial.overview[0] for trial in trials), key=lambda each: each.fov)
+    groups: list[tuple[Array, list[Trial]]] = []
+    for trial in sorted(trials, key=lambda each: -each.log_evidence):
+        image = trial.blurred(grid, trial.overview[1])
+        alike = (
+            group for first, group in groups if overlap(image, first) >= tuned.SAME_PILOT_IMAGE
+        )
+        if group := next(alike, None):
+            group.append(trial)
+        else:
+            groups.append((image, [trial]))
+    return [group for _, group in groups]
+
+
+def simplest(group: Sequence[Trial]) -> Trial:
+    """Further peaks of the envelope widen the field, so they must be decidedly better to count."""
+    close = (each for each in group if each.log_evidence >= group[0].log_evidence - tuned.DECISIVE)
+    return min(close, key=lambda each: (len(each.layout.peaks), -each.log_evidence))
+
 
 @dataclass(frozen=True)
 class Search:
@@ -67,39 +104,35 @@ class Search:
 
     priors: Priors
     count: int
-    effort: Effort
     run: Runner
     progress: Progress = silent
 
     def blindly(self) -> list[Trial]:
-        """Plain, with any distant components, and with a halo. The one to go on with is first."""
+        """With a plain envelope, with any distant components, and with halos."""
         data, fov = self.priors.data, self.priors.settings.fov
-        trials: list[Trial] = []
-
-        def enter(name: str, peaks: Sequence[Sequence[float]]) -> bool:
-            """Further peaks widen the field, so they must be decidedly better to come first."""
-            trial = self.on(blind_layout(data.resolution, blind_reach(data, fov), peaks), name)
-            better = not trials or trial.log_evidence > trials[0].log_evidence + tuned.DECISIVE
-            trials.insert(0 if better else len(trials), trial)
-            return better
-
-        enter("plain", ())
-        reach = fov or max(widest_fringe(data), tuned.LEAST_COMPONENT_REACH * data.resolution)
-        if self.priors.pinned and len(peaks := distant_components(data, reach / data.resolution)):
-            enter("components", peaks.tolist())
-        components = trials[0].layout.peaks
+        reach = blind_reach(data, fov)
+        trials = self.on(blind_layout(data.resolution, reach), "plain")
+        widest = fov or max(widest_fringe(data), tuned.LEAST_COMPONENT_REACH * data.resolution)
+        if self.priors.pinned and len(peaks := distant_components(data, widest / data.resolution)):
+            trials += self.on(blind_layout(data.resolution, reach, peaks.tolist()), "components")
+        components = simplest(sorted(trials, key=lambda each: -each.log_evidence)).layout.peaks
         for number, halo in enumerate(tuned.HALOS, 1):
-            if halo[-1] < blind_reach(data, fov):  # a wider one would not fit the mesh
-                enter(f"halo-{number}", [*components, halo])
+            if halo[-1] < reach:  # a wider one would not fit the mesh
+                trials += self.on(
+                    blind_layout(data.resolution, reach, [*components, halo]), f"halo-{number}"
+                )
         return trials
 
-    def on(self, layout: Layout, name: str) -> Trial:
+    def on(self, layout: Layout, name: str) -> list[Trial]:
         """Closures alone cannot say how large a source is, so amplitudes take part."""
         method = self.priors.method if self.priors.method.fixes_scale else MARGINAL
-        return self.of(self.priors.model(layout, method), name)
+        return self.of(
+            self.priors.model(layout, method), Effort(*tuned.BLIND), [None] * self.count, name
+        )
 
-    def of(self, model: Model, name: str) -> Trial:
+    def of(
+        self, model: Model, effort: Effort, starts: Sequence[Array | None], name: str
+    ) -> list[Trial]:
         self.progress(f"pilot runs, {name}")
-        pilots = self.run(f"pilot-{name}", run_pilot, [(model, self.effort)] * self.count)
-        pilots.sort(key=lambda pilot: -pilot.log_evidence)
-        return Trial(model.sky.layout, pilots[: competitive(pilots).sum()])
+        pilots = self.run(f"pilot-{name}", run_pilot, [(model, effort, start) for start in starts])
+        return [Trial(model, pilot) for pilot in pilots]

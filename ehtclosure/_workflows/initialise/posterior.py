@@ -1,12 +1,13 @@
-"""What is settled before the chains start: the field, the mesh, the envelope and the errors.
+"""The modes that are worth sampling, each with a model and a start for every chain.
 
-Pilot runs look at the source, first on a wide mesh and then on one fitted to what they saw. All
-chains share the outcome, so that they sample one posterior.
+Many cheap pilot runs look at the source on a wide mesh, and share nothing but the priors. Each
+image among them that may be the best gets a mesh of its own, on which further runs settle the
+widths of the gains and the noise.
 """
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,48 +16,94 @@ from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.pilot import Effort
 from ehtclosure._core.sky.model import StaticSky
 from ehtclosure._core.tuning import search as tuned
-from ehtclosure._workflows.initialise.pilots import Search, Trial
-from ehtclosure._workflows.initialise.priors import Priors
-from ehtclosure._workflows.jobs import Runner
-from ehtclosure._workflows.progress import Progress
+from ehtclosure._workflows.initialise.pilots import Search, Trial, grouped, simplest
 
 
-def initialise(priors: Priors, run: Runner, progress: Progress) -> tuple[Model, bool]:
-    """The model, and whether a jet ran into the edge of the widest pilot runs."""
-    settings, search = (
-        priors.settings,
-        Search(priors, tuned.PILOTS, Effort(*tuned.BLIND), run, progress),
-    )
-    trial = blind = search.blindly()[0]
-    search = replace(search, effort=Effort(*tuned.FITTED))
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """`starts` hold some positions of the sky for each chain, and `name` is for checkpoints."""
+
+    name: str
+    model: Model
+    starts: list[Array]
+
+
+def search_blindly(search: Search) -> list[list[Trial]]:
+    """Pilot runs in groups of one image, until enough have found the best."""
+    groups = grouped(trials := search.blindly())
+    while len(groups[0]) < tuned.ENOUGH_AGREEING and len(trials) < tuned.MOST_PILOTS:
+        # In turn the layout that did best and the first, which assumes least.
+        layout = simplest(groups[0]).layout if len(trials) // search.count % 3 else trials[0].layout
+        groups = grouped(trials := [*trials, *search.on(layout, f"again-{len(trials)}")])
+    return groups
+
+
+def candidates(search: Search, groups: list[list[Trial]]) -> list[Candidate]:
+    """The best comes first. Groups that turn out to be one image, or far worse, are left out."""
+    least = groups[0][0].log_evidence - tuned.DECISIVE
+    hopeful = [group for group in groups[: tuned.MOST_MODES] if group[0].log_evidence >= least]
+    fitted = [_refitted(search, group, f"mode-{k}") for k, group in enumerate(hopeful, 1)]
+    by_best = {trials[0]: (k, trials) for k, trials in enumerate(fitted)}
+    distinct = [group[0] for group in grouped(list(by_best))]
+    least, found = distinct[0].log_evidence - tuned.DECISIVE, []
+    for k, trials in (by_best[each] for each in distinct if each.log_evidence >= least):
+        # Under closures the widths only serve to report gains, and only blind runs estimate them.
+        widths = _typical(trials if search.priors.method.fixes_scale else hopeful[k], "gain_widths")
+        model = replace(
+            _pinned(trials[0].model, search, _typical(trials, "share")),
+            gains=replace(search.priors.gains, widths=widths, estimated=()),
+            noise=replace(search.priors.noise, fraction=_typical(trials, "noise"), estimated=False),
+        )
+        chains = range(search.priors.settings.chains)
+        starts = [trials[each % len(trials)].pilot.positions for each in chains]
+        found.append(Candidate(f"mode-{k + 1}", model, starts))
+    return found
+
+
+def _refitted(search: Search, trials: list[Trial], name: str) -> list[Trial]:
+    """The same image on a mesh that fits it, from as many of the independent runs as possible."""
+    priors, settings = search.priors, search.priors.settings
     for number in range(tuned.MOST_REFITS):
-        middle = trial.middle_of_field(priors, settings.fov)
-        layout = trial.image.fitted_layout(middle, settings.fov, settings.npix)
-        new, old = layout.mesh.grid, trial.layout.mesh.grid
+        lead = simplest(trials)
+        trials = [
+            lead,
+            *(t for t in trials if t is not lead and t.layout.peaks == lead.layout.peaks),
+        ]
+        middle = lead.middle_of_field(priors, settings.fov)
+        layout = lead.image.fitted_layout(middle, settings.fov, settings.npix)
+        new, old = layout.mesh.grid, lead.layout.mesh.grid
         if (
             number
             and max(new.fov / old.fov, old.fov / new.fov, old.step / new.step) < tuned.RESIZED
         ):
             break
         # Widths start wide again, or one poor image could pass its flaws on as good calibration.
-        widths = np.maximum(priors.gains.widths, _typical(trial, "gain_widths"))
+        widths = np.maximum(priors.gains.widths, _typical(trials, "gain_widths"))
         model = replace(
             priors.model(layout, priors.method), gains=replace(priors.gains, widths=widths)
         )
-        trial = search.of(model, f"fitted-{number + 1}")
+        chosen = (trials[k % len(trials)] for k in range(search.count))
+        starts = [_adopted(model, each, lead, priors.pinned) for each in chosen]
+        model = _pinned(model, search, model.sky.seen_by(model.data)(starts[0]).share)
+        trials = search.of(model, Effort(*tuned.FITTED), starts, f"{name}-{number + 1}")
+        trials.sort(key=lambda each: -each.log_evidence)
+        trials = [t for t in trials if t.log_evidence >= trials[0].log_evidence - tuned.DECISIVE]
+    return trials
+
+
+def _adopted(model: Model, trial: Trial, lead: Trial, movable: bool) -> Array:
+    """The parameters under `model` of the trial's last image, laid onto that of `lead`."""
+    assert isinstance(model.sky, StaticSky) and isinstance(trial.model.sky, StaticSky)
+    shift = trial.shift_onto(lead) * movable
+    return model.sky.adopt(trial.model.sky, trial.pilot.positions[-1], shift)
+
+
+def _pinned(model: Model, search: Search, template: Array) -> Model:
     assert isinstance(model.sky, StaticSky)
-    positions = np.concatenate([pilot.positions for pilot in trial.pilots])
-    envelope = tuple(positions[:, model.sky.blocks["envelope"]].mean(axis=0).tolist())
-    # Under closures the widths only serve to report gains, and only the blind runs estimate them.
-    widths = _typical(trial if priors.method.fixes_scale else blind, "gain_widths")
-    model = replace(
-        model,
-        sky=replace(model.sky, envelope=envelope, template=trial.image.share),
-        gains=replace(priors.gains, widths=widths, estimated=()),
-        noise=replace(priors.noise, fraction=_typical(trial, "noise"), estimated=False),
+    return (
+        replace(model, sky=replace(model.sky, template=template)) if search.priors.pinned else model
     )
-    return model, not settings.fov and blind.spills
 
 
-def _typical(trial: Trial, name: str) -> Array:
-    return np.median([getattr(pilot, name) for pilot in trial.pilots], axis=0)
+def _typical(trials: list[Trial], name: str) -> Array:
+    return np.median([getattr(trial.pilot, name) for trial in trials], axis=0)

@@ -64,11 +64,7 @@ class Priors:
             _unless_given(settings.smoothness, sky.SMOOTHNESS, data.resolution),
         )
         medians, widths = (Scalars(*each) for each in zip(*priors, strict=True))
-        pinned, held = (
-            not method.gaussian.assumed(self.gains).fixes_position,
-            not method.fixes_scale,
-        )
-        image = StaticSky(layout, medians, widths, pinned, total_flux=total if held else None)
+        image = StaticSky(layout, medians, widths, total_flux=None if method.fixes_scale else total)
         return Model(data, image, self.gains, self.noise, method)
 
     def _method_for_snr(self) -> tuple[Method, tuple[str, ...]]:

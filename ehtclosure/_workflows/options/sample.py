@@ -33,7 +33,10 @@ class SampleSettings(DataOptions, GainOptions, FieldOptions):
 
     seed: int = option(0, "fixes the result, whatever the number of workers", whole(0, 2**53))
     chains: int = option(4, "chains, each from a start of its own", whole(2, 64))
-    budget: int = option(200_000, "the most gradients that a chain may spend", whole(1000, 1e9))
+    budget: int = option(400_000, "the most gradients that a chain may spend", whole(1000, 1e9))
+    effective: int = option(
+        400, "effective draws to aim for; fewer give a quick look", whole(10, 1e5)
+    )
     measure: str | None = option(None, "also measure a ring", one_of(*MEASURES, what="measure"))
 
     @classmethod

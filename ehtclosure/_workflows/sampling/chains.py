@@ -1,87 +1,79 @@
-"""Start the chains, and run them until they agree or the budget is spent."""
+"""Run the chains of one mode until they agree, part, fall behind, or have spent the budget."""
 
 from __future__ import annotations
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.posterior.chain import Segment, advance, settle, tune
-from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.pilot import Effort, Pilot, competitive, run_pilot
+from ehtclosure._core.inference.chain import State, adapted
+from ehtclosure._core.posterior.chain import Segment, advance, warm_up
 from ehtclosure._core.tuning import sampler as tuned
-from ehtclosure._core.tuning import search
+from ehtclosure._workflows.initialise.pilots import Search
+from ehtclosure._workflows.initialise.posterior import Candidate
 from ehtclosure._workflows.jobs import Runner
-from ehtclosure._workflows.observed import Observed
-from ehtclosure._workflows.progress import Progress
 from ehtclosure._workflows.sampling.mode import Mode
 
-
-def start(model: Model, count: int, run: Runner, progress: Progress) -> tuple[list[Pilot], int]:
-    """A start for each chain, and how many were abandoned for fitting far worse than the best."""
-    progress(f"starting {count} chains")
-    effort, abandoned = Effort(*search.START), 0
-    pilots = run("start-0", run_pilot, [(model, effort)] * count)
-    for attempt in range(1, search.MOST_RESTARTS + 1):
-        stuck = np.flatnonzero(~competitive(pilots))
-        slower = [(model, effort._replace(steps=effort.steps * (1 + attempt)))] * len(stuck)
-        for k, pilot in zip(stuck, run(f"start-{attempt}", run_pilot, slower), strict=True):
-            pilots[k] = max(pilots[k], pilot, key=lambda each: each.log_evidence)
-        abandoned += len(stuck)
-    return pilots, abandoned
+_FEWEST_TO_PART = 3  # segments; the means of fewer are too rough to tell two images apart
 
 
-def run_chains(
-    observed: Observed,
-    model: Model,
-    pilots: list[Pilot],
-    budget: int,
-    run: Runner,
-    progress: Progress,
-) -> Mode:
-    progress("warming up")
-    pilots = run("settle", settle, [(model, pilot, tuned.SETTLING) for pilot in pilots])
-    # Chains that fit equally well pool their positions, so the metric sees more of the posterior.
-    good, anchors = competitive(pilots), [pilot.positions[-1] for pilot in pilots]
-    pooled = np.concatenate([pilots[k].positions for k in np.flatnonzero(good)])
-    states = run(
-        "tune",
-        tune,
-        [
-            (model, anchors[k], pooled if good[k] else each.positions, tuned.TUNING)
-            for k, each in enumerate(pilots)
-        ],
-    )
-
-    chains: dict[int, list[Segment]] = {k: [] for k in range(len(pilots))}
-    rounds = -(-budget // tuned.SEGMENT)
+def run_chains(search: Search, candidate: Candidate, least: float, may_part: bool) -> list[Mode]:
+    """One mode, or several if the chains part. They give up below a log evidence of `least`."""
+    model, run, settings = candidate.model, search.run, search.priors.settings
+    search.progress("warming up")
+    states, anchors = _warmed_up(candidate, run), [start[-1] for start in candidate.starts]
+    segments: list[list[Segment]] = []
+    rounds = -(-settings.budget // tuned.SEGMENT)
     next_check, needed, status = 1, float(rounds), ""
-    progress("sampling")
+    search.progress("sampling")
     for number in range(1, rounds + 1):
-        began, length = (
-            time.perf_counter(),
-            min(tuned.SEGMENT, budget - (number - 1) * tuned.SEGMENT),
+        began, left = time.perf_counter(), settings.budget - (number - 1) * tuned.SEGMENT
+        length = min(tuned.SEGMENT, left)
+        work = [(model, *each, length) for each in zip(anchors, states, strict=True)]
+        segments.append(run(f"{candidate.name}-draws-{number}-of-{length}", advance, work))
+        step = adapted(
+            states[0].step, np.concatenate([new.statistics for new in segments[-1]]), number
         )
-        jobs = [(model, *each, length) for each in zip(anchors, states, strict=True)]
-        for k, segment in enumerate(run(f"draws-{number}-of-{length}", advance, jobs)):
-            chains[k].append(segment)
-            # The step's corrections die away, so the chain stays exact in the limit.
-            excess = segment.statistics["acceptance_rate"].mean() - tuned.ACCEPTANCE
-            step = float(states[k].step * np.exp(1.5 * excess / number))
-            states[k] = replace(states[k], position=segment.position, step=step)
-        mode, seconds = Mode(observed, model, chains), time.perf_counter() - began
+        states = [
+            State(new.position, step, old.metric)
+            for old, new in zip(states, segments[-1], strict=True)
+        ]
+        chains = dict(enumerate(zip(*segments[int(tuned.BURN_IN * number) :], strict=True)))
+        mode, seconds = (
+            Mode(search.priors.observed, model, chains, settings),
+            time.perf_counter() - began,
+        )
         if number == next_check:
-            verdict = mode.convergence
-            if replace(verdict, chains=tuned.FEWEST_CHAINS).reached:
+            shortfall = mode.shortfall
+            if shortfall <= 1 or (number > 1 and mode.log_evidence[0] < least):
                 break
-            needed = min(number * verdict.shortfall, rounds)
+            if may_part and number >= _FEWEST_TO_PART and len(parts := mode.parted()) > 1:
+                return parts
+            needed = min(number * shortfall, rounds)
             next_check = number + int(np.clip((needed - number) // 2, 1, 1 + number // 3))
-            status = f"R-hat {verdict.pixel_rhat:.2f}, {verdict.effective:.0f} effective draws, "
+            verdict = mode.sky_convergence
+            (_, rhat), (_, effective) = verdict.worst("rhat"), verdict.worst("bulk", "tail")
+            status = f"R-hat {rhat:.2f}, {effective:.0f} effective draws, "
         if number < rounds:
             likely, most = (_clock(max(n - number, 1) * seconds) for n in (needed, rounds))
-            progress(f"sampling: {status}about {likely} to go, at most {most}")
-    return mode
+            search.progress(f"sampling: {status}about {likely} to go, at most {most}")
+    return mode.parted()
+
+
+def _warmed_up(candidate: Candidate, run: Runner) -> list[State]:
+    """The chains pool what they see of the posterior, and their step, after each stage."""
+    states: list[Any] = [None] * len(candidate.starts)
+    seen = [np.concatenate(candidate.starts)]
+    for number, gradients in enumerate(tuned.WARM_UP, 1):
+        pairs, pooled = zip(candidate.starts, states, strict=True), np.concatenate(seen[-2:])
+        jobs = [(candidate.model, start[-1], state, pooled, gradients) for start, state in pairs]
+        stages = run(f"{candidate.name}-warm-up-{number}", warm_up, jobs)
+        seen.append(np.concatenate([stage.positions for stage in stages]))
+        step = float(np.median([stage.state.step for stage in stages]))
+        states = [replace(stage.state, step=step) for stage in stages]
+    return states
 
 
 def _clock(seconds: float) -> str:

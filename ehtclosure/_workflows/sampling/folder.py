@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import json
 from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.sky.images import regrid
 from ehtclosure._io.chains_file import write_chains
 from ehtclosure._io.fits_image import write_image, write_restored
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.output import to_json, write_csv
 from ehtclosure._plots.posterior import Pictures, draw_overview, draw_report
 from ehtclosure._workflows.sampling.mode import Mode
-from ehtclosure._workflows.sampling.summary import mean_file
+from ehtclosure._workflows.sampling.modes import mean_file
 from ehtclosure._workflows.sampling.text import summary_lines
 
 _MOST_DRAWS, _MOST_CUBE_VALUES = 1000, 25_000_000
@@ -61,10 +64,13 @@ def write_files(scratch: Path, main: Mode, others: Sequence[Mode], summary: dict
         "mean.fits": main.moments[0],
         "std.fits": main.moments[1],
         "draws.fits": main.some(count).render(),
-        **{mean_file(k): other.moments[0] for k, other in enumerate(others, 1)},
     }
     for name, pixels in images.items():
         write_image(scratch / name, pixels, main.grid.fov, main.observed.target, record)
+    for number, other in enumerate(others, 1):
+        own = record | {"position": asdict(other.placement)}
+        path = scratch / mean_file(number)
+        write_image(path, other.moments[0], other.grid.fov, main.observed.target, own)
     where = main.grid.fov, main.observed.target, record
     write_restored(scratch / "restored.fits", main.moments[0], *where, main.beam)
     write_csv(main.gains, scratch / "gains.csv")
@@ -88,8 +94,12 @@ def write_files(scratch: Path, main: Mode, others: Sequence[Mode], summary: dict
 
 def pictures_of(main: Mode, others: Sequence[Mode], summary: dict[str, Any]) -> Pictures:
     target, parts = main.observed.target, (main, *others)
+
+    def on_grid(pixels: Array, part: Mode) -> Array:
+        return regrid(pixels, part.grid.fov, main.grid.npix, main.grid.fov)
+
     chain_means = {
-        f"chain {number}" + f", image {k}" * bool(others): mean
+        f"chain {number}" + f", mode {k}" * bool(others): on_grid(mean, part)
         for k, part in enumerate(parts, 1)
         for number, mean in zip(part.chains, part.chain_means, strict=True)
     }
@@ -102,7 +112,10 @@ def pictures_of(main: Mode, others: Sequence[Mode], summary: dict[str, Any]) -> 
         half_resolution=main.draws.moments(main.resolution_in_pixels / 2),
         draws=main.some(_DRAWS_SHOWN).render(),
         chain_means=chain_means,
-        other_means=[other.moments[0] for other in others],
+        other_means={
+            f"Mode {k}, probability {each['probability']:.2f}": on_grid(part.moments[0], part)
+            for k, (part, each) in enumerate(zip(others, summary["modes"][1:], strict=False), 2)
+        },
         remarks=[*(f"Warning: {text}" for text in summary["warnings"]), *summary_lines(summary)],
         doubtful=bool(summary["warnings"]),
     )

@@ -9,14 +9,13 @@ import numpy as np
 
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, wrap
+from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.sky.images import blur
 from ehtclosure._core.sky.ring import QUANTITIES, Ring
 from ehtclosure._errors import InputError
-from ehtclosure._workflows.sampling.mode import Mode
 
 # Single draws are speckled on scales that the data do not see, and a speck is not the ring's ridge.
 _RING_BLUR = 1 / 3  # resolutions
-_RING_DRAWS = 200
 _ENCLOSED = 0.75  # of all directions
 _FILLED = 0.9  # of the ring's brightness
 
@@ -55,10 +54,12 @@ def described(estimate: Estimate) -> dict[str, float]:
     return {name: float(value) for name, value in values.items()}
 
 
-def ring(mode: Mode) -> dict[str, Estimate]:
-    step, fwhm = mode.grid.step, _RING_BLUR * mode.resolution_in_pixels
-    expected = Ring.locate(blur(mode.moments[0], fwhm))
-    rows = [expected.measure(pixels) for pixels in mode.some(_RING_DRAWS).render(fwhm)]
+def measure_ring(draws: AlignedDraws, mean: Array, resolution: float) -> dict[str, Array]:
+    step = draws.mesh.step
+    fwhm = _RING_BLUR * resolution / step
+    expected = Ring.locate(blur(mean, fwhm))
+    batches = (draws.take(slice(k, k + 32)).render(fwhm) for k in range(0, len(draws), 32))
+    rows = [expected.measure(pixels) for batch in batches for pixels in batch]
     values = {name: np.array([row[name] for row in rows]) for name in QUANTITIES}
     diameter, width = values["diameter"], values["width"]
     # Our own blur widens the ring, and draws its ridge inwards by σ²/d on each side.
@@ -67,7 +68,11 @@ def ring(mode: Mode) -> dict[str, Estimate]:
     angle = np.radians(values["orientation"])
     typical = np.angle(np.exp(1j * angle).mean()) % (2 * np.pi)
     values["orientation"] = np.degrees(typical + wrap(angle - typical))  # in one piece across north
-    return {name: Estimate(each) for name, each in values.items()}
+    return values
+
+
+def estimates(values: dict[str, Array]) -> dict[str, Estimate]:
+    return {name: Estimate(each.ravel()) for name, each in values.items()}
 
 
 def ring_warnings(measured: dict[str, Estimate]) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.inference.diagnostics import Convergence, judge
+from ehtclosure._core.inference.diagnostics import Convergence
 from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces, group_chains
 from ehtclosure._core.posterior.chain import Segment
 from ehtclosure._core.posterior.gain_table import gain_table
@@ -20,15 +20,18 @@ from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.tuning.sampler import MOST_DRAWS
 from ehtclosure._workflows.observed import Observed
+from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.sampling.measures import measure_ring
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """`chains` holds each one's segments, under the number that it has in the whole run."""
+    """`chains` holds the segments of each, by its number."""
 
     observed: Observed
     model: Model
     chains: Mapping[int, Sequence[Segment]]
+    settings: SampleSettings
 
     @property
     def grid(self) -> Grid:
@@ -53,7 +56,7 @@ class Mode:
     @cached_property
     def _kept(self) -> list[Array]:
         lengths = [len(each) for each in self.joined("scalars")]
-        count = min(*lengths, MOST_DRAWS)
+        count = min(*lengths, max(MOST_DRAWS, 2 * self.settings.effective))
         return [np.arange(count) * length // count for length in lengths]
 
     @cached_property
@@ -97,8 +100,40 @@ class Mode:
         return places, values.reshape(len(self.chains), -1, len(places))
 
     @cached_property
+    def ring(self) -> dict[str, Array]:
+        """Of up to three draws for each effective one that is asked for, as (chain, draw)."""
+        chains = len(self.chains)
+        each = min(len(self.draws) // chains, -(-3 * self.settings.effective // chains))
+        measured = measure_ring(self.some(chains * each), self.moments[0], self.observed.resolution)
+        return {name: values.reshape(chains, each) for name, values in measured.items()}
+
+    @cached_property
+    def sky_convergence(self) -> Convergence:
+        return self._judged({})
+
+    @cached_property
     def convergence(self) -> Convergence:
-        return judge(self.column("scalars")["flux"], self.bright[1])
+        """Of every scalar that is reported."""
+        return self._judged(self.ring) if self.settings.measure else self.sky_convergence
+
+    def _judged(self, further: Mapping[str, Array]) -> Convergence:
+        scalars = self.column("scalars")
+        named = {name: scalars[name] for name in scalars.dtype.names or ()} | dict(further)
+        return Convergence.of(
+            named, self.bright[1], np.concatenate(self.joined("statistics"))["diverging"]
+        )
+
+    @property
+    def shortfall(self) -> float:
+        """A ring is slow to measure, so it is judged only once all else is enough."""
+        rough = self.sky_convergence.shortfall(self.settings.effective)
+        return rough if rough > 1 else self.convergence.shortfall(self.settings.effective)
+
+    @property
+    def log_evidence(self) -> tuple[float, float]:
+        """With its Monte Carlo error."""
+        values = np.array([each.log_evidence for chain in self.chains.values() for each in chain])
+        return float(values.mean()), float(values.std() / np.sqrt(len(values)))
 
     @property
     def log_density(self) -> float:
@@ -121,16 +156,9 @@ class Mode:
         return table.assign(time=table["time"] - self.observed.hours[band], band=names[band])
 
     def parted(self) -> list[Mode]:
-        """One for each image that the chains settled on, the likeliest first.
-
-        Density is not probability, so it decides only when it is three standard deviations lower.
-        Otherwise the image that most starts led to comes first.
-        """
-        if self.convergence.reached:
+        """One for each image that the chains settled on, the likeliest first."""
+        if self.sky_convergence.reached:
             return [self]
         groups = group_chains(self.chain_means, self.resolution_in_pixels)
-        parts = [replace(self, chains={k: self.chains[k] for k in each}) for each in groups]
-        least = max(part.log_density for part in parts) - 3 * np.sqrt(
-            self.model.sky.blocks.size / 2
-        )
-        return sorted(parts, key=lambda p: (p.log_density < least, -len(p.chains), -p.log_density))
+        parts = (replace(self, chains={k: self.chains[k] for k in each}) for each in groups)
+        return sorted(parts, key=lambda part: -part.log_evidence[0]) if len(groups) > 1 else [self]

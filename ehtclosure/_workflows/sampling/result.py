@@ -25,7 +25,7 @@ from ehtclosure._workflows.sampling.mode import Mode
 class Posterior:
     """Draws of an image, aligned on each other.
 
-    If chains settled on different images, this holds the likeliest one, and `others` the rest.
+    If several images fit, this holds the likeliest mode, and `others` the rest.
 
     Attributes
     ----------
@@ -85,7 +85,7 @@ class Posterior:
         """A ring's ``diameter`` and ``width`` in µas, ``orientation`` in degrees east of north,
         ``asymmetry``, ``central_brightness`` as a fraction of the ring's, and ``enclosure``."""
         require_known(shape, MEASURES, "shape")
-        ring = measures.ring(self._mode)
+        ring = measures.estimates(self._mode.ring)
         for finding in measures.ring_warnings(ring):
             warn(finding)
         return ring

@@ -20,15 +20,15 @@ from ehtclosure._errors import warn
 from ehtclosure._io.guard import Guard, files_named, locked, remove_if_empty
 from ehtclosure._workflows.checks.posterior import review_posterior
 from ehtclosure._workflows.executors import Execute, executor
-from ehtclosure._workflows.initialise.posterior import initialise
+from ehtclosure._workflows.initialise.pilots import Search
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.jobs import Runner
 from ehtclosure._workflows.observed import Observed, cut, load_averaged
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.progress import Progress, silent
-from ehtclosure._workflows.sampling.chains import run_chains, start
+from ehtclosure._workflows.sampling.modes import sample_modes
 from ehtclosure._workflows.sampling.result import Posterior
-from ehtclosure._workflows.sampling.summary import FILES, describe_modes, summarise
+from ehtclosure._workflows.sampling.summary import FILES, summarise
 
 WORK = "checkpoints"
 
@@ -111,20 +111,16 @@ class Session:
         )
         self.runners.append(run)
         with threadpool_limits(1):
-            model, spills = initialise(priors, run, progress)
-            pilots, abandoned = start(model, settings.chains, run, progress)
-            redone = [f"{abandoned} starts ended in a far worse fit, and were redone"] * bool(
-                abandoned
-            )
-            observed = priors.observed.noting(*priors.notes, *redone)
-            parts = run_chains(observed, model, pilots, settings.budget, run, progress).parted()
-            summaries = [summarise(part, settings) for part in parts]
-        summary, modes = summaries[0], describe_modes(parts)
-        for each in summaries:
-            each |= {"modes": modes, "converged": each["converged"] and len(parts) == 1}
-        warnings, notes = review_posterior(parts, summary, spills)
+            modes = sample_modes(Search(priors, tuning.search.PILOTS, run, progress))
+            parts, described = modes.kept, modes.described()
+            summaries: list[dict[str, Any]] = [
+                summarise(part) | {"modes": described} for part in parts
+            ]
+        summary, observed = summaries[0], priors.observed
+        summary["converged"] = all(mode["converged"] for mode in described)
+        warnings, notes = review_posterior(modes, summary)
         summary["warnings"] += warnings
-        summary["notes"] += notes
+        summary["notes"] += [*priors.notes, *modes.notes, *notes]
         summary["seconds"] = time.perf_counter() - began
         for text in summary["warnings"]:
             warn(text)
@@ -154,7 +150,7 @@ def sampling(
 
 def _identity(priors: Priors) -> str:
     """A name that changes with data, settings, constants and code, so nothing stale is found."""
-    settings = priors.settings.as_dict() | {"budget": None, "measure": None}
+    settings = priors.settings.as_dict() | {"budget": None, "measure": None, "effective": None}
     identity = json.dumps([tuning.values(), digest(priors.observed.bands), settings])
     code = (path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py")))
     return hashlib.sha256(b"".join([identity.encode(), *code])).hexdigest()[:16]

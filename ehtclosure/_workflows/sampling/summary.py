@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -10,7 +9,6 @@ import numpy as np
 
 from ehtclosure._core.gains.model import PARTS
 from ehtclosure._core.noise import StationNoise
-from ehtclosure._core.sky.images import blur, overlap
 from ehtclosure._version import __version__
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling import measures
@@ -31,11 +29,13 @@ FILES = (
 )
 
 
-def summarise(mode: Mode, settings: SampleSettings) -> dict[str, Any]:
+def summarise(mode: Mode) -> dict[str, Any]:
+    settings = mode.settings
     observed, (scalars, chi2, statistics) = (
         mode.observed,
         map(mode.column, ("scalars", "chi2", "statistics")),
     )
+    flux = mode.convergence.scalars.get("flux", {"rhat": 1.0, "bulk": float(scalars.size)})
     summary = {
         "version": FORMAT_VERSION,
         "kind": "posterior",
@@ -52,34 +52,18 @@ def summarise(mode: Mode, settings: SampleSettings) -> dict[str, Any]:
             "draws": scalars.size,
             "gradients": int(np.concatenate(mode.joined("statistics"))["n_steps"].sum()),
             "acceptance": statistics["acceptance_rate"].mean(axis=1).tolist(),
-            "divergent_share": float(statistics["diverging"].mean()),
+            "flux_rhat": flux["rhat"],
+            "flux_effective": flux["bulk"],
         },
         "position": asdict(mode.placement),
         "notes": [*observed.notes, *mode.placement.notes(mode.grid.step, observed.resolution)],
         "warnings": [],
     }
     if settings.measure:
-        ring = measures.ring(mode)
+        ring = measures.estimates(mode.ring)
         summary["ring"] = {name: described(each) for name, each in ring.items()}
         summary["warnings"] = measures.ring_warnings(ring)
     return summary
-
-
-def describe_modes(parts: Sequence[Mode]) -> list[dict[str, Any]]:
-    blurred = [blur(part.moments[0], part.resolution_in_pixels / 2) for part in parts]
-    return [
-        {
-            "chains": list(part.chains),
-            "mean": mean_file(number),
-            "log_density": part.log_density,
-            "overlap": overlap(image, blurred[0]),
-        }
-        for number, (part, image) in enumerate(zip(parts, blurred, strict=True))
-    ]
-
-
-def mean_file(mode: int) -> str:
-    return f"mode-{mode + 1}.fits" if mode else "mean.fits"
 
 
 def _chosen(mode: Mode, settings: SampleSettings) -> dict[str, Any]:

@@ -29,13 +29,25 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
         widths = ", ".join(f"{name} {each[part]:.1%}" for name, each in chosen["stations"].items())
         lines.append(f"{'non-closing' if part == 'noise' else 'gain'} {part}: {widths}")
     lines.append("χ²/dof: " + ", ".join(f"{k} {value:.2f}" for k, value in summary["chi2"].items()))
+    if len(summary["modes"]) > 1:
+        lines += map(_mode, summary["modes"])
+    judged = checks["scalars"].values()
     lines.append(
         f"{'converged' if summary['converged'] else 'not converged'}: {checks['chains']} chains, "
-        f"{checks['draws']} draws; R-hat {checks['flux_rhat']:.3f} for the flux and "
-        f"{checks['pixel_rhat']:.3f} for the pixels, with {checks['flux_effective']:.0f} and "
-        f"{checks['pixel_effective']:.0f} effective draws"
+        f"{checks['draws']} draws, {checks['divergent_share']:.1%} divergent; R-hat "
+        f"{max((each['rhat'] for each in judged), default=1):.3f} for the worst scalar and "
+        f"{checks['pixel_rhat']:.3f} for the pixels, with "
+        f"{min((min(each['bulk'], each['tail']) for each in judged), default=checks['draws']):.0f} "
+        f"and {checks['pixel_effective']:.0f} effective draws"
     )
     return lines
+
+
+def _mode(mode: dict[str, Any]) -> str:
+    return (
+        "{mean}: probability {probability:.2f} (95 %: {probability_interval[0]:.2f} to "
+        "{probability_interval[1]:.2f}), found by {found_by} of {starts} starts"
+    ).format(**mode)
 
 
 def _quantity(name: str, values: dict[str, float]) -> str:

@@ -14,11 +14,13 @@ from ehtclosure._core.posterior.gain_table import gain_table
 from ehtclosure._core.posterior.gaussian import Marginal
 from ehtclosure._core.posterior.model import MARGINAL
 from ehtclosure._core.sky import simulate
+from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.images import blur
+from ehtclosure._core.sky.layout import MeshImage, blind_layout
 from ehtclosure._core.sky.model import SkyValue
 from ehtclosure._core.tuning.instrument import LEAST, START
 
 PEAKS = {"peaks": ((0.4, 1.2, -0.8, 0.2),)}
-FIXED = {"envelope": (0.2, -0.3, 0.1, 0.0, 0.5, -0.4)}
 TEMPLATE = {"template": np.random.default_rng(0).dirichlet(np.ones(72)).reshape(8, 9)}
 
 
@@ -31,7 +33,7 @@ def exact_density(model, rng):
 @pytest.mark.parametrize("method", ["marginal", "closure", "vis_marg"])
 @pytest.mark.parametrize(
     ("phase", "sky"),
-    [(np.inf, {}), (np.inf, PEAKS), (0.4, {"pinned": False}), (np.inf, FIXED | TEMPLATE)],
+    [(np.inf, {}), (np.inf, PEAKS), (0.4, {}), (np.inf, TEMPLATE)],
 )
 def test_gradient_matches_finite_differences(method, phase, sky):
     rng, model = np.random.default_rng(1), small_model(method, phase, **sky)
@@ -98,22 +100,22 @@ def test_lasting_gains_shared_by_bands_equal_the_dense_covariance():
 
 def test_sampled_gains_integrate_to_the_gaussian_terms_at_high_snr():
     """So their coordinates are right, volume included, and are nearly unit normals."""
-    rng, model = np.random.default_rng(4), small_model("vis_marg", **FIXED)
-    normals, sky = 0.5 * rng.standard_normal(76), model.sky.seen_by(model.data, np.float64)
+    rng, model = np.random.default_rng(4), small_model("vis_marg")
+    normals, sky = 0.5 * rng.standard_normal(82), model.sky.seen_by(model.data, np.float64)
     vis = sky(normals).visibilities
     data = replace(model.data, vis=vis, sigma=0.003 * np.abs(vis))
     model = replace(model, data=data, noise=StationNoise(0 * model.noise.fraction))
     sampled, gaussian = (
         each.density(normals, sky) for each in (model, replace(model, method=MARGINAL))
     )
-    gains = rng.standard_normal((300, sampled.size - 76))
+    gains = rng.standard_normal((300, sampled.size - 82))
 
     def gap(image):
         costs = [sampled(np.r_[image, each])[0] - each @ each / 2 for each in gains]
         assert np.std(costs) < 0.3
         return np.log(np.mean(np.exp(gaussian(image)[0] - np.array(costs))))
 
-    moved = normals + 0.002 * rng.standard_normal(76)
+    moved = normals + 0.002 * rng.standard_normal(82)
     assert abs(gaussian(moved)[0] - gaussian(normals)[0]) > 3
     assert gap(moved) == pytest.approx(gap(normals), abs=0.1)
 
@@ -153,4 +155,21 @@ def test_gain_phases_follow_the_shift_of_an_aligned_draw():
     )
     np.testing.assert_allclose(
         after * gains[graph.first] * gains[graph.second].conj(), before, atol=1e-6
+    )
+
+
+def test_an_image_is_carried_to_a_fitted_mesh_and_moved():
+    rng, sky = np.random.default_rng(0), small_model().sky
+    blind, data = replace(sky, layout=blind_layout(25.0, 5.0)), small_model().data
+    whitened = 0.5 * rng.standard_normal(blind.blocks.size)
+    before = blind.seen_by(data)(whitened)
+    image, shift = MeshImage(blind.layout, before.share), np.array([0.3, -0.2])
+    fitted = replace(sky, layout=image.fitted_layout(np.array([0.4, 0.1]), None, None))
+    after = fitted.seen_by(data)(fitted.adopt(blind, whitened, shift))
+    assert after.scalars == pytest.approx(before.scalars)
+    grid = Grid(200.0, 40)
+    moved = MeshImage(fitted.layout, after.share).render(grid, shift)
+    expected = image.render(grid, 0 * shift)
+    np.testing.assert_allclose(
+        *(blur(each, 3) for each in (moved, expected)), atol=0.08 * expected.max()
     )

@@ -2,12 +2,11 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
-from ehtclosure._core.inference.diagnostics import judge
+from ehtclosure._core.inference.diagnostics import Convergence
+from ehtclosure._core.inference.dynamics import draws, langevin
 from ehtclosure._core.inference.evidence import log_evidence
-from ehtclosure._core.inference.hamiltonian import draws
-from ehtclosure._core.inference.langevin import langevin
 from ehtclosure._core.inference.metric import Metric
 from ehtclosure._core.posterior.alignment import group_chains
 from ehtclosure._core.sky import simulate
@@ -20,11 +19,13 @@ def skewed(position):
 
 def test_draws_are_exact_even_with_a_step_that_is_far_too_long():
     with np.errstate(all="ignore"):
-        chain = list(itertools.islice(draws(skewed, 3, 0.9, False, np.random.default_rng(0)), 3000))
-    assert 0.2 < np.mean([draw.statistics["acceptance_rate"] for draw in chain]) < 0.75
-    assert any(draw.statistics["diverging"] for draw in chain)
-    values = np.exp([draw.position for draw in chain[50::6]]).ravel()
-    assert stats.kstest(values, stats.gamma(3).cdf).pvalue > 0.01
+        chain = list(
+            itertools.islice(draws(skewed, 3, 1.1, False, np.random.default_rng(0)), 12000)
+        )
+    positions, statistics = zip(*chain, strict=True)
+    assert 0.2 < np.mean([each["acceptance_rate"] for each in statistics]) < 0.75
+    assert stats.kstest(np.exp(positions[50::12]).ravel(), stats.gamma(3).cdf).pvalue > 0.01
+    assert np.mean(positions) == pytest.approx(special.digamma(3), abs=0.02)
 
 
 class Gaussian:
@@ -57,14 +58,12 @@ def test_the_evidence_is_that_of_a_linear_model():
 
 
 def test_langevin_steps_find_the_typical_set():
-    rng, origin = np.random.default_rng(0), np.zeros(200)
-    unit = Metric.at(Gaussian(1e-3 * np.eye(200)), [origin], 4, 1, rng)
-    places = langevin(skewed, unit, origin, 3000, 0.05, 30, rng)[0]
+    places = langevin(skewed, 200, 3000, 0.05, 30, np.random.default_rng(0))[0]
     assert np.exp(places[10:]).mean() == pytest.approx(3, rel=0.05)
     assert np.exp(places[10:]).var() == pytest.approx(3, rel=0.2)
 
 
-def test_the_metric_whitens_a_stiff_gaussian_and_speeds_up_along_the_slow_direction():
+def test_the_metric_whitens_a_stiff_gaussian_down_to_the_free_curvature():
     rng = np.random.default_rng(0)
     jacobian = rng.normal(size=(12, 60)) * np.geomspace(100, 1, 12)[:, None]
     curvature = np.eye(60) + jacobian.T @ jacobian
@@ -77,22 +76,36 @@ def test_the_metric_whitens_a_stiff_gaussian_and_speeds_up_along_the_slow_direct
         return np.linalg.eigvalsh(matrix)
 
     assert np.abs(np.log(whitened_curvatures(metric))).max() < 0.4
-    places = np.array([metric.move(z) for z in rng.normal(size=(400, 60)) * np.r_[9, np.ones(59)]])
-    assert whitened_curvatures(metric.rescaled(places, 1)).max() == pytest.approx(9, rel=0.3)
+    partial = Metric.at(Gaussian(jacobian), [np.zeros(60)], 600, 20, rng, free=250.0)
+    assert whitened_curvatures(partial).max() == pytest.approx(250, rel=0.3)
 
 
-def test_convergence_needs_four_chains_that_agree_and_enough_draws():
+def test_convergence_is_stans_standard_for_every_scalar():
     rng = np.random.default_rng(0)
-    flux, pixels = rng.normal(size=(4, 200)), rng.normal(size=(4, 200, 40))
-    apart = np.array([0, 0, 0, 1.5])[:, None]
-    assert judge(flux, pixels).reached
-    assert judge(np.ones_like(flux), pixels).reached
-    assert judge(flux, pixels + apart[..., None] * (np.arange(40) < 1)).reached
-    assert not judge(flux, pixels + apart[..., None] * (np.arange(40) < 3)).reached
-    assert not judge(flux + apart, pixels).reached
-    assert not judge(flux[:3], pixels[:3]).reached
-    assert not judge(flux[:, :15], pixels[:, :15]).reached
-    assert not judge(flux, np.ones_like(pixels) * apart[..., None]).reached
+    flux, pixels, none = (
+        rng.normal(size=(4, 500)),
+        rng.normal(size=(4, 500, 40)),
+        np.zeros((4, 500)),
+    )
+    apart = np.array([0, 0, 0, 0.6])[:, None]
+
+    def reached(contrast=flux, pixels=pixels, diverging=none, part=np.s_[:]):
+        scalars = {"flux": flux[part], "contrast": contrast[part]}
+        return Convergence.of(scalars, pixels[part], diverging).reached
+
+    assert reached() and reached(contrast=none)
+    assert reached(pixels=pixels + apart[..., None] * (np.arange(40) < 1))
+    assert not reached(pixels=pixels + apart[..., None] * (np.arange(40) < 3))
+    assert not reached(contrast=flux + apart)
+    assert not reached(part=np.s_[:3]) and not reached(part=np.s_[:, :70])
+    assert not reached(pixels=np.ones_like(pixels) * apart[..., None])
+    assert reached(diverging=np.arange(1000) < 4) and not reached(diverging=np.arange(1000) < 5)
+    sticky = flux.copy()
+    sticky[:, 100:113] = sticky[:, 350:363] = 3 + 0.01 * flux[:, :13]  # visits a tail in two spells
+    judged = Convergence.of({"flux": sticky}, pixels, none)
+    assert (
+        judged.scalars["flux"]["tail"] < 400 < judged.scalars["flux"]["bulk"] and not judged.reached
+    )
 
 
 def test_chains_are_grouped_by_their_image_and_not_by_its_place():

@@ -14,7 +14,7 @@ from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.layout import MeshImage, blind_layout
 from ehtclosure._core.sky.mesh import Mesh
-from ehtclosure._core.sky.pin import Registration
+from ehtclosure._core.sky.pin import registration
 from ehtclosure._core.sky.ring import Ring
 from ehtclosure._workflows.sampling.measures import Estimate, ring_warnings
 
@@ -56,7 +56,7 @@ def test_draws_are_aligned_and_registration_measures_the_shift():
     np.testing.assert_allclose(draws.shifts, -shifts, atol=0.1)  # a hundredth of the beam
     assert np.abs(draws.render() - pixels).max() < 0.06 * pixels.max()
     axis = mesh.rows.offsets * mesh.step / 25
-    offset = Registration(axis, axis, pixels / 0.6)(moved[1] / 0.6)[0]
+    offset = registration(axis, axis, pixels / 0.6) @ moved[1].ravel() / 0.6
     assert np.hypot(*offset) == pytest.approx(0.5 * mesh.step / 25, rel=0.05)
 
 
@@ -111,3 +111,16 @@ def test_the_saddle_of_a_double_is_no_ring():
     assert measured["central_brightness"] < 0.9
     doubts = ring_warnings({name: Estimate(np.array([value])) for name, value in measured.items()})
     assert "of the way round" in doubts[0]
+
+
+@pytest.mark.parametrize(("degree", "least", "most"), [(1, 0.4, 0.6), (3, 0.9, 1.0)])
+def test_independent_nodes_leave_no_grid_in_the_errors_of_a_fitted_mesh(degree, least, most):
+    nodes = np.arange(0, 61, 6)
+    mesh = Mesh.on(Grid(61.0, 61), nodes, nodes, degree)
+    std = mesh.render(np.random.default_rng(0).normal(size=(8000, 11, 11))).std(axis=0)[
+        18:43, 18:43
+    ]
+    assert least < np.quantile(std, 0.02) / np.quantile(std, 0.98) < most
+    blind = blind_layout(1.0, 5.0)
+    flat = MeshImage(blind, blind.mesh.areas / blind.mesh.areas.sum())
+    assert flat.fitted_layout(np.zeros(2), None, None).mesh.rows.degree == 3

@@ -1,0 +1,104 @@
+"""Skies that fool a search, seen with the errors of real data: does a wrong image pass as the one?
+
+Each station's gain only ever loses signal, errors of 1.5 % do not close, and a tenth of the flux
+lies in a halo between the scales that the array sees. Rows are kept in the output file as they
+finish, so the same command resumes.
+"""
+
+import argparse
+import itertools
+import json
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import skies
+from common import real_files, show
+
+from ehtclosure import GainPrior
+from ehtclosure._core.sky import simulate
+from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.images import sky_coordinates
+from ehtclosure._workflows.observed import cut, load_averaged
+from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.sampling.run import sample_observed
+
+# The sky, the array, and the median S/N.
+CASES = (
+    ("crescent", "EHT", 8),
+    ("crescent", "21 April 2018", 12),
+    ("crescent", "VLBA", 8),
+    ("ring", "25 April 2018", 20),
+    ("double", "EHT", 25),
+    ("triple", "EHT", 25),
+)
+
+
+def coverage(array):
+    if array in skies.ARRAYS:
+        return simulate.eht_coverage() if array == "EHT" else simulate.vlba_coverage()
+    pattern = "hard/*115_b3*" if array.startswith("25") else "*M87_2018_111_b3*"
+    return load_averaged(real_files(pattern), SampleSettings())[0]
+
+
+def observe(number, seed):
+    name, array, snr = CASES[number]
+    rng, band = np.random.default_rng([seed, number, 19]), coverage(array)
+    data, truth = band.data, skies.sky("double" if name == "triple" else name, 1, rng)
+    east, north = sky_coordinates(len(truth), len(truth) / skies.PIXELS_PER_RESOLUTION)
+
+    def spot(flux, place, sigma):
+        pixels = np.exp(-((east - place[0]) ** 2 + (north - place[1]) ** 2) / (2 * sigma**2))
+        return flux * pixels / pixels.sum()
+
+    truth = truth + spot(0.1, rng.normal(size=2), 1.8)
+    if name == "triple":
+        truth = truth + spot(0.3, rng.uniform(-3, 3, 2), 0.3)
+    truth *= skies.FLUX / truth.sum()
+    grid = Grid(len(truth) * data.resolution / skies.PIXELS_PER_RESOLUTION, len(truth))
+    vis = grid.operator(data).forward(truth)
+    vis *= 1 + 0.015 * (rng.normal(size=len(data)) + 1j * rng.normal(size=len(data)))
+    data = replace(data, vis=vis, sigma=data.sigma * np.median(np.abs(vis) / data.sigma) / snr)
+    graph, gains = simulate.draw_gains(data, GainPrior(0.15, amp_timescale=2.0), rng)
+    loss = np.exp(-np.abs(np.log(np.abs(gains))))
+    data, loss = simulate.corrupt(data, GainPrior(0), rng), loss[graph.first] * loss[graph.second]
+    data = replace(data, vis=data.vis * loss, sigma=data.sigma * loss)
+    return skies.Case(replace(band, data=data), truth, grid.fov, data.resolution)
+
+
+def measure(number, seed, effective):
+    case = observe(number, seed)
+    posterior = sample_observed(cut([case.band], 0), SampleSettings(seed=seed, effective=effective))
+    parts, summary = (posterior, *posterior.others), posterior.summary
+    overlaps = [case.overlap(each._mode.moments[0], each._mode.grid.fov) for each in parts]
+    return {
+        "case": "{}, {}".format(*CASES[number]),
+        "seed": seed,
+        "overlap": overlaps[0],
+        "best of the modes": max(overlaps),
+        "modes": len(parts),
+        "found by": "{found_by}/{starts}".format(**summary["modes"][0]),
+        "converged": posterior.converged,
+        "other warnings": sum("not converged" not in text for text in summary["warnings"]),
+        "seconds": summary["seconds"],
+    }
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=7)
+    parser.add_argument("--effective", type=int, default=400)
+    parser.add_argument("-o", "--output", type=Path, default=Path("build/hard_skies.jsonl"))
+    options = parser.parse_args()
+    options.output.parent.mkdir(exist_ok=True)
+    options.output.touch()
+    rows = [json.loads(line) for line in options.output.read_text().splitlines()]
+    for seed, number in list(itertools.product(range(options.seeds), range(len(CASES))))[
+        len(rows) :
+    ]:
+        rows.append(measure(number, seed, options.effective))
+        with options.output.open("a") as file:
+            print(json.dumps(rows[-1]), file=file)
+    show(rows, __doc__.splitlines()[0])
+    alone = [row for row in rows if row["modes"] == 1 and not row["other warnings"]]
+    print(f"wrong and alone: {sum(row['overlap'] < 0.95 for row in alone)} of {len(rows)}")

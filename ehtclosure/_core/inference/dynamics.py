@@ -1,0 +1,117 @@
+"""Microcanonical dynamics: a particle of constant speed, whose direction the gradient bends.
+
+The speed limit keeps it stable where the curvature is far above the usual, as at a poor start or
+in the tail of high contrast, and there Hamiltonian leapfrog steps diverge. The methods are Robnik
+and Seljak's. Without an accept step they are quick and approximate, and serve only to search. With
+a Metropolis step they are exact, and supply the draws.
+
+A `step` is the distance that it moves, over the radius √size of a unit normal.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.compiled import compiled
+from ehtclosure._core.inference.target import Potential
+from ehtclosure._core.tuning import sampler as tuned
+
+FIRST_STEP = 0.05  # it adapts within a hundred steps
+_BLOW_UP = 300.0  # times the wanted error: a Langevin step is taken back
+
+
+class _Particle(NamedTuple):
+    """`error` is the change of the energy so far, which exact dynamics would keep at 0."""
+
+    position: Array
+    direction: Array
+    value: float
+    gradient: Array
+    error: float = 0.0
+
+    def stepped(self, potential: Potential, step: float) -> _Particle:
+        length = step * math.sqrt(len(self.position))
+        direction, gained = _turn(self.direction, self.gradient, length / 2)
+        value, gradient = potential(position := self.position + length * direction)
+        direction, more = _turn(direction, gradient, length / 2)
+        error = self.error + value - self.value + gained + more
+        return _Particle(position, direction, value, gradient, error)
+
+
+def langevin(
+    potential: Potential, size: int, steps: int, step: float, keep: int, rng: np.random.Generator
+) -> tuple[list[Array], float]:
+    """`keep` evenly spaced positions on a path from the origin, and the step that it tuned."""
+    here = _Particle(np.zeros(size), _unit(rng.standard_normal(size)), *potential(np.zeros(size)))
+    kept: list[Array] = []
+    for number in range(1, steps + 1):
+        there = here.stepped(potential, step)
+        if (error := there.error * there.error / (size * tuned.ENERGY_ERROR)) < _BLOW_UP:
+            step, direction = (
+                min(step * math.exp(0.02 * (1 - min(error, 8.0))), 1.0),
+                there.direction,
+            )
+            if number % 4 == 0:  # random numbers cost about as much as a tenth of a gradient
+                kick = math.sqrt(math.expm1(8 * step / tuned.MEMORY) / size)
+                direction = _unit(direction + kick * rng.standard_normal(size))
+            here = there._replace(direction=direction, error=0.0)
+        else:
+            here, step = here._replace(direction=-here.direction), 0.7 * step
+        if number * keep // steps > len(kept):
+            kept.append(here.position)
+    return kept, step
+
+
+def draws(
+    potential: Potential, size: int, step: float, tune: bool, rng: np.random.Generator
+) -> Iterator[tuple[Array, dict[str, float]]]:
+    """An endless chain from the origin, with statistics under ArviZ's names.
+
+    It is exact unless it may `tune` its step. Trajectories have a set, random length, because a
+    no-U-turn rule would stop too early for the few slow directions that matter. For their sake
+    too, each keeps most of the last one's direction, which a rejection reverses.
+    """
+    here = _Particle(np.zeros(size), _unit(rng.standard_normal(size)), *potential(np.zeros(size)))
+    fresh = math.sqrt((1 - tuned.PERSISTENCE**2) / size)
+    while True:
+        jittered = step * math.exp(rng.uniform(*np.log(tuned.STEP_JITTER)))
+        usual = min(tuned.DURATION / step, tuned.MOST_STEPS) * (0.5 if tune else 1.0)
+        steps, taken = max(1, round(usual * rng.uniform(0.6, 1.4))), 0
+        direction = _unit(tuned.PERSISTENCE * here.direction + fresh * rng.standard_normal(size))
+        there = here._replace(direction=direction, error=0.0)
+        while taken < steps and abs(there.error) < tuned.DIVERGENT:
+            there, taken = there.stepped(potential, jittered), taken + 1
+        diverged = not abs(there.error) < tuned.DIVERGENT
+        acceptance = 0.0 if diverged else math.exp(min(-there.error, 0))
+        here = there if rng.random() < acceptance else here._replace(direction=-direction)
+        if tune:
+            step *= math.exp(0.4 * (acceptance - tuned.ACCEPTANCE))
+        statistics = {"lp": -here.value, "acceptance_rate": acceptance, "diverging": diverged}
+        # At constant speed, the kinetic energy is always that of a typical unit normal.
+        energy = here.value + size / 2
+        yield (
+            here.position,
+            statistics | {"n_steps": taken, "energy": energy, "step_size": jittered},
+        )
+
+
+@compiled
+def _unit(vector: Array) -> Array:
+    return vector / math.sqrt(vector @ vector)
+
+
+@compiled
+def _turn(direction: Array, gradient: Array, length: float) -> tuple[Array, float]:
+    """Bend the direction downhill, exactly for a constant gradient; and the kinetic energy won."""
+    steepness, freedom = math.sqrt(np.dot(gradient, gradient)) + 1e-300, len(direction) - 1
+    cosine = -(direction @ gradient) / steepness
+    bend = length * steepness / freedom
+    decay = math.exp(-bend)
+    norm = max(1 + cosine + (1 - cosine) * decay**2, 1e-300)
+    downhill = (1 - decay) * (1 + decay + cosine * (1 - decay)) / steepness
+    return _unit(2 * decay * direction - downhill * gradient), freedom * (bend + math.log(norm / 2))

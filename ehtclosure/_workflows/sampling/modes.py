@@ -1,0 +1,138 @@
+"""Find the modes of a posterior, sample each, and weigh them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from ehtclosure._core.data.sites import typical_resolution
+from ehtclosure._core.sky.images import blur, overlap, regrid
+from ehtclosure._core.sky.layout import MeshImage
+from ehtclosure._core.tuning import sampler as tuned
+from ehtclosure._core.tuning.search import MOST_MODES, SAME_PILOT_IMAGE
+from ehtclosure._workflows.initialise.pilots import Search, Trial, simplest
+from ehtclosure._workflows.initialise.posterior import Candidate, candidates, search_blindly
+from ehtclosure._workflows.sampling.chains import run_chains
+from ehtclosure._workflows.sampling.mode import Mode
+
+
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """
+    Attributes
+    ----------
+    kept
+        The likeliest comes first.
+    trials
+        The independent pilot runs.
+    unsampled
+        How many further images among those fit about as well, but were too many to sample.
+    spills
+        Whether a jet ran into the edge of their field.
+    """
+
+    kept: list[Mode]
+    trials: list[Trial]
+    notes: list[str]
+    unsampled: int
+    spills: bool
+
+    def described(self) -> list[dict[str, Any]]:
+        """Probabilities are averaged over the evidence's errors, which give their intervals."""
+        evidence, error = np.transpose([mode.log_evidence for mode in self.kept])
+        noise = np.random.default_rng(0).normal(size=(4000, len(self.kept)))
+        weights = softmax(evidence + noise * np.hypot(error, tuned.LAPLACE_ERROR), axis=1)
+        starts = self._starts()
+        return [
+            {
+                "chains": list(mode.chains),
+                "mean": mean_file(number),
+                "log_density": mode.log_density,
+                "overlap": likeness(mode, self.kept[0]),
+                "log_evidence": evidence[number],
+                "probability": weights[:, number].mean(),
+                "probability_interval": np.quantile(weights[:, number], [0.025, 0.975]).tolist(),
+                "found_by": int(starts[number]),
+                "starts": len(self.trials),
+                "converged": mode.convergence.reached,
+            }
+            for number, mode in enumerate(self.kept)
+        ]
+
+    def _starts(self) -> list[int]:
+        """Each pilot run counts for the mode that it is most like, if it is like any."""
+        grid = max((trial.overview[0] for trial in self.trials), key=lambda each: each.fov)
+        fwhm = typical_resolution(self.kept[0].model.data) / 4 / grid.step
+        images = [MeshImage(m.model.sky.layout, m.draws.fluxes.mean(axis=0)) for m in self.kept]
+        shares = [replace(each, share=each.share / each.share.sum()) for each in images]
+        means = [blur(each.render(grid, each.box.mean(axis=1)), fwhm) for each in shares]
+        alike = np.array(
+            [[overlap(t.blurred(grid, t.overview[1]), m) for m in means] for t in self.trials]
+        )
+        found = alike.argmax(axis=1)[alike.max(axis=1) >= SAME_PILOT_IMAGE]
+        return np.bincount(found, minlength=len(means)).tolist()
+
+
+def sample_modes(search: Search) -> Modes:
+    groups = search_blindly(search)
+    queue = [(candidate, True) for candidate in candidates(search, groups)]
+    modes: list[Mode] = []
+    while queue:
+        candidate, may_part = queue.pop(0)
+        best = max((mode.log_evidence[0] for mode in modes), default=-np.inf)
+        parts = run_chains(search, candidate, best - tuned.DROPPED, may_part)
+        if len(parts) > 1 and may_part:
+            # Each image that is still in the running gets a whole set of chains.
+            least = max(best, parts[0].log_evidence[0]) - tuned.DROPPED
+            hopeful = [part for part in parts[:MOST_MODES] if part.log_evidence[0] >= least]
+            queue[:0] = [(_resumed(candidate, part, k), False) for k, part in enumerate(hopeful)]
+            parts = [part for part in parts if part not in hopeful]
+        modes += parts
+    modes.sort(key=lambda mode: -mode.log_evidence[0])
+    top, kept, notes = modes[0].log_evidence[0], list[Mode](), []
+    # Of two runs on one image, the one with more draws speaks for it.
+    for mode in sorted(
+        modes, key=lambda each: (each.log_evidence[0] < top - tuned.DROPPED, -len(each.draws))
+    ):
+        if any(likeness(mode, other) >= tuned.SAME_IMAGE for other in kept):
+            continue
+        if (behind := top - mode.log_evidence[0]) > tuned.DROPPED:
+            notes.append(f"dropped another image, whose log evidence is lower by {behind:.0f}")
+        else:
+            kept.append(mode)
+    kept.sort(key=lambda mode: -mode.log_evidence[0])
+    trials = [trial for group in groups for trial in group]
+    if (worse := len(trials) - len(groups[0])) and len(kept) == 1:
+        notes.append(
+            f"{worse} of {len(trials)} pilot runs ended elsewhere; no other image holds up"
+        )
+    close = groups[0][0].log_evidence - tuned.DROPPED
+    unsampled = sum(group[0].log_evidence > close for group in groups[MOST_MODES:])
+    return Modes(
+        kept,
+        trials,
+        notes,
+        unsampled,
+        not search.priors.settings.fov and simplest(groups[0]).spills,
+    )
+
+
+def likeness(one: Mode, other: Mode) -> float:
+    """The overlap of their means, at half the resolution."""
+    grid = max(one.grid, other.grid, key=lambda each: each.fov)
+    images = (regrid(each.moments[0], each.grid.fov, grid.npix, grid.fov) for each in (one, other))
+    return overlap(*(blur(each, one.observed.resolution / 2 / grid.step) for each in images))
+
+
+def mean_file(mode: int) -> str:
+    return f"mode-{mode + 1}.fits" if mode else "mean.fits"
+
+
+def _resumed(whole: Candidate, part: Mode, number: int) -> Candidate:
+    size, chains = whole.model.sky.blocks.size, list(part.chains.values())
+    ends = [np.array([segment.position[:size] for segment in chain]) for chain in chains]
+    starts = [ends[k % len(ends)] for k in range(len(whole.starts))]
+    return Candidate(f"{whole.name}.{number + 1}", whole.model, starts)
