@@ -124,7 +124,7 @@ class MeshImage:
             )
 
         north, east = (-middle * resolution).tolist()
-        mesh = Mesh.on(grid, nodes(0), nodes(1), tuned.DEGREE)
+        mesh = Mesh.on(grid, nodes(0), nodes(1))
         return Layout(mesh, resolution, (north, east), self.layout.peaks)
 
     def _cumulative(self) -> list[tuple[Array, Array]]:

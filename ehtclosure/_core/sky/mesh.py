@@ -1,4 +1,4 @@
-"""Images with few unknowns: nodes on some rows and columns of a grid, joined by B-splines.
+"""Images with few unknowns: nodes on some rows and columns of a grid, joined by straight lines.
 
 Nodes are close where the sky is bright and far apart where it is faint, so a compact core and a
 long jet fit in a few thousand unknowns. Rows and columns separate, so every operation is a pair of
@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.interpolate import BSpline
 from scipy.linalg import eigh_tridiagonal
 
 from ehtclosure._core.arrays import Array
@@ -22,34 +21,28 @@ _BLOCK_ROWS = 2048  # bounds the work arrays of the set-up
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Nodes at rising pixel numbers, out of `npix`, each with a B-spline of odd `degree`.
-
-    Straight lines, of degree 1, are the sharpest. But pixels between two nodes then vary less than
-    those on them, so a map of errors shows the mesh. With cubics the difference is a few per cent.
-    """
+    """Nodes at rising pixel numbers, out of `npix`."""
 
     nodes: Array
     npix: int
-    degree: int = 1
 
     @cached_property
-    def _splines(self) -> Array:
-        nodes, order = self.nodes, self.degree + 1
-        knots = np.pad(nodes, order // 2, "reflect", reflect_type="odd")
-        splines = (
-            BSpline.basis_element(knots[k : k + order + 1], False) for k in range(len(nodes))
-        )
-        return np.nan_to_num(np.column_stack([each(np.arange(self.npix)) for each in splines]))
+    def _hats(self) -> Array:
+        first, second, *_ = self.nodes
+        *_, penultimate, last = self.nodes
+        knots = np.r_[2 * first - second, self.nodes, 2 * last - penultimate]
+        unit = np.eye(len(knots))[1:-1]
+        return np.column_stack([np.interp(np.arange(self.npix), knots, each) for each in unit])
 
     @cached_property
     def widths(self) -> Array:
         """The pixels that each node stands for."""
-        return self._splines.sum(axis=0)
+        return self._hats.sum(axis=0)
 
     @cached_property
     def spread(self) -> Array:
         """The share of each node's flux (columns) that falls in each pixel (rows)."""
-        return self._splines / self.widths
+        return self._hats / self.widths
 
     @cached_property
     def offsets(self) -> Array:
@@ -81,8 +74,8 @@ class Mesh:
     columns: Axis
 
     @classmethod
-    def on(cls, grid: Grid, rows: Array, columns: Array, degree: int = 1) -> Mesh:
-        return cls(grid, *(Axis(np.asarray(each), grid.npix, degree) for each in (rows, columns)))
+    def on(cls, grid: Grid, rows: Array, columns: Array) -> Mesh:
+        return cls(grid, Axis(np.asarray(rows), grid.npix), Axis(np.asarray(columns), grid.npix))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -91,8 +91,7 @@ def sample_modes(search: Search) -> Modes:
             queue[:0] = [(_resumed(candidate, part, k), False) for k, part in enumerate(hopeful)]
             parts = [part for part in parts if part not in hopeful]
         modes += parts
-    modes.sort(key=lambda mode: -mode.log_evidence[0])
-    top, kept, notes = modes[0].log_evidence[0], list[Mode](), []
+    top, kept, notes = max(mode.log_evidence[0] for mode in modes), list[Mode](), []
     # Of two runs on one image, the one with more draws speaks for it.
     for mode in sorted(
         modes, key=lambda each: (each.log_evidence[0] < top - tuned.DROPPED, -len(each.draws))
@@ -105,19 +104,12 @@ def sample_modes(search: Search) -> Modes:
             kept.append(mode)
     kept.sort(key=lambda mode: -mode.log_evidence[0])
     trials = [trial for group in groups for trial in group]
-    if (worse := len(trials) - len(groups[0])) and len(kept) == 1:
-        notes.append(
-            f"{worse} of {len(trials)} pilot runs ended elsewhere; no other image holds up"
-        )
     close = groups[0][0].log_evidence - tuned.DROPPED
     unsampled = sum(group[0].log_evidence > close for group in groups[MOST_MODES:])
-    return Modes(
-        kept,
-        trials,
-        notes,
-        unsampled,
-        not search.priors.settings.fov and simplest(groups[0]).spills,
-    )
+    if (worse := len(trials) - len(groups[0])) and len(kept) == 1 and not unsampled:
+        notes.append(f"{worse} of {len(trials)} pilot runs ended in other images, which fit worse")
+    spills = not search.priors.settings.fov and simplest(groups[0]).spills
+    return Modes(kept, trials, notes, unsampled, spills)
 
 
 def likeness(one: Mode, other: Mode) -> float:

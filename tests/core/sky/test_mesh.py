@@ -111,16 +111,3 @@ def test_the_saddle_of_a_double_is_no_ring():
     assert measured["central_brightness"] < 0.9
     doubts = ring_warnings({name: Estimate(np.array([value])) for name, value in measured.items()})
     assert "of the way round" in doubts[0]
-
-
-@pytest.mark.parametrize(("degree", "least", "most"), [(1, 0.4, 0.6), (3, 0.9, 1.0)])
-def test_independent_nodes_leave_no_grid_in_the_errors_of_a_fitted_mesh(degree, least, most):
-    nodes = np.arange(0, 61, 6)
-    mesh = Mesh.on(Grid(61.0, 61), nodes, nodes, degree)
-    std = mesh.render(np.random.default_rng(0).normal(size=(8000, 11, 11))).std(axis=0)[
-        18:43, 18:43
-    ]
-    assert least < np.quantile(std, 0.02) / np.quantile(std, 0.98) < most
-    blind = blind_layout(1.0, 5.0)
-    flat = MeshImage(blind, blind.mesh.areas / blind.mesh.areas.sum())
-    assert flat.fitted_layout(np.zeros(2), None, None).mesh.rows.degree == 3
