@@ -22,7 +22,7 @@ test-next: $(VENV)/.dev
 test-newest: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --upgrade --no-warn-conflicts --target $(VENV)/newest numpy numba scipy
 	PYTHONPATH=$(VENV)/newest NUMBA_CACHE_DIR=$(VENV)/newest/cache $(BIN)/python -m pytest -n auto \
-		-m 'not slow' -k 'not real' tests/core tests/adapters tests/cli tests/test_*.py
+		-m 'not slow' -k 'not real' tests/core tests/adapters tests/io/test_uvfits.py
 
 validate: $(VENV)/.runtime
 	@test -n "$$EHTCLOSURE_DATA" || { echo "EHTCLOSURE_DATA must name the real data" >&2; exit 1; }

@@ -83,7 +83,7 @@ def sample(job):
         share, *fluxes = image(values["normals"])
         gain = jnp.exp(on_amplitudes(values["amplitudes"]) + 1j * on_phases(values["phases"]))
         misfit = (gain * visibilities(share, *fluxes) - data.vis) / data.sigma
-        pin = sky._pin @ share.ravel()
+        pin = sky._pin[:2] @ share.ravel()
         parts = misfit.real, misfit.imag, pin, values["normals"], whitened(values["amplitudes"])
         return sum(part @ part for part in parts) / 2
 

@@ -38,8 +38,7 @@ def compare(options: Namespace, console: Console) -> int:
 def demo(options: Namespace, console: Console) -> int:
     from ehtclosure._workflows.sampling.demo import demo as draw
 
-    settings = SampleSettings.parse(_given(options))
-    _print(draw(options.output, settings, **_running(options, console)).summary, console)
+    _print(draw(options.output, _given(options), **_running(options, console)).summary, console)
     print(f"wrote demo.png, report.pdf and the images in {options.output}")
     return 0
 

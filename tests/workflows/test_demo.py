@@ -5,11 +5,13 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from ehtclosure._core.sky.images import blur, overlap
 from ehtclosure._io.fits_image import read_pixels
 
 
+@pytest.mark.xdist_group("sampling")  # large groups start first, and this is the longest test
 def test_the_demo_converges_on_the_truth_with_intervals_that_hold_it(cli, tmp_path, monkeypatch):
     makefile = (Path(__file__).parents[2] / "Makefile").read_text()
     monkeypatch.chdir(tmp_path)

@@ -26,7 +26,7 @@ from ehtclosure._core.sky import envelope
 from ehtclosure._core.sky.field import MaternField
 from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.pin import registration
-from ehtclosure._core.tuning.sky import PIN_WIDTH, TOTAL_FLUX_WIDTH
+from ehtclosure._core.tuning.sky import LEAST_OVERLAP, PIN_WIDTH, TOTAL_FLUX_WIDTH
 
 
 class Scalars(NamedTuple):
@@ -123,7 +123,7 @@ class _Observation:
             mesh.rows.fringes(down), mesh.columns.fringes(across), real
         )
         self._short = unresolving(data, mesh.grid.fov).astype(complex)
-        self._pin = np.zeros((2, self._areas.size))
+        self._pin = np.zeros((3, self._areas.size))
         if sky.template is not None:
             self._pin = registration(north, east, sky.template) / PIN_WIDTH
         self._further = np.full(mesh.shape, 1e-300)
@@ -151,19 +151,22 @@ class _Observation:
         share, from_share = self._field.shares(
             whitened[blocks["field"]], contrast, smoothness, base
         )
-        total = flux + extended
+        total, (north, east, overlap) = flux + extended, self._pin.dot(share.ravel()).tolist()
+        astray = min(overlap - sky.pinned * LEAST_OVERLAP / PIN_WIDTH, 0.0)
         excess = np.log(total / sky.total_flux) / TOTAL_FLUX_WIDTH if sky.total_flux else 0.0
 
         def pull_back(by_visibilities: Array, by_constraints: Array) -> Array:
             by_share = self._operator.adjoint(by_visibilities, flux)
-            by_total = by_constraints[2] / (TOTAL_FLUX_WIDTH * total) if sky.total_flux else 0.0
+            by_total = by_constraints[3] / (TOTAL_FLUX_WIDTH * total) if sky.total_flux else 0.0
             by_flux = np.vdot(by_share, share) + by_total * flux
             by_extended = (by_visibilities.dot(self._short).real + by_total) * extended
-            by_share += by_constraints[:2].dot(self._pin).reshape(share.shape)
+            by_share += (
+                (by_constraints[:3] * (1, 1, astray < 0)).dot(self._pin).reshape(share.shape)
+            )
             by_field, by_contrast, by_smoothness, by_log = from_share(by_share)
             by_scalars = self._widths * np.array((by_flux, by_extended, by_contrast, by_smoothness))
             return np.concatenate([by_field, by_scalars, from_envelope(by_log)])
 
         visibilities = self._operator.forward(share, flux) + extended * self._short
-        constraints = np.array([*self._pin.dot(share.ravel()).tolist(), excess])
+        constraints = np.array([north, east, astray, excess])
         return SkyValue(visibilities, constraints, pull_back, share, scalars)

@@ -13,9 +13,11 @@ from ehtclosure._core.tuning.sky import PIN_BLUR
 
 
 def registration(north: Array, east: Array, template: Array) -> Array:
-    """The matrix that takes the nodes' shares to their small shift from `template`.
+    """The matrix that takes the nodes' shares to their shift from `template`, and their overlap.
 
-    It is one Newton step towards the peak of the two images' blurred cross-correlation.
+    The shift, north and east, is one Newton step towards the peak of the two images' blurred
+    cross-correlation. It also vanishes for an image that has left the template altogether, so the
+    overlap, which is 1 for the template itself, must be kept up as well.
     """
     sharp = PIN_BLUR**-2
     dy, dx = ((axis[:, None] - axis) * sharp for axis in (north, east))
@@ -27,4 +29,5 @@ def registration(north: Array, east: Array, template: Array) -> Array:
     slopes = np.array([blurred(dy, 1), blurred(1, dx)])
     bends = [blurred(sharp - dy**2, 1), -blurred(dy, dx), blurred(1, sharp - dx**2)]
     yy, xy, xx = np.array(bends) @ template.ravel()
-    return np.linalg.solve([[yy, xy], [xy, xx]], slopes)
+    overlap = blurred(1, 1) / (blurred(1, 1) @ template.ravel())
+    return np.vstack([np.linalg.solve([[yy, xy], [xy, xx]], slopes), overlap])

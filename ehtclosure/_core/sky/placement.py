@@ -14,7 +14,7 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import blur, peak_place
+from ehtclosure._core.sky.images import blur
 from ehtclosure._core.sky.ring import Ring
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import warn
@@ -28,6 +28,7 @@ _STRONG_SNR = 3.0  # beyond it, the stations and not the noise limit a phase
 _NEARNESS = 0.03  # coherence that a peak must gain to lie an e-fold further out
 _LEAST_COHERENCE = 0.7  # residual phases of about 50° rms
 _KEPT = 0.995  # of the flux; the rest is below any noise floor
+_CORE = 0.6  # of the peak; it parts a core from the next knot, but keeps a flat disk whole
 _FALSE_ALARM = 0.01
 # Unless the phases match to about 20°, the image must leave clearly less than a point does.
 _SURE_INCOHERENCE, _BETTER_THAN_A_POINT = 0.06, 0.6
@@ -115,13 +116,15 @@ def phase_ramp(data: Visibilities, shift: Array) -> Array:
 
 
 def conventional_centre(pixels: Array, fov: float, resolution: float) -> Array:
-    """North and east of the middle, in µas: the centre of a ring, or else the brightest peak."""
+    """North and east of the middle, in µas: the centre of a ring, or else of the brightest part."""
     step = fov / len(pixels)
     sharp = blur(pixels, resolution / step / 3)
     ring = Ring.locate(sharp)
-    place = (
-        ring.centre if ring.surrounds_a_hole(sharp) else peak_place(blur(pixels, resolution / step))
-    )
+    place = ring.centre
+    if not ring.surrounds_a_hole(sharp):
+        smooth = blur(pixels, resolution / step / 2)
+        parts = ndimage.label(smooth > _CORE * smooth.max())[0]
+        place = ndimage.center_of_mass(smooth, parts, parts.flat[smooth.argmax()])
     return ((len(pixels) - 1) / 2 - np.array(place)) * step
 
 

@@ -8,7 +8,7 @@ from typing import Any
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import align, regrid
 from ehtclosure._io.fits_image import write_image
-from ehtclosure._io.guard import Guard
+from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._plots.posterior import draw_overview
 from ehtclosure._workflows.observed import cut, prepared
 from ehtclosure._workflows.options.sample import SampleSettings
@@ -20,16 +20,17 @@ from ehtclosure._workflows.sampling.summary import FILES
 _FOV = 128.0
 
 
-def demo(output: Path, settings: SampleSettings, *, overwrite: bool, **running: Any) -> Posterior:
-    folder = checked_folder(output, (*FILES, "truth.fits", "demo.png"), Guard(overwrite))
+def demo(output: Path, given: dict[str, Any], *, overwrite: bool, **running: Any) -> Posterior:
+    settings, guard = SampleSettings.parse(given), Guard(overwrite, files_named(given))
+    folder = checked_folder(output, (*FILES, "truth.fits", "demo.png"), guard)
     assert folder is not None
     truth, band = simulate.demo_observation(128, _FOV, 0.6)
-    observed = cut(prepared([band], settings), settings.snrcut)
+    observed = cut(prepared([band], settings), settings.snrcut, guard.inputs)
     posterior = sample_observed(observed, settings, folder, overwrite=overwrite, **running)
     mode = posterior._mode
     grid = mode.grid
     truth = align(regrid(truth, _FOV, grid.npix, grid.fov), mode.moments[0])
-    with Guard(overwrite).staged(folder) as scratch:
+    with guard.staged(folder) as scratch:
         write_image(scratch / "truth.fits", truth, grid.fov, observed.target, {})
         draw_overview(scratch / "demo.png", pictures_of(mode, (), posterior.summary), truth)
     return posterior

@@ -101,9 +101,9 @@ class Mode:
 
     @cached_property
     def ring(self) -> dict[str, Array]:
-        """Of up to three draws for each effective one that is asked for, as (chain, draw)."""
+        """Of about three draws for each effective one that is asked for, as (chain, draw)."""
         chains = len(self.chains)
-        each = min(len(self.draws) // chains, -(-3 * self.settings.effective // chains))
+        each = min(len(self.draws) // chains, max(3 * self.settings.effective, 200) // chains)
         measured = measure_ring(self.some(chains * each), self.moments[0], self.observed.resolution)
         return {name: values.reshape(chains, each) for name, values in measured.items()}
 

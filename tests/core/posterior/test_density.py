@@ -173,3 +173,20 @@ def test_an_image_is_carried_to_a_fitted_mesh_and_moved():
     np.testing.assert_allclose(
         *(blur(each, 3) for each in (moved, expected)), atol=0.08 * expected.max()
     )
+
+
+def test_an_image_cannot_meet_the_pin_by_leaving_its_template():
+    model = small_model()
+    sky = replace(model.sky, layout=blind_layout(25.0, 5.0))
+    home, away = np.zeros((2, sky.blocks.size))
+    home[sky.blocks["envelope"]], away[sky.blocks["envelope"]] = (
+        (-1, 3, 0, 0, 0, 0),
+        (-1, 3, 18, 18, 0, 0),
+    )
+    template = sky.seen_by(model.data)(home).share
+    seen = replace(sky, template=template).seen_by(model.data, np.float64)
+    assert np.abs(seen(home).constraints).max() < 0.01
+    north, east, astray, _ = (value := seen(away)).constraints
+    assert np.hypot(north, east) < 1 and astray < -30
+    slope = value.pull_back(0 * value.visibilities, np.array([0, 0, 1.0, 0]))
+    assert seen(away + 1e-3 * slope / (slope @ slope) ** 0.5).constraints[2] > astray

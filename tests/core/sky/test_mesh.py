@@ -56,7 +56,7 @@ def test_draws_are_aligned_and_registration_measures_the_shift():
     np.testing.assert_allclose(draws.shifts, -shifts, atol=0.1)  # a hundredth of the beam
     assert np.abs(draws.render() - pixels).max() < 0.06 * pixels.max()
     axis = mesh.rows.offsets * mesh.step / 25
-    offset = registration(axis, axis, pixels / 0.6) @ moved[1].ravel() / 0.6
+    offset = registration(axis, axis, pixels / 0.6)[:2] @ moved[1].ravel() / 0.6
     assert np.hypot(*offset) == pytest.approx(0.5 * mesh.step / 25, rel=0.05)
 
 
