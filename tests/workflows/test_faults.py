@@ -205,6 +205,14 @@ def test_too_few_data_and_starts_that_disagree_are_named(monkeypatch):
     assert "only 1 of" in str(said(ehtclosure.make_image, obsdata_of(band))[1])
 
 
+def test_a_speck_at_the_edge_is_told_from_a_source_that_the_edge_cuts():
+    y, x = np.mgrid[:60, :60]
+    core, cut = (np.exp(-((y - 30) ** 2 + (x - at) ** 2) / 50) for at in (30, 59))
+    speck = (y == 0) & (x == 10)
+    assert images.edge_brightness(core + 0.5 * speck, resolution=7) < 0.1
+    assert images.edge_brightness(core + 0.5 * cut, resolution=7) == pytest.approx(0.5, abs=0.05)
+
+
 def test_a_faint_jet_that_leaves_the_field_is_told_from_a_halo_and_a_lump():
     east, north = images.sky_coordinates(200, 60)  # in resolutions
     core = np.exp(-(east**2 + north**2))

@@ -68,9 +68,10 @@ def correlation(pixels: Array, reference: Array) -> float:
     return float(np.corrcoef(align(pixels, reference).ravel(), reference.ravel())[0, 1])
 
 
-def edge_brightness(pixels: Array) -> float:
-    """As a fraction of the peak."""
-    return float(max(pixels[[0, -1]].max(), pixels[:, [0, -1]].max()) / pixels.max())
+def edge_brightness(pixels: Array, resolution: float) -> float:
+    """As a fraction of the peak. A speck finer than half the `resolution`, in pixels, fades."""
+    smooth = blur(pixels, resolution / 2)
+    return float(max(smooth[[0, -1]].max(), smooth[:, [0, -1]].max()) / smooth.max())
 
 
 def leaves_the_field(pixels: Array, resolution: float) -> bool:

@@ -100,9 +100,10 @@ class Review:
         )
 
     def _cut_off(self) -> str | None:
-        if edge_brightness(self.pixels) > self.bright_edge:
+        resolution = self.observed.resolution / self.step
+        if edge_brightness(self.pixels, resolution) > self.bright_edge:
             return "the image is bright at its edge; widen --fov"
-        if self.spills or leaves_the_field(self.pixels, self.observed.resolution / self.step):
+        if self.spills or leaves_the_field(self.pixels, resolution):
             return "a jet runs into the edge of the field, which cuts it short; widen --fov"
         return None
 
