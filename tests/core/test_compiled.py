@@ -10,6 +10,7 @@ HEAD = "from ehtclosure._core.compiled import compiled\n"
 def outer(tmp_path, monkeypatch):
     """Loads a kernel afresh. It calls one in another file that returns `value`."""
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")  # so that the cache lies beside the kernels
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
     (tmp_path / "outer_kernel.py").write_text(
         f"{HEAD}from inner_kernel import inner\n@compiled\ndef outer():\n    return inner()\n"
