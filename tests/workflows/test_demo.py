@@ -15,7 +15,7 @@ from ehtclosure._io.fits_image import read_pixels
 def test_the_demo_converges_on_the_truth_with_intervals_that_hold_it(cli, tmp_path, monkeypatch):
     makefile = (Path(__file__).parents[2] / "Makefile").read_text()
     monkeypatch.chdir(tmp_path)
-    assert cli(*re.search(r"/ehtclosure (demo .*)", makefile)[1].split())[0] == 0
+    assert cli(*re.search(r"/ehtclosure (demo .*)", makefile)[1].split(), "--workers", 1)[0] == 0
     summary = json.loads(Path("demo/summary.json").read_text())
     assert summary["converged"] and not summary["warnings"]
     assert summary["flux"]["low"] < 0.6 < summary["flux"]["high"] < summary["flux"]["low"] + 0.25
