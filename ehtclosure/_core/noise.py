@@ -16,11 +16,14 @@ class StationNoise:
 
     Leakage, bandpasses and decorrelation are station faults that do not close, so each station has
     its own `fraction` f. The `floor`, in Jy, allows for what no image on a mesh can fit.
+
+    If it is `estimated`, the floor and the least fraction may fall to `lowest` times their values.
     """
 
     fraction: Array
     floor: float = 0.0
     estimated: bool = False
+    lowest: float = 1.0
 
     def sigma(self, data: Visibilities) -> Array:
         fraction = np.hypot(self.fraction[data.first], self.fraction[data.second])

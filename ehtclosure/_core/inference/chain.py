@@ -1,7 +1,8 @@
-"""From where a pilot run ended to a tuned chain, and on in segments that can be stored."""
+"""A chain's moves: approximate ones to search and to warm up, and exact ones to draw."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,35 @@ import numpy as np
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.inference import dynamics
 from ehtclosure._core.inference.metric import Metric
-from ehtclosure._core.inference.target import Target
+from ehtclosure._core.inference.shear import Shear, Straightened
+from ehtclosure._core.inference.target import Potential, Target
 from ehtclosure._core.tuning import sampler as tuned
 
-_KEPT = 8  # positions from each stage of warm-up, for the next stage's metric
+
+@dataclass(frozen=True, eq=False)
+class Preconditioner:
+    """Coordinates in which the posterior is more nearly a unit normal."""
+
+    shear: Shear
+    metric: Metric
+
+    @classmethod
+    def fitted(
+        cls, target: Target, positions: Sequence[Array], rng: np.random.Generator
+    ) -> Preconditioner:
+        """To `positions` from all over the posterior."""
+        shear = Shear.fitted(target, positions[:: -(-len(positions) // tuned.SHEAR_POSITIONS)], rng)
+        straight = [*map(shear.straightened, positions)]
+        metric = Metric.at(
+            Straightened(target, shear), straight, tuned.PROBES, tuned.RANK, rng, balanced=True
+        )
+        return cls(shear, metric)
+
+    def around(self, target: Target, position: Array) -> tuple[Potential, Callable[[Array], Array]]:
+        """The potential in these coordinates, with their origin at `position`; and the way back."""
+        origin = self.shear.straightened(position)
+        potential = self.metric.whitened(Straightened(target, self.shear), origin)
+        return potential, lambda step: self.shear.bent(origin + self.metric.move(step))[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,65 +47,42 @@ class State:
 
     position: Array
     step: float
-    metric: Metric
+    preconditioner: Preconditioner
 
 
 def explore(
     target: Target, state: State, steps: int, keep: int, rng: np.random.Generator
 ) -> tuple[list[Array], float]:
     """Positions along a path of Langevin steps, and the step that it tuned."""
-    potential = state.metric.whitened(target, state.position)
+    potential, position_of = state.preconditioner.around(target, state.position)
     with np.errstate(all="ignore"):  # a step may overflow before it is taken back
         path, step = dynamics.langevin(potential, target.size, steps, state.step, keep, rng)
-    return [state.position + state.metric.move(each) for each in path], step
-
-
-@dataclass(frozen=True, eq=False)
-class Stage:
-    """Where a stage of warm-up ended, and some `positions` on its way."""
-
-    state: State
-    positions: Array
-
-
-def warm_up(
-    target: Target,
-    start: Array,
-    step: float | None,
-    seen: list[Array],
-    gradients: int,
-    rng: np.random.Generator,
-) -> Stage:
-    """One stage, under a metric that serves all the positions `seen` so far.
-
-    The first has no `step` yet, and takes Langevin steps to forget the start. Later ones tune it.
-    """
-    metric = Metric.at(target, seen, tuned.PROBES, tuned.RANK, rng, tuned.FREE_CURVATURE)
-    if step is None:
-        path, step = explore(
-            target, State(start, dynamics.FIRST_STEP, metric), gradients, _KEPT, rng
-        )
-        # Langevin steps tolerate an error that an accept step would not.
-        return Stage(State(path[-1], step / 2, metric), np.array(path))
-    path, statistics = advance(target, State(start, step, metric), gradients, rng, tune=True)
-    late = np.log([each["step_size"] for each in statistics[len(statistics) // 3 :]])
-    state = State(path[-1], float(np.exp(late.mean() - np.log(tuned.STEP_JITTER).mean())), metric)
-    return Stage(state, np.array(path[:: -max(1, len(path) // _KEPT)]))
+    return [*map(position_of, path)], step
 
 
 def advance(
     target: Target, state: State, gradients: int, rng: np.random.Generator, tune: bool = False
 ) -> tuple[list[Array], list[dict[str, float]]]:
     """The draws that this many gradients give, and their statistics."""
-    potential, positions, statistics = state.metric.whitened(target, state.position), [], []
-    chain = dynamics.draws(potential, target.size, state.step, tune, rng)
+    potential, position_of = state.preconditioner.around(target, state.position)
+    chain, positions, statistics = (
+        dynamics.draws(potential, target.size, state.step, tune, rng),
+        [],
+        [],
+    )
     with np.errstate(all="ignore"):  # a diverging trajectory overflows before it is given up
         while gradients > 0:
             moved, record = next(chain)
-            positions.append(state.position + state.metric.move(moved))
+            positions.append(position_of(moved))
             statistics.append(record)
             gradients -= int(record["n_steps"])
     return positions, statistics
+
+
+def typical_step(statistics: Sequence[dict[str, float]]) -> float:
+    """The step that these trajectories were jittered about."""
+    logs = np.log([each["step_size"] for each in statistics])
+    return float(np.exp(logs.mean() - np.log(tuned.STEP_JITTER).mean()))
 
 
 def adapted(step: float, statistics: Array, number: int) -> float:

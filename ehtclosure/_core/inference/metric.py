@@ -15,6 +15,7 @@ import numpy as np
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.compiled import compiled
 from ehtclosure._core.inference.target import Potential, Target
+from ehtclosure._core.tuning import sampler as tuned
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +34,13 @@ class Metric:
         count: int,
         rank: int,
         rng: np.random.Generator,
-        free: float = 1.0,
+        balanced: bool = False,
     ) -> Metric:
         """For the mean curvature at `positions`, from `count` probes in all.
 
-        Curvature up to `free` is left as it is. The stiff directions turn as the image changes, so
-        a chain meets that much in any case, and slowing them further only slows it down.
+        If they are spread over the posterior, it can be `balanced` against that spread.
         """
+        free = tuned.FREE_CURVATURE if balanced else 1.0
         each = -(-count // len(positions))
         probes = np.vstack([target.curvature_probes(x, each, rng) for x in positions])
         probes = probes.astype(float) / np.sqrt(free * len(probes))
@@ -52,7 +53,11 @@ class Metric:
         curvatures, mixtures = np.linalg.eigh(stiff @ stiff.T)
         curvatures = np.maximum(curvatures, 1e-12)
         directions = (mixtures / np.sqrt(curvatures)).T @ stiff
-        shrink = 1 - (1 + curvatures) ** -0.5
+        masses = 1 + curvatures
+        if balanced:
+            masses, axes = _balanced(curvatures, (np.array(positions) / scale) @ directions.T)
+            directions = axes.T @ directions
+        shrink = 1 - masses**-0.5
         return cls(scale, directions.astype(np.float32), shrink.astype(np.float32))
 
     def move(self, step: Array) -> Array:
@@ -66,6 +71,24 @@ class Metric:
             return value, _squeezed(self.scale * gradient, self.directions, self.shrink)
 
         return at
+
+
+def _balanced(curvatures: Array, places: Array) -> tuple[Array, Array]:
+    """Masses and their axes: the geometric mean of the curvature H and the inverse covariance.
+
+    A stiff direction turns as the image changes, so on average many look stiff that are in fact
+    wide. H alone would make a chain crawl along those, and the covariance C alone would need tiny
+    steps. The mass M solves M C M = H + C⁻¹. Few `places` leave C near a guess from H.
+    """
+    offsets, weight = places - places.mean(axis=0), tuned.GUESS_WEIGHT * len(curvatures)
+    guess = np.diag(1 / (1 + curvatures * tuned.FREE_CURVATURE / tuned.TURNING_CURVATURE))
+    variances, axes = np.linalg.eigh(
+        (offsets.T @ offsets + weight * guess) / (len(places) + weight)
+    )
+    root = axes * np.sqrt(variances)
+    stiffness, turn = np.linalg.eigh(root.T * curvatures @ root)
+    half = axes / np.sqrt(variances) @ turn * (1 + stiffness) ** 0.25
+    return np.linalg.eigh(half @ half.T)
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,12 @@ import pandas as pd
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.inference import chain
+from ehtclosure._core.inference.chain import Preconditioner, State
+from ehtclosure._core.inference.dynamics import FIRST_STEP
 from ehtclosure._core.inference.evidence import log_evidence
 from ehtclosure._core.posterior.model import Model
-
-_GAIN_DRAWS = 12  # for each segment; a few hundred in all give their errors to 5 %
+from ehtclosure._core.posterior.widths import WidthSampler, with_widths
+from ehtclosure._core.tuning import sampler as tuned
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +28,10 @@ class Segment:
         Jy on each node.
     scalars, chi2, statistics
         Records of the sky's scalars, of each term's χ²/dof, and of the sampler's statistics.
-    calibrated, gains, residuals
-        For a few draws only: their numbers, the log gains, and each row's misfit in sigmas. Its
-        real part is the amplitude's misfit, and its imaginary part the phase's.
+    calibrated, gains, residuals, widths
+        For a few draws only: their numbers, the log gains, each row's misfit in sigmas, and the
+        widths that were drawn next. A misfit's real part is the amplitude's, and its imaginary
+        part the phase's.
     """
 
     position: Array
@@ -39,50 +42,102 @@ class Segment:
     calibrated: Array
     gains: Array
     residuals: Array
+    widths: Array
     log_evidence: float
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Where a chain stands: its position, its step, and the widths of its gains and noise.
+
+    The `anchor` is the sky where it began. `seen` holds some skies from its last stage of warm-up.
+    """
+
+    anchor: Array
+    position: Array
+    step: float
+    widths: Array
+    seen: Array
+
+
+def precondition(
+    model: Model, anchor: Array, seen: Array, rng: np.random.Generator
+) -> Preconditioner:
+    """One for all chains, from the skies that they have `seen`."""
+    density = model.density(anchor)
+    return Preconditioner.fitted(density, [*map(density.position_of, seen)], rng)
 
 
 def warm_up(
     model: Model,
-    anchor: Array,
-    state: chain.State | None,
-    seen: Array,
+    start: Start,
+    preconditioner: Preconditioner,
     gradients: int,
     rng: np.random.Generator,
-) -> chain.Stage:
-    """`anchor` is where the chain began. It and the positions `seen` hold the sky alone."""
-    density = model.density(anchor)
-    start, step = (state.position, state.step) if state else (density.position_of(anchor), None)
-    stage = chain.warm_up(density, start, step, [*map(density.position_of, seen)], gradients, rng)
-    return replace(stage, positions=stage.positions[:, density.blocks["sky"]])
+) -> Start:
+    """One stage. The first has no step yet, and takes Langevin steps to forget the pilot run."""
+    sampler, widths = WidthSampler(model, start.anchor), start.widths
+    density, first = sampler.density(widths), not start.step
+    position = density.position_of(start.anchor) if first else start.position
+    step, path, statistics = start.step or FIRST_STEP, [], []
+    for length in _stretches(gradients, tuned.BETWEEN_WIDTHS // 2):
+        state = State(position, step, preconditioner)
+        if first:
+            more, step = chain.explore(density, state, length, min(length, 3), rng)
+        else:
+            more, latest = chain.advance(density, state, length, rng, tune=True)
+            step, statistics = chain.typical_step(latest[-2:]), statistics + latest
+        path, position = path + more, more[-1]
+        widths, density = sampler.update(widths, density, position, rng)
+    # Langevin steps tolerate an error that an accept step would not.
+    step = step / 2 if first else chain.typical_step(statistics[len(statistics) // 3 :])
+    seen = np.array(path[:: -max(1, len(path) // tuned.SEEN)])[:, density.blocks["sky"]]
+    return Start(start.anchor, position, step, widths, seen)
 
 
 def advance(
-    model: Model, anchor: Array, state: chain.State, gradients: int, rng: np.random.Generator
+    model: Model,
+    start: Start,
+    preconditioner: Preconditioner,
+    gradients: int,
+    rng: np.random.Generator,
 ) -> Segment:
-    density, data, graph = model.density(anchor), model.noisy_data(), GainGraph(model.data)
-    (draws, statistics), likelihood = (
-        chain.advance(density, state, gradients, rng),
-        density.likelihood,
-    )
-    skies = [density.sky(draw) for draw in draws]
-    models = np.array([sky.visibilities for sky in skies])
-    own = [draw[density.blocks["gains"]] for draw in draws]
-    calibrated = np.unique(np.linspace(0, len(draws) - 1, _GAIN_DRAWS + 1).astype(int)[1:])
-    gains = np.array([likelihood.draw_gains(models[k], own[k], rng) for k in calibrated])
-    expected = models[calibrated] * np.exp(gains[:, graph.first] + gains[:, graph.second].conj())
-    residuals = (data.vis - expected) * np.exp(-1j * np.angle(expected)) / data.sigma
+    sampler, graph = WidthSampler(model, start.anchor), GainGraph(model.data)
+    position, widths, density = start.position, start.widths, sampler.density(start.widths)
+    skies, chi2, statistics, calibrated, gains, residuals, drawn = ([] for _ in range(7))
+    for length in _stretches(gradients, tuned.BETWEEN_WIDTHS):
+        state, likelihood = State(position, start.step, preconditioner), density.likelihood
+        draws, more = chain.advance(density, state, length, rng)
+        for position in draws:
+            skies.append(sky := density.sky(position))
+            own = position[density.blocks["gains"]]
+            chi2.append(likelihood.reduced_chi2(sky.visibilities, own))
+        statistics += more
+        calibrated.append(len(skies) - 1)
+        gains.append(gain := likelihood.draw_gains(sky.visibilities, own, rng))
+        expected = sky.visibilities * np.exp(gain[graph.first] + gain[graph.second].conj())
+        data = with_widths(model, widths).noisy_data()
+        residuals.append((data.vis - expected) * np.exp(-1j * np.angle(expected)) / data.sigma)
+        last, constant = density, sampler.log_prior(widths) - likelihood.log_det / 2
+        widths, density = sampler.update(widths, density, position, rng)
+        drawn.append(widths)
     return Segment(
-        draws[-1],
+        position,
         np.array([sky.scalars.flux * sky.share for sky in skies], np.float32),
         _records([sky.scalars._asdict() for sky in skies]),
-        _records([*map(likelihood.reduced_chi2, models, own)]),
+        _records(chi2),
         _records(statistics),
-        calibrated,
-        gains.astype(np.complex64),
-        residuals.astype(np.complex64),
-        log_evidence(density, draws, rng) - likelihood.log_det / 2,
+        np.array(calibrated),
+        np.array(gains, np.complex64),
+        np.array(residuals, np.complex64),
+        np.array(drawn),
+        log_evidence(last, draws, rng) + constant,
     )
+
+
+def _stretches(gradients: int, length: int) -> list[int]:
+    """The gradients between one draw of the widths and the next."""
+    return [min(length, gradients - spent) for spent in range(0, gradients, length)]
 
 
 def _records(rows: list[dict[str, float]]) -> Array:

@@ -27,8 +27,11 @@ class Complex:
     def __init__(self, data: Visibilities, gains: GainModel, anchor: Array) -> None:
         self._data, self._gaussian = data, Marginal(data, gains)
         gaussian = self._gaussian
-        self.curvature_probes, self.log_det = gaussian.curvature_probes, gaussian.log_det
+        self.curvature_probes = gaussian.curvature_probes
         self._kinds = amplitudes, phases = gaussian.amplitude_term.gains, gaussian.phase_gains
+        self.log_det = 4 * float(np.log(data.sigma).sum())
+        self.log_det += gaussian.amplitudes.log_det_prior_covariance
+        self.log_det += amplitudes.factor.log_det() + phases.factor.log_det()
         self._blocks = Blocks(amplitudes=amplitudes.size, phases=phases.size)
         self.size = self._blocks.size
         self._offset = _CLEARANCE * data.sigma * np.exp(1j * np.angle(anchor))
@@ -49,6 +52,11 @@ class Complex:
         by_model -= (by_log + 1j * by_angle) / (model + self._offset).conj()
         return 0.5 * (chi2 - own @ own), by_model, np.concatenate(by_own) - own
 
+    def linearised(self, model: Array) -> tuple[Array, Array]:
+        log_gain = self._log_gain(self._unknowns(model, np.zeros(self.size)))
+        expected = np.exp(log_gain) * model
+        return log_gain + self._data.vis / expected - 1, np.abs(expected) ** 2
+
     def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]:
         """Drawn gains lie a standard deviation off the best ones, so each adds 1 to χ²."""
         chi2 = self._misfit(model, self._unknowns(model, own))[0]
@@ -68,10 +76,13 @@ class Complex:
             unknowns.append(start + kind.factor.half_solve_transposed(own[block] - followed))
         return unknowns
 
+    def _log_gain(self, unknowns: list[Array]) -> Array:
+        amplitudes, phases = self._kinds
+        return amplitudes.design @ unknowns[0] + 1j * (phases.design @ unknowns[1])
+
     def _misfit(self, model: Array, unknowns: list[Array]) -> tuple[float, Array, list[Array]]:
         """χ², and half its gradient by the model and by the unknowns."""
-        amplitudes, phases = self._kinds
-        gain = np.exp(amplitudes.design @ unknowns[0] + 1j * (phases.design @ unknowns[1]))
+        gain = np.exp(self._log_gain(unknowns))
         expected = gain * model
         residual = expected - self._data.vis
         weighted = residual / self._data.sigma**2

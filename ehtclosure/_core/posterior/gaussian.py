@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, wrap
 from ehtclosure._core.data.power import NonFiniteModelError, debiased_power
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.linear import LinearGains
@@ -56,6 +56,11 @@ class Marginal:
         by_log = by_log + 1j * self.phase_gains.scatter(count, rng)[1]
         # Near a null of the model the log is steeper than it will be for most of a chain's time.
         return by_log.T * (model / np.maximum(np.abs(model), 0.5 * np.abs(self.data.vis)) ** 2)
+
+    def linearised(self, model: Array) -> tuple[Array, Array]:
+        misfit = np.log(self.data.vis / model)
+        phases = self.phase_gains.design @ self.best_phases(misfit.imag)
+        return misfit.real + 1j * (phases + wrap(misfit.imag - phases)), np.abs(self.data.vis) ** 2
 
     def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]:
         names = term_names(self.method, bool(np.isinf(self._gains.phase).all()))

@@ -80,7 +80,7 @@ class Density:
         likelihood: DataLikelihood,
         temperature: float = 1.0,
     ) -> None:
-        self._sky, self.likelihood, self._temperature = sky, likelihood, temperature
+        self.sky_function, self.likelihood, self._temperature = sky, likelihood, temperature
         self.blocks = Blocks(sky=sky_size, gains=likelihood.size)
         self.size = self.blocks.size
 
@@ -101,7 +101,7 @@ class Density:
         return probes
 
     def sky(self, position: Array) -> SkyValue:
-        return self._sky(position[self.blocks["sky"]])
+        return self.sky_function(position[self.blocks["sky"]])
 
     def position_of(self, sky_parameters: Array) -> Array:
         """With any sampled gains at their best."""

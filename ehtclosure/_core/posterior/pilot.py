@@ -14,13 +14,15 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.gains.estimate import estimate_errors
-from ehtclosure._core.inference.chain import State, explore
+from ehtclosure._core.inference.chain import Preconditioner, State, explore
 from ehtclosure._core.inference.dynamics import FIRST_STEP
 from ehtclosure._core.inference.evidence import log_evidence
 from ehtclosure._core.inference.metric import Metric
+from ehtclosure._core.inference.shear import Shear
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.posterior.model import Density, Model
 from ehtclosure._core.tuning import search as tuned
+from ehtclosure._core.tuning.instrument import TOO_GOOD
 
 _KEPT = 4  # positions from each round, for the next round's metric
 
@@ -46,6 +48,8 @@ class Pilot:
         Their mean image, and its compact flux.
     gain_widths, noise
         The `GainModel`'s widths and the `StationNoise`'s fractions.
+    too_good
+        Whether the phases fit far better than the noise says that they should.
     """
 
     positions: Array
@@ -54,6 +58,7 @@ class Pilot:
     gain_widths: Array
     noise: Array
     log_evidence: float
+    too_good: bool
 
 
 def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.Generator) -> Pilot:
@@ -72,7 +77,8 @@ def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.
         starts = [density.position_of(each) for each in positions]
         rank = int(effort.probes / tuned.PROBES_PER_DIRECTION)
         metric = Metric.at(density, starts, effort.probes, rank, rng)
-        path, step = explore(density, State(starts[-1], step, metric), effort.steps, _KEPT, rng)
+        state = State(starts[-1], step, Preconditioner(Shear.none(density.size), metric))
+        path, step = explore(density, state, effort.steps, _KEPT, rng)
         positions = [each[:size] for each in path]
         return path
 
@@ -103,4 +109,11 @@ def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.
         model.gains.widths,
         noise.fraction,
         log_evidence(density, path, rng) - density.likelihood.log_det / 2,
+        _too_good(model, [each.visibilities for each in skies]),
     )
+
+
+def _too_good(model: Model, visibilities: list[Array]) -> bool:
+    term = model.method.gaussian(model.noisy_data(), model.gains).phase_term
+    chi2, (most, sigmas) = np.mean([*map(term.chi2, visibilities)]), TOO_GOOD
+    return bool(chi2 < min(most * term.dof, term.dof - sigmas * np.sqrt(2 * term.dof)))

@@ -10,3 +10,12 @@ MOST = 1.5, 1.5, 1.5, 0.5  # beyond these a station tells nothing
 COVARIANCE = (0.7, 0.3, 0.3, 0.0), (0.3, 0.4, 0.3, 0.0), (0.3, 0.3, 0.9, 0.0), (0.0, 0.0, 0.0, 0.8)
 NOISE_FLOOR = 0.005  # of the largest amplitude between sites; no mesh or static image is better
 LEAST_MEDIAN_SNR = 5.0  # below it, benchmarks/low_snr.py finds the Gaussian terms biased
+
+# The floor and the least non-closing noise stand in for errors that last from scan to scan, which
+# an image would turn into ghosts: on M87, lower ones let a second ring in. So they fall only for
+# data whose closure phases fit under this χ²/dof, by so many of its standard deviations.
+TOO_GOOD = 0.65, 4.0
+LOWEST_FLOORS = 0.25  # times the usual ones; the time to converge grows as they fall
+
+MOST_SWEEPS = 16  # in one draw of the widths; a well-measured width forgets its start in about 10
+NOISE_STEPS = 0.05, 1.0  # in the log: from what hundreds of rows leave open, to the prior's width

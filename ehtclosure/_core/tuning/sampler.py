@@ -2,10 +2,19 @@
 
 # Gradients in each stage of warm-up. A metric that has seen only a corner of the posterior costs
 # several times as much later.
-WARM_UP = 4000, 4000, 6000
+WARM_UP = 3000, 4000, 5000, 2000
+SEEN = 24  # positions from each chain and stage; four chains then give the metric twice its rank
+BETWEEN_WIDTHS = 1000  # gradients; a draw of the widths costs as much as 50 to 100
 SEGMENT = 8000  # gradients between checkpoints: a few seconds
-RANK, PROBES = 100, 384  # of the metric: the directions that data fix, as they turn along a chain
-FREE_CURVATURE = 250.0  # from 150 to 500, contrast and smoothness mix several times as fast as at 1
+RANK, PROBES = 100, 576  # of the metric: the directions that data fix, as they turn along a chain
+# A chain meets this much curvature anyway, and slowing it further there only slows it down.
+FREE_CURVATURE = 30.0
+# Until chains have measured the spread, directions are taken to be wide up to this curvature. That
+# guess counts as so many positions for each direction.
+TURNING_CURVATURE, GUESS_WEIGHT = 250.0, 0.4
+# On M87 and 3C 111, a few directions are curved, and more of anything gains under 10 %.
+SHEAR_RANK, SHEAR_FEATURES, SHEAR_PROBES, SHEAR_POSITIONS = 6, 24, 16, 100
+SHEAR_RIDGE = 0.03  # of a unit variance, so that a direction that no chain has crossed stays flat
 
 DURATION = 3.0  # of a trajectory: most directions turn back in π
 PERSISTENCE = 0.85  # of the direction, so that it lasts about as long as a run of acceptances

@@ -16,6 +16,7 @@ from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.pilot import Effort
 from ehtclosure._core.sky.model import StaticSky
 from ehtclosure._core.tuning import search as tuned
+from ehtclosure._core.tuning.instrument import LOWEST_FLOORS
 from ehtclosure._workflows.initialise.pilots import Search, Trial, grouped, simplest
 
 
@@ -46,13 +47,15 @@ def candidates(search: Search, groups: list[list[Trial]]) -> list[Candidate]:
     by_best = {trials[0]: (k, trials) for k, trials in enumerate(fitted)}
     distinct = [group[0] for group in grouped(list(by_best))]
     least, found = distinct[0].log_evidence - tuned.DECISIVE, []
+    # All modes get the same floors, or their evidence could not be compared.
+    lowest = LOWEST_FLOORS if _typical(by_best[distinct[0]][1], "too_good") > 0.5 else 1.0
     for k, trials in (by_best[each] for each in distinct if each.log_evidence >= least):
         # Under closures the widths only serve to report gains, and only blind runs estimate them.
         widths = _typical(trials if search.priors.method.fixes_scale else hopeful[k], "gain_widths")
         model = replace(
             _pinned(trials[0].model, search, _typical(trials, "share")),
-            gains=replace(search.priors.gains, widths=widths, estimated=()),
-            noise=replace(search.priors.noise, fraction=_typical(trials, "noise"), estimated=False),
+            gains=replace(search.priors.gains, widths=widths),
+            noise=replace(search.priors.noise, fraction=_typical(trials, "noise"), lowest=lowest),
         )
         chains = range(search.priors.settings.chains)
         starts = [trials[each % len(trials)].pilot.positions for each in chains]

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.inference.chain import State, adapted
-from ehtclosure._core.posterior.chain import Segment, advance, warm_up
+from ehtclosure._core.inference.chain import Preconditioner, adapted
+from ehtclosure._core.posterior.chain import Segment, Start, advance, precondition, warm_up
+from ehtclosure._core.posterior.widths import widths_of, with_widths
 from ehtclosure._core.tuning import sampler as tuned
 from ehtclosure._workflows.initialise.pilots import Search
 from ehtclosure._workflows.initialise.posterior import Candidate
@@ -23,7 +23,7 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
     """One mode, or several if the chains part. They give up below a log evidence of `least`."""
     model, run, settings = candidate.model, search.run, search.priors.settings
     search.progress("warming up")
-    states, anchors = _warmed_up(candidate, run), [start[-1] for start in candidate.starts]
+    starts, preconditioner = _warmed_up(candidate, run)
     segments: list[list[Segment]] = []
     rounds = -(-settings.budget // tuned.SEGMENT)
     next_check, needed, status = 1, float(rounds), ""
@@ -31,14 +31,14 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
     for number in range(1, rounds + 1):
         began, left = time.perf_counter(), settings.budget - (number - 1) * tuned.SEGMENT
         length = min(tuned.SEGMENT, left)
-        work = [(model, *each, length) for each in zip(anchors, states, strict=True)]
+        work = [(model, start, preconditioner, length) for start in starts]
         segments.append(run(f"{candidate.name}-draws-{number}-of-{length}", advance, work))
         step = adapted(
-            states[0].step, np.concatenate([new.statistics for new in segments[-1]]), number
+            starts[0].step, np.concatenate([new.statistics for new in segments[-1]]), number
         )
-        states = [
-            State(new.position, step, old.metric)
-            for old, new in zip(states, segments[-1], strict=True)
+        starts = [
+            replace(old, position=new.position, step=step, widths=new.widths[-1])
+            for old, new in zip(starts, segments[-1], strict=True)
         ]
         chains = dict(enumerate(zip(*segments[int(tuned.BURN_IN * number) :], strict=True)))
         mode, seconds = (
@@ -62,18 +62,21 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
     return mode.parted()
 
 
-def _warmed_up(candidate: Candidate, run: Runner) -> list[State]:
+def _warmed_up(candidate: Candidate, run: Runner) -> tuple[list[Start], Preconditioner]:
     """The chains pool what they see of the posterior, and their step, after each stage."""
-    states: list[Any] = [None] * len(candidate.starts)
+    model, name = candidate.model, candidate.name
+    starts = [Start(each[-1], each[-1], 0.0, widths_of(model), each) for each in candidate.starts]
     seen = [np.concatenate(candidate.starts)]
     for number, gradients in enumerate(tuned.WARM_UP, 1):
-        pairs, pooled = zip(candidate.starts, states, strict=True), np.concatenate(seen[-2:])
-        jobs = [(candidate.model, start[-1], state, pooled, gradients) for start, state in pairs]
-        stages = run(f"{candidate.name}-warm-up-{number}", warm_up, jobs)
-        seen.append(np.concatenate([stage.positions for stage in stages]))
-        step = float(np.median([stage.state.step for stage in stages]))
-        states = [replace(stage.state, step=step) for stage in stages]
-    return states
+        typical = with_widths(model, np.median([each.widths for each in starts], axis=0))
+        job = typical, starts[0].anchor, np.concatenate(seen[-2:])
+        (preconditioner,) = run(f"{name}-preconditioner-{number}", precondition, [job])
+        jobs = [(model, start, preconditioner, gradients) for start in starts]
+        starts = run(f"{name}-warm-up-{number}", warm_up, jobs)
+        seen.append(np.concatenate([each.seen for each in starts]))
+        step = float(np.median([each.step for each in starts]))
+        starts = [replace(each, step=step) for each in starts]
+    return starts, preconditioner
 
 
 def _clock(seconds: float) -> str:

@@ -15,6 +15,7 @@ from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces, gr
 from ehtclosure._core.posterior.chain import Segment
 from ehtclosure._core.posterior.gain_table import gain_table
 from ehtclosure._core.posterior.model import Model
+from ehtclosure._core.posterior.widths import with_widths
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
@@ -29,9 +30,14 @@ class Mode:
     """`chains` holds the segments of each, by its number."""
 
     observed: Observed
-    model: Model
+    sampled: Model
     chains: Mapping[int, Sequence[Segment]]
     settings: SampleSettings
+
+    @cached_property
+    def model(self) -> Model:
+        """With the median of each width that was drawn."""
+        return with_widths(self.sampled, np.median(np.concatenate(self.joined("widths")), axis=0))
 
     @property
     def grid(self) -> Grid:
