@@ -56,5 +56,5 @@ def _source_files(function: Any) -> set[str]:
         if inspect.ismodule(each)
         for name in function.__code__.co_names
     )
-    called = filter(None, (getattr(each, "py_func", None) for each in (*names, *in_modules)))
+    called = {getattr(each, "py_func", None) for each in (*names, *in_modules)} - {None, function}
     return {inspect.getfile(function)}.union(*map(_source_files, called))

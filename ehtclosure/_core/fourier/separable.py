@@ -18,21 +18,19 @@ class SeparableOperator:
     """
 
     def __init__(self, down: Array, across: Array, real: Any = np.float32) -> None:
-        self._down, self._across = (
-            np.hstack([w.real, w.imag]).astype(real, order="C") for w in (down, across)
-        )
-        self._work = np.empty_like(self._across)
+        down, across = (np.hstack([w.real, w.imag]).astype(real, order="C") for w in (down, across))
+        self.arrays = down, across, np.empty_like(across)  # the last is room to work in
 
     def forward(self, share: Array, flux: float) -> Array:
-        return _forward(share, flux, self._down, self._across, self._work)
+        return forward(share, flux, *self.arrays)
 
     def adjoint(self, gradient: Array, flux: float) -> Array:
         """Carry a gradient by the visibilities back to the shares."""
-        return _adjoint(gradient, flux, self._down, self._across, self._work)
+        return adjoint(gradient, flux, *self.arrays)
 
 
 @compiled
-def _forward(share: Array, flux: float, down: Array, across: Array, work: Array) -> Array:
+def forward(share: Array, flux: float, down: Array, across: Array, work: Array) -> Array:
     count = down.shape[1] // 2
     np.dot(share.astype(down.dtype).T, down, work)
     real, imag = np.zeros(count, down.dtype), np.zeros(count, down.dtype)
@@ -49,7 +47,7 @@ def _forward(share: Array, flux: float, down: Array, across: Array, work: Array)
 
 
 @compiled
-def _adjoint(gradient: Array, flux: float, down: Array, across: Array, work: Array) -> Array:
+def adjoint(gradient: Array, flux: float, down: Array, across: Array, work: Array) -> Array:
     count = len(gradient)
     real, imag = np.empty(count, down.dtype), np.empty(count, down.dtype)
     for k in range(count):

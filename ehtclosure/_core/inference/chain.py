@@ -38,7 +38,7 @@ class Preconditioner:
         """The potential in these coordinates, with their origin at `position`; and the way back."""
         origin = self.shear.straightened(position)
         potential = self.metric.whitened(Straightened(target, self.shear), origin)
-        return potential, lambda step: self.shear.bent(origin + self.metric.move(step))[0]
+        return potential, lambda step: self.shear.bent(self.metric.move(origin, step))[0]
 
 
 @dataclass(frozen=True, eq=False)

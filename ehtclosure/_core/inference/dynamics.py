@@ -36,8 +36,8 @@ class _Particle(NamedTuple):
 
     def stepped(self, potential: Potential, step: float) -> _Particle:
         length = step * math.sqrt(len(self.position))
-        direction, gained = _turn(self.direction, self.gradient, length / 2)
-        value, gradient = potential(position := self.position + length * direction)
+        position, direction, gained = _set_out(self.position, self.direction, self.gradient, length)
+        value, gradient = potential(position)
         direction, more = _turn(direction, gradient, length / 2)
         error = self.error + value - self.value + gained + more
         return _Particle(position, direction, value, gradient, error)
@@ -102,7 +102,16 @@ def draws(
 
 @compiled
 def _unit(vector: Array) -> Array:
-    return vector / math.sqrt(vector @ vector)
+    return vector * (1 / math.sqrt(vector @ vector))
+
+
+@compiled
+def _set_out(
+    position: Array, direction: Array, gradient: Array, length: float
+) -> tuple[Array, Array, float]:
+    """The first half of a step's turn, and all of its move."""
+    direction, gained = _turn(direction, gradient, length / 2)
+    return position + length * direction, direction, gained
 
 
 @compiled

@@ -60,14 +60,14 @@ class Metric:
         shrink = 1 - masses**-0.5
         return cls(scale, directions.astype(np.float32), shrink.astype(np.float32))
 
-    def move(self, step: Array) -> Array:
-        return self.scale * _squeezed(step, self.directions, self.shrink)
+    def move(self, origin: Array, step: Array) -> Array:
+        return _moved(origin, step, self.scale, self.directions, self.shrink)
 
     def whitened(self, potential: Potential, origin: Array) -> Potential:
         """`potential` as a function of the step from `origin`."""
 
         def at(step: Array) -> tuple[float, Array]:
-            value, gradient = potential(origin + self.move(step))
+            value, gradient = potential(self.move(origin, step))
             return value, _squeezed(self.scale * gradient, self.directions, self.shrink)
 
         return at
@@ -89,6 +89,11 @@ def _balanced(curvatures: Array, places: Array) -> tuple[Array, Array]:
     stiffness, turn = np.linalg.eigh(root.T * curvatures @ root)
     half = axes / np.sqrt(variances) @ turn * (1 + stiffness) ** 0.25
     return np.linalg.eigh(half @ half.T)
+
+
+@compiled
+def _moved(origin: Array, step: Array, scale: Array, directions: Array, shrink: Array) -> Array:
+    return origin + scale * _squeezed(step, directions, shrink)
 
 
 @compiled

@@ -17,6 +17,8 @@ from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.widths import WidthSampler, with_widths
 from ehtclosure._core.tuning import sampler as tuned
 
+_GAIN_DRAWS = 12  # for each segment; a few hundred in all give their errors to 5 %
+
 
 @dataclass(frozen=True, eq=False)
 class Segment:
@@ -28,10 +30,11 @@ class Segment:
         Jy on each node.
     scalars, chi2, statistics
         Records of the sky's scalars, of each term's χ²/dof, and of the sampler's statistics.
-    calibrated, gains, residuals, widths
-        For a few draws only: their numbers, the log gains, each row's misfit in sigmas, and the
-        widths that were drawn next. A misfit's real part is the amplitude's, and its imaginary
-        part the phase's.
+    calibrated, gains, residuals
+        For a few draws only: their numbers, the log gains, and each row's misfit in sigmas. Its
+        real part is the amplitude's misfit, and its imaginary part the phase's.
+    widths
+        Each draw of the widths of the gains and the noise, as in `widths_of`.
     """
 
     position: Array
@@ -108,16 +111,20 @@ def advance(
     for length in _stretches(gradients, tuned.BETWEEN_WIDTHS):
         state, likelihood = State(position, start.step, preconditioner), density.likelihood
         draws, more = chain.advance(density, state, length, rng)
-        for position in draws:
-            skies.append(sky := density.sky(position))
-            own = position[density.blocks["gains"]]
+        every = -(-len(draws) * gradients // (_GAIN_DRAWS * length))
+        position, data = draws[-1], with_widths(model, widths).noisy_data()
+        for left, draw in zip(reversed(range(len(draws))), draws, strict=True):
+            skies.append(sky := density.sky(draw))
+            own = draw[density.blocks["gains"]]
             chi2.append(likelihood.reduced_chi2(sky.visibilities, own))
+            if left % every == 0:
+                calibrated.append(len(skies) - 1)
+                gains.append(gain := likelihood.draw_gains(sky.visibilities, own, rng))
+                expected = sky.visibilities * np.exp(gain[graph.first] + gain[graph.second].conj())
+                residuals.append(
+                    (data.vis - expected) * np.exp(-1j * np.angle(expected)) / data.sigma
+                )
         statistics += more
-        calibrated.append(len(skies) - 1)
-        gains.append(gain := likelihood.draw_gains(sky.visibilities, own, rng))
-        expected = sky.visibilities * np.exp(gain[graph.first] + gain[graph.second].conj())
-        data = with_widths(model, widths).noisy_data()
-        residuals.append((data.vis - expected) * np.exp(-1j * np.angle(expected)) / data.sigma)
         last, constant = density, sampler.log_prior(widths) - likelihood.log_det / 2
         widths, density = sampler.update(widths, density, position, rng)
         drawn.append(widths)

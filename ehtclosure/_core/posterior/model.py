@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.compiled import compiled
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.parameters import Blocks
@@ -87,10 +88,11 @@ class Density:
     def __call__(self, position: Array) -> tuple[float, Array]:
         sky = self.sky(position)
         value, by_model, by_own = self.likelihood(sky.visibilities, position[self.blocks["gains"]])
-        force = sky.constraints / self._temperature**2
-        gradient = np.concatenate([sky.pull_back(by_model, force), by_own])
-        gradient += position
-        return value + 0.5 * (force.dot(sky.constraints) + position.dot(position)), gradient
+        force = sky.constraints * self._temperature**-2
+        prior, gradient = _with_prior(
+            position, sky.constraints, force, sky.pull_back(by_model, force), by_own
+        )
+        return value + prior, gradient
 
     def curvature_probes(self, position: Array, count: int, rng: np.random.Generator) -> Array:
         sky, probes = self.sky(position), np.zeros((count, self.size), np.float32)
@@ -106,3 +108,12 @@ class Density:
     def position_of(self, sky_parameters: Array) -> Array:
         """With any sampled gains at their best."""
         return np.pad(sky_parameters, (0, self.likelihood.size))
+
+
+@compiled
+def _with_prior(
+    position: Array, constraints: Array, force: Array, by_sky: Array, by_own: Array
+) -> tuple[float, Array]:
+    """The prior's part of the potential, and the whole gradient."""
+    value = 0.5 * (np.sum(force * constraints) + np.dot(position, position))
+    return value, np.concatenate((by_sky, by_own)) + position

@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +22,7 @@ from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.separable import SeparableOperator
 from ehtclosure._core.parameters import Blocks
-from ehtclosure._core.sky import envelope
+from ehtclosure._core.sky import envelope, kernels
 from ehtclosure._core.sky.field import MaternField
 from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.pin import registration
@@ -93,13 +93,15 @@ class StaticSky:
     def adopt(self, other: StaticSky, whitened: Array, shift: Array) -> Array:
         """Our parameters for nearly the image that `other` has, moved north and east by `shift`."""
         scalars, blocks = other.scalars(whitened), other.blocks
-        field = MaternField(other.layout.mesh).values(whitened[blocks["field"]], scalars.smoothness)
+        field = MaternField.on(other.layout.mesh).values(
+            whitened[blocks["field"]], scalars.smoothness
+        )
         for axis, (old, new) in enumerate(
             zip(other.layout.positions, self.layout.positions, strict=True)
         ):
             at = np.clip(new - shift[axis], old.min(), old.max())
             field = make_interp_spline(-old, field, axis=axis)(-at)
-        modes = MaternField(self.layout.mesh).whitened(field, scalars.smoothness)
+        modes = MaternField.on(self.layout.mesh).whitened(field, scalars.smoothness)
         own = np.zeros(len(scalars))
         varies = np.multiply(self.widths, scalars) > 0
         own[varies] = np.log(np.array(scalars)[varies] / np.array(self.medians)[varies])
@@ -110,63 +112,40 @@ class StaticSky:
         ]
 
     def seen_by(self, data: Visibilities, real: type = np.float32) -> Callable[[Array], SkyValue]:
-        return _Observation(self, data, real)
+        arrays = self.arrays(data, real)
 
-
-class _Observation:
-    def __init__(self, sky: StaticSky, data: Visibilities, real: type) -> None:
-        mesh, (north, east) = sky.layout.mesh, sky.layout.positions
-        self._sky, self._field, self._areas = sky, MaternField(mesh), mesh.areas
-        self._axes, self._widths = (north, east), np.array(sky.widths)
-        down, across = (each * mesh.grid.pixel for each in (data.v, data.u))
-        self._operator = SeparableOperator(
-            mesh.rows.fringes(down), mesh.columns.fringes(across), real
-        )
-        self._short = unresolving(data, mesh.grid.fov).astype(complex)
-        self._pin = np.zeros((3, self._areas.size))
-        if sky.template is not None:
-            self._pin = registration(north, east, sky.template) / PIN_WIDTH
-        self._further = np.full(mesh.shape, 1e-300)
-        for flux, y, x, size in sky.layout.peaks:
-            peak = self._areas * envelope.further_peak(north - y, east - x, size)
-            self._further += flux * peak / peak.sum()
-
-    def _envelope(self, whitened: Array) -> tuple[Array, Callable[[Array], Array]]:
-        """Its share on each node, with the main peak's summing to 1."""
-        peak, pull_back = envelope.main_peak(whitened, *self._axes)
-        peak *= self._areas
-        peak *= 1 / peak.sum()
-        total = peak + self._further
-
-        def from_total(by_log: Array) -> Array:
-            by_peak = by_log / total
-            return pull_back(peak * (by_peak - np.vdot(by_peak, peak)))
-
-        return total, from_total
-
-    def __call__(self, whitened: Array) -> SkyValue:
-        sky, blocks = self._sky, self._sky.blocks
-        flux, extended, contrast, smoothness = scalars = sky.scalars(whitened)
-        base, from_envelope = self._envelope(whitened[blocks["envelope"]])
-        share, from_share = self._field.shares(
-            whitened[blocks["field"]], contrast, smoothness, base
-        )
-        total, (north, east, overlap) = flux + extended, self._pin.dot(share.ravel()).tolist()
-        astray = min(overlap - sky.pinned * LEAST_OVERLAP / PIN_WIDTH, 0.0)
-        excess = np.log(total / sky.total_flux) / TOTAL_FLUX_WIDTH if sky.total_flux else 0.0
-
-        def pull_back(by_visibilities: Array, by_constraints: Array) -> Array:
-            by_share = self._operator.adjoint(by_visibilities, flux)
-            by_total = by_constraints[3] / (TOTAL_FLUX_WIDTH * total) if sky.total_flux else 0.0
-            by_flux = np.vdot(by_share, share) + by_total * flux
-            by_extended = (by_visibilities.dot(self._short).real + by_total) * extended
-            by_share += (
-                (by_constraints[:3] * (1, 1, astray < 0)).dot(self._pin).reshape(share.shape)
+        def value(whitened: Array) -> SkyValue:
+            visibilities, *rest = kernels.evaluate(arrays, whitened)
+            constraints, scalars, stored, _ = rest
+            pull_back = partial(kernels.pull_back, arrays, whitened, *rest)
+            return SkyValue(
+                visibilities, constraints, pull_back, stored[0], Scalars(*scalars.tolist())
             )
-            by_field, by_contrast, by_smoothness, by_log = from_share(by_share)
-            by_scalars = self._widths * np.array((by_flux, by_extended, by_contrast, by_smoothness))
-            return np.concatenate([by_field, by_scalars, from_envelope(by_log)])
 
-        visibilities = self._operator.forward(share, flux) + extended * self._short
-        constraints = np.array([north, east, astray, excess])
-        return SkyValue(visibilities, constraints, pull_back, share, scalars)
+        return value
+
+    def arrays(self, data: Visibilities, real: type) -> kernels.SkyArrays:
+        mesh, (north, east) = self.layout.mesh, self.layout.positions
+        down, across = (each * mesh.grid.pixel for each in (data.v, data.u))
+        transform = SeparableOperator(mesh.rows.fringes(down), mesh.columns.fringes(across), real)
+        pin, further = np.zeros((3, mesh.areas.size)), np.full(mesh.shape, 1e-300)
+        if self.template is not None:
+            pin = registration(north, east, self.template) / PIN_WIDTH
+        for flux, y, x, size in self.layout.peaks:
+            peak = mesh.areas * envelope.further_peak(north - y, east - x, size)
+            further += flux * peak / peak.sum()
+        return kernels.SkyArrays(
+            matern=MaternField.on(mesh),
+            transform=transform.arrays,
+            scalars=np.array([self.medians, self.widths], float),
+            envelope_prior=envelope.PRIOR,
+            north=north,
+            east=east,
+            areas=mesh.areas,
+            further=further,
+            pin=pin,
+            short=unresolving(data, mesh.grid.fov).astype(float),
+            least_overlap=self.pinned * LEAST_OVERLAP / PIN_WIDTH,
+            total_flux=float(self.total_flux or 1),
+            total_flux_weight=bool(self.total_flux) / TOTAL_FLUX_WIDTH,
+        )

@@ -4,7 +4,7 @@
 # several times as much later.
 WARM_UP = 3000, 4000, 5000, 2000
 SEEN = 24  # positions from each chain and stage; four chains then give the metric twice its rank
-BETWEEN_WIDTHS = 1000  # gradients; a draw of the widths costs as much as 50 to 100
+BETWEEN_WIDTHS = 1600  # gradients; a draw of the widths costs as much as 50 to 100
 SEGMENT = 8000  # gradients between checkpoints: a few seconds
 RANK, PROBES = 100, 576  # of the metric: the directions that data fix, as they turn along a chain
 # A chain meets this much curvature anyway, and slowing it further there only slows it down.
