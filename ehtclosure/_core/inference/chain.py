@@ -87,6 +87,8 @@ def typical_step(statistics: Sequence[dict[str, float]]) -> float:
 
 def adapted(step: float, statistics: Array, number: int) -> float:
     """The step after segment `number`. Its changes die away, so the chain stays exact."""
-    excess = statistics["acceptance_rate"].mean() - tuned.ACCEPTANCE
-    excess -= tuned.DIVERGENCE_PENALTY * statistics["diverging"].mean()
-    return float(step * np.exp(2 * max(excess, -0.3) / number**0.7))
+    failures = 1 - statistics["acceptance_rate"].mean()
+    failures += tuned.DIVERGENCE_PENALTY * statistics["diverging"].mean()
+    # Rejections grow about as the cube of the step.
+    excess = np.clip(failures / (1 - tuned.ACCEPTANCE), 0.4, 2.0)
+    return float(step * excess ** (-1 / 3 / number**0.5))

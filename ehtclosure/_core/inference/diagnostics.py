@@ -31,12 +31,17 @@ class Convergence:
 
     @classmethod
     def of(cls, scalars: Mapping[str, Array], pixels: Array, diverging: Array) -> Convergence:
-        """All arrays begin with (chain, draw). A scalar that is fixed, or nearly, is not judged."""
+        """All arrays begin with (chain, draw). A scalar that is fixed, or nearly, is not judged.
+
+        Without any pixels, the scalars alone count.
+        """
         judged = {
             name: {kind: float(_diagnosed(values, kind)) for kind in ("rhat", "bulk", "tail")}
             for name, values in scalars.items()
             if np.ptp(np.quantile(values, [0.05, 0.5])) and np.ptp(np.quantile(values, [0.5, 0.95]))
         }
+        if not pixels.size:
+            return cls(len(pixels), judged, 1.0, np.inf, float(diverging.mean()))
         rhat, bulk = (_diagnosed(np.moveaxis(pixels, -1, 0), kind) for kind in ("rhat", "bulk"))
         return cls(
             len(pixels),

@@ -81,14 +81,15 @@ def draws(
     while True:
         jittered = step * math.exp(rng.uniform(*np.log(tuned.STEP_JITTER)))
         usual = min(tuned.DURATION / step, tuned.MOST_STEPS) * (0.5 if tune else 1.0)
-        steps, taken = max(1, round(usual * rng.uniform(0.6, 1.4))), 0
+        steps = max(1, round(usual * rng.uniform(0.6, 1.4)))
         direction = _unit(tuned.PERSISTENCE * here.direction + fresh * rng.standard_normal(size))
-        there = here._replace(direction=direction, error=0.0)
-        while taken < steps and abs(there.error) < tuned.DIVERGENT:
-            there, taken = there.stepped(potential, jittered), taken + 1
-        diverged = not abs(there.error) < tuned.DIVERGENT
-        acceptance = 0.0 if diverged else math.exp(min(-there.error, 0))
-        here = there if rng.random() < acceptance else here._replace(direction=-direction)
+        here = here._replace(direction=direction)
+        there, acceptance, taken = _trajectory(potential, here, jittered, steps)
+        diverged, accepted = not abs(there.error) < tuned.DIVERGENT, rng.random() < acceptance
+        if not accepted and acceptance < tuned.HOPELESS:
+            there, chance, more = _retried(potential, here, jittered, steps, acceptance)
+            accepted, taken = rng.random() < chance, taken + more
+        here = there if accepted else here._replace(direction=-direction)
         if tune:
             step *= math.exp(0.4 * (acceptance - tuned.ACCEPTANCE))
         statistics = {"lp": -here.value, "acceptance_rate": acceptance, "diverging": diverged}
@@ -98,6 +99,31 @@ def draws(
             here.position,
             statistics | {"n_steps": taken, "energy": energy, "step_size": jittered},
         )
+
+
+def _trajectory(
+    potential: Potential, start: _Particle, step: float, steps: int
+) -> tuple[_Particle, float, int]:
+    """Its end, the chance to accept that, and the steps taken before it ended or diverged."""
+    end, taken = start._replace(error=0.0), 0
+    while taken < steps and abs(end.error) < tuned.DIVERGENT:
+        end, taken = end.stepped(potential, step), taken + 1
+    return end, math.exp(min(-end.error, 0)) if abs(end.error) < tuned.DIVERGENT else 0.0, taken
+
+
+def _retried(
+    potential: Potential, start: _Particle, step: float, steps: int, acceptance: float
+) -> tuple[_Particle, float, int]:
+    """Delayed rejection (Modi, Barnett and Carpenter): shorter steps, to get out of a tight corner.
+
+    To keep the chain exact, the way back must be just as much a second try.
+    """
+    end, chance, taken = _trajectory(potential, start, step * tuned.RETRY_STEP, steps)
+    if not chance:
+        return end, 0.0, taken
+    _, back, more = _trajectory(potential, end._replace(direction=-end.direction), step, steps)
+    ratio = (back < tuned.HOPELESS) * (1 - back) / (1 - acceptance)
+    return end, ratio * math.exp(min(-end.error, 50)), taken + more
 
 
 @compiled

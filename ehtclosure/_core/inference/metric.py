@@ -41,7 +41,7 @@ class Metric:
         If they are spread over the posterior, it can be `balanced` against that spread.
         """
         free = tuned.FREE_CURVATURE if balanced else 1.0
-        each = -(-count // len(positions))
+        each = max(round(count / len(positions)), 1)
         probes = np.vstack([target.curvature_probes(x, each, rng) for x in positions])
         probes = probes.astype(float) / np.sqrt(free * len(probes))
         curvatures, mixtures = np.linalg.eigh(probes @ probes.T)

@@ -35,6 +35,8 @@ class Segment:
         real part is the amplitude's misfit, and its imaginary part the phase's.
     widths
         Each draw of the widths of the gains and the noise, as in `widths_of`.
+    seen
+        The sky's parameters in the calibrated draws.
     """
 
     position: Array
@@ -46,6 +48,7 @@ class Segment:
     gains: Array
     residuals: Array
     widths: Array
+    seen: Array
     log_evidence: float
 
 
@@ -107,7 +110,7 @@ def advance(
 ) -> Segment:
     sampler, graph = WidthSampler(model, start.anchor), GainGraph(model.data)
     position, widths, density = start.position, start.widths, sampler.density(start.widths)
-    skies, chi2, statistics, calibrated, gains, residuals, drawn = ([] for _ in range(7))
+    skies, chi2, statistics, calibrated, gains, residuals, drawn, seen = ([] for _ in range(8))
     for length in _stretches(gradients, tuned.BETWEEN_WIDTHS):
         state, likelihood = State(position, start.step, preconditioner), density.likelihood
         draws, more = chain.advance(density, state, length, rng)
@@ -119,6 +122,7 @@ def advance(
             chi2.append(likelihood.reduced_chi2(sky.visibilities, own))
             if left % every == 0:
                 calibrated.append(len(skies) - 1)
+                seen.append(draw[density.blocks["sky"]])
                 gains.append(gain := likelihood.draw_gains(sky.visibilities, own, rng))
                 expected = sky.visibilities * np.exp(gain[graph.first] + gain[graph.second].conj())
                 residuals.append(
@@ -138,6 +142,7 @@ def advance(
         np.array(gains, np.complex64),
         np.array(residuals, np.complex64),
         np.array(drawn),
+        np.array(seen, np.float32),
         log_evidence(last, draws, rng) + constant,
     )
 

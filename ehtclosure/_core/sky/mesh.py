@@ -1,8 +1,11 @@
-"""Images with few unknowns: nodes on some rows and columns of a grid, joined by straight lines.
+"""Images with few unknowns: nodes on some rows and columns of a grid, joined by splines.
 
 Nodes are close where the sky is bright and far apart where it is faint, so a compact core and a
 long jet fit in a few thousand unknowns. Rows and columns separate, so every operation is a pair of
 small matrix products.
+
+The splines are quadratic, and nowhere negative. Under straight lines a pixel on a node would follow
+one unknown and a pixel between two would average them, which draws the mesh into an error map.
 """
 
 from __future__ import annotations
@@ -27,22 +30,30 @@ class Axis:
     npix: int
 
     @cached_property
-    def _hats(self) -> Array:
+    def _splines(self) -> Array:
+        """Straight lines from node to node, averaged about each pixel over the local spacing."""
         first, second, *_ = self.nodes
         *_, penultimate, last = self.nodes
-        knots = np.r_[2 * first - second, self.nodes, 2 * last - penultimate]
-        unit = np.eye(len(knots))[1:-1]
-        return np.column_stack([np.interp(np.arange(self.npix), knots, each) for each in unit])
+        knots, pixels = (
+            np.r_[2 * first - second, self.nodes, 2 * last - penultimate],
+            np.arange(self.npix),
+        )
+        hats = np.column_stack(
+            [np.interp(pixels, knots, each) for each in np.eye(len(knots))[1:-1]]
+        )
+        half = np.interp(pixels, (knots[1:] + knots[:-1]) / 2, np.diff(knots))[:, None] / 2
+        window = np.clip(half + 0.5 - np.abs(pixels - pixels[:, None]), 0, 1)
+        return window @ hats / window.sum(axis=1, keepdims=True)
 
     @cached_property
     def widths(self) -> Array:
         """The pixels that each node stands for."""
-        return self._hats.sum(axis=0)
+        return self._splines.sum(axis=0)
 
     @cached_property
     def spread(self) -> Array:
         """The share of each node's flux (columns) that falls in each pixel (rows)."""
-        return self._hats / self.widths
+        return self._splines / self.widths
 
     @cached_property
     def offsets(self) -> Array:

@@ -7,7 +7,7 @@ PEAK_SPACING, PEAK_REACH = 0.3, 4.5  # in a distant component's σ, which this s
 
 # A cell's error grows as its flux times its size squared, so equal errors need a spacing that goes
 # as brightness^(−1/4). This is the spacing where a square resolution would hold all the flux.
-SPACING = 0.17
+SPACING = 0.14
 FINEST, COARSEST = 0.04, 1.5  # a point stays a point at S/N 1000; a faint knot still has a node
 GROWTH = 0.25  # of the spacing with distance, so that a feature can move without losing its nodes
 MOST_NODES = 72  # on each axis; a gradient then takes about a millisecond

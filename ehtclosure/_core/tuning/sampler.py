@@ -2,9 +2,10 @@
 
 # Gradients in each stage of warm-up. A metric that has seen only a corner of the posterior costs
 # several times as much later.
-WARM_UP = 3000, 4000, 5000, 2000
+WARM_UP = 2000, 3000, 4000
+REFITS = 1, 4  # the segments after which the preconditioner is fitted again, and then never
 SEEN = 24  # positions from each chain and stage; four chains then give the metric twice its rank
-BETWEEN_WIDTHS = 1600  # gradients; a draw of the widths costs as much as 50 to 100
+BETWEEN_WIDTHS = 1000  # gradients; a draw of the widths costs as much as 50 to 100
 SEGMENT = 8000  # gradients between checkpoints: a few seconds
 RANK, PROBES = 100, 576  # of the metric: the directions that data fix, as they turn along a chain
 # A chain meets this much curvature anyway, and slowing it further there only slows it down.
@@ -19,8 +20,12 @@ SHEAR_RIDGE = 0.03  # of a unit variance, so that a direction that no chain has 
 DURATION = 3.0  # of a trajectory: most directions turn back in π
 PERSISTENCE = 0.85  # of the direction, so that it lasts about as long as a run of acceptances
 MOST_STEPS = 400  # in a trajectory, so that stiff data still give enough draws to judge
-ACCEPTANCE = 0.9  # at 0.85, about 1 % of trajectories diverge
+ACCEPTANCE = 0.9  # at 0.87, about 0.6 % of the trajectories diverge
+CAUTION = 0.75  # times the step of warm-up, which is too short to have met the tight corners
 STEP_JITTER = 0.7, 1.1  # short steps let a chain leave a tight corner
+# A trajectory with less chance than this is tried again with this share of the step. Chains in the
+# posterior's tight corners otherwise stood still for up to 60 draws.
+HOPELESS, RETRY_STEP = 0.05, 0.4
 DIVERGENT = 1000.0  # the energy error that Stan calls a divergence
 DIVERGENCE_PENALTY = 15.0  # 1 % of divergences then shortens the step as much as 15 % of rejections
 BURN_IN = 1 / 8  # of the segments; they saw the step's largest changes

@@ -7,8 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.inference.chain import Preconditioner, adapted
 from ehtclosure._core.posterior.chain import Segment, Start, advance, precondition, warm_up
+from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.widths import widths_of, with_widths
 from ehtclosure._core.tuning import sampler as tuned
 from ehtclosure._workflows.initialise.pilots import Search
@@ -16,7 +18,8 @@ from ehtclosure._workflows.initialise.posterior import Candidate
 from ehtclosure._workflows.jobs import Runner
 from ehtclosure._workflows.sampling.mode import Mode
 
-_FEWEST_TO_PART = 3  # segments; the means of fewer are too rough to tell two images apart
+# The segments after which the chains' means are compared. Those of fewer than three are too rough.
+_LOOKS = {3 * 2**k for k in range(20)}
 
 
 def run_chains(search: Search, candidate: Candidate, least: float, may_part: bool) -> list[Mode]:
@@ -26,7 +29,7 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
     starts, preconditioner = _warmed_up(candidate, run)
     segments: list[list[Segment]] = []
     rounds = -(-settings.budget // tuned.SEGMENT)
-    next_check, needed, status = 1, float(rounds), ""
+    next_check = 1
     search.progress("sampling")
     for number in range(1, rounds + 1):
         began, left = time.perf_counter(), settings.budget - (number - 1) * tuned.SEGMENT
@@ -45,17 +48,23 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
             Mode(search.priors.observed, model, chains, settings),
             time.perf_counter() - began,
         )
-        if number == next_check:
-            shortfall = mode.shortfall
-            if shortfall <= 1 or (number > 1 and mode.log_evidence[0] < least):
-                break
-            if may_part and number >= _FEWEST_TO_PART and len(parts := mode.parted()) > 1:
-                return parts
-            needed = min(number * shortfall, rounds)
-            next_check = number + int(np.clip((needed - number) // 2, 1, 1 + number // 3))
-            verdict = mode.sky_convergence
-            (_, rhat), (_, effective) = verdict.worst("rhat"), verdict.worst("bulk", "tail")
-            status = f"R-hat {rhat:.2f}, {effective:.0f} effective draws, "
+        shortfall, verdict = mode.scalar_convergence.shortfall(settings.effective), None
+        # Pixels take a while to judge, so they wait for the scalars, or for a look at the means.
+        if (looking := number in _LOOKS) or (shortfall <= 1 and number >= next_check):
+            shortfall, verdict = mode.shortfall, mode.sky_convergence
+            next_check = number + int(np.clip(number * (shortfall - 1) / 2, 1, 1 + number // 3))
+        if (verdict and shortfall <= 1) or (number > 1 and mode.log_evidence[0] < least):
+            break
+        if may_part and looking and len(parts := mode.parted()) > 1:
+            return parts
+        if number in tuned.REFITS and number < rounds:
+            seen = np.concatenate(mode.joined("seen")).astype(float)
+            preconditioner = _fitted(
+                mode.model, starts, seen, run, f"{candidate.name}-after-{number}"
+            )
+        verdict, needed = verdict or mode.scalar_convergence, min(number * shortfall, rounds)
+        (_, rhat), (_, effective) = verdict.worst("rhat"), verdict.worst("bulk", "tail")
+        status = f"R-hat {rhat:.2f}, {effective:.0f} effective draws, "
         if number < rounds:
             likely, most = (_clock(max(n - number, 1) * seconds) for n in (needed, rounds))
             search.progress(f"sampling: {status}about {likely} to go, at most {most}")
@@ -69,14 +78,20 @@ def _warmed_up(candidate: Candidate, run: Runner) -> tuple[list[Start], Precondi
     seen = [np.concatenate(candidate.starts)]
     for number, gradients in enumerate(tuned.WARM_UP, 1):
         typical = with_widths(model, np.median([each.widths for each in starts], axis=0))
-        job = typical, starts[0].anchor, np.concatenate(seen[-2:])
-        (preconditioner,) = run(f"{name}-preconditioner-{number}", precondition, [job])
+        seen_lately = np.concatenate(seen[-2:])
+        preconditioner = _fitted(typical, starts, seen_lately, run, f"{name}-before-{number}")
         jobs = [(model, start, preconditioner, gradients) for start in starts]
         starts = run(f"{name}-warm-up-{number}", warm_up, jobs)
         seen.append(np.concatenate([each.seen for each in starts]))
         step = float(np.median([each.step for each in starts]))
         starts = [replace(each, step=step) for each in starts]
-    return starts, preconditioner
+    return [replace(each, step=tuned.CAUTION * step) for each in starts], preconditioner
+
+
+def _fitted(
+    model: Model, starts: list[Start], seen: Array, run: Runner, name: str
+) -> Preconditioner:
+    return run(f"{name}-preconditioner", precondition, [(model, starts[0].anchor, seen)])[0]
 
 
 def _clock(seconds: float) -> str:

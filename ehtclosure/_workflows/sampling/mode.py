@@ -114,20 +114,27 @@ class Mode:
         return {name: values.reshape(chains, each) for name, values in measured.items()}
 
     @cached_property
+    def scalar_convergence(self) -> Convergence:
+        """Quick, because it needs no aligned draws."""
+        return self._judged({}, np.empty((len(self.chains), 0, 0)))
+
+    @cached_property
     def sky_convergence(self) -> Convergence:
-        return self._judged({})
+        return self._judged({}, self.bright[1])
 
     @cached_property
     def convergence(self) -> Convergence:
         """Of every scalar that is reported."""
-        return self._judged(self.ring) if self.settings.measure else self.sky_convergence
+        return (
+            self._judged(self.ring, self.bright[1])
+            if self.settings.measure
+            else self.sky_convergence
+        )
 
-    def _judged(self, further: Mapping[str, Array]) -> Convergence:
+    def _judged(self, further: Mapping[str, Array], pixels: Array) -> Convergence:
         scalars = self.column("scalars")
         named = {name: scalars[name] for name in scalars.dtype.names or ()} | dict(further)
-        return Convergence.of(
-            named, self.bright[1], np.concatenate(self.joined("statistics"))["diverging"]
-        )
+        return Convergence.of(named, pixels, np.concatenate(self.joined("statistics"))["diverging"])
 
     @property
     def shortfall(self) -> float:
