@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import os
 import subprocess
 import sys
@@ -119,3 +120,16 @@ def against_reference(pixels, fov):
     reference = read_pixels(real_files("M87_2017_101_reference.fits")[0])
     wide = align(blur(regrid(pixels, fov, 128, 256), 2.5), np.pad(reference, 32))
     return correlation(wide[32:96, 32:96], reference)
+
+
+def resumed(path, jobs, measure):
+    """`measure(*job)` for each job. Rows are kept in a file, and never made twice."""
+    path.parent.mkdir(exist_ok=True, parents=True)
+    path.touch()
+    done = dict(json.loads(line) for line in path.read_text().splitlines())
+    for job in jobs:
+        if repr(job) not in done:
+            done[repr(job)] = measure(*job)
+            with path.open("a") as file:
+                print(json.dumps([repr(job), done[repr(job)]]), file=file)
+    return [done[repr(job)] for job in jobs]

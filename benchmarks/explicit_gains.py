@@ -1,6 +1,7 @@
 """The usual way: our image model with every gain as a parameter, under NumPyro's NUTS.
 
-It is given all that our scouts settled, and starts from one of our draws with its gains solved.
+It is given all that our pilot runs settled, and the medians of the widths that we drew. It starts
+from one of our draws, with its gains solved.
 """
 
 import os
@@ -10,7 +11,6 @@ import numpy as np
 
 from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.posterior.gaussian import Marginal
-from ehtclosure._core.sky.field import MaternField
 from ehtclosure._core.tuning import sky as tuned
 
 
@@ -23,7 +23,8 @@ def sample(job):
     from numpyro.infer import MCMC, NUTS
 
     data, mesh, sky = model.noisy_data(), model.sky.layout.mesh, model.sky.seen_by(model.data)
-    gaussian, field = Marginal(data, model.gains), MaternField(mesh)
+    gaussian, arrays = Marginal(data, model.gains), model.sky.arrays(model.data, np.float32)
+    field = arrays.matern
     down, across = (
         jnp.asarray(axis.fringes(each * mesh.grid.pixel))
         for axis, each in ((mesh.rows, data.v), (mesh.columns, data.u))
@@ -57,19 +58,18 @@ def sample(job):
             + 2 * cross * x * y
         )
         peak = mesh.areas * (1 + q / power) ** -power
-        return peak / peak.sum() + sky._further
+        return peak / peak.sum() + arrays.further
 
     def image(normals):
         flux, extended, contrast, rho = medians * jnp.exp(widths * normals[blocks["scalars"]])
-        rho = rho / mesh.step
-        amplitude = np.sqrt(8 * np.pi) * rho * (1 + rho**2 * field.wavenumbers) ** -1.5
+        amplitude = np.sqrt(8 * np.pi) * rho / mesh.step * (1 + rho**2 * field.wavenumbers) ** -1.5
         modes = (
             contrast
-            * amplitude.at[0, 0].set(field.root_area)
+            * amplitude.at[0, 0].set(field.root_area / mesh.step)
             * normals[blocks["field"]].reshape(mesh.shape)
         )
         share = envelope(*normals[blocks["envelope"]]) * jnp.exp(
-            4 * jnp.arcsinh(field.bases[0] @ modes @ field.bases[1].T / 4)
+            4 * jnp.arcsinh(field.rows @ modes @ field.columns.T / 4)
         )
         return share / share.sum(), flux, extended
 
@@ -83,7 +83,7 @@ def sample(job):
         share, *fluxes = image(values["normals"])
         gain = jnp.exp(on_amplitudes(values["amplitudes"]) + 1j * on_phases(values["phases"]))
         misfit = (gain * visibilities(share, *fluxes) - data.vis) / data.sigma
-        pin = sky._pin[:2] @ share.ravel()
+        pin = arrays.pin[:2] @ share.ravel()
         parts = misfit.real, misfit.imag, pin, values["normals"], whitened(values["amplitudes"])
         return sum(part @ part for part in parts) / 2
 

@@ -6,14 +6,12 @@ finish, so the same command resumes.
 """
 
 import argparse
-import itertools
-import json
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import skies
-from common import real_files, show
+from common import real_files, resumed, show
 
 from ehtclosure import GainPrior
 from ehtclosure._core.sky import simulate
@@ -75,6 +73,7 @@ def measure(number, seed, effective):
         "case": "{}, {}".format(*CASES[number]),
         "seed": seed,
         "overlap": overlaps[0],
+        **case.ranks(posterior._mode, CASES[number][0] in skies.RINGS),
         "best of the modes": max(overlaps),
         "modes": len(parts),
         "found by": "{found_by}/{starts}".format(**summary["modes"][0]),
@@ -90,15 +89,11 @@ if __name__ == "__main__":
     parser.add_argument("--effective", type=int, default=400)
     parser.add_argument("-o", "--output", type=Path, default=Path("build/hard_skies.jsonl"))
     options = parser.parse_args()
-    options.output.parent.mkdir(exist_ok=True)
-    options.output.touch()
-    rows = [json.loads(line) for line in options.output.read_text().splitlines()]
-    for seed, number in list(itertools.product(range(options.seeds), range(len(CASES))))[
-        len(rows) :
-    ]:
-        rows.append(measure(number, seed, options.effective))
-        with options.output.open("a") as file:
-            print(json.dumps(rows[-1]), file=file)
+    jobs = [
+        (k, seed, options.effective) for seed in range(options.seeds) for k in range(len(CASES))
+    ]
+    rows = resumed(options.output, jobs, measure)
+    show(skies.coverage(rows), "Coverage")
     show(rows, __doc__.splitlines()[0])
     alone = [row for row in rows if row["modes"] == 1 and not row["other warnings"]]
     print(f"wrong and alone: {sum(row['overlap'] < 0.95 for row in alone)} of {len(rows)}")

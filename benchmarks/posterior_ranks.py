@@ -18,10 +18,12 @@ from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.model import GainModel
-from ehtclosure._core.inference import chain
+from ehtclosure._core.inference.chain import State, advance
 from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.posterior import chain
 from ehtclosure._core.posterior.gaussian import Marginal
 from ehtclosure._core.posterior.model import METHODS, Model
+from ehtclosure._core.posterior.widths import widths_of
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.layout import Layout
@@ -66,12 +68,14 @@ def ranks(job):
     rng = np.random.default_rng(seed)
     with threadpool_limits(1):
         model, truth = simulated(method, rng)
-        density = model.density(truth)
+        density, size = model.density(truth), len(truth)
         truth = density.position_of(truth)
-        stage = chain.warm_up(density, truth, None, [truth], 600, rng)
-        start, seen = stage.state, list(stage.positions)
-        state = chain.warm_up(density, start.position, start.step, seen, 1000, rng).state
-        drawn = chain.advance(density, state, 5000, rng)[0]
+        start, seen = chain.Start(truth[:size], truth, 0.0, widths_of(model), truth), [truth[:size]]
+        for gradients in (600, 1000, 1000):
+            preconditioner = chain.precondition(model, start.anchor, np.array(seen), rng)
+            start = chain.warm_up(model, start, preconditioner, gradients, rng)
+            seen += list(start.seen)
+        drawn = advance(density, State(start.position, start.step, preconditioner), 5000, rng)[0]
     rows = [quantities(density.sky(draw)) for draw in drawn]
     return {
         name: (sum(row[name] < value for row in rows) + rng.random()) / (len(rows) + 1)

@@ -7,18 +7,24 @@ part of the flux lies outside the field.
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import ndimage
 
 from ehtclosure import GainPrior
 from ehtclosure._core.data.band import Band
 from ehtclosure._core.data.sites import unresolving
+from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import blur, overlap, regrid, sky_coordinates
+from ehtclosure._core.sky.images import align, blur, overlap, regrid, sky_coordinates
+from ehtclosure._core.sky.mesh import Mesh
+from ehtclosure._core.tuning.sampler import BRIGHT
 from ehtclosure._core.units import MICROARCSECOND
+from ehtclosure._workflows.sampling.measures import measure_ring
 
 SKIES = ("ring", "crescent", "disk", "point", "double", "filaments", "jet")
 ARRAYS = ("EHT", "VLBA")
+RINGS, INTERVALS = ("ring", "crescent"), (68, 95)
 FLUX, EXTENDED, PIXELS_PER_RESOLUTION = 0.6, 0.4, 16
 
 
@@ -35,6 +41,36 @@ class Case:
     def overlap(self, pixels, fov, resolutions=1 / 3):
         fwhm = resolutions * PIXELS_PER_RESOLUTION
         return overlap(blur(self.on_grid(pixels, fov), fwhm), blur(self.truth, fwhm))
+
+    def ranks(self, mode, ring):
+        """Where the truth falls among the draws; for bright pixels, the shares within intervals."""
+        grid, half = mode.grid, PIXELS_PER_RESOLUTION / 2
+        draws = mode.some(400).render(mode.resolution_in_pixels / 2)
+        truth = align(blur(self.truth, half), self.on_grid(draws.mean(axis=0), grid.fov))
+        truth = regrid(truth, self.fov, grid.npix, grid.fov)
+        bright = truth >= BRIGHT * truth.max()
+        off_centre = np.abs(np.mean(draws[:, bright] < truth[bright], axis=0) - 0.5)
+        row = {f"pixels in {share}": np.mean(off_centre < share / 200) for share in INTERVALS}
+        row["flux rank"] = np.mean(mode.column("scalars")["flux"] < FLUX)
+        if ring:
+            nodes = np.arange(size := len(self.truth))
+            mesh = Mesh.on(Grid(self.fov, size), nodes, nodes)
+            one = AlignedDraws(mesh, self.truth[None], np.zeros((1, 2)))
+            diameter = measure_ring(one, self.truth, self.resolution)["diameter"]
+            row["diameter rank"] = np.mean(mode.ring["diameter"] < diameter)
+            row["diameter ratio"] = np.median(mode.ring["diameter"]) / diameter[0]
+        return row
+
+
+def coverage(rows):
+    """The shares of the runs, or of their bright pixels, that the central intervals hold."""
+    table = pd.DataFrame(rows)
+    for share in INTERVALS:
+        row = {"interval": share, "pixels": table[f"pixels in {share}"].mean()}
+        for name in ("flux", "diameter"):
+            ranks = table.get(f"{name} rank", pd.Series()).dropna()
+            row[name] = f"{np.sum(np.abs(ranks - 0.5) < share / 200)} of {len(ranks)}"
+        yield row
 
 
 def sky(name, stretch, rng):

@@ -43,15 +43,14 @@ def m87_posterior(folder):
 
 
 def known_skies(folder):
-    options = argparse.Namespace(output=folder, seed=0, effective=400)
     table = pd.DataFrame(
-        kept(folder, "-".join(case), partial(posterior_truth.measure, *case, options))
+        kept(folder, "-".join(case), partial(posterior_truth.measure, *case, 0, 400, folder))
         for case in itertools.product(skies.SKIES, skies.ARRAYS)
     )
     yield "overlap: mean", table["overlap"].mean(), 0.99, 1
     yield "overlap: worst", table["overlap"].min(), 0.98, 1
-    yield "bright pixels held: mean", table["pixels held"].mean(), 0.93, 1
-    yield "bright pixels held: worst", table["pixels held"].min(), 0.85, 1
+    yield "bright pixels held: mean", table["pixels in 95"].mean(), 0.93, 1
+    yield "bright pixels held: worst", table["pixels in 95"].min(), 0.85, 1
 
 
 def speed(folder):

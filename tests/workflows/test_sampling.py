@@ -19,6 +19,7 @@ from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.posterior import chain
 from ehtclosure._core.posterior.pilot import Effort, run_pilot
+from ehtclosure._core.posterior.widths import widths_of
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import align, blur, overlap, regrid
 from ehtclosure._core.sky.layout import blind_layout
@@ -327,8 +328,10 @@ def test_calibrated_and_unknown_gains_can_be_sampled(observed, given):
     )
     model = priors.model(blind_layout(25.0, 5.0), priors.method)
     positions = run_pilot(model, Effort(8, 2, 1, 12), None, rng).positions
-    state = chain.warm_up(model, positions[-1], None, positions, 16, rng).state
-    segment = chain.advance(model, positions[-1], state, 16, rng)
+    start = chain.Start(positions[-1], positions[-1], 0.0, widths_of(model), positions)
+    preconditioner = chain.precondition(model, start.anchor, positions, rng)
+    start = chain.warm_up(model, start, preconditioner, 16, rng)
+    segment = chain.advance(model, start, preconditioner, 16, rng)
     assert np.isfinite(segment.residuals).all() and np.isfinite(segment.chi2.tolist()).all()
     assert segment.gains.any() != (given.get("gain_amp") == 0)
 

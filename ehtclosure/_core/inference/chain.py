@@ -85,10 +85,13 @@ def typical_step(statistics: Sequence[dict[str, float]]) -> float:
     return float(np.exp(logs.mean() - np.log(tuned.STEP_JITTER).mean()))
 
 
-def adapted(step: float, statistics: Array, number: int) -> float:
-    """The step after segment `number`. Its changes die away, so the chain stays exact."""
+def adapted(step: float, statistics: Array, number: int, divergent_share: float) -> float:
+    """The step after segment `number`. Its changes die away, so the chain stays exact.
+
+    Divergences come in rare bursts, so a step does not grow while their share so far is high.
+    """
     failures = 1 - statistics["acceptance_rate"].mean()
     failures += tuned.DIVERGENCE_PENALTY * statistics["diverging"].mean()
-    # Rejections grow about as the cube of the step.
-    excess = np.clip(failures / (1 - tuned.ACCEPTANCE), 0.4, 2.0)
-    return float(step * excess ** (-1 / 3 / number**0.5))
+    least = 1.0 if divergent_share > tuned.MOST_DIVERGENT / 3 else tuned.STEP_CHANGES[0]
+    excess = np.clip(failures / (1 - tuned.ACCEPTANCE), least, tuned.STEP_CHANGES[1])
+    return float(step * excess ** (-1 / 3 / number**0.5))  # rejections go as the step cubed

@@ -36,18 +36,17 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
         length = min(tuned.SEGMENT, left)
         work = [(model, start, preconditioner, length) for start in starts]
         segments.append(run(f"{candidate.name}-draws-{number}-of-{length}", advance, work))
-        step = adapted(
-            starts[0].step, np.concatenate([new.statistics for new in segments[-1]]), number
-        )
-        starts = [
-            replace(old, position=new.position, step=step, widths=new.widths[-1])
-            for old, new in zip(starts, segments[-1], strict=True)
-        ]
         chains = dict(enumerate(zip(*segments[int(tuned.BURN_IN * number) :], strict=True)))
         mode, seconds = (
             Mode(search.priors.observed, model, chains, settings),
             time.perf_counter() - began,
         )
+        latest = np.concatenate([new.statistics for new in segments[-1]])
+        step = adapted(starts[0].step, latest, number, mode.scalar_convergence.divergent_share)
+        starts = [
+            replace(old, position=new.position, step=step, widths=new.widths[-1])
+            for old, new in zip(starts, segments[-1], strict=True)
+        ]
         shortfall, verdict = mode.scalar_convergence.shortfall(settings.effective), None
         # Pixels take a while to judge, so they wait for the scalars, or for a look at the means.
         if (looking := number in _LOOKS) or (shortfall <= 1 and number >= next_check):

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from ehtclosure._core.inference.chain import Preconditioner, State, advance
 from ehtclosure._core.inference.diagnostics import Convergence
 from ehtclosure._core.inference.dynamics import draws, langevin
 from ehtclosure._core.inference.evidence import log_evidence
 from ehtclosure._core.inference.metric import Metric
 from ehtclosure._core.posterior.alignment import group_chains
 from ehtclosure._core.sky import simulate
+from ehtclosure._core.tuning.sampler import FREE_CURVATURE
 
 
 def skewed(position):
@@ -63,7 +65,7 @@ def test_langevin_steps_find_the_typical_set():
     assert np.exp(places[10:]).var() == pytest.approx(3, rel=0.2)
 
 
-def test_the_metric_whitens_a_stiff_gaussian_down_to_the_free_curvature():
+def test_the_metric_whitens_a_stiff_gaussian():
     rng = np.random.default_rng(0)
     jacobian = rng.normal(size=(12, 60)) * np.geomspace(100, 1, 12)[:, None]
     curvature = np.eye(60) + jacobian.T @ jacobian
@@ -76,8 +78,60 @@ def test_the_metric_whitens_a_stiff_gaussian_down_to_the_free_curvature():
         return np.linalg.eigvalsh(matrix)
 
     assert np.abs(np.log(whitened_curvatures(metric))).max() < 0.4
-    partial = Metric.at(Gaussian(jacobian), [np.zeros(60)], 600, 20, rng, free=250.0)
-    assert whitened_curvatures(partial).max() == pytest.approx(250, rel=0.3)
+
+
+def test_a_balanced_metric_solves_its_equation_once_the_spread_is_known():
+    rng, spread = np.random.default_rng(0), np.array([0.01, 0.5, 0.1, 1.0])
+    curvature = np.array([1e4, 1e4, 3e2, 3e2])
+    target, positions = Gaussian(np.diag(curvature**0.5)), spread * rng.normal(size=(800, 4))
+    metric = Metric.at(target, list(positions), 2400, 4, rng, balanced=True)
+    steps = np.array([metric.move(np.zeros(4), each) for each in np.eye(4)])
+    mass = np.sqrt(curvature / FREE_CURVATURE + spread**-2) / spread
+    np.testing.assert_allclose(np.diag(np.linalg.inv(steps.T @ steps)), mass, rtol=0.15)
+
+
+class Banana:
+    """The data fix x₀ + 0.3 x₁² + 0.2 x₁ x₂ to 0.01."""
+
+    size = 20
+
+    def slope(self, x):
+        return 100 * np.r_[1, 0.6 * x[1] + 0.2 * x[2], 0.2 * x[1], np.zeros(17)]
+
+    def __call__(self, x):
+        left = 100 * (x[0] + 0.3 * x[1] ** 2 + 0.2 * x[1] * x[2])
+        return (left**2 + x @ x) / 2, left * self.slope(x) + x
+
+    def curvature_probes(self, x, count, rng):
+        return np.outer(rng.normal(size=count), self.slope(x))
+
+
+def test_the_shear_straightens_a_banana_and_the_draws_stay_exact():
+    rng, target = np.random.default_rng(0), Banana()
+    exact = rng.normal(size=(40_000, 20))
+    exact[:, 0] = -0.3 * exact[:, 1] ** 2 - 0.2 * exact[:, 1] * exact[:, 2]
+    exact = exact[rng.random(len(exact)) < np.exp(-(exact[:, 0] ** 2) / 2)]
+    fitted = Preconditioner.fitted(target, list(exact[:100]), rng)
+    straight = np.array([*map(fitted.shear.straightened, exact[100:300])])
+    assert straight[:, 0].std() < 0.25 * exact[:, 0].std()
+    np.testing.assert_allclose(fitted.shear.bent(straight[0])[0], exact[100], atol=1e-12)
+    potential, step = fitted.around(target, exact[0])[0], 0.01 * rng.normal(size=20)
+    change = potential(1.01 * step)[0] - potential(0.99 * step)[0]
+    assert change == pytest.approx(0.02 * potential(step)[1] @ step, rel=1e-3)
+    drawn = np.array(advance(target, State(exact[0], 0.04, fitted), 60_000, rng)[0])
+    np.testing.assert_allclose(drawn[:, :3].std(axis=0), exact[:, :3].std(axis=0), rtol=0.12)
+
+
+def test_second_tries_reach_the_neck_of_a_funnel_and_keep_its_weight():
+    def funnel(x):
+        squeezed = x[1:] * np.exp(-2 * x[0])
+        value = (x[0] ** 2 + x[1:] @ squeezed) / 2 + 2 * x[0]
+        return value, np.r_[x[0] - x[1:] @ squeezed + 2, squeezed]
+
+    with np.errstate(all="ignore"):
+        chain = itertools.islice(draws(funnel, 3, 0.8, False, np.random.default_rng(0)), 20_000)
+        neck = np.array([position[0] for position, _ in chain])
+    assert np.mean(neck < -1) == pytest.approx(stats.norm.cdf(-1), abs=0.025)
 
 
 def test_convergence_is_stans_standard_for_every_scalar():

@@ -7,9 +7,8 @@ from simulated import small_model
 
 from ehtclosure import GainPrior
 from ehtclosure._core.posterior.alignment import AlignedDraws
-from ehtclosure._core.sky import simulate
+from ehtclosure._core.sky import field, simulate
 from ehtclosure._core.sky.components import distant_components
-from ehtclosure._core.sky.field import MaternField
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.layout import MeshImage, blind_layout
@@ -37,15 +36,28 @@ def test_the_transform_is_that_of_the_rendered_image():
 def test_the_field_has_the_matern_covariance_on_any_mesh(nodes):
     """At a tiny contrast the log brightness is linear in the normals."""
     mesh, middle = Mesh.on(Grid(121.0, 121), nodes, nodes), np.searchsorted(nodes, 60)
-    share, pull_back = MaternField(mesh).shares(np.zeros(mesh.areas.size), 1e-4, 5.0, mesh.areas)
+    matern, whitened = field.MaternField.on(mesh), np.zeros(mesh.areas.size)
+    share = (stored := field.shares(matern, whitened, 1e-4, 5.0, mesh.areas))[0]
     for other in (middle + 3, middle + 8):
         by_share = np.zeros_like(share)
         by_share[middle, [middle, other]] = [1, -1] / share[middle, [middle, other]]
-        variance = np.sum(pull_back(by_share)[0] ** 2) / 1e-8
+        variance = np.sum(field.pull_back(matern, by_share, stored, whitened)[0] ** 2) / 1e-8
         lag = (nodes[other] - 60) / 5.0
         assert variance == pytest.approx(
             2 - lag**2 * special.kv(2, lag), rel=0.08
         )  # the mesh is coarse
+
+
+@pytest.mark.parametrize("spacing", [1, 2, 3, 8])
+def test_the_mesh_does_not_show_in_an_error_map(spacing):
+    """Even independent nodes, the worst case, leave it flat. Straight lines ripple by 41 %."""
+    nodes = np.arange(0, 97, spacing)
+    mesh = Mesh.on(Grid(97.0, 97), nodes, nodes)
+    spread = mesh.rows.spread[24:72]
+    error = np.sqrt(np.sum(spread**2, axis=1))
+    assert error.max() / error.min() < 1.11 and spread.min() >= 0
+    np.testing.assert_allclose(mesh.render(mesh.areas)[24:72, 24:72], 1)
+    assert spacing > 1 or np.array_equal(mesh.rows.spread, np.eye(97))
 
 
 def test_draws_are_aligned_and_registration_measures_the_shift():
