@@ -92,6 +92,8 @@ def adapted(step: float, statistics: Array, number: int, divergent_share: float)
     """
     failures = 1 - statistics["acceptance_rate"].mean()
     failures += tuned.DIVERGENCE_PENALTY * statistics["diverging"].mean()
-    least = 1.0 if divergent_share > tuned.MOST_DIVERGENT / 3 else tuned.STEP_CHANGES[0]
-    excess = np.clip(failures / (1 - tuned.ACCEPTANCE), least, tuned.STEP_CHANGES[1])
+    excess = failures / (1 - tuned.ACCEPTANCE)
+    # Too long a step costs far more than too short a one, so it grows warily until it is far off.
+    least = 1.0 if divergent_share > tuned.MOST_DIVERGENT / 3 else 0.3 if excess < 0.2 else 0.7
+    excess = np.clip(excess, least, 3.0)
     return float(step * excess ** (-1 / 3 / number**0.5))  # rejections go as the step cubed

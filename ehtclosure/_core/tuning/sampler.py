@@ -28,7 +28,6 @@ STEP_JITTER = 0.7, 1.1  # short steps let a chain leave a tight corner
 HOPELESS, RETRY_STEP = 0.05, 0.4
 DIVERGENT = 1000.0  # the energy error that Stan calls a divergence
 DIVERGENCE_PENALTY = 15.0  # 1 % of divergences then shortens the step as much as 15 % of rejections
-STEP_CHANGES = 0.7, 3.0  # bounds on failures over their target: too long a step costs most
 BURN_IN = 1 / 6  # of the segments; they saw the step's largest changes
 
 ENERGY_ERROR = 1e-3  # a Langevin step's variance per dimension, as Robnik and Seljak advise
