@@ -21,14 +21,16 @@ from ehtclosure._workflows.observed import cut, load_averaged
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.run import sample_observed
 
-# The sky, the array, and the median S/N.
+# The sky, its size against the usual, the array, and the median S/N. The VLBA's beam is long, and
+# hardly resolves the smaller crescent.
 CASES = (
-    ("crescent", "EHT", 8),
-    ("crescent", "21 April 2018", 12),
-    ("crescent", "VLBA", 8),
-    ("ring", "25 April 2018", 20),
-    ("double", "EHT", 25),
-    ("triple", "EHT", 25),
+    ("crescent", 1, "EHT", 8),
+    ("crescent", 1, "21 April 2018", 12),
+    ("crescent", 1, "VLBA", 8),
+    ("ring", 1, "25 April 2018", 20),
+    ("double", 1, "EHT", 25),
+    ("triple", 1, "EHT", 25),
+    ("crescent", 2, "VLBA", 8),
 )
 
 
@@ -40,9 +42,9 @@ def coverage(array):
 
 
 def observe(number, seed):
-    name, array, snr = CASES[number]
+    name, size, array, snr = CASES[number]
     rng, band = np.random.default_rng([seed, number, 19]), coverage(array)
-    data, truth = band.data, skies.sky("double" if name == "triple" else name, 1, rng)
+    data, truth = band.data, skies.sky("double" if name == "triple" else name, size, rng)
     east, north = sky_coordinates(len(truth), len(truth) / skies.PIXELS_PER_RESOLUTION)
 
     def spot(flux, place, sigma):
@@ -70,7 +72,7 @@ def measure(number, seed, effective):
     parts, summary = (posterior, *posterior.others), posterior.summary
     overlaps = [case.overlap(each._mode.moments[0], each._mode.grid.fov) for each in parts]
     return {
-        "case": "{}, {}".format(*CASES[number]),
+        "case": "{} × {}, {}".format(*CASES[number]),
         "seed": seed,
         "overlap": overlaps[0],
         **case.ranks(posterior._mode, CASES[number][0] in skies.RINGS),
@@ -85,7 +87,7 @@ def measure(number, seed, effective):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=7)
+    parser.add_argument("--seeds", type=int, default=6)
     parser.add_argument("--effective", type=int, default=400)
     parser.add_argument("-o", "--output", type=Path, default=Path("build/hard_skies.jsonl"))
     options = parser.parse_args()

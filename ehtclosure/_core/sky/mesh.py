@@ -42,7 +42,9 @@ class Axis:
             [np.interp(pixels, knots, each) for each in np.eye(len(knots))[1:-1]]
         )
         half = np.interp(pixels, (knots[1:] + knots[:-1]) / 2, np.diff(knots))[:, None] / 2
-        window = np.clip(half + 0.5 - np.abs(pixels - pixels[:, None]), 0, 1)
+        # At a spacing of two, half a pixel's lag makes every pixel take ¾ and ¼ of two nodes.
+        lag = np.maximum(0.5 - np.abs(half - 1), 0)
+        window = np.clip(half + 0.5 - np.abs(pixels - pixels[:, None] - lag), 0, 1)
         return window @ hats / window.sum(axis=1, keepdims=True)
 
     @cached_property

@@ -55,7 +55,7 @@ def test_the_mesh_does_not_show_in_an_error_map(spacing):
     mesh = Mesh.on(Grid(97.0, 97), nodes, nodes)
     spread = mesh.rows.spread[24:72]
     error = np.sqrt(np.sum(spread**2, axis=1))
-    assert error.max() / error.min() < 1.11 and spread.min() >= 0
+    assert error.max() / error.min() < (1.001 if spacing < 3 else 1.11) and spread.min() >= 0
     np.testing.assert_allclose(mesh.render(mesh.areas)[24:72, 24:72], 1)
     assert spacing > 1 or np.array_equal(mesh.rows.spread, np.eye(97))
 
