@@ -11,6 +11,8 @@ import numpy as np
 from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band, Target
+from ehtclosure._core.data.correlations import Correlations
+from ehtclosure._core.data.feeds import stated_mounts
 from ehtclosure._core.data.polarisation import CIRCULAR, STOKES, product
 from ehtclosure._core.data.visibilities import Visibilities, find_scans
 from ehtclosure._errors import InputError
@@ -28,12 +30,11 @@ def visibilities_of(obs: Any, pol: str = "I", array: Iterable[str] = ()) -> Visi
     if not isinstance(obs, ehtim.obsdata.Obsdata):
         raise InputError(f"expected an ehtim Obsdata, not {type(obs).__name__}")
     table = obs.data
-    measured = {name: (table[vis], table[sigma]) for name, (vis, sigma) in columns_of(obs).items()}
     return Visibilities.from_arrays(
         table["time"],
         table["t1"],
         table["t2"],
-        *product(measured, pol),
+        *product(_measured(obs), pol),
         u=table["u"],
         v=table["v"],
         frequency=obs.rf,
@@ -46,7 +47,12 @@ def band_of(obs: Any, name: str) -> Band:
     data = visibilities_of(obs)
     target = Target(obs.source, obs.ra, obs.dec, obs.rf, obs.bw, obs.mjd)
     positions = {str(row["site"]): (row["x"], row["y"], row["z"]) for row in obs.tarr}
-    return Band(name, target, data, obs.data["tint"].copy(), positions)
+    factors = {
+        str(row["site"]): tuple(float(row[key]) for key in ("fr_par", "fr_elev", "fr_off"))
+        for row in obs.tarr
+    }
+    band = Band(name, target, data, obs.data["tint"].copy(), positions)
+    return band.with_correlations(Correlations.of(_measured(obs)), stated_mounts(factors))
 
 
 def obsdata_of(band: Band) -> Any:
@@ -76,6 +82,12 @@ def with_table(obs: Any, table: Array) -> Any:
     result.tarr, result.tkey, result.scans = obs.tarr.copy(), dict(obs.tkey), copy.copy(obs.scans)
     result.amp = result.bispec = None  # unlike the closure tables, these depend on the gains
     return result
+
+
+def _measured(obs: Any) -> dict[str, tuple[Array, Array]]:
+    return {
+        name: (obs.data[vis], obs.data[sigma]) for name, (vis, sigma) in columns_of(obs).items()
+    }
 
 
 def _scans(obs: Any) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -71,14 +71,21 @@ def sample_model(model: Any, u: Array, v: Array, pol: str = "I") -> Array:
 
 
 def image_of(
-    pixels: Array, pixel: float, target: Target, placement: Placement | None = None
+    pixels: Array,
+    pixel: float,
+    target: Target,
+    placement: Placement | None = None,
+    linear: Sequence[Array] = (),
 ) -> Any:
-    """ehtim wants an image at its data's coordinates, so they change only for a real offset."""
+    """ehtim wants an image at its data's coordinates, so they change only for a real offset.
+
+    `linear` holds Stokes Q and U, or nothing.
+    """
     if placement and placement.measured and placement.off_centre(pixel / MICROARCSECOND):
         north, east = np.divide(placement.middle, 3.6e9)
         ra = target.ra + east / 15 / np.cos(np.radians(target.dec))
         target = replace(target, ra=ra, dec=target.dec + north)
-    return ehtim.image.Image(
+    image = ehtim.image.Image(
         np.array(pixels),
         pixel,
         target.ra,
@@ -87,6 +94,9 @@ def image_of(
         source=target.source,
         mjd=target.mjd,
     )
+    if linear:
+        image.add_qu(*(np.array(each, float) for each in linear))
+    return image
 
 
 def _sample_image(image: Any, u: Array, v: Array, pol: str, mask: Any) -> Array:

@@ -118,7 +118,9 @@ def _parser() -> _Parser:
     calibrate = command("calibrate")
     calibrate.add_argument("file", metavar="FILE", help="UVFITS, gzipped or not")
     calibrate.add_argument(
-        "--image", required=True, help="FITS image or CLEAN components, or a Difmap model"
+        "--image",
+        required=True,
+        help="FITS image, CLEAN components, Difmap model, or a posterior's folder",
     )
     _add_output(calibrate, "UVFITS file to write; the gains go beside it")
     _add_settings(calibrate, "settings", CalibrationSettings)
@@ -156,7 +158,12 @@ def _add_settings(
         value = getattr(defaults, name, None)
         suffix = "" if value is None else f" (default: {value})"
         flags = map(_flag, [name, *(alias for alias, own in ALIASES.items() if own == name)])
-        group.add_argument(*flags, metavar="X", help=defaults.meanings()[name] + suffix)
+        if value is False:
+            group.add_argument(
+                *flags, action="store_const", const=True, help=defaults.meanings()[name]
+            )
+        else:
+            group.add_argument(*flags, metavar="X", help=defaults.meanings()[name] + suffix)
 
 
 def _flag(name: str) -> str:

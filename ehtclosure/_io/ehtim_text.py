@@ -1,4 +1,4 @@
-"""Stokes I from the text that ehtim's ``Obsdata.save_txt`` writes."""
+"""Bands from the text that ehtim's ``Obsdata.save_txt`` writes."""
 
 from __future__ import annotations
 
@@ -8,7 +8,9 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band, Target
-from ehtclosure._core.data.polarisation import product
+from ehtclosure._core.data.correlations import Correlations
+from ehtclosure._core.data.feeds import stated_mounts
+from ehtclosure._core.data.polarisation import CIRCULAR, STOKES, product
 from ehtclosure._core.data.visibilities import Visibilities, find_scans
 from ehtclosure._errors import InputError
 
@@ -68,9 +70,9 @@ def _band(text: str, first_line: int, name: str) -> Band:
 
     circular = "rramp" in titles
     with np.errstate(invalid="ignore"):
-        measured = (
-            {"RR": correlation(0), "LL": correlation(1)} if circular else {"I": correlation(0)}
-        )
+        names = (CIRCULAR if circular else STOKES)[: max((sigma - amplitude) // 2, 2 * circular)]
+        measured = {name: correlation(k) for k, name in enumerate(names)}
+        correlations = Correlations.of(measured)
     positions = dict(filter(None, map(_station, comments)))
     data = Visibilities.from_arrays(
         table[:, 0],
@@ -83,7 +85,13 @@ def _band(text: str, first_line: int, name: str) -> Band:
         scan=find_scans(table[:, 0], table[:, 1] / 3600),
         array=positions,
     )
-    return Band(name, target, data, table[:, 1], positions)
+    factors = {
+        words[0]: tuple(map(_float, words[6:9]))
+        for words in comments
+        if _station(words) and len(words) > 9 and all(map(_NUMBER.fullmatch, words[6:9]))
+    }
+    band = Band(name, target, data, table[:, 1], positions)
+    return band.with_correlations(correlations, stated_mounts(factors))
 
 
 def _float(field: str) -> float:

@@ -40,6 +40,7 @@ def write_image(
     record: dict[str, Any],
     unit: str = "JY/PIXEL",
     beam: Beam | None = None,
+    stokes: str = "I",
 ) -> None:
     """Write an image or a stack, in Jy per pixel over `fov` µas. `record` becomes a JSON card."""
     header = fits.Header()
@@ -69,7 +70,7 @@ def write_image(
             beam.minor / 3.6e9,
             beam.angle,
         )
-    header["TELESCOP"], header["BUNIT"], header["STOKES"] = "VLBI", unit, "I"
+    header["TELESCOP"], header["BUNIT"], header["STOKES"] = "VLBI", unit, stokes
     header["CREATOR"] = f"ehtclosure {__version__}"
     header["EHTCFMT"] = FORMAT_VERSION, "version of the RECORD card's layout"
     for name, value in record.get("settings", {}).items():

@@ -29,8 +29,11 @@ _SAME_SOURCE_DEGREES = 1 / 60
 _SAME_HOURS, _SAME_FREQUENCY, _SAME_AMPLITUDE = 0.6 / 3600, 1e-6, 1e-3
 
 
-def load_bands(observations: Any, source: str | None = None) -> list[Band]:
-    """Read one path or ``Obsdata``, or a list of them. The content decides a file's format."""
+def load_bands(observations: Any, source: str | None = None, polarised: bool = False) -> list[Band]:
+    """Read one path or ``Obsdata``, or a list of them. The content decides a file's format.
+
+    Only `polarised` bands keep all four products.
+    """
     if not isinstance(observations, list | tuple):
         observations = [observations]
     if not observations:
@@ -42,7 +45,7 @@ def load_bands(observations: Any, source: str | None = None) -> list[Band]:
         label = str(observation) if is_path else f"observation {number}"
         try:
             found, dated = (
-                _read(Path(observation), source)
+                _read(Path(observation), source, polarised)
                 if is_path
                 else ([_adapt(observation, label)], False)
             )
@@ -51,6 +54,7 @@ def load_bands(observations: Any, source: str | None = None) -> list[Band]:
                     raise InputError(f"the data are of {band.target.source!r}, not {source!r}")
                 if (count := band.data.observing.sum()) > MOST_STATIONS:
                     raise InputError(f"{count} stations are past the limit of {MOST_STATIONS}")
+                band = band if polarised else replace(band, correlations=None)
                 bands += tidy(respell(band, spelling), dated)
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
@@ -63,7 +67,7 @@ def load_bands(observations: Any, source: str | None = None) -> list[Band]:
     ]
 
 
-def _read(path: Path, source: str | None) -> tuple[list[Band], bool]:
+def _read(path: Path, source: str | None, polarised: bool) -> tuple[list[Band], bool]:
     """The bands, and whether each row came with its date."""
     if (path.expanduser() / "table.dat").exists():
         raise InputError("this is a Measurement Set; write it as UVFITS with CASA's exportuvfits")
@@ -72,7 +76,9 @@ def _read(path: Path, source: str | None) -> tuple[list[Band], bool]:
             head = file.read(_HEADER_BYTES)
         if head.startswith(b"SIMPLE"):
             with opened(plain) as uvfits:
-                return [piece.band for piece in read_pieces(uvfits, path.name, source)], True
+                return [
+                    piece.band for piece in read_pieces(uvfits, path.name, source, polarised)
+                ], True
         if head.strip() and "SRC" not in decode(head).upper():  # spares reading a large stranger
             raise InputError(NOT_AN_OBSERVATION)
         return read_ehtim_text(decode(read_bytes(plain)), path.name), False

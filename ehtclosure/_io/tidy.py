@@ -24,7 +24,8 @@ def respell(band: Band, spelling: dict[str, str]) -> Band:
     first, second = index[band.data.first], index[band.data.second]
     positions = {spelling[name.casefold()]: place for name, place in band.positions.items()}
     data = replace(band.data, first=first, second=second, stations=stations)
-    return replace(band, data=data, positions=positions)
+    mounts = {spelling[name.casefold()]: mount for name, mount in band.mounts.items()}
+    return replace(band, data=data, positions=positions, mounts=mounts)
 
 
 def tidy(band: Band, dated: bool = False) -> list[Band]:
@@ -66,7 +67,10 @@ def _sort(band: Band) -> Band:
         u=sign * data.u,
         v=sign * data.v,
     )
-    return replace(band, data=data).select(np.lexsort((data.second, data.first, data.time)))
+    band = replace(
+        band, data=data, correlations=band.correlations and band.correlations.flipped(flip)
+    )
+    return band.select(np.lexsort((data.second, data.first, data.time)))
 
 
 def _drop_repeats(band: Band) -> Band:

@@ -18,6 +18,12 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._plots.gains import gain_pages
 from ehtclosure._plots.images import RESIDUAL_LIMIT, panel, residual_histogram
+from ehtclosure._plots.polarisation import (
+    PolarisedPictures,
+    cross_hands_page,
+    leakage_page,
+    tick_panel,
+)
 from ehtclosure._plots.style import drawing, literal, page, paragraphs
 
 
@@ -36,6 +42,7 @@ class Pictures:
     other_means: Mapping[str, Array]
     remarks: Sequence[str]
     doubtful: bool
+    polarised: PolarisedPictures | None = None
 
     def show(self, axes: Axes, pixels: Array, title: str, **style: Any) -> None:
         panel(axes, pixels, self.fov, title, beam=self.beam, like=self.mean, **style)
@@ -46,12 +53,14 @@ def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) ->
     images |= {"Mean": pictures.mean, "Standard deviation": pictures.std}
     images |= pictures.other_means
     with drawing():
-        figure = Figure(figsize=(4.3 * len(images), 3.9), layout="constrained")
+        count = len(images) + bool(pictures.polarised)
+        figure = Figure(figsize=(4.3 * count, 3.9), layout="constrained")
         warning = ": see the warnings in the report" * pictures.doubtful
         figure.suptitle(literal(pictures.title + warning), fontsize=12)
-        for axes, (title, pixels) in zip(
-            figure.subplots(1, len(images)), images.items(), strict=True
-        ):
+        row = list(figure.subplots(1, count))
+        if pictures.polarised:
+            tick_panel(row.pop(1), pictures.polarised, pictures.fov)
+        for axes, (title, pixels) in zip(row, images.items(), strict=True):
             pictures.show(axes, pixels, title)
         figure.savefig(path, dpi=110, format="png")
 
@@ -70,6 +79,9 @@ def draw_report(
         pdf.savefig(_gallery("Some draws: believe only what they share", pictures, draws))
         pdf.savefig(_gallery("Each chain's mean", pictures, pictures.chain_means))
         pdf.savefig(_residuals_page(data, residuals))
+        if pictures.polarised:
+            pdf.savefig(leakage_page(pictures.polarised, pictures.fov))
+            pdf.savefig(cross_hands_page(pictures.polarised))
         for figure in gain_pages(gains, "Gains, with 1σ errors that include the image's"):
             pdf.savefig(figure)
         pdf.savefig(_traces_page(traces))

@@ -13,12 +13,15 @@ import numpy as np
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.averaging import average
 from ehtclosure._core.data.band import Band, Target, joint_target, total_left_out
+from ehtclosure._core.data.correlations import Correlations
 from ehtclosure._core.data.detection import dead_rows
 from ehtclosure._core.data.visibilities import Visibilities, report_left_out
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.checks import data as checks
 from ehtclosure._workflows.options.data import DataOptions, RowOptions
+from ehtclosure._workflows.options.polarisation import FeedOptions
+from ehtclosure._workflows.receivers import with_receivers
 from ehtclosure._workflows.selection import select_rows
 
 
@@ -37,6 +40,11 @@ class Observed:
     @cached_property
     def data(self) -> Visibilities:
         return Visibilities.join_bands([band.data for band in self.bands])
+
+    @cached_property
+    def correlations(self) -> Correlations | None:
+        parts = [band.correlations for band in self.bands if band.correlations]
+        return Correlations.joined(parts) if parts else None
 
     @property
     def resolution(self) -> float:
@@ -63,12 +71,19 @@ class Observed:
         return replace(self, bands=tuple(bands))
 
 
-def load_averaged(observations: Any, settings: DataOptions) -> list[Band]:
-    return prepared(load_bands(observations, settings.source), settings)
+def load_averaged(
+    observations: Any, settings: DataOptions, feeds: FeedOptions | None = None
+) -> list[Band]:
+    """With `feeds`, the bands keep all four products."""
+    return prepared(load_bands(observations, settings.source, bool(feeds)), settings, feeds)
 
 
-def prepared(bands: Sequence[Band], settings: DataOptions) -> list[Band]:
+def prepared(
+    bands: Sequence[Band], settings: DataOptions, feeds: FeedOptions | None = None
+) -> list[Band]:
     bands = [weighed(band, settings.weights) for band in selected(bands, settings)]
+    if feeds:
+        bands = [band for band, _ in with_receivers(bands, feeds)]
     means = averaged(bands, settings.average, settings.unstable_phases == "align")
     means, dead = without_dead_stations(means, means)
     mixed = checks.distant_frequencies(bands), checks.distant_dates(bands)
@@ -107,6 +122,8 @@ def weighed(band: Band, weights: str) -> Band:
             f"cannot rescale the weights of {band.name}: it has too few samples that should agree"
         )
     scaled = replace(band, data=replace(band.data, sigma=ratio * band.data.sigma))
+    if hands := band.correlations:
+        scaled = replace(scaled, correlations=replace(hands, weight=hands.weight / ratio**2))
     return scaled.noting(
         f"multiplied the sigmas of {band.name} by {ratio:.3g}, to match its scatter"
     )

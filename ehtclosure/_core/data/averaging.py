@@ -43,7 +43,12 @@ def average(band: Band, seconds: float | None, align: bool = False) -> tuple[Ban
         v=mean(data.v),
         frequency=mean(data.frequency),
     )
-    result = replace(band, data=averaged, integration=np.bincount(cell, band.integration))
+    result = replace(
+        band,
+        data=averaged,
+        integration=np.bincount(cell, band.integration),
+        correlations=band.correlations and band.correlations.averaged(cell),
+    )
     return result, decorrelated_share(cell, data.vis, weight)
 
 
@@ -80,13 +85,15 @@ def steadied(band: Band, seconds: float | None) -> tuple[Band, Array]:
     baselines = np.bincount(data.stamp, codes[data.first, data.second])
     run = np.cumsum(np.r_[False, np.diff(baselines) != 0])[data.stamp]
     rows = np.flatnonzero(unstable[interval])
-    interval, vis = label_rows(interval, run * unstable[interval]), data.vis.copy()
-    vis[rows] *= _turns(data.select(rows), label_rows(interval[rows]))
+    interval, turns = label_rows(interval, run * unstable[interval]), np.ones(len(data), complex)
+    turns[rows] = _turns(data.select(rows), label_rows(interval[rows]))
+    if hands := band.correlations:
+        band = replace(band, correlations=replace(hands, vis=hands.vis * turns[:, None, None]))
     note = (
         f"aligned the station phases within {unstable.sum()} of the {len(unstable)} averages "
         f"of {band.name}"
     )
-    return replace(band, data=replace(data, vis=vis)).noting(note), interval
+    return replace(band, data=replace(data, vis=data.vis * turns)).noting(note), interval
 
 
 def _turns(data: Visibilities, interval: Array) -> Array:

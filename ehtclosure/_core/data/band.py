@@ -1,4 +1,4 @@
-"""One band of an observation: Stokes I visibilities and what a file says about them."""
+"""One band of an observation: its visibilities, and what a file says about them."""
 
 from __future__ import annotations
 
@@ -11,7 +11,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.correlations import Correlations
+from ehtclosure._core.data.feeds import Mount
 from ehtclosure._core.data.visibilities import Visibilities
+
+CROSS_HANDS, PARALLEL_HANDS, LINEAR_FEEDS = "cross-hands", "parallel hands", "linear feeds"
 
 
 @dataclass(frozen=True)
@@ -44,6 +48,10 @@ class Band:
         The scatter between channels, IFs or hands over the sigmas; infinite if it is not known.
     warnings
         What the checks of the data have found, for results to record.
+    products
+        What the file holds beside Stokes I: "cross-hands", "parallel hands" or "linear feeds".
+    correlations, mounts
+        The four products of each row, if they were asked for; and the mounts that the file states.
     """
 
     name: str
@@ -55,12 +63,31 @@ class Band:
     notes: tuple[str, ...] = ()
     sigma_ratio: float = math.inf
     warnings: tuple[str, ...] = ()
+    products: str = PARALLEL_HANDS
+    correlations: Correlations | None = None
+    mounts: Mapping[str, Mount] = field(default_factory=dict)
+
+    def with_correlations(self, correlations: Correlations, mounts: Mapping[str, Mount]) -> Band:
+        products = CROSS_HANDS if correlations.has_cross_hands else PARALLEL_HANDS
+        return replace(self, correlations=correlations, products=products, mounts=mounts)
+
+    def with_hands(self, correlations: Correlations) -> Band:
+        """With other values of the four products, and the Stokes I that they give."""
+        vis, sigma = correlations.stokes_i()
+        return replace(
+            self, data=replace(self.data, vis=vis, sigma=sigma), correlations=correlations
+        )
 
     def noting(self, *notes: str) -> Band:
         return replace(self, notes=(*self.notes, *notes))
 
     def select(self, rows: Array) -> Band:
-        return replace(self, data=self.data.select(rows), integration=self.integration[rows])
+        return replace(
+            self,
+            data=self.data.select(rows),
+            integration=self.integration[rows],
+            correlations=self.correlations and self.correlations.select(rows),
+        )
 
 
 def joint_target(bands: Sequence[Band]) -> Target:
@@ -99,5 +126,7 @@ def digest(bands: Iterable[Band]) -> str:
             data.v,
             data.scan,
         ):
+            state.update(column.tobytes())
+        for column in vars(band.correlations).values() if band.correlations else ():
             state.update(column.tobytes())
     return state.hexdigest()

@@ -51,6 +51,11 @@ class AlignedDraws:
     def take(self, draws: Array | slice) -> AlignedDraws:
         return AlignedDraws(self.mesh, self.fluxes[draws], self.shifts[draws])
 
+    def some(self, count: int) -> AlignedDraws:
+        """At most so many, evenly spread."""
+        count = min(count, len(self))
+        return self.take(np.arange(count) * len(self) // count)
+
     def render(
         self, fwhm: float = 0.0, rows: Array | None = None, columns: Array | None = None
     ) -> Array:

@@ -1,15 +1,18 @@
-"""Bands of Stokes I from a UVFITS file."""
+"""Bands from a UVFITS file: Stokes I, and on request all four products."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data import scatter
-from ehtclosure._core.data.band import Band, Target
+from ehtclosure._core.data.band import CROSS_HANDS, LINEAR_FEEDS, PARALLEL_HANDS, Band, Target
+from ehtclosure._core.data.correlations import Correlations
+from ehtclosure._core.data.polarisation import STOKES
 from ehtclosure._core.data.visibilities import Visibilities, describe_left_out, find_scans
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.uvfits.file import Uvfits
@@ -20,6 +23,7 @@ from ehtclosure._io.uvfits.spectrum import Averager, Parts, frequency_groups
 FLAGGED, UNREADABLE = "a flag in the file", "an unreadable baseline, date or set-up"
 
 _STOKES_I, _PARALLEL_HANDS = 1, ((-1, -2), (-5, -6))
+_NAMES = {1: "I", 2: "Q", 3: "U", 4: "V", -1: "RR", -2: "LL", -3: "RL", -4: "LR"}
 _POSSIBLE_MJD = 36934, 88069  # 1960 to 2100
 
 
@@ -32,7 +36,9 @@ class Piece:
     channels: Array
 
 
-def read_pieces(file: Uvfits, name: str, wanted: str | None = None) -> list[Piece]:
+def read_pieces(
+    file: Uvfits, name: str, wanted: str | None = None, polarised: bool = False
+) -> list[Piece]:
     source = choose_source(file, wanted)
     usable = source.rows & file.readable & np.isfinite(file.days)
     lost = {UNREADABLE: int(np.sum(source.rows & ~usable)), FLAGGED: 0}
@@ -45,7 +51,9 @@ def read_pieces(file: Uvfits, name: str, wanted: str | None = None) -> list[Piec
     for setup in setups:
         rows = np.flatnonzero(usable & (file.setup == setup))
         label = name if len(setups) == 1 else f"{name}, set-up {setup}"
-        found = list(_Setup(file, source, rows, flags, int(np.floor(first))).pieces(label))
+        found = list(
+            _Setup(file, source, rows, flags, int(np.floor(first)), polarised).pieces(label)
+        )
         lost[FLAGGED] += 0 if found else len(rows)
         pieces += found
     lost = {reason: count for reason, count in lost.items() if count}
@@ -60,13 +68,20 @@ class _Setup:
     """The rows of one source under one frequency set-up."""
 
     def __init__(
-        self, file: Uvfits, source: Source, rows: Array, flags: Array | None, mjd: int
+        self,
+        file: Uvfits,
+        source: Source,
+        rows: Array,
+        flags: Array | None,
+        mjd: int,
+        polarised: bool,
     ) -> None:
         self.file, self.source, self.rows, self.flags, self.mjd = file, source, rows, flags, mjd
         self.frequency, self.width = file.frequencies(int(file.setup[rows[0]]), source.entry)
         if not np.all(self.frequency > 0):
             raise InputError("the file's frequencies are not all positive")
-        self.products = _products(file.products)
+        self.products, self.polarised = _products(file.products), polarised
+        self.named = {_NAMES[code]: k for k, code in enumerate(file.products) if code in _NAMES}
         self.integration = file.parameter("INTTIM", default=0.0)[rows]
         time, empty = (file.days[rows] - mjd) * 24, np.zeros(len(rows))
         self.layout = Visibilities.from_arrays(
@@ -104,17 +119,26 @@ class _Setup:
         )
         used, hands, agreed = mask & self.used, [], []
         ifs = np.flatnonzero(used.any(axis=1))
+        turns = {}
         for product in self.products:
-            means = [
-                averager.mean(self._parts(k, np.flatnonzero(used[k]), product), "channels")
-                for k in ifs
-            ]
+            means, factors = [], []
+            for k in ifs:
+                parts = self._parts(k, np.flatnonzero(used[k]), product)
+                means.append(averager.mean(parts, "channels"))
+                factors += [averager.factors] * self.polarised
             hand, agree = averager.mean(Parts.side_by_side([mean for mean, _ in means]), "IFs")
+            turns[product] = [*factors, averager.factors]
             hands.append(hand)
             agreed += [agree, *(each for _, each in means)]
         if all(agreed):
-            stokes = averager.stokes_i(Parts.side_by_side(hands))
-            yield Piece(self._band(stokes, used, averager, name, whole), self.rows, mask)
+            # With all four products, the hands are aligned later, once the feed angles are known.
+            held = self._held(used)
+            four = (
+                self._correlations(used, turns) if self.polarised and held == CROSS_HANDS else None
+            )
+            stokes = averager.stokes_i(Parts.side_by_side(hands), align=four is None)
+            band = self._band(stokes, four, used, averager, name, whole)
+            yield Piece(replace(band, products=held, mounts=self.file.mounts), self.rows, mask)
             return
         note = f"kept parts of {name} apart: they differ by more than station phases"
         # Unused channels go with the used ones before them.
@@ -124,6 +148,35 @@ class _Setup:
         for number in range(part.max() + 1):
             for piece in self._agreeing(mask & (part == number), name, False):
                 yield replace(piece, band=piece.band.noting(note))
+
+    def _held(self, used: Array) -> str:
+        if self.file.linear_feeds(self.rows):
+            return LINEAR_FEEDS
+        crossed = (self.named[name] for name in ("Q", "U", "RL", "LR") if name in self.named)
+        parts = (
+            self._parts(k, np.flatnonzero(used[k]), product).finite()
+            for product in crossed
+            for k in np.flatnonzero(used.any(axis=1))
+        )
+        return CROSS_HANDS if any(each.weight.any() for each in parts) else PARALLEL_HANDS
+
+    def _correlations(self, used: Array, turns: dict[int, list[tuple[Any, Any]]]) -> Correlations:
+        """Each product is turned by the station phases that aligned its feeds' parallel hands."""
+        measured, unturned = {}, [(1.0, 1.0)] * len(turns[self.products[0]])
+        for name, product in self.named.items():
+            feeds = ("I", "I") if name in STOKES else (2 * name[0], 2 * name[1])
+            first, second = (turns.get(self.named.get(each, -1), unturned) for each in feeds)
+            *in_ifs, across = (one[0] * other[1] for one, other in zip(first, second, strict=True))
+            means = [
+                self._parts(k, np.flatnonzero(used[k]), product).times(factor).mean()
+                for k, factor in zip(np.flatnonzero(used.any(axis=1)), in_ifs, strict=True)
+            ]
+            mean = Parts.side_by_side(means).times(across).mean()
+            measured[name] = (
+                mean.vis[:, 0],
+                np.where(mean.weight > 0, mean.weight, np.nan)[:, 0] ** -0.5,
+            )
+        return Correlations.of(measured)
 
     def _weights(self, number: int, channels: Array, product: int) -> Array:
         cube, cells = self.file.cube, (self.rows[:, None], number, channels, product)
@@ -142,7 +195,15 @@ class _Setup:
         frequency = np.broadcast_to(self.frequency[number, channels], vis.shape)
         return Parts(vis, self._weights(number, channels, product), frequency)
 
-    def _band(self, stokes: Parts, used: Array, averager: Averager, name: str, whole: bool) -> Band:
+    def _band(
+        self,
+        stokes: Parts,
+        four: Correlations | None,
+        used: Array,
+        averager: Averager,
+        name: str,
+        whole: bool,
+    ) -> Band:
         layout, source, hertz = self.layout, self.source, float(self.frequency[used].mean())
         weight, frequency = stokes.weight[:, 0], stokes.frequency[:, 0]
         keep = weight != 0
@@ -165,6 +226,9 @@ class _Setup:
         ratio = min((scatter.sigma_ratio(*each) for each in averager.scatters), default=np.inf)
         if self.file.cube.shape[-1] < 3:
             data, ratio = _with_measured_noise(data, averager), 1.0
+            four = four and replace(
+                four, weight=four.weight * ((sigma / data.sigma) ** 2)[:, None, None]
+            )
             notes.append(f"{name} has no weights; took each baseline's noise from its scatter")
         place = source.ra * 12 / 180 % 24, source.dec, hertz, float(self.width[used].sum())
         return Band(
@@ -176,6 +240,7 @@ class _Setup:
             {} if keep.all() else {FLAGGED: int(np.sum(~keep))},
             tuple(notes),
             sigma_ratio=ratio,
+            correlations=four,
         ).select(keep)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from astropy.io import fits
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.feeds import KINDS, Mount
 from ehtclosure._errors import InputError
 
 MJD_ZERO = 2400000.5
@@ -132,6 +133,30 @@ class Uvfits:
                 names_in(table, "ANNAME"), np.real(table.data["STABXYZ"]).tolist(), strict=True
             )
         }
+
+    @cached_property
+    def mounts(self) -> dict[str, Mount]:
+        return {
+            name: Mount(KINDS.get(code := int(_cell(row, "MNTSTA", 1)[0]), f"type {code}"), offset)
+            for table in self.tables("AIPS AN")
+            for name, row in zip(names_in(table, "ANNAME"), table.data, strict=True)
+            for offset in np.nan_to_num(_cell(row, "POLAA", 1)).tolist()
+        }
+
+    def linear_feeds(self, rows: Array) -> bool:
+        """Whether the products are linear, or the stations of these rows mix both kinds of feed.
+
+        Data that were converted to circular products may keep linear feeds for all their stations.
+        """
+        observing = np.union1d(*(names[rows] for names in self.stations))
+        kinds = {
+            feed.upper() in ("X", "Y")
+            for table in self.tables("AIPS AN")
+            if "POLTYA" in table.data.names
+            for name, feed in zip(names_in(table, "ANNAME"), names_in(table, "POLTYA"), strict=True)
+            if feed and name in observing
+        }
+        return min(self.products) < -4 or (len(kinds) > 1 and max(self.products) < 0)
 
     @cached_property
     def readable(self) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,16 @@ class Parts:
         good = np.isfinite(self.vis) & np.isfinite(self.weight) & (self.vis != 0)
         return Parts(np.where(good, self.vis, 0), np.where(good, self.weight, 0), self.frequency)
 
+    def mean(self) -> Parts:
+        """Of finite parts, as one column."""
+        total = self.weight.sum(axis=1, keepdims=True, dtype=float)
+        summed = np.sum(self.vis * self.weight, axis=1, keepdims=True, dtype=complex)
+        return Parts(summed / np.where(total > 0, total, 1), total, self.mean_frequency())
+
+    def times(self, factor: Any) -> Parts:
+        finite = self.finite()
+        return Parts(finite.vis * factor, finite.weight, self.frequency)
+
     def mean_frequency(self) -> Array:
         """Of the parts that count, as a column."""
         base, weight = self.frequency[:, :1], self.finite().weight
@@ -53,6 +64,8 @@ class Averager:
         For each kind of part, the numbers of the stations whose phases were aligned.
     scatters
         χ² and its degrees of freedom for each row, from each set of parts.
+    factors
+        What the last parts were multiplied by for each row's first station, and for its second.
     """
 
     ends: tuple[Array, Array]
@@ -60,10 +73,11 @@ class Averager:
     time: Array
     turned: dict[str, set[int]] = field(default_factory=dict)
     scatters: list[tuple[Array, Array]] = field(default_factory=list)
+    factors: tuple[Any, Any] = (1.0, 1.0)
 
     def aligned(self, parts: Parts, kind: str) -> tuple[Parts, bool]:
         """With station phases taken out, and whether the parts then agree."""
-        parts = parts.finite()
+        parts, self.factors = parts.finite(), (1.0, 1.0)
         vis, weight, good = parts.vis, parts.weight, parts.weight > 0
         if not scatter.between_parts(vis, weight)[1].any():
             return parts, True
@@ -78,24 +92,27 @@ class Averager:
             if len(moved := np.flatnonzero(np.abs(turns - 1).max(axis=(0, 2)) > 0.1)):
                 self.turned.setdefault(kind, set()).update(moved.tolist())
                 vis = turned_by(vis, turns, self.ends, interval)
+                first, second = (turns[interval, end] for end in self.ends)
+                self.factors = self.factors[0] * first.conj(), self.factors[1] * second
         self.scatters.append(scatter.between_parts(vis, weight))
         return Parts(vis, parts.weight, parts.frequency), agree()
 
     def mean(self, parts: Parts, kind: str) -> tuple[Parts, bool]:
         """A single part stays as it is, bad values included, for them to be counted by cause."""
         if parts.vis.shape[1] == 1:
+            self.factors = 1.0, 1.0
             return parts, True
         parts, agree = self.aligned(parts, kind)
-        total = parts.weight.sum(axis=1, keepdims=True, dtype=float)
-        summed = np.sum(parts.vis * parts.weight, axis=1, keepdims=True, dtype=complex)
-        return Parts(summed / np.where(total > 0, total, 1), total, parts.mean_frequency()), agree
+        return parts.mean(), agree
 
-    def stokes_i(self, hands: Parts) -> Parts:
+    def stokes_i(self, hands: Parts, align: bool = True) -> Parts:
         """From one or two columns. Both hands count equally, or Stokes V would leak in."""
         vis, weight = hands.vis.astype(complex), hands.weight.astype(float)
         sigma = np.where(weight > 0, weight, np.nan) ** -0.5
         if vis.shape[1] == 2:
             turned = self.aligned(Parts(vis, weight, hands.frequency), "hands")[0].vis
+            if not align:  # that served only to measure their scatter
+                self.turned.pop("hands", None)
             if "hands" in self.turned:
                 vis = np.where(turned != 0, turned, vis)
             measured = {"RR": (vis[:, :1], sigma[:, :1]), "LL": (vis[:, 1:], sigma[:, 1:])}

@@ -11,8 +11,13 @@ from ehtclosure._core import units
 from ehtclosure._errors import InputError, require_known
 
 AUTO = "auto"
-# Plain names for options whose released names are obscure.
-ALIASES = {"outliers": "wild_rows", "max_gradients": "budget", "correlation_length": "smoothness"}
+# Plain names for options whose released names are obscure, and other spellings.
+ALIASES = {
+    "outliers": "wild_rows",
+    "max_gradients": "budget",
+    "correlation_length": "smoothness",
+    "polarization": "polarisation",
+}
 
 Check = Callable[[Any, str], Any]  # from a value as typed, and its name, to a plain value
 
@@ -31,6 +36,12 @@ def one_of(*choices: str, what: str = "") -> Check:
         return word(value)
 
     return check
+
+
+def switch(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
 
 
 def positive(unit: str = "", or_zero: bool = False) -> Check:

@@ -12,6 +12,7 @@ from ehtclosure._errors import InputError
 from ehtclosure._workflows.options.base import AUTO, Options, one_of, option, positive, whole
 from ehtclosure._workflows.options.data import DataOptions, RowOptions
 from ehtclosure._workflows.options.gains import GainOptions
+from ehtclosure._workflows.options.polarisation import FeedOptions
 
 METHODS = ("closure", "marginal", "selfcal", "vis_marg", "ehtim")
 # A pilot run brings its own smoothness; a Gaussian start needs these for it.
@@ -40,7 +41,7 @@ class FieldOptions(Options):
 
 
 @dataclass(frozen=True)
-class CalibrationSettings(RowOptions, GainOptions):
+class CalibrationSettings(RowOptions, GainOptions, FeedOptions):
     noise: float = option(0.02, NOISE, _WEIGHT)
 
 

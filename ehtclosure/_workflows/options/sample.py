@@ -8,17 +8,18 @@ from pathlib import Path
 from typing import Any, Self
 
 from ehtclosure._errors import InputError
-from ehtclosure._workflows.options.base import AUTO, one_of, option, positive, whole, word
+from ehtclosure._workflows.options.base import AUTO, one_of, option, positive, switch, whole, word
 from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.options.gains import GainOptions, checked_widths
 from ehtclosure._workflows.options.image import NOISE, FieldOptions, Settings
+from ehtclosure._workflows.options.polarisation import FeedOptions
 
 MEASURES = ("ring",)
 _METHOD = one_of("marginal", "closure", "vis_marg", what="method for a posterior")
 
 
 @dataclass(frozen=True)
-class SampleSettings(DataOptions, GainOptions, FieldOptions):
+class SampleSettings(DataOptions, GainOptions, FieldOptions, FeedOptions):
     """Those groups, with more left to the data; the sky's prior; and the sampler's options."""
 
     method: str = option("marginal", "one of marginal, closure, vis_marg", _METHOD)
@@ -38,6 +39,11 @@ class SampleSettings(DataOptions, GainOptions, FieldOptions):
         400, "effective draws to aim for; fewer give a quick look", whole(10, 1e5)
     )
     measure: str | None = option(None, "also measure a ring", one_of(*MEASURES, what="measure"))
+    polarisation: bool = option(False, "also sample Stokes Q and U, and the leakage", switch)
+
+    @property
+    def feeds(self) -> FeedOptions | None:
+        return self if self.polarisation else None
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
@@ -47,6 +53,8 @@ class SampleSettings(DataOptions, GainOptions, FieldOptions):
         if word(values.get("noise")) == AUTO:
             del values["noise"]
         settings = super().parse(values, folder)
+        if not settings.polarisation and (settings.mounts or settings.feed_rotation != AUTO):
+            raise InputError("mounts and feed_rotation serve only with --polarisation")
         if settings.gain_amp != AUTO:  # then the prior is exactly that of ``image``
             return replace(settings, gain_offset=settings.gain_offset or "0.0")
         # Estimated gains drift by default, so "none" must stay apart from not given.

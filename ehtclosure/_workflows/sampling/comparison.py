@@ -23,7 +23,7 @@ from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling import run
 from ehtclosure._workflows.sampling.result import Posterior
-from ehtclosure._workflows.sampling.summary import FILES
+from ehtclosure._workflows.sampling.summary import files_of
 
 FORMAT_VERSION = 1
 _FILES = "difference.fits", "difference.png", "summary.json", "report.pdf"
@@ -57,7 +57,7 @@ class PosteriorComparison:
         path, mode = Path(folder).expanduser(), self.marginal._mode
         guard = Guard(overwrite, mode.observed.inputs)
         guard.check(path, _FILES)
-        _check_sides(path, guard)
+        _check_sides(path, mode.settings, guard)
         observed, fov = mode.observed, mode.grid.fov
         with guard.staged(path) as scratch:
             write_image(
@@ -96,7 +96,7 @@ def compare_posteriors(
     guard = Guard(overwrite, files_named(observations, settings))
     folder = run.checked_folder(output, _FILES, guard)
     if folder:
-        _check_sides(folder, guard)
+        _check_sides(folder, checked, guard)
     observed = run.load_observed(observations, checked, guard)
     closures = Priors(observed, replace(checked, method="closure"))  # refuses before any work
     with run.sampling(folder, overwrite, workers, scheduler, tell) as session:
@@ -113,9 +113,9 @@ def verdict(summary: dict[str, Any]) -> str:
     ).format(**summary["difference"])
 
 
-def _check_sides(folder: Path, guard: Guard) -> None:
+def _check_sides(folder: Path, settings: SampleSettings, guard: Guard) -> None:
     for side in _SIDES:
-        guard.check(folder / side, FILES)
+        guard.check(folder / side, files_of(settings))
 
 
 def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:

@@ -25,7 +25,7 @@ def demo(output: Path, given: dict[str, Any], *, overwrite: bool, **running: Any
     folder = checked_folder(output, (*FILES, "truth.fits", "demo.png"), guard)
     assert folder is not None
     truth, band = simulate.demo_observation(128, _FOV, 0.6)
-    observed = cut(prepared([band], settings), settings.snrcut, guard.inputs)
+    observed = cut(prepared([band], settings, settings.feeds), settings.snrcut, guard.inputs)
     posterior = sample_observed(observed, settings, folder, overwrite=overwrite, **running)
     mode = posterior._mode
     grid = mode.grid

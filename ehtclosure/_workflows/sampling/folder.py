@@ -16,9 +16,12 @@ from ehtclosure._io.chains_file import write_chains
 from ehtclosure._io.fits_image import write_image, write_restored
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.output import to_json, write_csv
+from ehtclosure._plots.polarisation import PolarisedPictures
 from ehtclosure._plots.posterior import Pictures, draw_overview, draw_report
 from ehtclosure._workflows.sampling.mode import Mode
 from ehtclosure._workflows.sampling.modes import mean_file
+from ehtclosure._workflows.sampling.polarisation import Polarisation
+from ehtclosure._workflows.sampling.summary import POLARISED_FILES
 from ehtclosure._workflows.sampling.text import summary_lines
 
 _MOST_DRAWS, _MOST_CUBE_VALUES = 1000, 25_000_000
@@ -29,20 +32,27 @@ def write_folder(
     folder: Path, main: Mode, others: Sequence[Mode], summary: dict[str, Any], overwrite: bool
 ) -> None:
     guard = Guard(overwrite, main.observed.inputs)
-    replaced = _other_modes_in(folder) - {mode["mean"] for mode in summary["modes"]}
+    replaced = _optional_files(_summary_in(folder)) - _optional_files(summary)
     with guard.staged(folder) as scratch:
         write_files(scratch, main, others, summary)
-    for path in folder.glob("mode-*.fits"):
+    for path in (*folder.glob("mode-*.fits"), *(folder / name for name in POLARISED_FILES)):
         if path.name in replaced and not guard.is_input(path):
-            path.unlink()
+            path.unlink(missing_ok=True)
 
 
-def _other_modes_in(folder: Path) -> set[str]:
-    """The further images that a posterior stored here lists as its own."""
+def _summary_in(folder: Path) -> Any:
     try:
-        modes = json.loads((folder / "summary.json").read_bytes())["modes"]
-        return {mode["mean"] for mode in modes[1:]}
-    except (OSError, ValueError, KeyError, TypeError):
+        return json.loads((folder / "summary.json").read_bytes())
+    except (OSError, ValueError):
+        return None
+
+
+def _optional_files(summary: Any) -> set[str]:
+    """Those that a posterior lists as its own, and that would mislead beside another's."""
+    try:
+        polarised = POLARISED_FILES * ("polarisation" in summary)
+        return {*(mode["mean"] for mode in summary["modes"][1:]), *polarised}
+    except (KeyError, TypeError):
         return set()
 
 
@@ -60,18 +70,19 @@ def write_files(scratch: Path, main: Mode, others: Sequence[Mode], summary: dict
     )
     record = {key: summary[key] for key in keys}
     count = int(np.clip(_MOST_CUBE_VALUES // main.grid.npix**2, 100, _MOST_DRAWS))
-    images = {
-        "mean.fits": main.moments[0],
-        "std.fits": main.moments[1],
-        "draws.fits": main.some(count).render(),
-    }
-    for name, pixels in images.items():
-        write_image(scratch / name, pixels, main.grid.fov, main.observed.target, record)
+    moments = {"I": main.moments} | (main.polarisation.moments if main.polarisation else {})
+    where = main.grid.fov, main.observed.target, record
+    for stokes, draws in main.stokes.items():
+        images = *moments[stokes], draws.some(count).render()
+        for kind, pixels in zip(("mean", "std", "draws"), images, strict=True):
+            name = kind if stokes == "I" else f"{kind}_{stokes}"
+            write_image(scratch / f"{name}.fits", pixels, *where, stokes=stokes)
+    if main.polarisation:
+        write_csv(main.polarisation.leakage, scratch / "leakage.csv")
     for number, other in enumerate(others, 1):
         own = record | {"position": asdict(other.placement)}
         path = scratch / mean_file(number)
         write_image(path, other.moments[0], other.grid.fov, main.observed.target, own)
-    where = main.grid.fov, main.observed.target, record
     write_restored(scratch / "restored.fits", main.moments[0], *where, main.beam)
     write_csv(main.gains, scratch / "gains.csv")
     (scratch / "summary.json").write_text(to_json(summary) + "\n")
@@ -118,4 +129,24 @@ def pictures_of(main: Mode, others: Sequence[Mode], summary: dict[str, Any]) -> 
         },
         remarks=[*(f"Warning: {text}" for text in summary["warnings"]), *summary_lines(summary)],
         doubtful=bool(summary["warnings"]),
+        polarised=main.polarisation and _polarised_pictures(main.polarisation),
+    )
+
+
+def _polarised_pictures(found: Polarisation) -> PolarisedPictures:
+    resolution, drawn = found.observed.resolution, found.drawn
+    fwhm = resolution / 2 / found.stokes["I"].mesh.step
+    i, q, u = (draws.moments(fwhm) for draws in found.stokes.values())
+    assert found.observed.correlations
+    return PolarisedPictures(
+        stokes_i=i[0],
+        polarised=q[0] + 1j * u[0],
+        error=np.hypot(q[1], u[1]) / 2**0.5,
+        spacing=fwhm / 2,
+        leakage=found.leakage,
+        uv_distance=found.observed.data.uv_distance,
+        measured=drawn.measured[:, :, [0, 1], [1, 0]],
+        expected=drawn.expected[:, :, [0, 1], [1, 0]],
+        sigma=drawn.variance.swapaxes(1, 2) ** 0.5,
+        traces=found.trace_residuals,
     )

@@ -71,6 +71,11 @@ def measure_ring(draws: AlignedDraws, mean: Array, resolution: float) -> dict[st
     return values
 
 
+def ring_centre(mean: Array, resolution_in_pixels: float) -> tuple[float, float]:
+    """Its row and column."""
+    return Ring.locate(blur(mean, _RING_BLUR * resolution_in_pixels)).centre
+
+
 def estimates(values: dict[str, Array]) -> dict[str, Estimate]:
     return {name: Estimate(each.ravel()) for name, each in values.items()}
 

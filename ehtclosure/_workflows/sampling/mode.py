@@ -23,6 +23,7 @@ from ehtclosure._core.tuning.sampler import MOST_DRAWS
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.measures import measure_ring
+from ehtclosure._workflows.sampling.polarisation import Polarisation
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Mode:
     sampled: Model
     chains: Mapping[int, Sequence[Segment]]
     settings: SampleSettings
+    polarisation: Polarisation | None = None
 
     @cached_property
     def model(self) -> Model:
@@ -87,8 +89,12 @@ class Mode:
         return self._placed[0]
 
     def some(self, count: int) -> AlignedDraws:
-        count = min(count, len(self.draws))
-        return self.draws.take(np.arange(count) * len(self.draws) // count)
+        return self.draws.some(count)
+
+    @cached_property
+    def stokes(self) -> dict[str, AlignedDraws]:
+        """The draws that users get. With Q and U, they are only those that have both."""
+        return self.polarisation.stokes if self.polarisation else {"I": self.draws}
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:

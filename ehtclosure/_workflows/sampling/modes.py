@@ -17,6 +17,7 @@ from ehtclosure._workflows.initialise.pilots import Search, Trial, simplest
 from ehtclosure._workflows.initialise.posterior import Candidate, candidates, search_blindly
 from ehtclosure._workflows.sampling.chains import run_chains
 from ehtclosure._workflows.sampling.mode import Mode
+from ehtclosure._workflows.sampling.polarised import without_leakage
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Modes:
 
 def sample_modes(search: Search) -> Modes:
     groups = search_blindly(search)
-    queue = [(candidate, True) for candidate in candidates(search, groups)]
+    queue = [(candidate, True) for candidate in without_leakage(search, candidates(search, groups))]
     modes: list[Mode] = []
     while queue:
         candidate, may_part = queue.pop(0)

@@ -42,7 +42,7 @@ class Posterior:
         return f"<Posterior of {self.summary['source']}: {len(self)} draws, {state}>"
 
     def __len__(self) -> int:
-        return len(self._mode.draws)
+        return len(self._mode.stokes["I"])
 
     @property
     def converged(self) -> bool:
@@ -50,18 +50,23 @@ class Posterior:
 
     @cached_property
     def mean(self) -> Any:
-        """The mean of the draws, as an ehtim ``Image``."""
-        return self._image(self._mode.moments[0])
+        """The mean of the draws, as an ehtim ``Image``; with Q and U, if they were sampled."""
+        return self._moment(0)
 
     @cached_property
     def std(self) -> Any:
         """Each pixel's standard deviation, as an ehtim ``Image``."""
-        return self._image(self._mode.moments[1])
+        return self._moment(1)
 
     @property
     def gains(self) -> pd.DataFrame:
         """As in `ImageResult`, with errors that include the image's uncertainty."""
         return self._mode.gains
+
+    @property
+    def leakage(self) -> pd.DataFrame | None:
+        """What ``leakage.csv`` holds, if the polarisation was sampled."""
+        return self._mode.polarisation.leakage if self._mode.polarisation else None
 
     def draws(self, count: int | None = None) -> list[Any]:
         """`count` draws, spread evenly over the chains, as ehtim ``Image`` objects; or all."""
@@ -98,10 +103,18 @@ class Posterior:
         write_folder(Path(folder).expanduser(), self._mode, others, self.summary, overwrite)
 
     def _images(self, count: int | None) -> Iterator[Any]:
-        draws = self._mode.some(len(self) if count is None else units.whole(count, "count", 1))
-        return (self._image(draws.take(slice(k, k + 1)).render()[0]) for k in range(len(draws)))
+        count = len(self) if count is None else units.whole(count, "count", 1)
+        stokes = [draws.some(count) for draws in self._mode.stokes.values()]
+        return (
+            self._image(*(draws.take(slice(k, k + 1)).render()[0] for draws in stokes))
+            for k in range(len(stokes[0]))
+        )
 
-    def _image(self, pixels: Array) -> Any:
+    def _moment(self, which: int) -> Any:
+        linear = self._mode.polarisation.moments.values() if self._mode.polarisation else ()
+        return self._image(*(each[which] for each in (self._mode.moments, *linear)))
+
+    def _image(self, pixels: Array, *linear: Array) -> Any:
         from ehtclosure._adapters.sky import image_of  # only now is ehtim needed
 
         mode = self._mode
@@ -110,4 +123,5 @@ class Posterior:
             mode.grid.pixel,
             mode.observed.target,
             mode.placement,
+            linear,
         )

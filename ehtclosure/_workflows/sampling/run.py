@@ -15,10 +15,10 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._core import tuning
-from ehtclosure._core.data.band import digest
+from ehtclosure._core.data.band import CROSS_HANDS, digest
 from ehtclosure._errors import warn
 from ehtclosure._io.guard import Guard, files_named, locked, remove_if_empty
-from ehtclosure._workflows.checks.posterior import review_posterior
+from ehtclosure._workflows.checks.posterior import review_polarisation, review_posterior
 from ehtclosure._workflows.executors import Execute, executor
 from ehtclosure._workflows.initialise.pilots import Search
 from ehtclosure._workflows.initialise.priors import Priors
@@ -27,8 +27,9 @@ from ehtclosure._workflows.observed import Observed, cut, load_averaged
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling.modes import sample_modes
+from ehtclosure._workflows.sampling.polarised import with_polarisation
 from ehtclosure._workflows.sampling.result import Posterior
-from ehtclosure._workflows.sampling.summary import FILES, summarise
+from ehtclosure._workflows.sampling.summary import files_of, summarise
 
 WORK = "checkpoints"
 
@@ -60,7 +61,7 @@ def sample(
     """
     checked = SampleSettings.parse(settings)
     guard = Guard(overwrite, files_named(observations, settings))
-    folder = checked_folder(output, FILES, guard)
+    folder = checked_folder(output, files_of(checked), guard)
     observed = load_observed(observations, checked, guard)
     return sample_observed(observed, checked, folder, overwrite, workers, scheduler, progress)
 
@@ -80,7 +81,11 @@ def sample_observed(
 
 
 def load_observed(observations: Any, settings: SampleSettings, guard: Guard) -> Observed:
-    return cut(load_averaged(observations, settings), settings.snrcut, guard.inputs)
+    bands = load_averaged(observations, settings, settings.feeds)
+    observed = cut(bands, settings.snrcut, guard.inputs)
+    if not settings.polarisation and all(band.products == CROSS_HANDS for band in bands):
+        return observed.noting("the data have cross-hands; --polarisation images them too")
+    return observed
 
 
 def checked_folder(
@@ -111,15 +116,17 @@ class Session:
         )
         self.runners.append(run)
         with threadpool_limits(1):
-            modes = sample_modes(Search(priors, tuning.search.PILOTS, run, progress))
+            modes = sample_modes(search := Search(priors, tuning.search.PILOTS, run, progress))
             parts, described = modes.kept, modes.described()
+            if settings.polarisation:
+                parts = [with_polarisation(search, part, k) for k, part in enumerate(parts, 1)]
             summaries: list[dict[str, Any]] = [
                 summarise(part) | {"modes": described} for part in parts
             ]
         summary, observed = summaries[0], priors.observed
         summary["converged"] = all(mode["converged"] for mode in described)
         warnings, notes = review_posterior(modes, summary)
-        summary["warnings"] += warnings
+        summary["warnings"] += warnings + review_polarisation(summary)
         summary["notes"] += [*priors.notes, *modes.notes, *notes]
         summary["seconds"] = time.perf_counter() - began
         for text in summary["warnings"]:

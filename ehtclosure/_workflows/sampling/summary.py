@@ -27,6 +27,10 @@ FILES = (
     "posterior.png",
     "report.pdf",
 )
+POLARISED_FILES = (
+    *(f"{kind}_{stokes}.fits" for kind in ("mean", "std", "draws") for stokes in "QU"),
+    "leakage.csv",
+)
 
 
 def summarise(mode: Mode) -> dict[str, Any]:
@@ -63,7 +67,13 @@ def summarise(mode: Mode) -> dict[str, Any]:
         ring = measures.estimates(mode.ring)
         summary["ring"] = {name: described(each) for name, each in ring.items()}
         summary["warnings"] = measures.ring_warnings(ring)
+    if mode.polarisation:
+        summary["polarisation"] = mode.polarisation.summary(bool(settings.measure))
     return summary
+
+
+def files_of(settings: SampleSettings) -> tuple[str, ...]:
+    return FILES + POLARISED_FILES * settings.polarisation
 
 
 def _chosen(mode: Mode, settings: SampleSettings) -> dict[str, Any]:

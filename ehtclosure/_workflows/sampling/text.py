@@ -12,6 +12,15 @@ _UNITS = {
     "diameter": " µas",
     "width": " µas",
     "orientation": "°",
+    "net_angle": "°",
+    "beta2_angle": "°",
+}
+_POLARISED = {
+    "net_fraction": "net fractional polarisation",
+    "net_angle": "its angle",
+    "mean_fraction": "mean fractional polarisation",
+    "beta2_amplitude": "|β₂|",
+    "beta2_angle": "angle of β₂",
 }
 
 
@@ -25,10 +34,13 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     )
     lines += [_quantity(name, summary[name]) for name in list(_UNITS)[:4]]
     lines += [f"ring {_quantity(name, each)}" for name, each in summary.get("ring", {}).items()]
+    if polarised := summary.get("polarisation"):
+        lines += [_quantity(name, polarised[name]) for name in _POLARISED if name in polarised]
     for part in next(iter(chosen["stations"].values())):
         widths = ", ".join(f"{name} {each[part]:.1%}" for name, each in chosen["stations"].items())
         lines.append(f"{'non-closing' if part == 'noise' else 'gain'} {part}: {widths}")
-    lines.append("χ²/dof: " + ", ".join(f"{k} {value:.2f}" for k, value in summary["chi2"].items()))
+    chi2 = summary["chi2"] | (polarised or {}).get("chi2", {})
+    lines.append("χ²/dof: " + ", ".join(f"{k} {value:.2f}" for k, value in chi2.items()))
     if len(summary["modes"]) > 1:
         lines += map(_mode, summary["modes"])
     judged = checks["scalars"].values()
@@ -51,7 +63,7 @@ def _mode(mode: dict[str, Any]) -> str:
 
 
 def _quantity(name: str, values: dict[str, float]) -> str:
-    label = "compact flux" if name == "flux" else name.replace("_", " ")
+    label = {"flux": "compact flux", **_POLARISED}.get(name, name.replace("_", " "))
     spread = " (95 %: {low:.3g} to {high:.3g})".format(**values)
     fixed = values["low"] == values["high"]
     return f"{label}: {values['median']:.3g}{_UNITS.get(name, '')}{'' if fixed else spread}"

@@ -1,0 +1,1 @@
+"""Linear polarisation with circular feeds: the instrument, the field, and closure traces."""
