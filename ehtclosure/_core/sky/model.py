@@ -24,9 +24,10 @@ from ehtclosure._core.fourier.separable import SeparableOperator
 from ehtclosure._core.parameters import Blocks
 from ehtclosure._core.sky import envelope, kernels
 from ehtclosure._core.sky.field import MaternField
+from ehtclosure._core.sky.images import best_shift, blur
 from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.pin import registration
-from ehtclosure._core.tuning.sky import LEAST_OVERLAP, PIN_WIDTH, TOTAL_FLUX_WIDTH
+from ehtclosure._core.tuning.sky import LEAST_OVERLAP, PIN_WIDTH, SLIPPED, TOTAL_FLUX_WIDTH
 
 
 class Scalars(NamedTuple):
@@ -89,6 +90,16 @@ class StaticSky:
             self.medians, self.widths, whitened[self.blocks["scalars"]].tolist(), strict=True
         )
         return Scalars(*(median * math.exp(min(width * z, 100)) for median, width, z in priors))
+
+    def slipped(self, share: Array) -> bool:
+        """Whether an image has caught on the pin a whole feature away, as two rings that touch."""
+        if self.template is None:
+            return False
+        mesh, pixels = self.layout.mesh, self.layout.resolution / self.layout.mesh.step
+        shift = best_shift(
+            *(blur(mesh.render(each), pixels / 2) for each in (share, self.template))
+        )
+        return bool(np.hypot(*shift) > SLIPPED * pixels)
 
     def adopt(self, other: StaticSky, whitened: Array, shift: Array) -> Array:
         """Our parameters for nearly the image that `other` has, moved north and east by `shift`."""

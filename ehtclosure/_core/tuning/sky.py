@@ -18,3 +18,4 @@ PEAK_DOUBT = 0.15  # how well a fit of Gaussians places a distant component
 PIN_WIDTH = 0.01  # below the finest mesh, so that a bright core cannot slide between nodes
 LEAST_OVERLAP = 0.4  # with the template; the draws of a mode stay near 1, and never feel this
 PIN_BLUR = 0.25  # a standard deviation, so that the pin follows features at half the resolution
+SLIPPED = 0.6  # a pinned image is out by under 0.2, and the next place that the pin holds is past 1

@@ -89,6 +89,8 @@ def _refitted(search: Search, trials: list[Trial], name: str) -> list[Trial]:
         starts = [_adopted(model, each, lead, priors.pinned) for each in chosen]
         model = _pinned(model, search, model.sky.seen_by(model.data)(starts[0]).share)
         trials = search.of(model, Effort(*tuned.FITTED), starts, f"{name}-{number + 1}")
+        assert isinstance(model.sky, StaticSky)
+        trials = [t for t in trials if not model.sky.slipped(t.pilot.share)] or trials
         trials.sort(key=lambda each: -each.log_evidence)
         trials = [t for t in trials if t.log_evidence >= trials[0].log_evidence - tuned.DECISIVE]
     return trials

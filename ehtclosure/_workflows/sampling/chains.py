@@ -12,6 +12,7 @@ from ehtclosure._core.inference.chain import Preconditioner, adapted
 from ehtclosure._core.posterior.chain import Segment, Start, advance, precondition, warm_up
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.widths import widths_of, with_widths
+from ehtclosure._core.sky.model import StaticSky
 from ehtclosure._core.tuning import sampler as tuned
 from ehtclosure._workflows.initialise.pilots import Search
 from ehtclosure._workflows.initialise.posterior import Candidate
@@ -80,11 +81,19 @@ def _warmed_up(candidate: Candidate, run: Runner) -> tuple[list[Start], Precondi
         seen_lately = np.concatenate(seen[-2:])
         preconditioner = _fitted(typical, starts, seen_lately, run, f"{name}-before-{number}")
         jobs = [(model, start, preconditioner, gradients) for start in starts]
-        starts = run(f"{name}-warm-up-{number}", warm_up, jobs)
+        starts = _held_by_the_pin(model, run(f"{name}-warm-up-{number}", warm_up, jobs))
         seen.append(np.concatenate([each.seen for each in starts]))
         step = float(np.median([each.step for each in starts]))
         starts = [replace(each, step=step) for each in starts]
     return [replace(each, step=tuned.CAUTION * step) for each in starts], preconditioner
+
+
+def _held_by_the_pin(model: Model, starts: list[Start]) -> list[Start]:
+    """A chain that slipped in its first rough steps would never return, so it joins another."""
+    assert isinstance(model.sky, StaticSky)
+    sky = model.sky.seen_by(model.data)
+    held = [each for each in starts if not model.sky.slipped(sky(each.seen[-1]).share)] or starts
+    return [held[k % len(held)] for k in range(len(starts))]
 
 
 def _fitted(

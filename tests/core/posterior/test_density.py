@@ -190,3 +190,17 @@ def test_an_image_cannot_meet_the_pin_by_leaving_its_template():
     assert np.hypot(north, east) < 1 and astray < -30
     slope = value.pull_back(0 * value.visibilities, np.array([0, 0, 1.0, 0]))
     assert seen(away + 1e-3 * slope / (slope @ slope) ** 0.5).constraints[2] > astray
+
+
+def test_a_ring_that_only_touches_its_template_has_slipped():
+    sky = small_model().sky
+    layout = blind_layout(25.0, 5.0)
+    north, east = layout.positions
+
+    def ring(shift):
+        radius = np.hypot(north[:, None], east - shift)
+        return layout.mesh.areas * np.exp(-0.5 * ((radius - 0.85) / 0.15) ** 2)
+
+    pinned = replace(sky, layout=layout, template=ring(0))
+    assert pinned.slipped(ring(1.6)) and not pinned.slipped(ring(0.2))
+    assert not replace(pinned, template=None).slipped(ring(1.6))
