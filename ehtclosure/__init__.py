@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ehtclosure._adapters.closure_tables import (
         ClosureTable,
         closure_phases,
+        closure_traces,
         log_closure_amplitudes,
     )
     from ehtclosure._adapters.hooks.registry import register, register_term, unregister
@@ -23,7 +24,9 @@ if TYPE_CHECKING:
     from ehtclosure._core.likelihoods.base import Likelihood
     from ehtclosure._core.likelihoods.terms import likelihood
     from ehtclosure._io.prior_file import read_gain_prior
-    from ehtclosure._workflows.calibration import Calibration, calibrate
+    from ehtclosure._workflows.calibration.file import calibrate
+    from ehtclosure._workflows.calibration.obsdata import calibrate_leakage
+    from ehtclosure._workflows.calibration.solve import Calibration
     from ehtclosure._workflows.comparison import Comparison, compare
     from ehtclosure._workflows.fitting import FitResult, ModelLikelihood
     from ehtclosure._workflows.imaging.result import ImageResult, make_image
@@ -35,7 +38,7 @@ if TYPE_CHECKING:
     from ehtclosure._workflows.survey.run import survey
 
 _HOMES = {
-    "Calibration": "_workflows.calibration",
+    "Calibration": "_workflows.calibration.solve",
     "ClosureTable": "_adapters.closure_tables",
     "Comparison": "_workflows.comparison",
     "Estimate": "_workflows.sampling.measures",
@@ -47,8 +50,10 @@ _HOMES = {
     "Posterior": "_workflows.sampling.result",
     "PosteriorComparison": "_workflows.sampling.comparison",
     "SelfcalResult": "_adapters.calibration",
-    "calibrate": "_workflows.calibration",
+    "calibrate": "_workflows.calibration.file",
+    "calibrate_leakage": "_workflows.calibration.obsdata",
     "closure_phases": "_adapters.closure_tables",
+    "closure_traces": "_adapters.closure_tables",
     "compare": "_workflows.comparison",
     "compare_posteriors": "_workflows.sampling.comparison",
     "estimate_gain_prior": "_adapters.calibration",
@@ -83,7 +88,9 @@ __all__ = [
     "SelfcalResult",
     "__version__",
     "calibrate",
+    "calibrate_leakage",
     "closure_phases",
+    "closure_traces",
     "compare",
     "compare_posteriors",
     "estimate_gain_prior",

@@ -88,9 +88,9 @@ def trivial_closures(
     obs: Any, kind: str, *, tolerance: float | None = None, snrcut: float = 0.0, pol: str = "I"
 ) -> ClosureTable:
     """An independent set of the closures that co-located stations make zero for any source."""
-    from ehtclosure._adapters.closure_tables import ClosureTable
+    from ehtclosure._adapters.closure_tables import scalar_table
 
-    return ClosureTable(_trivial_set(obs, kind, tolerance, snrcut, pol), pol)
+    return scalar_table(_trivial_set(obs, kind, tolerance, snrcut, pol), pol)
 
 
 def non_closing_error(

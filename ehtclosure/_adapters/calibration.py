@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ehtclosure._adapters.observation import columns_of, visibilities_of, with_table
+from ehtclosure._adapters.observation import measured_of, visibilities_of, with_measured
 from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._adapters.sky import as_observed
 from ehtclosure._core import units
@@ -263,12 +263,11 @@ def _with_prior_rows(
 
 
 def _calibrated(obs: Any, factor: Array) -> Any:
-    table = obs.data.copy()
     with np.errstate(invalid="ignore"):
-        for vis, sigma in columns_of(obs).values():
-            table[vis] *= factor
-            table[sigma] *= np.abs(factor)
-    return with_table(obs, table)
+        scaled = {
+            n: (vis * factor, sigma * abs(factor)) for n, (vis, sigma) in measured_of(obs).items()
+        }
+    return with_measured(obs, scaled)
 
 
 def _caltable(obs: Any, data: Visibilities, graph: GainGraph, correction: Array) -> Any:

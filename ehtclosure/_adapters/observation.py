@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ def visibilities_of(obs: Any, pol: str = "I", array: Iterable[str] = ()) -> Visi
         table["time"],
         table["t1"],
         table["t2"],
-        *product(_measured(obs), pol),
+        *product(measured_of(obs), pol),
         u=table["u"],
         v=table["v"],
         frequency=obs.rf,
@@ -52,7 +52,7 @@ def band_of(obs: Any, name: str) -> Band:
         for row in obs.tarr
     }
     band = Band(name, target, data, obs.data["tint"].copy(), positions)
-    return band.with_correlations(Correlations.of(_measured(obs)), stated_mounts(factors))
+    return band.with_correlations(Correlations.of(measured_of(obs)), stated_mounts(factors))
 
 
 def obsdata_of(band: Band) -> Any:
@@ -84,10 +84,18 @@ def with_table(obs: Any, table: Array) -> Any:
     return result
 
 
-def _measured(obs: Any) -> dict[str, tuple[Array, Array]]:
+def measured_of(obs: Any) -> dict[str, tuple[Array, Array]]:
     return {
         name: (obs.data[vis], obs.data[sigma]) for name, (vis, sigma) in columns_of(obs).items()
     }
+
+
+def with_measured(obs: Any, measured: Mapping[str, tuple[Array, Array]]) -> Any:
+    """A copy with other visibilities and sigmas."""
+    table = obs.data.copy()
+    for name, (vis, sigma) in columns_of(obs).items():
+        table[vis], table[sigma] = measured[name]
+    return with_table(obs, table)
 
 
 def _scans(obs: Any) -> Array:

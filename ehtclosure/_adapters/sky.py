@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,20 @@ def as_observed(sky: Any, obs: Any, data: Visibilities, pol: str) -> Array:
     )
 
 
+def polarised_transforms(image: Any) -> list[Callable[[Array, Array, Array], Array]]:
+    """Those of Stokes I, and of Q and U if it has them, as functions of u, v and the frequency."""
+    if not isinstance(image, ehtim.image.Image):
+        raise InputError(f"expected an ehtim Image or a file name, not {type(image).__name__}")
+    image = image.switch_polrep("stokes")
+
+    def transform(pol: str, u: Array, v: Array, frequency: Array) -> Array:
+        return _sample_image(image, u, v, pol, ())
+
+    return [
+        partial(transform, pol) for pol in ("IQU" if len(image.qvec) and len(image.uvec) else "I")
+    ]
+
+
 def sample_model(model: Any, u: Array, v: Array, pol: str = "I") -> Array:
     # Component by component, because Model.sample_uv fails on numpy 2.4.
     total = np.zeros(len(u), dtype=complex)
@@ -97,6 +112,19 @@ def image_of(
     if linear:
         image.add_qu(*(np.array(each, float) for each in linear))
     return image
+
+
+def model_correlations(sky: Any, data: Visibilities) -> Array:
+    """The four products of each row. A Stokes parameter that an image lacks is zero."""
+    is_image = isinstance(sky, ehtim.image.Image)
+    sky = sky.switch_polrep("stokes") if is_image else sky
+    i, q, u, v = (
+        model_visibilities(sky, data, pol)
+        if not is_image or len(sky.get_polvec(pol))
+        else 0 * data.u
+        for pol in "IQUV"
+    )
+    return np.moveaxis(np.array([[i + v, q + 1j * u], [q - 1j * u, i - v]]), -1, 0)
 
 
 def _sample_image(image: Any, u: Array, v: Array, pol: str, mask: Any) -> Array:

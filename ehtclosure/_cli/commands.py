@@ -48,8 +48,8 @@ def demo(options: Namespace, console: Console) -> int:
 
 
 def calibrate(options: Namespace, console: Console) -> int:
-    """Self-calibrate a UVFITS file against an image, and write it whole."""
-    from ehtclosure._workflows import calibration
+    """Self-calibrate a UVFITS file against an image, with its leakage if that is polarised."""
+    from ehtclosure._workflows.calibration import file as calibration
 
     settings = {name: getattr(options, name) for name in CalibrationSettings.meanings()}
     files = options.file, options.image, options.output
@@ -58,7 +58,8 @@ def calibrate(options: Namespace, console: Console) -> int:
     for note in result.notes:
         print(f"note: {one_line(note)}")
     print(f"χ²/dof {result.chi2:.3f}")
-    print(f"wrote {options.output} and {calibration.gains_file(options.output)}")
+    leakage = f", {calibration.leakage_file(options.output)}" * (result.leakage is not None)
+    print(f"wrote {options.output}{leakage} and {calibration.gains_file(options.output)}")
     return 0
 
 

@@ -1,4 +1,4 @@
-"""Anyone's model of the sky: a FITS image, its CLEAN components, or a Difmap model."""
+"""Anyone's model of the sky: a FITS image, CLEAN components, a Difmap model, or a posterior."""
 
 from __future__ import annotations
 
@@ -38,6 +38,8 @@ class SkyFile:
         That of a model with no spectrum, if it states one.
     ours
         Whether ehtclosure made it, so that its position was fitted or is a convention.
+    linear
+        The transforms of Stokes Q and U, if it has both.
     """
 
     visibilities: Transform
@@ -48,9 +50,25 @@ class SkyFile:
     field: float | None = None  # radians
     has_spectrum: bool = False
     ours: bool = False
+    linear: tuple[Transform, ...] = ()
+
+
+def sky_files(path: Path) -> list[Path]:
+    """A posterior's folder stands for its means of I, and of Q and U if it has them."""
+    if not path.is_dir():
+        return [path]
+    if not (path / "mean.fits").is_file():
+        raise InputError(f"{path} is a folder, but not a posterior's: it has no mean.fits")
+    linear = [path / f"mean_{stokes}.fits" for stokes in "QU"]
+    return [path / "mean.fits", *linear * any(each.exists() for each in linear)]
 
 
 def read_sky(path: Path) -> SkyFile:
+    sky, *linear = map(_read_file, sky_files(path))
+    return replace(sky, linear=tuple(each.visibilities for each in linear)) if linear else sky
+
+
+def _read_file(path: Path) -> SkyFile:
     try:
         with unpacked(path) as plain:
             with plain.open("rb") as file:
@@ -79,7 +97,23 @@ def _from_fits(hdus: fits.HDUList) -> SkyFile:
     field = abs(np.radians(header.get("CDELT2", 0))) * header.get("NAXIS2", 0)
     tables = [hdu.data for hdu in hdus[1:] if hdu.name == "AIPS CC"]
     sky = _clean_table(tables[0]) if tables else _pixels(header, hdus[0].data)
-    return replace(sky, centre=centre, frequency=frequency, field=field, ours="EHTCFMT" in header)
+    planes = [] if tables else _linear_planes(hdus)
+    linear = tuple(_pixels(header, plane).visibilities for plane in planes)
+    ours = "EHTCFMT" in header
+    return replace(sky, centre=centre, frequency=frequency, field=field, ours=ours, linear=linear)
+
+
+def _linear_planes(hdus: fits.HDUList) -> list[Array]:
+    """Q and U, from a Stokes axis that runs I, Q, U, or from ehtim's extensions."""
+    header, stored = hdus[0].header, hdus[0].data
+    for n in range(3, stored.ndim + 1):
+        step = header.get(f"CDELT{n}", 1)
+        first = header.get(f"CRVAL{n}", 1) + (1 - header.get(f"CRPIX{n}", 1)) * step
+        if header[f"NAXIS{n}"] >= 3 and (first, step) == (1, 1):
+            return list(stored.reshape(-1, *stored.shape[-2:])[1:3])
+    named = {hdu.header.get("STOKES"): hdu.data for hdu in hdus[1:]}
+    planes = [np.asarray(named.get(stokes, ())) for stokes in "QU"]
+    return planes * all(each.shape == stored.shape for each in planes)
 
 
 def _clean_table(table: Any) -> SkyFile:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -125,7 +126,7 @@ def cross_hands_page(pictures: PolarisedPictures) -> Figure:
     present = np.isfinite(pictures.sigma[0])
     length = np.broadcast_to(pictures.uv_distance[:, None] / 1e9, present.shape)[present]
     measured, expected = pictures.measured[:, present], pictures.expected[:, present]
-    style = {"markersize": 3, "rasterized": True}
+    style: dict[str, Any] = {"markersize": 3, "rasterized": True}
     for key, label, part in (
         ("a", "Amplitude (Jy)", np.abs),
         ("c", "Phase (°)", lambda z: np.angle(z, deg=True)),

@@ -21,10 +21,14 @@ _UNCALIBRATED_PHASE = np.radians(20)  # R − L at a typical station; calibratio
 _LEAST_TURN = np.radians(7)  # the rms of φ; an even turn by 25° has it
 
 
-def lack_of_cross_hands(bands: Sequence[Band]) -> str | None:
+class NoPolarimetryError(InputError):
+    """The data are sound, but lack what polarimetry needs."""
+
+
+def _lack_of_cross_hands(bands: Sequence[Band]) -> str | None:
     for band in bands:
         if band.products == LINEAR_FEEDS:
-            return f"{band.name} has linear or mixed feeds, and only circular ones can be treated"
+            return f"{band.name} has linear or mixed feeds, not circular ones"
         if band.products != CROSS_HANDS or not (
             band.correlations and band.correlations.has_cross_hands
         ):
@@ -34,8 +38,8 @@ def lack_of_cross_hands(bands: Sequence[Band]) -> str | None:
 
 def with_receivers(bands: Sequence[Band], options: FeedOptions) -> list[tuple[Band, Receivers]]:
     """Each band with its feed rotation and its R/L gain ratios out, and what they were."""
-    if lack := lack_of_cross_hands(bands):
-        raise InputError(f"polarisation cannot be measured: {lack}")
+    if lack := _lack_of_cross_hands(bands):
+        raise NoPolarimetryError(f"{lack}, so no polarisation can be measured")
     stations = tuple(sorted({name for band in bands for name in band.data.stations}))
     given = {
         stations[station_index(name, stations, "mounts")]: mount
@@ -46,7 +50,7 @@ def with_receivers(bands: Sequence[Band], options: FeedOptions) -> list[tuple[Ba
         try:
             found.append(_corrected(band, given, options.feed_rotation))
         except InputError as error:
-            raise InputError(f"{band.name}: {error}") from None
+            raise NoPolarimetryError(f"{band.name}: {error}") from None
     return found
 
 
@@ -71,13 +75,12 @@ def _corrected(band: Band, given: dict[str, Mount], stated: str) -> tuple[Band, 
     elif seen == (not rotated):
         warnings.append(f"RR and LL show that the feed rotation of {band.name} is not {stated}")
     receivers = replace(receivers, rotated=rotated)
-    times, ratios = gain_ratios(average(receivers.applied(band), None, align=True)[0])
-    by_station = {name: ratios[:, data.stations.index(name)] for name in mounts}
-    receivers = replace(receivers, times=times, ratios=by_station)
-    if (
-        np.median([abs(np.angle(np.exp(each.mean()))) for each in by_station.values()])
-        > _UNCALIBRATED_PHASE
-    ):
+    means = average(receivers.applied(band), None, align=True)[0]
+    assert means.correlations
+    receivers = receivers.with_ratios(
+        means.data, ratios := gain_ratios(means.data, means.correlations)
+    )
+    if np.median(np.abs(ratios.imag.mean(axis=0))[data.observing]) > _UNCALIBRATED_PHASE:
         warnings.append(
             f"the stations' R − L phases in {band.name} are not calibrated, so all polarisation "
             "angles may be off by one constant"

@@ -55,7 +55,7 @@ class Shear:
         slopes = -np.linalg.solve(normal, transposed @ (gradients - across @ stiff))
         slopes -= slopes.mean(axis=0)
         count = min(tuned.SHEAR_FEATURES, len(positions) // 3, target.size - len(stiff))
-        along = _leading(np.vstack(slopes * strengths[:, None]), count)[2]
+        along = _leading((slopes * strengths[:, None]).reshape(-1, target.size), count)[2]
         places = (np.array(positions) - centre) @ along.T
         spread = places.T @ places + tuned.SHEAR_RIDGE * len(places) * np.eye(len(along))
         bends = np.linalg.solve(spread, places.T @ (slopes @ along.T).transpose(1, 0, 2))
@@ -76,14 +76,14 @@ class Straightened:
     def __init__(self, target: Target, shear: Shear) -> None:
         self._target, self._shear, self.size = target, shear, target.size
 
-    def __call__(self, straight: Array) -> tuple[float, Array]:
-        position, slopes = self._shear.bent(straight)
-        value, gradient = self._target(position)
+    def __call__(self, position: Array) -> tuple[float, Array]:
+        bent, slopes = self._shear.bent(position)
+        value, gradient = self._target(bent)
         return value, _pulled_back(gradient, slopes, self._shear.stiff, self._shear.along)
 
-    def curvature_probes(self, straight: Array, count: int, rng: np.random.Generator) -> Array:
-        position, slopes = self._shear.bent(straight)
-        probes = self._target.curvature_probes(position, count, rng)
+    def curvature_probes(self, position: Array, count: int, rng: np.random.Generator) -> Array:
+        bent, slopes = self._shear.bent(position)
+        probes = self._target.curvature_probes(bent, count, rng)
         return probes + probes @ self._shear.stiff.T @ slopes @ self._shear.along
 
 

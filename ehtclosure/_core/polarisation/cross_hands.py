@@ -25,6 +25,7 @@ from ehtclosure._core.data.correlations import Correlations
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.polarisation import jones
 from ehtclosure._core.polarisation.field import FractionField
+from ehtclosure._core.polarisation.receivers import gain_ratios
 from ehtclosure._core.tuning import polarisation as tuned
 
 _BLOCK_ROWS = 512  # so that memory does not grow with the data
@@ -49,14 +50,17 @@ class Fit:
         Of the prior of m; and those of its modes that the data see.
     noise
         As in `tuned.NOISE`, with a fraction for each station.
+    ratios
+        What leakage had hidden of the R/L gain ratios: log(g_R / g_L) as (scan, station).
     higher_orders
-        Their part in each row's four products, gains included.
+        Their part in each row's four products, with the gains but without those ratios.
     """
 
     size: float
     length: float
     modes: Array
     noise: Array
+    ratios: Array
     higher_orders: Array
 
 
@@ -100,13 +104,17 @@ class CrossHands:
         self._short, self._extended = short, np.zeros(len(data), int)
         if short.any():
             self._extended[short] = label_rows(data.first[short], data.second[short])
+        self._scan = label_rows(data.band, data.scan)
         self._largest = float(np.quantile(np.abs(data.vis), 0.98))
 
     def fitted(self, givens: Sequence[Given], rng: np.random.Generator) -> Fit:
-        """In rounds over a few draws of Stokes I: the prior of m, the noise, the higher orders."""
+        """In rounds over a few draws of Stokes I, since each part of a `Fit` bends the others."""
         floor, own, fraction = tuned.NOISE
         noise = np.r_[floor, own, np.full(self._shape[1], fraction)]
-        fit = Fit(tuned.SIZE[0], tuned.LENGTH[2] * 2, np.arange(0), noise, 0 * self.hands.vis)
+        ratios = np.zeros((self._scan.max() + 1, self._shape[1]), complex)
+        fit = Fit(
+            tuned.SIZE[0], tuned.LENGTH[2] * 2, np.arange(0), noise, ratios, 0 * self.hands.vis
+        )
         if self._field:
             fit = replace(fit, modes=np.arange(np.prod(self._field.shape)))
             fit = replace(fit, modes=self._seen_modes(givens[0], fit))
@@ -118,6 +126,7 @@ class CrossHands:
             draws = [self._drawn(*each, fit, 0, rng) for each in zip(some, normals, strict=True)]
             higher = [self._higher_orders(*each) for each in zip(some, draws, strict=True)]
             fit = replace(fit, higher_orders=np.mean(higher, axis=0))
+            fit = replace(fit, ratios=fit.ratios + self._further_ratios(fit))
             fit = replace(fit, noise=self._likeliest_noise(some, draws, fit))
         return replace(fit, modes=self._seen_modes(givens[0], fit)) if self._field else fit
 
@@ -130,6 +139,11 @@ class CrossHands:
             assert given.fluxes is not None
             left = left - self._field.visibilities(given.fluxes, self._field.values(unseen))
         return self._drawn(given, self._normal(given, fit, left), fit, unseen, rng)
+
+    def leakages(self, given: Given, fit: Fit, count: int, rng: np.random.Generator) -> Array:
+        """Draws of D alone, for a known P."""
+        normal = self._normal(given, fit, self._left(given, fit))
+        return np.array([self._drawn(given, normal, fit, 0, rng).leakage for _ in range(count)])
 
     def expected(self, draw: Draw) -> Array:
         """The four products of each row, before the gains."""
@@ -152,22 +166,33 @@ class CrossHands:
         stations = fraction[self.data.first] + fraction[self.data.second]
         return variance + floor**2 + stations * np.abs(given.stokes_i) ** 2
 
-    def residuals(self, given: Given, draw: Draw) -> Array:
+    def balanced(self, fit: Fit) -> Correlations:
+        """The data without the R/L gain ratios of the `fit`."""
+        halves = (fit.ratios[self._scan, end] / 2 for end in (self.data.first, self.data.second))
+        return self.hands.scaled(*(np.exp(np.c_[-half, half]) for half in halves))
+
+    def residuals(self, given: Given, fit: Fit, draw: Draw) -> Array:
         """Of the calibrated RL and LR*, in Jy."""
-        return (
-            _crossed(self.hands.vis / given.gain[:, None, None] - self.expected(draw))
-            * self.present
-        )
+        calibrated = self.balanced(fit).vis / given.gain[:, None, None]
+        return _crossed(calibrated - self.expected(draw)) * self.present
 
     def _left(self, given: Given, fit: Fit) -> Array:
         """What the linear terms must explain."""
-        left = _crossed((self.hands.vis - fit.higher_orders) / given.gain[:, None, None])
+        left = _crossed((self.balanced(fit).vis - fit.higher_orders) / given.gain[:, None, None])
         return left if given.polarised is None else left - given.polarised
+
+    def _further_ratios(self, fit: Fit) -> Array:
+        hands = self.balanced(fit)
+        hands = replace(hands, vis=hands.vis - fit.higher_orders)
+        bands = (self.data.band == number for number in range(self._shape[0]))
+        return np.vstack(
+            [gain_ratios(self.data.select(rows), hands.select(rows)) for rows in bands]
+        )
 
     def _normal(self, given: Given, fit: Fit, left: Array) -> _Normal:
         root = (2 * self.variance(given, fit.noise)) ** -0.5
-        gram, right = 0.0, 0.0
-        for rows in _blocks(self.present.any(axis=0)):
+        gram = right = np.zeros(1)
+        for rows in _blocks(self.present[0] | self.present[1]):
             design = self._design(given, rows, fit.modes) * root[:, rows, None]
             design, values = (
                 design[self.present[:, rows]],
@@ -255,7 +280,9 @@ class CrossHands:
     def _likeliest_noise(self, givens: Sequence[Given], draws: Sequence[Draw], fit: Fit) -> Array:
         """Of the residuals of draws, which unlike those of a best fit are as large as the noise."""
         pairs, data, given = zip(givens, draws, strict=True), self.data, givens[0]
-        squares = np.mean([np.abs(self.residuals(*each)) ** 2 for each in pairs], axis=0)
+        squares = np.mean(
+            [np.abs(self.residuals(one, fit, draw)) ** 2 for one, draw in pairs], axis=0
+        )
         median, least = (
             np.log(each)[np.minimum(np.arange(len(fit.noise)), 2)]
             for each in (tuned.NOISE, tuned.LEAST_NOISE)

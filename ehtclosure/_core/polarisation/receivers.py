@@ -68,6 +68,14 @@ class Receivers:
             factors.append(np.exp(np.c_[-half, half]))
         return replace(hands.scaled(*factors), feeds=np.exp(2j * angles.T))
 
+    def with_ratios(self, data: Visibilities, ratios: Array) -> Receivers:
+        """With further `ratios`, as (scan of `data`, station), on top of ours."""
+        summed = {
+            name: ratios[:, data.stations.index(name)] + (self.ratios[name] if self.ratios else 0)
+            for name in self.mounts
+        }
+        return replace(self, times=mean_per_label(label_rows(data.scan), data.time), ratios=summed)
+
     def applied(self, band: Band) -> Band:
         """The same for a band, whose Stokes I then follows from the corrected hands."""
         assert band.correlations
@@ -93,20 +101,18 @@ def holds_rotation(data: Visibilities, hands: Correlations) -> bool | None:
     return bool(turning > still) if abs(turning - still) > 10 + 2 * np.sqrt(len(data)) else None
 
 
-def gain_ratios(means: Band) -> tuple[Array, Array]:
-    """From scan averages: the scans' hours, and log(g_R / g_L) as (scan, station).
+def gain_ratios(data: Visibilities, hands: Correlations) -> Array:
+    """From one band's scan averages: log(g_R / g_L) as (scan, station).
 
     RR and LL leave one common phase open, which turns all polarisation angles. It stays as the
     data have it at the median station.
     """
-    assert means.correlations
-    data, hands, count = means.data, means.correlations, len(means.data.stations)
     scan = label_rows(data.scan)
-    times, ratios = mean_per_label(scan, data.time), np.zeros((scan.max() + 1, count), complex)
+    ratios = np.zeros((scan.max() + 1, len(data.stations)), complex)
     vis, weight = hands.vis[:, [0, 1], [0, 1]], hands.weight[:, [0, 1], [0, 1]]
     power = np.abs(vis) ** 2 * weight
     if not (rows := power.min(axis=1) > GAUSSIAN_SNR**2).any():
-        return times, ratios
+        return ratios
     data, scan, vis, (fraction, floor) = data.select(rows), scan[rows], vis[rows], tuned.RATIO_NOISE
     amplitude = np.abs(vis).mean(axis=1)
     precision = 1 / (
@@ -116,12 +122,13 @@ def gain_ratios(means: Band) -> tuple[Array, Array]:
     rough = _rough_phases(data, precision * ratio / np.abs(ratio))
     misfit = np.log(ratio * np.exp(-1j * (rough[data.first] - rough[data.second])))
     for sign, values, unit in ((AMPLITUDE, misfit.real, 1), (PHASE, misfit.imag, 1j)):
-        ratios += unit * _constant_and_jitter(data, scan, len(times), sign, values, precision)
+        ratios += unit * _constant_and_jitter(data, scan, len(ratios), sign, values, precision)
     ratios += 1j * rough
     phases = ratios.imag.mean(axis=0)[data.observing]
     apart = wrap(phases[:, None] - phases)
     middle = np.abs(apart).sum(axis=0).argmin()
-    return times, ratios - 1j * (phases[middle] + np.median(apart[:, middle])) * data.observing
+    ratios -= 1j * (phases[middle] + np.median(apart[:, middle])) * data.observing
+    return ratios - 2j * np.pi * np.round(ratios.imag.mean(axis=0) / (2 * np.pi))
 
 
 def _rough_phases(data: Visibilities, phasors: Array) -> Array:

@@ -48,6 +48,10 @@ class TraceSet:
         walks, rows, imaginary, self._blocks = zip(nothing, *filter(None, found), strict=True)
         self.walks, self.rows, self.imaginary = map(np.concatenate, (walks, rows, imaginary))
 
+    @property
+    def first_rows(self) -> Array:
+        return self.rows[:, 0]
+
     def values(self, vis: Array) -> Array:
         traces = _traces(self._oriented(vis, self.walks, self.rows))[0]
         return np.where(self.imaginary, traces.imag, traces.real)

@@ -85,7 +85,7 @@ def warm_up(
     sampler, widths = WidthSampler(model, start.anchor), start.widths
     density, first = sampler.density(widths), not start.step
     position = density.position_of(start.anchor) if first else start.position
-    step, path, statistics = start.step or FIRST_STEP, [], []
+    step, path, statistics = start.step or FIRST_STEP, list[Array](), list[dict[str, float]]()
     for length in _stretches(gradients, tuned.BETWEEN_WIDTHS // 2):
         state = State(position, step, preconditioner)
         if first:

@@ -75,7 +75,7 @@ def draw_polarisation(
     fractions, leakage, chi2 = [], [], []
     for given in givens:
         draw, variance = cross_hands.draw(given, fit, rng), cross_hands.variance(given, fit.noise)
-        squares = np.abs(cross_hands.residuals(given, draw)) ** 2 / variance
+        squares = np.abs(cross_hands.residuals(given, fit, draw)) ** 2 / variance
         fractions.append(draw.fraction)
         leakage.append(draw.leakage)
         chi2.append(squares[cross_hands.present].mean() / 2)
@@ -85,7 +85,7 @@ def draw_polarisation(
         np.array(leakage),
         np.array(chi2),
         cross_hands.expected(draw)[None],
-        (hands.vis / given.gain[:, None, None])[None],
+        (cross_hands.balanced(fit).vis / given.gain[:, None, None])[None],
         variance[None],
     )
 

@@ -81,7 +81,7 @@ class WidthSampler:
         def solved() -> list[tuple[float, Array, Array]]:
             weight = power / _variance(proposed, *rows)
             growth = proposed.flat[self._owner] / self._start.flat[self._owner]
-            each = zip(self._spaces, residuals, (growth, 1.0), strict=True)
+            each = zip(self._spaces, residuals, (growth, np.ones(1)), strict=True)
             return [space.draw(values, weight, grown, rng) for space, values, grown in each]
 
         drawn = before = solved()
@@ -128,8 +128,9 @@ class WidthSampler:
         self, widths: Array, squares: Array, rows: tuple[Array, ...], rng: np.random.Generator
     ) -> None:
         count, noise, highest = widths.shape[1] + 1, len(PARTS), self._start[-1, 0]
+        shortest, longest = np.log(tuned.NOISE_STEPS)
         # Many rows fix a width to a few per cent, and few leave it to the prior, so steps vary.
-        steps = rng.standard_normal(count) * np.exp(rng.uniform(*np.log(tuned.NOISE_STEPS), count))
+        steps = rng.standard_normal(count) * np.exp(rng.uniform(shortest, longest, count))
         limits = np.array([[tuned.LEAST[noise], tuned.MOST[noise]], [highest, highest]])
         limits[:, 0] *= self._lowest
         prior = math.log(tuned.MEDIAN[noise]), _PRECISION[noise, noise]
@@ -151,7 +152,7 @@ class _Conditional:
         self._transposed = self._design.T
 
     def draw(
-        self, residual: Array, weight: Array, growth: Array | float, rng: np.random.Generator
+        self, residual: Array, weight: Array, growth: Array, rng: np.random.Generator
     ) -> tuple[float, Array, Array]:
         """Minus the log marginal likelihood; and a draw's residuals and first-width innovations."""
         tightness = np.broadcast_to(growth**-2, self._whitening.shape[0])

@@ -23,7 +23,6 @@ from ehtclosure._io.uvfits.spectrum import Averager, Parts, frequency_groups
 FLAGGED, UNREADABLE = "a flag in the file", "an unreadable baseline, date or set-up"
 
 _STOKES_I, _PARALLEL_HANDS = 1, ((-1, -2), (-5, -6))
-_NAMES = {1: "I", 2: "Q", 3: "U", 4: "V", -1: "RR", -2: "LL", -3: "RL", -4: "LR"}
 _POSSIBLE_MJD = 36934, 88069  # 1960 to 2100
 
 
@@ -81,7 +80,7 @@ class _Setup:
         if not np.all(self.frequency > 0):
             raise InputError("the file's frequencies are not all positive")
         self.products, self.polarised = _products(file.products), polarised
-        self.named = {_NAMES[code]: k for k, code in enumerate(file.products) if code in _NAMES}
+        self.named = file.named_products
         self.integration = file.parameter("INTTIM", default=0.0)[rows]
         time, empty = (file.days[rows] - mjd) * 24, np.zeros(len(rows))
         self.layout = Visibilities.from_arrays(

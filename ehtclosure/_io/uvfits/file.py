@@ -18,6 +18,7 @@ from ehtclosure._errors import InputError
 
 MJD_ZERO = 2400000.5
 
+_NAMES = {1: "I", 2: "Q", 3: "U", 4: "V", -1: "RR", -2: "LL", -3: "RL", -4: "LR"}
 _OTHER_KINDS = {
     "UV_DATA": "this is FITS-IDI, as a correlator writes it; calibrate it and export UVFITS, with "
     "FITLD and FITTP in AIPS or with importfitsidi and exportuvfits in CASA",
@@ -63,6 +64,7 @@ class Uvfits:
         self.source_id = self._whole("SOURCE", 1)
         self.setup = self._whole("FREQSEL", 1)
         self.products = np.round(self._coordinates("STOKES")).astype(int).tolist()
+        self.named_products = {_NAMES[c]: k for k, c in enumerate(self.products) if c in _NAMES}
 
     def __len__(self) -> int:
         return len(self._groups)

@@ -1,9 +1,9 @@
-"""A copy of a UVFITS file with gains divided out. Every other byte of its data stays as it is."""
+"""A copy of a UVFITS file with gains and leakage taken out. All its other bytes stay."""
 
 from __future__ import annotations
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,9 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError
 from ehtclosure._io.uvfits.file import Uvfits
 
-# Row numbers, a mask of (IF, channel), and a factor for each row.
-Correction = tuple[Array, Array, Array]
+Measured = dict[str, tuple[Array, Array]]  # each product's visibilities and sigmas
+# Row numbers, a mask of (IF, channel), a factor for each row, and what then removes any leakage.
+Correction = tuple[Array, Array, Array, Callable[[Measured], Measured] | None]
 _SUMS = "CHECKSUM", "DATASUM"
 # What each column of a calibration table holds if it corrects nothing.
 _NO_CORRECTION = {"REAL": 1, "IMAG": 0, "DELAY": 0, "RATE": 0}
@@ -46,12 +47,14 @@ def write_corrected(
     groups = np.memmap(path, layout, "r+", offset, (header["GCOUNT"],))
     cube = file.ordered(groups["values"])
     with np.errstate(all="ignore"):  # flagged values may be anything
-        for rows, channels, factor in corrections:
+        for rows, channels, factor, unmix in corrections:
             for band, channel in np.argwhere(channels).tolist():
                 values = cube[rows, band, channel]
                 vis = (values[..., 0] + 1j * values[..., 1]) * factor[:, None]
                 values[..., 0], values[..., 1] = vis.real, vis.imag
                 values[..., 2:] /= np.abs(factor[:, None, None]) ** 2
+                if unmix:
+                    _unmix(values, file.named_products, unmix)
                 cube[rows, band, channel] = values
     groups.flush()
     _renew_checksums(path)
@@ -62,6 +65,18 @@ def write_corrected(
             "calibrated already, so applying that too (DOCALIB) would calibrate it twice"
         )
     return notes
+
+
+def _unmix(values: Array, places: dict[str, int], unmix: Callable[[Measured], Measured]) -> None:
+    """In place, on (row, product, part). A flagged value takes no part, and stays as it is."""
+    weight = values[..., 2] if values.shape[-1] > 2 else np.ones(values.shape[:2])
+    vis, sigma = values[..., 0] + 1j * values[..., 1], weight.astype(float) ** -0.5
+    for name, (new, error) in unmix(
+        {n: (vis[:, k], sigma[:, k]) for n, k in places.items()}
+    ).items():
+        own, k = values[:, places[name]], places[name]
+        own[:, 0], own[:, 1] = new.real, new.imag
+        own[:, 2:] *= np.nan_to_num((sigma[:, k] / error) ** 2, nan=1.0)[:, None]
 
 
 def _copy(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from ehtclosure._core.data.detection import holds_only_noise
 from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._core.data.visibilities import Visibilities
 
+_NOISY_HANDS = 0.025  # one station's in the cross-hands; with the right mount it is under 1 %
+_POOR_POLARISED_FIT = 2.5  # closure traces are further from normal than closure phases
 _TRUE_SIGMAS = 0.4, 3.0  # the range of scatter over sigma that passes unremarked
 _FLICKER = 0.003  # of the amplitude; gains scatter as much, whatever the weights
 # A usual spectrum then changes the flux by 10 %. The IFs of one receiver span up to about this.
@@ -80,4 +82,24 @@ def dead_station(name: str, scans: int, of: int) -> str:
     return (
         f"station {name} is dead{when}: it holds only noise where similar baselines of other "
         "stations see the source, so it is left out"
+    )
+
+
+def poor_cross_hands(chi2: Mapping[str, float], noise: Mapping[str, float]) -> str | None:
+    """A wrong mount or feed rotation shows as a station's `noise`, which swallows the misfit."""
+    signs = [
+        f"χ²/dof is {value:.1f} for the {name.replace('_', ' ')}"
+        for name, value in chi2.items()
+        if value > _POOR_POLARISED_FIT
+    ]
+    signs += [
+        f"{name} needs errors of {size:.1%} of Stokes I"
+        for name, size in noise.items()
+        if size > _NOISY_HANDS
+    ]
+    if not signs:
+        return None
+    return (
+        f"the cross-hands fit poorly ({', '.join(signs)}), so do not rely on the polarisation or "
+        "the leakage; check --mounts and --feed-rotation"
     )

@@ -8,14 +8,13 @@ import numpy as np
 
 from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.tuning import sampler as tuned
+from ehtclosure._workflows.checks.data import poor_cross_hands
 from ehtclosure._workflows.checks.result import Review
 from ehtclosure._workflows.sampling.modes import Modes, mean_file
 
 _BRIGHT_EDGE = 0.15  # of the peak; a source that fits leaves under 0.05
 _POOR_FIT = 1.6  # χ²/dof; the estimated noise leaves it near 1 unless much is wrong
 _NOISY_ARRAY = 0.03  # a typical station's non-closing error; real arrays have about 1 %
-_NOISY_HANDS = 0.025  # one station's in the cross-hands; with the right mount it is under 1 %
-_POOR_POLARISED_FIT = 2.5  # closure traces are further from normal than closure phases
 
 
 def review_posterior(modes: Modes, summary: dict[str, Any]) -> tuple[list[str], list[str]]:
@@ -83,19 +82,6 @@ def _of_chains(modes: Modes) -> list[str]:
 
 
 def review_polarisation(summary: dict[str, Any]) -> list[str]:
-    """A wrong mount or feed rotation shows as noise, which swallows what leakage cannot fit."""
-    if not (found := summary.get("polarisation")):
-        return []
-    noisy = {name: size for name, size in found["noise"]["stations"].items() if size > _NOISY_HANDS}
-    signs = [
-        f"χ²/dof is {value:.1f} for the {name.replace('_', ' ')}"
-        for name, value in found["chi2"].items()
-        if value > _POOR_POLARISED_FIT
-    ]
-    signs += [f"{name} needs errors of {size:.1%} of Stokes I" for name, size in noisy.items()]
-    if not signs:
-        return []
-    return [
-        f"the cross-hands fit poorly ({', '.join(signs)}), so do not rely on the polarisation; "
-        "check --mounts and --feed-rotation"
-    ]
+    found = summary.get("polarisation")
+    finding = found and poor_cross_hands(found["chi2"], found["noise"]["stations"])
+    return [finding] if finding else []

@@ -129,7 +129,7 @@ def pictures_of(main: Mode, others: Sequence[Mode], summary: dict[str, Any]) -> 
         },
         remarks=[*(f"Warning: {text}" for text in summary["warnings"]), *summary_lines(summary)],
         doubtful=bool(summary["warnings"]),
-        polarised=main.polarisation and _polarised_pictures(main.polarisation),
+        polarised=_polarised_pictures(main.polarisation) if main.polarisation else None,
     )
 
 

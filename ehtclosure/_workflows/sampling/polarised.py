@@ -6,7 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ehtclosure._core.posterior.polarised import PolarisedDraws, draw_polarisation, fit_polarisation
+from ehtclosure._core.posterior.polarised import (
+    PolarisedDraws,
+    cross_hands_of,
+    draw_polarisation,
+    fit_polarisation,
+)
 from ehtclosure._core.tuning import polarisation as tuned
 from ehtclosure._workflows.initialise.pilots import Search
 from ehtclosure._workflows.initialise.posterior import Candidate
@@ -24,7 +29,8 @@ def without_leakage(search: Search, candidates: list[Candidate]) -> list[Candida
     best, data = candidates[0], candidates[0].model.data
     skies = np.array([start[-k] for k in (1, 2) for start in best.starts])
     (fit,) = search.run("leakage", fit_polarisation, [(best.model, hands, skies, None)])
-    data = replace(data, vis=data.vis - hands.parallel_mean(fit.higher_orders))
+    balanced = cross_hands_of(best.model, hands).balanced(fit)
+    data = replace(data, vis=hands.parallel_mean(balanced.vis - fit.higher_orders))
     return [replace(each, model=replace(each.model, data=data)) for each in candidates]
 
 

@@ -1,22 +1,21 @@
-"""From a file and an image to the same file, calibrated."""
+"""The gains of some bands against a model, and their leakage if it is polarised."""
 
 from __future__ import annotations
 
 import itertools
-import os
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.averaging import average, intervals, unstable_intervals
 from ehtclosure._core.data.band import Band, joint_target
 from ehtclosure._core.data.sites import extended_excess
-from ehtclosure._core.data.visibilities import Visibilities, find_scans
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.checks import undetected, warn_if_contradicted, wrong_flux
 from ehtclosure._core.gains.estimate import estimate_prior
 from ehtclosure._core.gains.graph import GainGraph
@@ -31,22 +30,17 @@ from ehtclosure._core.sky.placement import (
     warn_of_frequency,
 )
 from ehtclosure._errors import InputError, warn
-from ehtclosure._io.content import unpacked
-from ehtclosure._io.guard import Guard, files_named
-from ehtclosure._io.output import write_csv
-from ehtclosure._io.sky_file import SkyFile, read_sky
-from ehtclosure._io.tidy import tidy
-from ehtclosure._io.uvfits.bands import Piece, read_pieces
-from ehtclosure._io.uvfits.file import Uvfits, opened
-from ehtclosure._io.uvfits.writer import Correction, check_rewritable, write_corrected
-from ehtclosure._version import __version__
+from ehtclosure._io.sky_file import SkyFile
+from ehtclosure._workflows.calibration.leakage import Leakage, solve_leakage
 from ehtclosure._workflows.checks import data as checks
 from ehtclosure._workflows.observed import selected, weighed, without_dead_stations
 from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.image import CalibrationSettings
+from ehtclosure._workflows.receivers import NoPolarimetryError, with_receivers
 
 # Wide, because the image has not seen these gains, and a narrow prior would leave them half done.
 _LEAST_WIDTH = 0.2
+_TURNS = 2  # of gains and leakage; each leaves a tenth of the error of the last
 _POOR_FIT = 5.0
 _NOTABLE_SHIFT = 0.25  # resolutions; different images of one source differ by less
 
@@ -57,80 +51,40 @@ class Calibration:
     Attributes
     ----------
     gains
-        As in `ImageResult`; the file's visibilities were divided by these.
+        As in `ImageResult`; the visibilities were divided by these.
     chi2
-        χ² per degree of freedom of the calibrated data against the image.
+        χ² per degree of freedom of the calibrated Stokes I against the image.
+    leakage
+        The D-terms that were removed, as in a posterior's ``leakage.csv``; None if none were.
+    obs
+        The calibrated ``Obsdata``, if one was given.
     """
 
     gains: pd.DataFrame = field(repr=False)
     chi2: float
     notes: tuple[str, ...]
+    leakage: pd.DataFrame | None = field(default=None, repr=False)
+    obs: Any = field(default=None, repr=False)
 
 
-def calibrate(
-    file: str | os.PathLike[str],
-    image: str | os.PathLike[str],
-    output: str | os.PathLike[str],
-    *,
-    overwrite: bool = False,
-    **settings: Any,
-) -> Calibration:
-    """Self-calibrate a UVFITS file, and write it whole with the gains beside it.
-
-    Parameters
-    ----------
-    image
-        A FITS image in Jy per pixel, a FITS image with CLEAN components, or a Difmap model.
-    **settings
-        The options of ``ehtclosure calibrate``, with underscores.
-    """
-    checked = CalibrationSettings.parse(settings)
-    source, target = Path(file).expanduser(), Path(output).expanduser()
-    if not target.name or target.suffix.lower() in (".csv", ".gz"):
-        raise InputError(f"the output {target} must name a plain UVFITS file")
-    guard = Guard(overwrite, files_named(file, image, settings))
-    guard.check(target.parent, [target.name], visibilities=True)
-    guard.check(target.parent, [gains_file(target).name])
-    sky = read_sky(Path(image).expanduser())
-    with guard.staged(target.parent) as scratch, threadpool_limits(1):
+def solve(
+    bands: list[Band], sky: SkyFile, settings: CalibrationSettings, strict: bool = False
+) -> tuple[Calibration, dict[str, Leakage]]:
+    """With the leakage under each band's name. `strict` refuses data that cannot give it."""
+    bands, notes = _checked(bands, sky, settings), [f"the model is {sky.description}"]
+    leakages: dict[str, Leakage] = {}
+    if sky.linear:
         try:
-            with unpacked(source) as plain:
-                _require_fits(plain)
-                with opened(plain) as uvfits:
-                    check_rewritable(uvfits)
-                    result, corrections = _solve(uvfits, source.name, sky, checked)
-                    history = [
-                        f"ehtclosure {__version__}: self-calibrated against {sky.description}"
-                    ]
-                    copy = scratch / target.name
-                    notes = write_corrected(uvfits, plain, copy, corrections, history)
-        except InputError as error:
-            raise InputError(f"{file}: {error}") from None
-        write_csv(result.gains, scratch / gains_file(target).name)
-    return replace(result, notes=(*result.notes, *notes))
-
-
-def gains_file(output: Path) -> Path:
-    return output.with_suffix(".gains.csv")
-
-
-def _require_fits(path: Path) -> None:
-    with path.open("rb") as file:
-        if file.read(6) != b"SIMPLE":
-            raise InputError(
-                "only UVFITS can be written back; for other data use ehtclosure.selfcal"
-            )
-
-
-def _solve(
-    file: Uvfits, name: str, sky: SkyFile, settings: CalibrationSettings
-) -> tuple[Calibration, list[Correction]]:
-    pieces = read_pieces(file, name, settings.source)
-    parts = [tidy(piece.band, dated=True) for piece in pieces]
-    bands = _checked([band for each in parts for band in each], sky, settings)
-    notes = [f"the model is {sky.description}", *(note for band in bands for note in band.notes)]
-    models, moved = _models(bands, sky)
-    tables, fits = [], []
+            bands, leakages = _without_leakage(bands, sky, settings)
+        except NoPolarimetryError as error:
+            if strict:
+                raise
+            warn(f"the model is polarised, but no leakage is removed: {error}")
+    elif settings.mounts or settings.feed_rotation != AUTO:
+        raise InputError("mounts and feed_rotation serve only with a model that has Q and U")
+    notes += [note for band in bands for note in band.notes]
+    placed, moved = _placed(bands, sky)
+    models, tables, fits = [placed(band.data)[0] for band in bands], [], []
     for band, model in zip(bands, models, strict=True):
         table, fit, said = _gains(band, model, settings)
         tables.append(table.assign(band=band.name))
@@ -143,23 +97,45 @@ def _solve(
             f"the calibrated data fit the image poorly (χ²/dof {chi2 / max(dof, 1):.1f}), so "
             "the gains are doubtful"
         )
-    corrections, borrowed = [], np.zeros(len(file), dtype=bool)
-    for piece, own in zip(pieces, parts, strict=True):
-        factor, solved = _factors(
-            file, piece, gains[gains["band"].isin([band.name for band in own])]
-        )
-        corrections.append((piece.rows, piece.channels, factor))
-        borrowed[piece.rows[~solved]] = True
-    if borrowed.any():
-        notes.append(
-            f"{borrowed.sum()} rows have a station with no solution in their scan; it keeps "
-            "its nearest gain, or 1"
-        )
-    if untouched := len(file) - len(np.unique(np.concatenate([piece.rows for piece in pieces]))):
-        notes.append(f"{untouched} rows of other sources, or unreadable, are copied as they are")
-    if any(note.startswith("aligned") for note in notes):
-        notes.append("that alignment served the solution only; it is not applied to the file")
-    return Calibration(gains, float(chi2 / max(dof, 1)), tuple(dict.fromkeys(notes))), corrections
+    terms = (
+        pd.concat([each.table for each in leakages.values()], ignore_index=True)
+        if leakages
+        else None
+    )
+    return Calibration(gains, float(chi2 / max(dof, 1)), tuple(notes), terms), leakages
+
+
+def row_gains(gains: pd.DataFrame, time: Array, scan: Array, ends: Any) -> tuple[Array, Array]:
+    """g_i g_j* for rows with these two arrays of station names, and whether both were solved."""
+    (one, solved), (other, also) = (nearest_gains(gains, time, scan, names) for names in ends)
+    return one * other.conj(), solved & also
+
+
+def borrowing(count: int) -> list[str]:
+    note = "rows have a station with no solution in their scan; it keeps its nearest gain, or 1"
+    return [f"{count} {note}"] * bool(count)
+
+
+def _without_leakage(
+    bands: list[Band], sky: SkyFile, settings: CalibrationSettings
+) -> tuple[list[Band], dict[str, Leakage]]:
+    """Leakage needs gains, and also bends them, so the two are solved for in turns."""
+    pairs, cleaned, leakages = with_receivers(bands, settings), [], {}
+    for raw, (band, receivers) in zip(bands, pairs, strict=True):
+        data, clean, ends = band.data, band, (band.data.station1, band.data.station2)
+        assert raw.correlations
+        with warnings.catch_warnings(action="ignore"):  # the last solution gives them again
+            placed = _placed([band for band, _ in pairs], sky)[0]
+            for _ in range(_TURNS):
+                table = _gains(clean, placed(data)[0], settings)[0]
+                gain = row_gains(table, data.time, data.scan, ends)[0]
+                leakages[band.name] = found = solve_leakage(band, receivers, gain, placed)
+                clean = band.with_hands(found.without(raw.correlations, ends, data.time))
+        if found.finding:
+            warn(f"{band.name}: {found.finding}")
+        removed = "the feed rotation, " * receivers.rotated + "the R/L gain ratios and the leakage"
+        cleaned.append(clean.noting(f"took out {removed}"))
+    return cleaned, leakages
 
 
 def _checked(bands: list[Band], sky: SkyFile, settings: CalibrationSettings) -> list[Band]:
@@ -175,28 +151,34 @@ def _checked(bands: list[Band], sky: SkyFile, settings: CalibrationSettings) -> 
     return bands
 
 
-def _models(bands: list[Band], sky: SkyFile) -> tuple[list[Array], list[str]]:
-    """Each band's model visibilities, and a note on their position.
+def _placed(bands: list[Band], sky: SkyFile) -> tuple[Callable[[Visibilities], Array], list[str]]:
+    """The transforms of the model's I, and any Q and U, for any rows; and a note on its position.
 
     Our images come from closures, so their position must never overrule one that the phases hold.
     """
     data, target = Visibilities.join_bands([band.data for band in bands]), bands[0].target
-    model, notes = sky.visibilities(data.u, data.v, data.frequency), []
+    model, notes, moved = sky.visibilities(data.u, data.v, data.frequency), [], np.zeros(2)
     if not np.any(model):
         raise InputError("the model has no flux, so no gain can be measured against it")
-    if sky.centre:
-        model = model * shift_factor(data, sky.centre, (target.ra, target.dec), sky.field)
-    if (shift := measured_shift(data, model)) is not None:
-        distance = float(np.hypot(*shift))
-        if sky.ours:
-            model = model * phase_ramp(data, shift)
+
+    def centred(rows: Visibilities, quiet: bool) -> Array | float:
+        place = target.ra, target.dec
+        return shift_factor(rows, sky.centre, place, sky.field, quiet) if sky.centre else 1.0
+
+    if (shift := measured_shift(data, model * centred(data, False))) is not None:
+        distance, moved = float(np.hypot(*shift)), shift * sky.ours
         if distance > _NOTABLE_SHIFT * data.resolution:
             action = "keeps the source there" if sky.ours else "moves the source onto the model"
             notes.append(
                 f"the data's phases put the source {distance:.3g} µas from the model; "
                 f"calibration {action}"
             )
-    return [model[data.band == number] for number in range(len(bands))], notes
+
+    def placed(rows: Visibilities) -> Array:
+        stokes = [each(rows.u, rows.v, rows.frequency) for each in (sky.visibilities, *sky.linear)]
+        return np.array(stokes) * centred(rows, True) * phase_ramp(rows, moved)
+
+    return placed, notes
 
 
 def _judged(
@@ -274,13 +256,3 @@ def _prior(data: Visibilities, model: Array, settings: CalibrationSettings) -> G
     return replace(
         estimate_prior(data, model, _LEAST_WIDTH, given.amp_timescale, offset), phase=given.phase
     )
-
-
-def _factors(file: Uvfits, piece: Piece, gains: pd.DataFrame) -> tuple[Array, Array]:
-    """1 / g_i g_j* for each of the piece's rows, flagged or not, and whether both were solved."""
-    time = (file.days[piece.rows] - piece.band.target.mjd) * 24
-    scan = find_scans(time, file.parameter("INTTIM", default=0.0)[piece.rows] / 3600)
-    (one, solved), (other, also) = (
-        nearest_gains(gains, time, scan, names[piece.rows]) for names in file.stations
-    )
-    return 1 / (one * other.conj()), solved & also

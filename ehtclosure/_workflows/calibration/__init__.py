@@ -1,0 +1,1 @@
+"""Calibrating a file or an ``Obsdata`` against a model of the sky."""
