@@ -104,8 +104,11 @@ def against_truth(posterior, truth):
 def peer_error(obs, mean, terms, turns=4):
     from ehtim.calibrating.pol_cal_new import leakage_cal_new
 
-    image = mean.regrid_image(mean.fovx(), min(mean.xdim, 64))
-    image.qvec = image.uvec = image.vvec = 1e-6 * image.imvec  # ehtim drops visibilities of zero
+    fov, pixel = mean.fovx(), mean.fovx() / 64
+    pixels = regrid(mean.imarr(), fov, 64, fov) + 1e-9
+    image = ehtim.image.Image(pixels, pixel, obs.ra, obs.dec, rf=obs.rf, mjd=obs.mjd)
+    image.add_qu(0 * pixels, 0 * pixels)
+    image.add_v(0 * pixels)
     data, errors = ehtclosure.selfcal(obs, image, scan_solutions=True).obs, []
     data.ampcal = data.phasecal = True
     for turn in range(turns):

@@ -5,15 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from ehtclosure import GainPrior
+from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._adapters.sky import image_of
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.posterior.model import METHODS, Model
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.sky.model import Scalars, StaticSky
+from ehtclosure._core.units import MICROARCSECOND
 
 
 def ten_second_band(seed=0, start=3.0, stable=True):
@@ -45,3 +49,32 @@ def small_model(method="marginal", phase_width=np.inf, bands=2, peaks=(), **sky)
     total = 0.7 if method == "closure" else None
     static = StaticSky(Layout(mesh, 25.0, (3.0, -2.0), peaks), *priors, total_flux=total, **sky)
     return Model(data, static, gains, noise, METHODS[method])
+
+
+NASMYTH = {"AP": (1, 0), "AZ": (1, 0), "LM": (-1, 0), "PV": (-1, 0), "SM": (-1, 45)}
+
+
+def polarised_ring(fraction=0.2, leakage=0.05, **errors):
+    """Through ehtim's own Jones matrices: the observation, the image, and each D_R and D_L."""
+    rng = np.random.default_rng(0)
+    obs = obsdata_of(simulate.eht_coverage(np.arange(1.0, 7.6, 0.5), 600))
+    pixels, (east, north) = simulate.source_image("crescent", 32), sky_coordinates(32, 128)
+    spiral = pixels * fraction * np.exp(1j * (2 * np.arctan2(east, north) - 2.5))
+    image = image_of(pixels, 4 * MICROARCSECOND, simulate.TARGET, None, (spiral.real, spiral.imag))
+    image.add_v(0 * pixels)
+    terms = {}
+    for row in obs.tarr:
+        row["sefdr"] = row["sefdl"] = simulate.EHT_2017[row["site"]][1]
+        row["fr_par"], (row["fr_elev"], row["fr_off"]) = 1, NASMYTH.get(row["site"], (0, 0))
+        row["dr"], row["dl"] = terms[row["site"]] = leakage * rng.normal(size=(2, 2)) @ [1, 1j]
+    spoilt = dict.fromkeys(("ampcal", "phasecal", "dcal", "rlgaincal"), False)
+    constant = {"rlratio_std": 0.05, "rlphase_std": 0.0, "rlgsigmat": -1, "rlpsigmat": -1}
+    options = spoilt | constant | {"gain_offset": 0.05, "gainp": 0.03} | errors
+    obs = image.observe_same(obs, "direct", jones=True, dterm_offset=0, seed=1, **options)
+    obs.tarr["dr"] = obs.tarr["dl"] = 0
+    return obs.switch_polrep("circ"), image, terms
+
+
+def leakage_errors(table, terms):
+    true = [terms[row.station]["RL".index(row.hand)] for row in table.itertuples()]
+    return (table["real"] + 1j * table["imag"] - true).to_numpy()

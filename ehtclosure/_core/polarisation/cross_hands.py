@@ -14,7 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -62,6 +62,11 @@ class Fit:
     noise: Array
     ratios: Array
     higher_orders: Array
+
+    def named_noise(self, data: Visibilities) -> dict[str, Any]:
+        floor, own, *fractions = self.noise.tolist()
+        stations = {data.stations[k]: fractions[k] for k in np.flatnonzero(data.observing)}
+        return {"floor": floor, "cross_hands": own, "stations": stations}
 
 
 @dataclass(frozen=True, eq=False)

@@ -80,14 +80,13 @@ def solve_leakage(
     cross_hands = CrossHands(data, hands, ~between_sites(data), None)
     fit = cross_hands.fitted([given], rng)
     draws = cross_hands.leakages(given, fit, _DRAWS, rng)
-    noise = dict(zip(data.stations, fit.noise[2:], strict=True))
     measured = measured_hands(data, hands)
     terms = dict(zip(data.stations, draws.mean(axis=0)[0] * measured[0], strict=True))
     return Leakage(
         receivers.with_ratios(data, fit.ratios),
         terms,
         leakage_table(draws, measured, [band.name], data.stations),
-        poor_cross_hands({}, noise),
+        poor_cross_hands({}, fit.named_noise(data)),
     )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._core.data.visibilities import Visibilities
 
 _NOISY_HANDS = 0.025  # one station's in the cross-hands; with the right mount it is under 1 %
+_HIGH_FLOOR, _LOOSE_HANDS = 0.008, 0.25  # real files that fit need under a third of either
 _POOR_POLARISED_FIT = 2.5  # closure traces are further from normal than closure phases
 _TRUE_SIGMAS = 0.4, 3.0  # the range of scatter over sigma that passes unremarked
 _FLICKER = 0.003  # of the amplitude; gains scatter as much, whatever the weights
@@ -85,8 +87,8 @@ def dead_station(name: str, scans: int, of: int) -> str:
     )
 
 
-def poor_cross_hands(chi2: Mapping[str, float], noise: Mapping[str, float]) -> str | None:
-    """A wrong mount or feed rotation shows as a station's `noise`, which swallows the misfit."""
+def poor_cross_hands(chi2: Mapping[str, float], noise: Mapping[str, Any]) -> str | None:
+    """A wrong mount or feed rotation shows as `noise`, which swallows the misfit."""
     signs = [
         f"χ²/dof is {value:.1f} for the {name.replace('_', ' ')}"
         for name, value in chi2.items()
@@ -94,9 +96,14 @@ def poor_cross_hands(chi2: Mapping[str, float], noise: Mapping[str, float]) -> s
     ]
     signs += [
         f"{name} needs errors of {size:.1%} of Stokes I"
-        for name, size in noise.items()
+        for name, size in noise["stations"].items()
         if size > _NOISY_HANDS
     ]
+    if noise["floor"] > _HIGH_FLOOR or noise["cross_hands"] > _LOOSE_HANDS:
+        signs.append(
+            f"all baselines need errors of {noise['floor']:.1%} of the flux and "
+            f"{noise['cross_hands']:.0%} of their own size"
+        )
     if not signs:
         return None
     return (

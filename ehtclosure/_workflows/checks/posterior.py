@@ -83,5 +83,5 @@ def _of_chains(modes: Modes) -> list[str]:
 
 def review_polarisation(summary: dict[str, Any]) -> list[str]:
     found = summary.get("polarisation")
-    finding = found and poor_cross_hands(found["chi2"], found["noise"]["stations"])
+    finding = found and poor_cross_hands(found["chi2"], found["noise"])
     return [finding] if finding else []

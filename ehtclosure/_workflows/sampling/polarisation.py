@@ -101,21 +101,13 @@ class Polarisation:
     def summary(self, ring: bool) -> dict[str, Any]:
         traces, bands = self.trace_residuals, self.observed.bands
         chi2 = {"cross_hands": float(self.drawn.chi2.mean())}
-        floor, own, *fractions = self.fit.noise.tolist()
-        data = self.observed.data
         return {
             **{name: described(Estimate(values)) for name, values in self.measured(ring).items()},
             "blur": _BLUR * self.observed.resolution,
             "draws": len(self.drawn.chi2),
             "chi2": chi2 | ({"closure_traces": float(np.mean(traces**2))} if traces.size else {}),
             "prior": {"rms": self.fit.size, "length": self.fit.length * self.observed.resolution},
-            "noise": {
-                "floor": floor,
-                "cross_hands": own,
-                "stations": {
-                    data.stations[k]: fractions[k] for k in np.flatnonzero(data.observing)
-                },
-            },
+            "noise": self.fit.named_noise(self.observed.data),
             "mounts": {name: str(mount) for band in bands for name, mount in band.mounts.items()},
         }
 
