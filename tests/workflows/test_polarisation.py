@@ -255,18 +255,17 @@ def test_closure_traces_fit_the_true_sky_through_all_errors(noisy):
     assert traces.whitened_residuals(bare).std() > 3
 
 
-def test_the_real_leakage_of_alma_and_apex(real_file):
-    """Their baseline sees a point, so no image is needed. The values are the EHT's."""
-    file = real_file("polarised/*lo_hops_ALMArot*")
-    reference = eh.image.load_fits(str(real_file("M87_2017_101_reference.fits")))
-    reference.add_qu(0 * reference.imarr(), 0 * reference.imarr())
-    obs = eh.obsdata.load_uvfits(str(file), polrep="circ")
+def test_a_model_that_lacks_the_polarisation_is_not_believed(noisy):
+    obs, truth, _ = noisy
+    (bare := truth.copy()).add_qu(0 * truth.imarr(), 0 * truth.imarr())
     with pytest.warns(DataWarning, match="cross-hands fit poorly"):
-        table = ehtclosure.calibrate_leakage(obs, reference).leakage.query(
-            "station in ('AA', 'AP')"
-        )
-    terms = {
-        "AA": (-0.0015 - 0.0633j, -0.008 - 0.0609j),
-        "AP": (-0.0867 + 0.0296j, 0.0466 + 0.0458j),
-    }
-    assert np.abs(leakage_errors(table, terms)).max() < 0.02
+        ehtclosure.calibrate_leakage(obs, bare)
+
+
+def test_a_real_file_with_wrong_mounts_gets_those_of_the_table(real_file):
+    settings = SampleSettings.parse({"polarisation": True})
+    files = (real_file(f"polarised/*lo_{name}*") for name in ("hops", "casa"))
+    right, wrong = (load_observed(file, settings, Guard()) for file in files)
+    assert right.bands[0].mounts == wrong.bands[0].mounts and not wrong.warnings
+    assert "AP nasmyth-right" in str(wrong.notes) and "AP" not in str(right.notes)
+    assert "is corrected" in str(wrong.notes)

@@ -23,8 +23,10 @@ def review_posterior(modes: Modes, summary: dict[str, Any]) -> tuple[list[str], 
     data, grid, mean = main.observed.data, main.grid, main.moments[0]
     extended = summary["extended_flux"]["median"] * unresolving(data, grid.fov)
     model = grid.operator(data).forward(mean) + extended
-    window = main.model.sky.layout.mesh.window
-    review = Review(main.observed, mean[window], grid.step, model, _BRIGHT_EDGE, modes.spills)
+    # The mesh's edge is the one that counts, and centring the draws has moved them against it.
+    mesh = main.model.sky.layout.mesh
+    fitted = mesh.render(main.draws.fluxes.mean(axis=0))[mesh.window]
+    review = Review(main.observed, fitted, grid.step, model, _BRIGHT_EDGE, modes.spills)
     scatter = np.log(main.gains["amp"]).pow(2).groupby(main.gains["station"]).mean() ** 0.5
     warnings, notes = review.findings(
         _poor_fit(summary),
