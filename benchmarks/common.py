@@ -14,9 +14,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from astropy.io import fits
+from scipy import ndimage
 
 from ehtclosure._core.sky.beam import Beam
-from ehtclosure._core.sky.images import align, blur, correlation, overlap, regrid
+from ehtclosure._core.sky.images import align, best_shift, blur, correlation, overlap, regrid
 from ehtclosure._io.fits_image import read_pixels
 
 warnings.simplefilter("ignore")
@@ -133,3 +134,11 @@ def resumed(path, jobs, measure):
             with path.open("a") as file:
                 print(json.dumps([repr(job), done[repr(job)]]), file=file)
     return [done[repr(job)] for job in jobs]
+
+
+def linear_overlap(ours, theirs):
+    """Of Q + iU, for two stacks of I, Q and U on one grid, once their Stokes I are aligned."""
+    shift = best_shift(ours[0], theirs[0])
+    moved = ndimage.shift(ours[1] + 1j * ours[2], shift, order=1)
+    other = theirs[1] + 1j * theirs[2]
+    return float(np.vdot(moved, other).real / np.linalg.norm(moved) / np.linalg.norm(other))

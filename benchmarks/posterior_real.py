@@ -15,6 +15,7 @@ FILES = {
     "M87, 11 April": M87_BANDS,
     "M87, 5 April": "SR1_M87_2017_095*",
     "M87, 2018": "*M87_2018*",
+    "M87, 25 April 2018": "hard/*M87*",
     "3C 279": "SR1_3C279*",
     "Sgr A*": "*SGRA*",
     **{name: files[0] for name, files in WITH_CLEAN.items()},
@@ -45,13 +46,13 @@ def two_components(mode):
 
 def measure(name, seed, options):
     folder = options.output and options.output / f"{name}, {options.method}, {seed}"
-    settings = {"seed": seed, "method": options.method, "budget": options.budget}
+    settings = {"seed": seed, "method": options.method, "effective": options.effective}
     posterior = ehtclosure.sample(real_files(FILES[name]), folder, overwrite=True, **settings)
     mode, summary = posterior._mode, posterior.summary
     mean, fov = mode.moments[0], mode.grid.fov
     row = {"data": name, "seed": seed, "converged": posterior.converged}
     row |= {"images": len(summary["modes"]), "R-hat": summary["diagnostics"]["pixel_rhat"]}
-    row |= {"seconds": summary["seconds"], "flux": summary["flux"]["median"]}
+    row |= {"seconds": summary["seconds"], "flux": summary["flux"]["median"], **summary["chi2"]}
     if name in WITH_CLEAN:
         row |= against_clean(mean, fov, mode.observed, WITH_CLEAN[name][1])
     elif name.startswith("M87"):
@@ -69,7 +70,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=FILES)
     parser.add_argument("--method", default="marginal")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
-    parser.add_argument("--budget", type=int)
+    parser.add_argument("--effective", type=int, default=400)
     parser.add_argument("-o", "--output", type=Path, help="keep each posterior in this folder")
     options = parser.parse_args()
     show(

@@ -35,7 +35,7 @@ def kept(folder, name, measure):
 
 def m87_posterior(folder):
     for method, least in (("marginal", 0.975), ("closure", 0.965)):
-        options = argparse.Namespace(output=folder, method=method, budget=None)
+        options = argparse.Namespace(output=folder, method=method, effective=400)
         row = kept(folder, method, partial(posterior_real.measure, "M87, 11 April", 0, options))
         yield f"M87 {method}: converged", row["converged"], 1, 1
         yield f"M87 {method}: correlation", row["correlation"], least, 1

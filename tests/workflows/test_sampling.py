@@ -18,7 +18,7 @@ from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.posterior import chain
-from ehtclosure._core.posterior.pilot import Effort, run_pilot
+from ehtclosure._core.posterior.pilot import Effort, Pilot, run_pilot
 from ehtclosure._core.posterior.widths import widths_of
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import align, blur, overlap, regrid
@@ -27,6 +27,7 @@ from ehtclosure._core.tuning import sampler
 from ehtclosure._io.fits_image import read_pixels, read_record
 from ehtclosure._io.output import to_json
 from ehtclosure._workflows import executors, jobs
+from ehtclosure._workflows.initialise.pilots import Trial
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.observed import cut
 from ehtclosure._workflows.options.sample import SampleSettings
@@ -227,6 +228,22 @@ def test_modes_are_weighed_and_never_averaged(
         "probability"
     ] == pytest.approx(1)
     np.testing.assert_allclose(read_pixels(tmp_path / "mode-2.fits"), result.others[0].mean.imarr())
+
+
+def test_a_copy_that_good_pilot_runs_lack_is_called_a_ghost(posterior):
+    whole = posterior._mode
+    share = (mean := whole.draws.fluxes.mean(axis=0)) / mean.sum()
+
+    def dispensable(pixels, behind):
+        pilots = [Pilot(None, each, 1.0, None, None, -lag, False) for each, lag in
+                  ((share, 0), (share, 0), (pixels, behind), (pixels, behind))]  # fmt: skip
+        trials = [Trial(whole.model, pilot) for pilot in pilots]
+        return modes.Modes([whole], trials, [], 0, False).dispensable()
+
+    north = whole.model.sky.layout.positions[0][:, None]
+    half = share * (north < np.sum(north * share)) + 1e-12
+    assert dispensable(half / half.sum(), 20) > sampler.DISPENSABLE
+    assert dispensable(half / half.sum(), 40) == dispensable(share, 0) == 0
 
 
 @pytest.mark.usefixtures("blank_pages")

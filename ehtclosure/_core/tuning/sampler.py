@@ -48,3 +48,6 @@ SAME_IMAGE = 0.97  # overlap of two chains' means; those of one mode reach 0.99
 # two meshes give for one mode. A mode four times that far behind is dropped.
 LAPLACE_ERROR, DROPPED = 3.0, 12.0
 MOST_DRAWS = 1000  # a chain's, beyond which they are thinned to save memory
+# A feature is absent from an image that has under this share of it. Features that good pilot runs
+# lack stay under 0.05 of the peak on known skies, so one over a quarter draws a warning.
+ABSENT, DISPENSABLE = 0.3, 0.25

@@ -8,7 +8,6 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.gains.checks import typical_gain_error
-from ehtclosure._workflows.checks.data import varying_source
 from ehtclosure._workflows.checks.result import Review
 from ehtclosure._workflows.imaging.scene import Scene
 from ehtclosure._workflows.options.base import AUTO
@@ -40,7 +39,7 @@ def review_images(
         cause = _likeliest_cause(scene, chi2[poor[0]], review, None if best in poor else best)
     gain_error = typical_gain_error(scene.data, model) if scene.settings.gain_amp == AUTO else 0
     warnings, notes = review.findings(poor_fit, cause, gain_error)
-    explained = poor or scene.observed.warnings or varying_source(scene.thermal)
+    explained = poor or scene.observed.warnings or review.varying
     if not explained and (doubt := review.too_few_data() or _disagreement(scene)):
         warnings.append(doubt)
     return warnings, notes

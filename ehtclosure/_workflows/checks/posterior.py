@@ -56,6 +56,11 @@ def _of_modes(modes: Modes, summary: dict[str, Any]) -> list[str]:
             f"the data allow {len(described)} different images, with probabilities of about "
             f"{weights}; the errors and all other files are those of the first"
         )
+    if len(described) == 1 and (level := modes.dispensable()) > tuned.DISPENSABLE:
+        found.append(
+            f"features of up to {level:.0%} of the peak are missing from other images that fit "
+            "nearly as well; they may be ghosts of the brightest part, so try a narrower --fov"
+        )
     if modes.unsampled or sum(mode["found_by"] for mode in described) < 2:
         found.append(
             f"the data hardly decide the image: {described[0]['found_by']} of {len(modes.trials)} "

@@ -53,6 +53,10 @@ class Review:
     def non_closing(self) -> NonClosing:
         return NonClosing(self.observed.data, self.model)
 
+    @cached_property
+    def varying(self) -> str | None:
+        return varying_source(self.observed.data)
+
     def findings(
         self, poor_fit: str | None, fallback: str, gain_error: float = 0.0
     ) -> tuple[list[str], list[str]]:
@@ -69,7 +73,7 @@ class Review:
         """
         bands = self.observed.bands
         mixed = distant_frequencies(bands) or distant_dates(bands)
-        varying = None if mixed else varying_source(self.observed.data)
+        varying = None if mixed else self.varying
         # If no one image could fit, no station or baseline is to blame.
         blameless = bool(mixed or varying)
         baselines = [] if blameless else self.non_closing.of_baselines()

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import typical_resolution
-from ehtclosure._core.sky.images import blur, overlap, regrid
+from ehtclosure._core.sky.images import align, blur, overlap, regrid
 from ehtclosure._core.sky.layout import MeshImage
 from ehtclosure._core.tuning import sampler as tuned
-from ehtclosure._core.tuning.search import MOST_MODES, SAME_PILOT_IMAGE
+from ehtclosure._core.tuning.search import DECISIVE, MOST_MODES, SAME_PILOT_IMAGE
 from ehtclosure._workflows.initialise.pilots import Search, Trial, simplest
 from ehtclosure._workflows.initialise.posterior import Candidate, candidates, search_blindly
 from ehtclosure._workflows.sampling.chains import run_chains
@@ -63,16 +66,35 @@ class Modes:
             for number, mode in enumerate(self.kept)
         ]
 
-    def _starts(self) -> list[int]:
-        """Each pilot run counts for the mode that it is most like, if it is like any."""
+    def dispensable(self) -> float:
+        """The brightest feature that some good pilot runs do without, as a share of the peak.
+
+        Errors that we do not model can give the evidence of a ghost as much as `DECISIVE`.
+        """
+        pilots, (mean, *_) = self._on_one_grid
+        evidence = np.array([trial.log_evidence for trial in self.trials])
+        good = evidence >= np.sort(evidence)[-2:].mean() - DECISIVE
+        aligned = (align(each, mean) for each in itertools.compress(pilots, good))
+        absent = sum(each / each.max() < tuned.ABSENT * mean / mean.max() for each in aligned)
+        return float(np.max(mean * (absent >= 2)) / mean.max())
+
+    @cached_property
+    def _on_one_grid(self) -> tuple[list[Array], list[Array]]:
+        """The pilots' images and the modes', blurred as pilots are for their comparison."""
         grid = max((trial.overview[0] for trial in self.trials), key=lambda each: each.fov)
         fwhm = typical_resolution(self.kept[0].model.data) / 4 / grid.step
-        images = [MeshImage(m.model.sky.layout, m.draws.fluxes.mean(axis=0)) for m in self.kept]
-        shares = [replace(each, share=each.share / each.share.sum()) for each in images]
-        means = [blur(each.render(grid, each.box.mean(axis=1)), fwhm) for each in shares]
-        alike = np.array(
-            [[overlap(t.blurred(grid, t.overview[1]), m) for m in means] for t in self.trials]
-        )
+        means = [MeshImage(m.model.sky.layout, m.draws.fluxes.mean(axis=0)) for m in self.kept]
+        shares = [replace(each, share=each.share / each.share.sum()) for each in means]
+        images = [
+            blur(each.render(grid, each.box.mean(axis=1)), fwhm)
+            for each in (*(trial.image for trial in self.trials), *shares)
+        ]
+        return images[: len(self.trials)], images[len(self.trials) :]
+
+    def _starts(self) -> list[int]:
+        """Each pilot run counts for the mode that it is most like, if it is like any."""
+        pilots, means = self._on_one_grid
+        alike = np.array([[overlap(pilot, mean) for mean in means] for pilot in pilots])
         found = alike.argmax(axis=1)[alike.max(axis=1) >= SAME_PILOT_IMAGE]
         return np.bincount(found, minlength=len(means)).tolist()
 

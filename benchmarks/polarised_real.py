@@ -1,0 +1,80 @@
+"""Polarised posteriors of real files, beside the EHT's D-terms and CLEAN's maps."""
+
+import argparse
+import time
+from pathlib import Path
+
+import numpy as np
+from common import clean_model, linear_overlap, real_files, show
+
+import ehtclosure
+from ehtclosure._core.sky.images import blur, regrid
+from ehtclosure._io.fits_image import read_pixels, read_record
+
+FILES = {"hops": "polarised/*ALMArot*", "casa": "polarised/*casa*", "3C111": "vlba/3C111_Q.uvf"}
+# D_R and D_L in per cent, for 11 April 2017: the first four from release 2023-D01-01, and the rest
+# from the array file of ehteval.
+PUBLISHED = {
+    "AA lo": (-0.15 - 6.33j, -0.80 - 6.09j),
+    "AA hi": (-0.29 - 5.19j, -0.76 - 5.07j),
+    "AP": (-8.67 + 2.96j, 4.66 + 4.58j),
+    "SM": (-1.73 + 4.81j, 2.79 + 4.00j),
+    "LM": (2.5 + 3.5j, -1.0 + 1.5j),
+    "AZ": (2.8 + 9.0j, -2.5 + 10j),
+    "PV": (-13 + 3.5j, 15),
+}
+NPIX = 480  # of ten to a resolution
+
+
+def maps(folder):
+    chosen = read_record(folder / "mean.fits")["chosen"]
+    stokes = (read_pixels(folder / f"mean{name}.fits") for name in ("", "_Q", "_U"))
+    field = NPIX / 10 * chosen["resolution"]
+    return [blur(regrid(each, chosen["fov"], NPIX, field), 10) for each in stokes], field
+
+
+def from_published(row):
+    band = "lo" if "_lo_" in row.band else "hi"
+    pair = PUBLISHED.get(row.station) or PUBLISHED.get(f"{row.station} {band}") or (np.nan,) * 2
+    return 100 * (row.real + 1j * row.imag) - pair["RL".index(row.hand)]
+
+
+def measure(name, options):
+    folder, began = options.output / name, time.perf_counter()
+    settings = {"effective": options.effective, "measure": None if name == "3C111" else "ring"}
+    files = real_files(FILES[name])
+    posterior = ehtclosure.sample(files, folder, overwrite=True, polarisation=True, **settings)
+    row, found = {"seconds": time.perf_counter() - began}, posterior.summary["polarisation"]
+    if options.cost:
+        began = time.perf_counter()
+        ehtclosure.sample(files, options.output / f"{name}-I", overwrite=True, **settings)
+        row["over Stokes I"] = row["seconds"] / (time.perf_counter() - began)
+    for key in ("net_fraction", "mean_fraction", "beta2_amplitude", "beta2_angle"):
+        if key in found:
+            row[key] = "{median:.3g} ({low:.3g} to {high:.3g})".format(**found[key])
+    table, (ours, field) = posterior.leakage, maps(folder)
+    row["rms D, %"] = 100 * np.sqrt(np.mean(table["real"] ** 2 + table["imag"] ** 2))
+    if name == "hops":
+        row["from the EHT's"] = np.sqrt(
+            np.nanmean(np.abs([*map(from_published, table.itertuples())]) ** 2)
+        )
+    elif name == "casa":
+        row["overlap with hops"] = linear_overlap(ours, maps(options.output / "hops")[0])
+    else:
+        paths = real_files("vlba/3C111_Q.mod") + real_files("polarised/3C111_Q_stokes?.fits")
+        row["overlap with CLEAN"] = linear_overlap(
+            ours, [blur(clean_model(each, field, NPIX), 10) for each in paths]
+        )
+    print(*posterior.summary["warnings"], sep="\n")
+    return row | found["chi2"] | {"converged": posterior.converged}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=FILES, help="casa needs hops before it")
+    parser.add_argument("--effective", type=int, default=400)
+    parser.add_argument("--cost", action="store_true", help="time Stokes I alone as well")
+    parser.add_argument("-o", "--output", type=Path, default=Path("build/polarised"))
+    options = parser.parse_args()
+    for name in options.names:
+        show([measure(name, options)], name)
