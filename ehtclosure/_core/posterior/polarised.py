@@ -12,6 +12,7 @@ from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.polarisation.cross_hands import CrossHands, Fit, Given
 from ehtclosure._core.polarisation.field import FractionField
+from ehtclosure._core.polarisation.fit import fitted
 from ehtclosure._core.posterior.model import Model
 
 
@@ -60,7 +61,7 @@ def fit_polarisation(
         log_gains = np.array(
             [density.likelihood.draw_gains(sky(x).visibilities, own, rng) for x in skies]
         )
-    return cross_hands_of(model, hands).fitted(_givens(model, skies, log_gains), rng)
+    return fitted(cross_hands_of(model, hands), _givens(model, skies, log_gains), rng)
 
 
 def draw_polarisation(

@@ -16,6 +16,7 @@ from ehtclosure._core.data.sites import between_sites, extended_excess
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.polarisation import jones
 from ehtclosure._core.polarisation.cross_hands import CrossHands, Given, measured_hands
+from ehtclosure._core.polarisation.fit import fitted
 from ehtclosure._core.polarisation.receivers import Receivers
 from ehtclosure._core.polarisation.table import leakage_table
 from ehtclosure._errors import InputError
@@ -78,7 +79,7 @@ def solve_leakage(
     polarised = np.array([q + 1j * u, q.conj() + 1j * u.conj()])
     given = Given(np.where(short, excess, 1) * stokes_i, np.ones(len(data)), None, polarised)
     cross_hands = CrossHands(data, hands, ~between_sites(data), None)
-    fit = cross_hands.fitted([given], rng)
+    fit = fitted(cross_hands, [given], rng)
     draws = cross_hands.leakages(given, fit, _DRAWS, rng)
     measured = measured_hands(data, hands)
     terms = dict(zip(data.stations, draws.mean(axis=0)[0] * measured[0], strict=True))
