@@ -142,3 +142,9 @@ def linear_overlap(ours, theirs):
     moved = ndimage.shift(ours[1] + 1j * ours[2], shift, order=1)
     other = theirs[1] + 1j * theirs[2]
     return float(np.vdot(moved, other).real / np.linalg.norm(moved) / np.linalg.norm(other))
+
+
+def polarised_seconds(marks, end):
+    """What the flag adds to a run, from the times of its reports of progress."""
+    first = marks["warming up"] - marks["estimating the leakage"]
+    return first + end - marks["drawing the polarisation"]

@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 import numpy as np
-from common import clean_model, linear_overlap, real_files, show
+from common import clean_model, linear_overlap, polarised_seconds, real_files, show
 
 import ehtclosure
 from ehtclosure._core.sky.images import blur, regrid
@@ -40,15 +40,16 @@ def from_published(row):
 
 
 def measure(name, options):
-    folder, began = options.output / name, time.perf_counter()
+    folder, marks = options.output / name, {}
     settings = {"effective": options.effective, "measure": None if name == "3C111" else "ring"}
     files = real_files(FILES[name])
+    settings["progress"] = lambda text: marks.setdefault(text, time.perf_counter())
     posterior = ehtclosure.sample(files, folder, overwrite=True, polarisation=True, **settings)
-    row, found = {"seconds": time.perf_counter() - began}, posterior.summary["polarisation"]
-    if options.cost:
-        began = time.perf_counter()
-        ehtclosure.sample(files, options.output / f"{name}-I", overwrite=True, **settings)
-        row["over Stokes I"] = row["seconds"] / (time.perf_counter() - began)
+    seconds, found = posterior.summary["seconds"], posterior.summary["polarisation"]
+    row = {
+        "seconds": seconds,
+        "over Stokes I": seconds / (seconds - polarised_seconds(marks, marks["writing"])),
+    }
     for key in ("net_fraction", "mean_fraction", "beta2_amplitude", "beta2_angle"):
         if key in found:
             row[key] = "{median:.3g} ({low:.3g} to {high:.3g})".format(**found[key])
@@ -73,7 +74,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=FILES, help="casa needs hops before it")
     parser.add_argument("--effective", type=int, default=400)
-    parser.add_argument("--cost", action="store_true", help="time Stokes I alone as well")
     parser.add_argument("-o", "--output", type=Path, default=Path("build/polarised"))
     options = parser.parse_args()
     for name in options.names:

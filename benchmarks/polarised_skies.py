@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import skies
-from common import quiet, resumed, show
+from common import polarised_seconds, quiet, resumed, show
 from scipy import ndimage
 
 import ehtclosure
@@ -147,12 +147,7 @@ def measure(name, seed, effective, per_hour, peer=False):
     if peer:
         with quiet():
             row["ehtim's D error"] = peer_error(obs, posterior.mean, terms)
-    own = (
-        ended
-        - marks["drawing the polarisation"]
-        + marks["warming up"]
-        - marks["estimating the leakage"]
-    )
+    own = polarised_seconds(marks, ended)
     warnings = sum("not converged" not in text for text in posterior.summary["warnings"])
     return row | {
         "warnings": warnings,

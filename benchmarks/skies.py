@@ -51,7 +51,7 @@ class Case:
         bright = truth >= BRIGHT * truth.max()
         off_centre = np.abs(np.mean(draws[:, bright] < truth[bright], axis=0) - 0.5)
         row = {f"pixels in {share}": np.mean(off_centre < share / 200) for share in INTERVALS}
-        row["flux rank"] = np.mean(mode.column("scalars")["flux"] < FLUX)
+        row["flux rank"] = np.mean(mode.column("scalars")["flux"] < self.truth.sum())
         if ring:
             nodes = np.arange(size := len(self.truth))
             mesh = Mesh.on(Grid(self.fov, size), nodes, nodes)

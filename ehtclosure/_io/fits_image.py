@@ -88,6 +88,27 @@ def write_restored(
     write_image(path, beam.restore(pixels, fov / len(pixels)), fov, target, record, "JY/BEAM", beam)
 
 
+def write_movie(
+    path: Path,
+    moments: tuple[Array, Array],
+    hours: Array,
+    fov: float,
+    target: Target,
+    record: dict[str, Any],
+) -> None:
+    """The frames; then their errors as the extension STD, and their hours as the table TIMES."""
+    mean, std = moments
+    write_image(path, mean, fov, target, record)
+    with fits.open(path, mode="update") as hdus:
+        hdus[0].header["CTYPE3"] = "FRAME"
+        hdus.append(fits.ImageHDU(std[:, ::-1], hdus[0].header, name="STD"))
+        hdus.append(
+            fits.BinTableHDU.from_columns(
+                [fits.Column("TIME", "D", "h", array=hours)], name="TIMES"
+            )
+        )
+
+
 def read_pixels(path: Path) -> Array:
     return fits.getdata(path, memmap=False)[..., ::-1, :].astype(float)
 

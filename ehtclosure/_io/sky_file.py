@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 import warnings
 from collections.abc import Callable
@@ -14,6 +15,7 @@ import numpy as np
 from astropy.io import fits
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.scattering import SCREENS, Screen, kernel
 from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.units import MICROARCSECOND
@@ -99,8 +101,19 @@ def _from_fits(hdus: fits.HDUList) -> SkyFile:
     sky = _clean_table(tables[0]) if tables else _pixels(header, hdus[0].data)
     planes = [] if tables else _linear_planes(hdus)
     linear = tuple(_pixels(header, plane).visibilities for plane in planes)
-    ours = "EHTCFMT" in header
+    if (ours := "EHTCFMT" in header) and (screen := _screen(header)):
+        blurred = partial(_scattered, sky.visibilities, screen)
+        sky = replace(sky, visibilities=blurred, description=f"{sky.description}, scattered again")
     return replace(sky, centre=centre, frequency=frequency, field=field, ours=ours, linear=linear)
+
+
+def _screen(header: fits.Header) -> Screen | None:
+    """The blur that our image was made without, and that the data still hold."""
+    return SCREENS.get(json.loads(header.get("RECORD", "{}")).get("settings", {}).get("scattering"))
+
+
+def _scattered(transform: Transform, screen: Screen, u: Array, v: Array, frequency: Array) -> Array:
+    return transform(u, v, frequency) * kernel(screen, u, v, frequency)
 
 
 def _linear_planes(hdus: fits.HDUList) -> list[Array]:

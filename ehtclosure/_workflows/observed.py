@@ -15,6 +15,7 @@ from ehtclosure._core.data.averaging import average
 from ehtclosure._core.data.band import Band, Target, joint_target, total_left_out
 from ehtclosure._core.data.correlations import Correlations
 from ehtclosure._core.data.detection import dead_rows
+from ehtclosure._core.data.scattering import SCREENS, deblurred
 from ehtclosure._core.data.visibilities import Visibilities, report_left_out
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.load import load_bands
@@ -86,6 +87,8 @@ def prepared(
         bands = [band for band, _ in with_receivers(bands, feeds)]
     means = averaged(bands, settings.average, settings.unstable_phases == "align")
     means, dead = without_dead_stations(means, means)
+    if settings.scattering:
+        means = [deblurred(band, SCREENS[settings.scattering]) for band in means]
     mixed = checks.distant_frequencies(bands), checks.distant_dates(bands)
     findings = tuple(filter(None, (*mixed, *dead, checks.no_signal(means))))
     for finding in findings:

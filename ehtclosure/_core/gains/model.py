@@ -61,12 +61,12 @@ class GainModel:
         if not self.shared:
             epoch = data.stamp if interval is None else interval
             return amplitude_space(data, drift, offset, self.timescale, epoch)
-        epoch, track = _shared_epochs(data)
+        epoch, track = shared_epochs(data)
         lasting = amplitude_space(replace(data, band=track), drift, offset, self.timescale, epoch)
         return _with_jitter(lasting, data, epoch, jitter)
 
 
-def _shared_epochs(data: Visibilities) -> tuple[Array, Array]:
+def shared_epochs(data: Visibilities) -> tuple[Array, Array]:
     """Epochs and tracks of data whose bands share one clock.
 
     Averages of different bands differ a little in time, so stamps are joined while they come from

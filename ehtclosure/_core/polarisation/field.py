@@ -19,10 +19,7 @@ class FractionField:
             mesh.shape,
             data.resolution,
         )
-        down, across = (
-            mesh.rows.fringes(data.v * mesh.grid.pixel),
-            mesh.columns.fringes(data.u * mesh.grid.pixel),
-        )
+        down, across = mesh.fringes(data)
         self._operator = SeparableOperator(down, across)
         self._down, self._across = down.T.astype(np.complex64), across.T.astype(np.complex64)
 

@@ -45,6 +45,11 @@ class AlignedDraws:
         shifts = trials[0] + shifts * (trials[1] - trials[0])
         return cls(mesh, fluxes, shifts - np.median(shifts, axis=0))
 
+    def like(self, fluxes: Array, resolution: float, movable: bool) -> AlignedDraws:
+        """Other draws of the same posterior, aligned and placed as these are."""
+        draws = AlignedDraws.of(self.mesh, fluxes, resolution, movable)
+        return AlignedDraws(self.mesh, fluxes, draws.shifts + np.median(self.shifts, axis=0))
+
     def __len__(self) -> int:
         return len(self.fluxes)
 

@@ -16,6 +16,7 @@ from ehtclosure._core.posterior.complex import Complex
 from ehtclosure._core.posterior.gaussian import Closure, Marginal
 from ehtclosure._core.posterior.parts import DataLikelihood, Noise, Sky
 from ehtclosure._core.sky.model import SkyValue
+from ehtclosure._core.tuning.search import EVIDENCE_PROBES, MOST_EVIDENCE_PROBES
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,16 @@ class Model:
     gains: GainModel
     noise: Noise
     method: Method
+
+    @property
+    def variability_size(self) -> int:
+        """The parameters of a source's changes. The data fix many, so they take more probes."""
+        block = self.sky.blocks.get("variability", slice(0, 0))
+        return block.stop - block.start
+
+    @property
+    def evidence_probes(self) -> int:
+        return min(EVIDENCE_PROBES + self.variability_size // 2, MOST_EVIDENCE_PROBES)
 
     def noisy_data(self, temperature: float = 1.0) -> Visibilities:
         return replace(self.data, sigma=temperature * self.noise.sigma(self.data))

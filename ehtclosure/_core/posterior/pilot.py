@@ -70,7 +70,10 @@ def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.
         scatter, first_snr = tuned.GUIDED_START if model.sky.layout.peaks else tuned.FREE_START
         start = scatter * rng.standard_normal(size)
         hottest = max(np.quantile(model.noisy_data().snr, 0.8) / first_snr, 2)
-    positions = [start]
+    positions, steps = (
+        [start],
+        effort.steps * (tuned.VARIABLE_STEPS if model.variability_size else 1),
+    )
 
     def move(density: Density) -> list[Array]:
         nonlocal positions, step
@@ -78,7 +81,7 @@ def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.
         rank = int(effort.probes / tuned.PROBES_PER_DIRECTION)
         metric = Metric.at(density, starts, effort.probes, rank, rng)
         state = State(starts[-1], step, Preconditioner(Shear.none(density.size), metric))
-        path, step = explore(density, state, effort.steps, _KEPT, rng)
+        path, step = explore(density, state, steps, _KEPT, rng)
         positions = [each[:size] for each in path]
         return path
 
@@ -108,7 +111,7 @@ def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.
         float(np.mean([each.scalars.flux for each in skies])),
         model.gains.widths,
         noise.fraction,
-        log_evidence(density, path, rng) - density.likelihood.log_det / 2,
+        log_evidence(density, path, rng, model.evidence_probes) - density.likelihood.log_det / 2,
         _too_good(model, [each.visibilities for each in skies]),
     )
 

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.sky.grid import Grid
 
 _BLOCK_ROWS = 2048  # bounds the work arrays of the set-up
@@ -111,6 +112,11 @@ class Mesh:
             slice(axis.nodes[0], axis.nodes[-1] + 1) for axis in (self.rows, self.columns)
         )
         return down, across
+
+    def fringes(self, data: Visibilities) -> tuple[Array, Array]:
+        """The transform of each row of nodes, and of each column, at each visibility."""
+        pixel = self.grid.pixel
+        return self.rows.fringes(data.v * pixel), self.columns.fringes(data.u * pixel)
 
     def render(self, fluxes: Array) -> Array:
         """Jy per pixel from Jy per node, for one image or a stack."""

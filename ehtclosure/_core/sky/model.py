@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -48,13 +48,15 @@ class SkyValue(NamedTuple):
         Further prior knowledge, as residuals in standard deviations.
     pull_back
         From gradients by the visibilities and by the constraints to one by the parameters.
+    scalars
+        A named tuple that begins as `Scalars` does.
     """
 
     visibilities: Array
     constraints: Array
     pull_back: Callable[[Array, Array], Array]
     share: Array
-    scalars: Scalars
+    scalars: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +80,12 @@ class StaticSky:
 
     @cached_property
     def blocks(self) -> Blocks:
+        return Blocks(**self._static_sizes)
+
+    @property
+    def _static_sizes(self) -> dict[str, int]:
         nodes = math.prod(self.layout.mesh.shape)
-        return Blocks(field=nodes, scalars=len(self.medians), envelope=len(envelope.PARAMETERS))
+        return {"field": nodes, "scalars": len(self.medians), "envelope": len(envelope.PARAMETERS)}
 
     @property
     def pinned(self) -> bool:
@@ -137,8 +143,7 @@ class StaticSky:
 
     def arrays(self, data: Visibilities, real: type) -> kernels.SkyArrays:
         mesh, (north, east) = self.layout.mesh, self.layout.positions
-        down, across = (each * mesh.grid.pixel for each in (data.v, data.u))
-        transform = SeparableOperator(mesh.rows.fringes(down), mesh.columns.fringes(across), real)
+        transform = SeparableOperator(*mesh.fringes(data), real)
         pin, further = np.zeros((3, mesh.areas.size)), np.full(mesh.shape, 1e-300)
         if self.template is not None:
             pin = registration(north, east, self.template) / PIN_WIDTH

@@ -18,6 +18,8 @@ FREE_START, GUIDED_START = (0.5, 0.7), (0.2, 3.0)
 REHEATED = 3.0  # times the noise, for an image on a new mesh: it then settles, but keeps its mode
 PROBES_PER_DIRECTION = 2.4  # with fewer, the metric's directions are mostly noise
 EVIDENCE_PROBES = 128  # about twice the directions that real files fix
+MOST_EVIDENCE_PROBES = 768  # for a source that varies; they then take a tenth of the time
+VARIABLE_STEPS = 3  # times the gradients in a round, since the mean moves only with the flicker
 DECISIVE = 25.0  # in log evidence; pilot runs that end in one mode scatter by 5 to 10
 SAME_PILOT_IMAGE = 0.93  # overlap; pilot runs of one mode reach 0.95 to 0.99
 

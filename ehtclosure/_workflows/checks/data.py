@@ -75,7 +75,7 @@ def varying_source(data: Visibilities) -> str | None:
     return (
         f"a static image does not fit: the total flux changes between {flux[0]:.3g} and "
         f"{flux[1]:.3g} Jy, alike at two sites, so the source varies within the track. Gains and "
-        "specks of false structure absorb that; do not rely on the image"
+        "specks of false structure absorb that; do not rely on the image, and use sample --variable"
     )
 
 

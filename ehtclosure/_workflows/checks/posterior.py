@@ -23,14 +23,16 @@ def review_posterior(modes: Modes, summary: dict[str, Any]) -> tuple[list[str], 
     data, grid, mean = main.observed.data, main.grid, main.moments[0]
     extended = summary["extended_flux"]["median"] * unresolving(data, grid.fov)
     model = grid.operator(data).forward(mean) + extended
+    if variable := main.settings.variable:
+        model = main.movie.visibilities()
     # The mesh's edge is the one that counts, and centring the draws has moved them against it.
     mesh = main.model.sky.layout.mesh
     fitted = mesh.render(main.draws.fluxes.mean(axis=0))[mesh.window]
-    review = Review(main.observed, fitted, grid.step, model, _BRIGHT_EDGE, modes.spills)
+    review = Review(main.observed, fitted, grid.step, model, _BRIGHT_EDGE, modes.spills, variable)
     scatter = np.log(main.gains["amp"]).pow(2).groupby(main.gains["station"]).mean() ** 0.5
     warnings, notes = review.findings(
         _poor_fit(summary),
-        "the source may vary within the track, or the weights may be too high",
+        "the weights may be too high" + ", or the source may need --variable" * (not variable),
         float(scatter.median()) if main.model.gains.shared else 0.0,
     )
     return [*_of_modes(modes, summary), *_of_chains(modes), *warnings], notes
@@ -45,7 +47,8 @@ def _poor_fit(summary: dict[str, Any]) -> str | None:
         signs.append(f"a typical station needs non-closing errors of {typical:.0%}")
     if not signs:
         return None
-    return f"no static image fits the data ({', and '.join(signs)}), so do not rely on this one"
+    kind = "varying" if summary["settings"]["variable"] else "static"
+    return f"no {kind} image fits the data ({', and '.join(signs)}), so do not rely on this one"
 
 
 def _of_modes(modes: Modes, summary: dict[str, Any]) -> list[str]:

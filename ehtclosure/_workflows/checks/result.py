@@ -40,6 +40,8 @@ class Review:
         The share of the peak that the edge may reach.
     spills
         Whether a jet ran into the edge of the widest field that was searched.
+    variable
+        Whether the model varies within the track.
     """
 
     observed: Observed
@@ -48,6 +50,7 @@ class Review:
     model: Array
     bright_edge: float
     spills: bool
+    variable: bool = False
 
     @cached_property
     def non_closing(self) -> NonClosing:
@@ -55,7 +58,7 @@ class Review:
 
     @cached_property
     def varying(self) -> str | None:
-        return varying_source(self.observed.data)
+        return None if self.variable else varying_source(self.observed.data)
 
     def findings(
         self, poor_fit: str | None, fallback: str, gain_error: float = 0.0

@@ -83,7 +83,8 @@ def _refitted(search: Search, trials: list[Trial], name: str) -> list[Trial]:
         # Widths start wide again, or one poor image could pass its flaws on as good calibration.
         widths = np.maximum(priors.gains.widths, _typical(trials, "gain_widths"))
         model = replace(
-            priors.model(layout, priors.method), gains=replace(priors.gains, widths=widths)
+            priors.model(layout, priors.method, lead.image.render(new, middle)),
+            gains=replace(priors.gains, widths=widths),
         )
         chosen = (trials[k % len(trials)] for k in range(search.count))
         starts = [_adopted(model, each, lead, priors.pinned) for each in chosen]

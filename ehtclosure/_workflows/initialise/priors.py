@@ -6,14 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from ehtclosure._core.arrays import Array, mean_per_label
 from ehtclosure._core.data.sites import between_sites, shortest_amplitude, unresolving
-from ehtclosure._core.gains.model import PARTS, GainModel
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.model import PARTS, GainModel, shared_epochs
 from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE, build_term
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.posterior.model import COMPLEX, METHODS, Method, Model
+from ehtclosure._core.sky.images import blur
 from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.model import Scalars, StaticSky
-from ehtclosure._core.tuning import instrument, sky
+from ehtclosure._core.sky.variable import Flicker, VariableSky
+from ehtclosure._core.tuning import instrument, sky, variability
 from ehtclosure._errors import InputError, warn
 from ehtclosure._workflows.imaging.terms import term_names
 from ehtclosure._workflows.observed import Observed, check_field
@@ -50,9 +54,11 @@ class Priors:
         else:
             self.noise = StationNoise(np.full_like(fraction, settings.noise / np.sqrt(2)))
         self.method, self.notes = self._method_for_snr()
+        self.times = _frame_times(data) if settings.variable else np.empty(0)
         self.pinned = not self.method.gaussian.assumed(self.gains).fixes_position
 
-    def model(self, layout: Layout, method: Method) -> Model:
+    def model(self, layout: Layout, method: Method, rough: Array | None = None) -> Model:
+        """`rough` is an earlier image on the layout's grid, which says where a flicker acts."""
         settings, data, fov = self.settings, self.data, layout.mesh.grid.fov
         total, extended = shortest_amplitude(data, fov), unresolving(data, fov).any()
         priors = (
@@ -65,7 +71,12 @@ class Priors:
         )
         medians, widths = (Scalars(*each) for each in zip(*priors, strict=True))
         image = StaticSky(layout, medians, widths, total_flux=None if method.fixes_scale else total)
-        return Model(data, image, self.gains, self.noise, method)
+        model = Model(data, image, self.gains, self.noise, method)
+        if not settings.variable:
+            return model
+        weight = _flicker_weight(layout, data, total, rough)
+        flicker = Flicker.seen(layout, weight, total, model.noisy_data(), self.times)
+        return replace(model, sky=VariableSky.about(image, flicker))
 
     def _method_for_snr(self) -> tuple[Method, tuple[str, ...]]:
         method, snr = METHODS[self.settings.method], self.data.snr
@@ -77,6 +88,39 @@ class Priors:
             warn(f"{weak}, which biases closure amplitudes; use --method marginal")
             return method, ()
         return COMPLEX, (f"{weak}, so the gains are marginalised in the complex visibilities",)
+
+
+def _frame_times(data: Visibilities) -> Array:
+    times = mean_per_label(shared_epochs(data)[0], data.time)
+    if len(times) > variability.MOST_EPOCHS:
+        raise InputError(
+            f"--variable takes at most {variability.MOST_EPOCHS} time stamps, and these data have "
+            f"{len(times)}; lengthen --average, or leave some out with --drop-times"
+        )
+    if len(times) < 3:
+        raise InputError(
+            f"--variable needs at least 3 time stamps, and these data have {len(times)}"
+        )
+    return times
+
+
+def _flicker_weight(layout: Layout, data: Visibilities, flux: float, rough: Array | None) -> Array:
+    """Shares of a smooth image. Before there is any, it is a Gaussian of the source's size."""
+    mesh, (north, east) = layout.mesh, layout.positions
+    if rough is not None:
+        smooth = blur(rough, variability.SMOOTHING * layout.resolution / mesh.step)
+        weight = smooth[np.ix_(mesh.rows.nodes, mesh.columns.nodes)] * mesh.areas
+        return weight / weight.sum()
+    sigmas, fringes = np.geomspace(0.3, 10, 60), data.uv_distance / data.uv_distance.max()
+    gaussians = flux * np.exp(-2 * (np.pi * np.outer(sigmas, fringes)) ** 2)
+    sigma = sigmas[np.abs(gaussians - np.abs(data.vis)).sum(axis=1).argmin()]
+    weight = np.zeros(mesh.shape)
+    for share, y, x, size in ((1, 0, 0, 0), *layout.peaks):
+        peak = mesh.areas * np.exp(
+            -0.5 * ((north[:, None] - y) ** 2 + (east - x) ** 2) / (sigma**2 + size**2)
+        )
+        weight += share * peak / peak.sum()
+    return weight / weight.sum()
 
 
 def _unless_given(

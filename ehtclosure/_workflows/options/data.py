@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ehtclosure._core import units
+from ehtclosure._core.data.scattering import SCREENS
 from ehtclosure._errors import InputError
 from ehtclosure._workflows.options.base import Options, one_of, option, positive, word
 
@@ -57,6 +58,7 @@ class DataOptions(RowOptions):
     unstable_phases: str = option(
         "align", "align phases before averaging, or ignore", one_of("align", "ignore")
     )
+    scattering: str | None = option(None, "sgra, to image before that blur", one_of(*SCREENS))
 
 
 def items(text: str | None) -> list[str]:

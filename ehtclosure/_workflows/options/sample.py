@@ -39,6 +39,7 @@ class SampleSettings(DataOptions, GainOptions, FieldOptions, FeedOptions):
         400, "effective draws to aim for; fewer give a quick look", whole(10, 1e5)
     )
     measure: str | None = option(None, "also measure a ring", one_of(*MEASURES, what="measure"))
+    variable: bool = option(False, "the source varies; sample its mean and its flicker", switch)
     polarisation: bool = option(False, "also sample Stokes Q and U, and the leakage", switch)
 
     @property
@@ -53,6 +54,8 @@ class SampleSettings(DataOptions, GainOptions, FieldOptions, FeedOptions):
         if word(values.get("noise")) == AUTO:
             del values["noise"]
         settings = super().parse(values, folder)
+        if settings.variable and settings.polarisation:
+            raise InputError("--variable does not work with --polarisation; choose one")
         if not settings.polarisation and (settings.mounts or settings.feed_rotation != AUTO):
             raise InputError("mounts and feed_rotation serve only with --polarisation")
         if settings.gain_amp != AUTO:  # then the prior is exactly that of ``image``

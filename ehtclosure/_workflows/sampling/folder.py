@@ -13,15 +13,16 @@ import numpy as np
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.images import regrid
 from ehtclosure._io.chains_file import write_chains
-from ehtclosure._io.fits_image import write_image, write_restored
+from ehtclosure._io.fits_image import write_image, write_movie, write_restored
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.output import to_json, write_csv
+from ehtclosure._plots.movie import draw_movie
 from ehtclosure._plots.polarisation import PolarisedPictures
 from ehtclosure._plots.posterior import Pictures, draw_overview, draw_report
 from ehtclosure._workflows.sampling.mode import Mode
 from ehtclosure._workflows.sampling.modes import mean_file
 from ehtclosure._workflows.sampling.polarisation import Polarisation
-from ehtclosure._workflows.sampling.summary import POLARISED_FILES
+from ehtclosure._workflows.sampling.summary import POLARISED_FILES, VARIABLE_FILES
 from ehtclosure._workflows.sampling.text import summary_lines
 
 _MOST_DRAWS, _MOST_CUBE_VALUES = 1000, 25_000_000
@@ -35,7 +36,10 @@ def write_folder(
     replaced = _optional_files(_summary_in(folder)) - _optional_files(summary)
     with guard.staged(folder) as scratch:
         write_files(scratch, main, others, summary)
-    for path in (*folder.glob("mode-*.fits"), *(folder / name for name in POLARISED_FILES)):
+    for path in (
+        *folder.glob("mode-*.fits"),
+        *(folder / name for name in POLARISED_FILES + VARIABLE_FILES),
+    ):
         if path.name in replaced and not guard.is_input(path):
             path.unlink(missing_ok=True)
 
@@ -51,7 +55,8 @@ def _optional_files(summary: Any) -> set[str]:
     """Those that a posterior lists as its own, and that would mislead beside another's."""
     try:
         polarised = POLARISED_FILES * ("polarisation" in summary)
-        return {*(mode["mean"] for mode in summary["modes"][1:]), *polarised}
+        variable = VARIABLE_FILES * ("flicker" in summary)
+        return {*(mode["mean"] for mode in summary["modes"][1:]), *polarised, *variable}
     except (KeyError, TypeError):
         return set()
 
@@ -98,6 +103,11 @@ def write_files(scratch: Path, main: Mode, others: Sequence[Mode], summary: dict
     )
     pictures = pictures_of(main, others, summary)
     draw_overview(scratch / "posterior.png", pictures)
+    if main.settings.variable:
+        movie, curve = main.movie, main.movie.light_curve()
+        write_csv(curve, scratch / "light_curve.csv")
+        write_movie(scratch / "movie.fits", movie.frames, movie.times, *where)
+        draw_movie(scratch / "movie.gif", pictures, *movie.frames, curve)
     traces = scalars | {"log density": statistics["lp"]}
     residuals = np.concatenate(main.joined("residuals"))
     draw_report(scratch / "report.pdf", pictures, traces, main.model.data, residuals, main.gains)

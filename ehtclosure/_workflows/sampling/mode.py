@@ -23,6 +23,7 @@ from ehtclosure._core.tuning.sampler import MOST_DRAWS
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.measures import measure_ring
+from ehtclosure._workflows.sampling.movie import Movie
 from ehtclosure._workflows.sampling.polarisation import Polarisation
 
 
@@ -95,6 +96,10 @@ class Mode:
     def stokes(self) -> dict[str, AlignedDraws]:
         """The draws that users get. With Q and U, they are only those that have both."""
         return self.polarisation.stokes if self.polarisation else {"I": self.draws}
+
+    @cached_property
+    def movie(self) -> Movie:
+        return Movie(self.model, np.concatenate(self.joined("seen")), self.draws)
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:

@@ -36,8 +36,7 @@ class Polarisation:
     def aligned(
         cls, observed: Observed, model: Model, onto: AlignedDraws, fit: Fit, drawn: PolarisedDraws
     ) -> Polarisation:
-        draws = AlignedDraws.of(onto.mesh, drawn.fluxes, observed.resolution, model.sky.pinned)
-        draws = replace(draws, shifts=draws.shifts + np.median(onto.shifts, axis=0))
+        draws = onto.like(drawn.fluxes, observed.resolution, model.sky.pinned)
         parts = {"I": 1, "Q": drawn.fractions.real, "U": drawn.fractions.imag}
         stokes = {name: replace(draws, fluxes=drawn.fluxes * part) for name, part in parts.items()}
         return cls(observed, model, fit, drawn, stokes)

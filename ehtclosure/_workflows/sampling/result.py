@@ -68,6 +68,11 @@ class Posterior:
         """What ``leakage.csv`` holds, if the polarisation was sampled."""
         return self._mode.polarisation.leakage if self._mode.polarisation else None
 
+    @property
+    def light_curve(self) -> pd.DataFrame | None:
+        """What ``light_curve.csv`` holds, if the source was let vary."""
+        return self._mode.movie.light_curve() if self._mode.settings.variable else None
+
     def draws(self, count: int | None = None) -> list[Any]:
         """`count` draws, spread evenly over the chains, as ehtim ``Image`` objects; or all."""
         return list(self._images(count))

@@ -31,6 +31,7 @@ POLARISED_FILES = (
     *(f"{kind}_{stokes}.fits" for kind in ("mean", "std", "draws") for stokes in "QU"),
     "leakage.csv",
 )
+VARIABLE_FILES = ("light_curve.csv", "movie.fits", "movie.gif")
 
 
 def summarise(mode: Mode) -> dict[str, Any]:
@@ -67,13 +68,18 @@ def summarise(mode: Mode) -> dict[str, Any]:
         ring = measures.estimates(mode.ring)
         summary["ring"] = {name: described(each) for name, each in ring.items()}
         summary["warnings"] = measures.ring_warnings(ring)
+    if settings.variable:
+        length = float(observed.data.uv_distance.max() / 2)
+        summary["flicker_amplitude"] = described(Estimate(mode.movie.amplitude(length))) | {
+            "baseline": length
+        }
     if mode.polarisation:
         summary["polarisation"] = mode.polarisation.summary(bool(settings.measure))
     return summary
 
 
 def files_of(settings: SampleSettings) -> tuple[str, ...]:
-    return FILES + POLARISED_FILES * settings.polarisation
+    return FILES + POLARISED_FILES * settings.polarisation + VARIABLE_FILES * settings.variable
 
 
 def _chosen(mode: Mode, settings: SampleSettings) -> dict[str, Any]:

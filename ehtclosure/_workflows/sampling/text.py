@@ -12,8 +12,19 @@ _UNITS = {
     "diameter": " µas",
     "width": " µas",
     "orientation": "°",
+    "flicker_length": " µas",
+    "flicker_timescale": " h",
+    "flux_timescale": " h",
     "net_angle": "°",
     "beta2_angle": "°",
+}
+_VARIABLE = {
+    "flicker": "flicker, as a share of the local brightness",
+    "flicker_amplitude": "as a share of the flux, at half the longest baseline",
+    "flicker_length": "its length",
+    "flicker_timescale": "its time scale",
+    "flux_variation": "variation of the total flux",
+    "flux_timescale": "its time scale",
 }
 _POLARISED = {
     "net_fraction": "net fractional polarisation",
@@ -34,6 +45,7 @@ def summary_lines(summary: dict[str, Any]) -> list[str]:
     )
     lines += [_quantity(name, summary[name]) for name in list(_UNITS)[:4]]
     lines += [f"ring {_quantity(name, each)}" for name, each in summary.get("ring", {}).items()]
+    lines += [_quantity(name, summary[name]) for name in _VARIABLE if name in summary]
     if polarised := summary.get("polarisation"):
         lines += [_quantity(name, polarised[name]) for name in _POLARISED if name in polarised]
     for part in next(iter(chosen["stations"].values())):
@@ -63,7 +75,7 @@ def _mode(mode: dict[str, Any]) -> str:
 
 
 def _quantity(name: str, values: dict[str, float]) -> str:
-    label = {"flux": "compact flux", **_POLARISED}.get(name, name.replace("_", " "))
+    label = {"flux": "compact flux", **_VARIABLE, **_POLARISED}.get(name, name.replace("_", " "))
     spread = " (95 %: {low:.3g} to {high:.3g})".format(**values)
     fixed = values["low"] == values["high"]
     return f"{label}: {values['median']:.3g}{_UNITS.get(name, '')}{'' if fixed else spread}"
