@@ -26,11 +26,11 @@ PUBLISHED = {
 NPIX = 480  # of ten to a resolution
 
 
-def maps(folder):
+def maps(folder, fwhm=10):
     chosen = read_record(folder / "mean.fits")["chosen"]
     stokes = (read_pixels(folder / f"mean{name}.fits") for name in ("", "_Q", "_U"))
     field = NPIX / 10 * chosen["resolution"]
-    return [blur(regrid(each, chosen["fov"], NPIX, field), 10) for each in stokes], field
+    return [blur(regrid(each, chosen["fov"], NPIX, field), fwhm) for each in stokes], field
 
 
 def from_published(row):
@@ -66,6 +66,10 @@ def measure(name, options):
         row["overlap with CLEAN"] = linear_overlap(
             ours, [blur(clean_model(each, field, NPIX), 10) for each in paths]
         )
+        beam, step = posterior._mode.beam, field / NPIX
+        unblurred = maps(folder, 0)[0], [clean_model(each, field, NPIX) for each in paths]
+        restored = ([beam.restore(each, step) for each in stack] for stack in unblurred)
+        row["at the fitted beam"] = linear_overlap(*restored)
     print(*posterior.summary["warnings"], sep="\n")
     return row | found["chi2"] | {"converged": posterior.converged}
 

@@ -16,6 +16,7 @@ from ehtclosure._core.sky.images import blur, regrid
 from ehtclosure._io.fits_image import read_pixels
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.load import load_bands
+from ehtclosure._workflows.calibration import leakage
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.run import load_observed
 from ehtclosure._workflows.sampling.summary import POLARISED_FILES
@@ -150,6 +151,16 @@ def test_feed_rotation_and_large_phases_between_the_hands_are_found():
     with pytest.warns(DataWarning) as caught:
         ehtclosure.calibrate_leakage(obs, truth, feed_rotation="corrected")
     assert "is not corrected" in str([each.message for each in caught])
+
+
+def test_weak_cross_hands_do_not_pass_for_errors_in_proportion_to_them(monkeypatch):
+    fits_made, fit = [], leakage.fitted
+    monkeypatch.setattr(
+        leakage, "fitted", lambda *each: fits_made.append(fit(*each)) or fits_made[-1]
+    )
+    obs, truth, _ = polarised_ring(fraction=0.002, leakage=0.002)
+    ehtclosure.calibrate_leakage(obs, truth)
+    assert fits_made[-1].noise[1] < 0.1
 
 
 def test_a_wrong_mount_is_named():

@@ -23,7 +23,7 @@ from ehtclosure._core.posterior.widths import widths_of
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import align, blur, overlap, regrid
 from ehtclosure._core.sky.layout import blind_layout
-from ehtclosure._core.tuning import sampler
+from ehtclosure._core.tuning import sampler, search
 from ehtclosure._io.fits_image import read_pixels, read_record
 from ehtclosure._io.output import to_json
 from ehtclosure._workflows import executors, jobs
@@ -228,6 +228,18 @@ def test_modes_are_weighed_and_never_averaged(
         "probability"
     ] == pytest.approx(1)
     np.testing.assert_allclose(read_pixels(tmp_path / "mode-2.fits"), result.others[0].mean.imarr())
+
+
+def test_an_image_with_a_copy_must_win_decisively(posterior):
+    single = posterior._mode
+    blob = np.zeros(single.model.sky.layout.mesh.shape, "f4")
+    blob[1:3, 1:3] = 0.1
+    chains = {
+        k: [replace(s, fluxes=s.fluxes + blob, log_evidence=s.log_evidence + 6) for s in chain]
+        for k, chain in single.chains.items()
+    }
+    own, ghostly = modes.scored([single, replace(single, chains=chains)]).values()
+    assert own == single.log_evidence[0] and ghostly == pytest.approx(own + 6 - search.DECISIVE)
 
 
 def test_a_copy_that_good_pilot_runs_lack_is_called_a_ghost(posterior):

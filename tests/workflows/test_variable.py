@@ -72,13 +72,13 @@ def test_a_quick_image_is_that_before_the_blur_and_calibrates_the_blurred_file(t
 
 
 def test_rows_that_scattering_hides_are_counted():
-    band = observed()[0]
+    band = (band := observed()[0]).select(band.data.uv_distance > 1e8)
     band = replace(band, data=replace(band.data, frequency=band.data.frequency / 2))
     result = deblurred(band, SCREENS["sgra"])
     assert f"left out {len(band.data) - len(result.data)} averages" in result.notes[1]
     with pytest.raises(InputError, match="hides the source"):
         deblurred(
-            replace(band, data=replace(band.data, frequency=band.data.frequency / 90)),
+            replace(band, data=replace(band.data, frequency=band.data.frequency / 9)),
             SCREENS["sgra"],
         )
 

@@ -47,6 +47,8 @@ class Fit:
         Of the prior of m; and those of its modes that the data see.
     noise
         As in `tuned.NOISE`, with a fraction for each station.
+    power
+        The model's squared RL and LR. Noise in proportion to the data's own would bias them low.
     ratios
         What leakage had hidden of the R/L gain ratios: log(g_R / g_L) as (scan, station).
     higher_orders
@@ -57,6 +59,7 @@ class Fit:
     length: float
     modes: Array
     noise: Array
+    power: Array
     ratios: Array
     higher_orders: Array
 
@@ -134,14 +137,12 @@ class CrossHands:
             leakage[data.band, [data.first, data.second]], self.hands.feeds
         )
 
-    def variance(self, given: Given, noise: Array) -> Array:
+    def variance(self, given: Given, fit: Fit) -> Array:
         """Of each part of the calibrated RL and LR. It is infinite where they are missing."""
-        floor, own, fraction = noise[0] * self.largest, noise[1], noise[2:] ** 2
+        floor, own, fraction = fit.noise[0] * self.largest, fit.noise[1], fit.noise[2:] ** 2
         with np.errstate(divide="ignore"):
             thermal = 1 / self.hands.weight[:, [0, 1], [1, 0]].T
-        variance = (thermal + own**2 * np.abs(crossed(self.hands.vis)) ** 2) / np.abs(
-            given.gain
-        ) ** 2
+        variance = thermal / np.abs(given.gain) ** 2 + own**2 * fit.power
         stations = fraction[self.data.first] + fraction[self.data.second]
         return variance + floor**2 + stations * np.abs(given.stokes_i) ** 2
 
@@ -161,7 +162,7 @@ class CrossHands:
         return left if given.polarised is None else left - given.polarised
 
     def normal(self, given: Given, fit: Fit, left: Array) -> Normal:
-        root = (2 * self.variance(given, fit.noise)) ** -0.5
+        root = (2 * self.variance(given, fit)) ** -0.5
         gram = right = np.zeros(1)
         for rows in blocks(self.present[0] | self.present[1]):
             design = self._design(given, rows, fit.modes) * root[:, rows, None]

@@ -28,9 +28,8 @@ def fitted(cross_hands: CrossHands, givens: Sequence[Given], rng: np.random.Gene
     floor, own, fraction = tuned.NOISE
     noise = np.r_[floor, own, np.full(cross_hands.shape[1], fraction)]
     ratios = np.zeros((cross_hands.scan.max() + 1, cross_hands.shape[1]), complex)
-    fit = Fit(
-        tuned.SIZE[0], tuned.LENGTH[2] * 2, np.arange(0), noise, ratios, 0 * cross_hands.hands.vis
-    )
+    power, higher_orders = np.zeros(cross_hands.present.shape), 0 * cross_hands.hands.vis
+    fit = Fit(tuned.SIZE[0], tuned.LENGTH[2] * 2, np.arange(0), noise, power, ratios, higher_orders)
     if cross_hands.field:
         fit = replace(fit, modes=np.arange(np.prod(cross_hands.field.shape)))
         fit = replace(fit, modes=_seen_modes(cross_hands, givens[0], fit))
@@ -41,7 +40,8 @@ def fitted(cross_hands: CrossHands, givens: Sequence[Given], rng: np.random.Gene
             fit = _with_likeliest_prior(cross_hands, fit, normals)
         draws = [cross_hands.drawn(*each, fit, 0, rng) for each in zip(some, normals, strict=True)]
         higher = [_higher_orders(cross_hands, *each) for each in zip(some, draws, strict=True)]
-        fit = replace(fit, higher_orders=np.mean(higher, axis=0))
+        powers = [np.abs(crossed(cross_hands.expected(draw))) ** 2 for draw in draws]
+        fit = replace(fit, higher_orders=np.mean(higher, axis=0), power=np.mean(powers, axis=0))
         fit = replace(fit, ratios=fit.ratios + _further_ratios(cross_hands, fit))
         fit = replace(fit, noise=_likeliest_noise(cross_hands, some, draws, fit))
     return (
@@ -65,7 +65,7 @@ def _higher_orders(cross_hands: CrossHands, given: Given, draw: Draw) -> Array:
 
 def _seen_modes(cross_hands: CrossHands, given: Given, fit: Fit) -> Array:
     assert cross_hands.field and given.fluxes is not None
-    weight = np.sum(0.5 / cross_hands.variance(given, fit.noise), axis=0)
+    weight = np.sum(0.5 / cross_hands.variance(given, fit), axis=0)
     information = cross_hands.field.amplitudes(fit.size, fit.length)[fit.modes] ** 2 * sum(
         weight[rows] @ np.abs(cross_hands.field.design(given.fluxes, rows, fit.modes)) ** 2
         for rows in blocks(weight > 0)
@@ -107,22 +107,18 @@ def _likeliest_noise(
         np.log(each)[np.minimum(np.arange(len(fit.noise)), 2)]
         for each in (tuned.NOISE, tuned.LEAST_NOISE)
     )
-    own, power = (
-        np.abs(crossed(cross_hands.hands.vis) / given.gain) ** 2,
-        np.abs(given.stokes_i) ** 2,
-    )
+    power = np.abs(given.stokes_i) ** 2
 
     def cost(logs: Array) -> tuple[float, Array]:
-        variance = cross_hands.variance(given, np.exp(logs))
+        variance = cross_hands.variance(given, replace(fit, noise=np.exp(logs)))
         slope = (1 - squares / variance / 2) / variance
         by_row = slope.sum(axis=0) * power
         by_station = sum(
             np.bincount(end, by_row, len(logs) - 2) for end in (data.first, data.second)
         )
-        slopes = np.r_[slope.sum() * cross_hands.largest**2, np.sum(slope * own), by_station]
+        slopes = np.r_[slope.sum() * cross_hands.largest**2, np.sum(slope * fit.power), by_station]
         value = np.sum((np.log(variance) + squares / variance / 2)[cross_hands.present])
-        return value + np.sum((logs - median) ** 2) / 2, 2 * np.exp(
-            2 * logs
-        ) * slopes + logs - median
+        gradient = 2 * np.exp(2 * logs) * slopes + logs - median
+        return value + np.sum((logs - median) ** 2) / 2, gradient
 
     return np.exp(minimize(cost, np.log(fit.noise), jac=True, bounds=np.c_[least, 0 * least]).x)

@@ -75,7 +75,7 @@ def draw_polarisation(
     cross_hands, givens = cross_hands_of(model, hands), _givens(model, skies, log_gains)
     fractions, leakage, chi2 = [], [], []
     for given in givens:
-        draw, variance = cross_hands.draw(given, fit, rng), cross_hands.variance(given, fit.noise)
+        draw, variance = cross_hands.draw(given, fit, rng), cross_hands.variance(given, fit)
         squares = np.abs(cross_hands.residuals(given, fit, draw)) ** 2 / variance
         fractions.append(draw.fraction)
         leakage.append(draw.leakage)

@@ -51,7 +51,9 @@ class WidthSampler:
         self._model, self._anchor, self._reference = model, anchor, model.density(anchor)
         self._parts = [k for k, part in enumerate(PARTS) if part in gains.estimated]
         self._noisy, self._start = model.noise.estimated, widths_of(model)
-        self._lowest = model.noise.lowest
+        lowest, least = model.noise.lowest, np.r_[tuned.LEAST, model.noise.floor][:, None]
+        self._least = np.maximum(least, tuned.LEAST_OF_ESTIMATE * self._start)
+        self._least[len(PARTS) :] *= lowest
         self._spaces = (
             _Conditional(gains.amplitudes(data)),
             _Conditional(linear_phase_space(data, gains.phase)),
@@ -121,7 +123,7 @@ class WidthSampler:
             new = old * np.exp(step)
             cost = step * (pull + step * _PRECISION[part, part] / 2 + counts[part])
             cost += squares[part] * (new**-2 - old**-2) / 2
-            allowed = (new >= tuned.LEAST[part]) & (new <= tuned.MOST[part])
+            allowed = (new >= self._least[part]) & (new <= tuned.MOST[part])
             widths[part] = np.where(allowed & (rng.exponential(size=len(old)) > cost), new, old)
 
     def _draw_noise(
@@ -131,8 +133,8 @@ class WidthSampler:
         shortest, longest = np.log(tuned.NOISE_STEPS)
         # Many rows fix a width to a few per cent, and few leave it to the prior, so steps vary.
         steps = rng.standard_normal(count) * np.exp(rng.uniform(shortest, longest, count))
-        limits = np.array([[tuned.LEAST[noise], tuned.MOST[noise]], [highest, highest]])
-        limits[:, 0] *= self._lowest
+        least = np.r_[self._least[noise], self._least[-1, 0]]
+        limits = np.c_[least, np.r_[np.full(count - 1, tuned.MOST[noise]), highest]]
         prior = math.log(tuned.MEDIAN[noise]), _PRECISION[noise, noise]
         order, luck = rng.permutation(count), rng.exponential(size=count)
         _noise_steps(widths, order, steps, luck, limits, *prior, squares, *rows)
@@ -191,7 +193,7 @@ def _noise_steps(
     for which in order:
         floor = which == widths.shape[1]
         old = widths[-1, 0] if floor else widths[-2, which]
-        new, (least, most) = old * math.exp(steps[which]), limits[int(floor)]
+        new, (least, most) = old * math.exp(steps[which]), limits[which]
         if not least <= new <= most:
             continue
         cost = steps[which] * (math.log(old) - log_median + steps[which] / 2) * precision

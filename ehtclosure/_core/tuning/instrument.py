@@ -17,5 +17,9 @@ LEAST_MEDIAN_SNR = 5.0  # below it, benchmarks/low_snr.py finds the Gaussian ter
 TOO_GOOD = 0.65, 4.0
 LOWEST_FLOORS = 0.25  # times the usual ones; the time to converge grows as they fall
 
+# For the same reason, a width that is drawn stays above this share of the pilot runs' estimate.
+# That is two standard deviations for a bad station, whose lapses would otherwise turn into ghosts.
+LEAST_OF_ESTIMATE = 0.6
+
 MOST_SWEEPS = 16  # in one draw of the widths; a well-measured width forgets its start in about 10
 NOISE_STEPS = 0.05, 1.0  # in the log: from what hundreds of rows leave open, to the prior's width

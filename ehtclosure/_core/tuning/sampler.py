@@ -20,8 +20,8 @@ SHEAR_RIDGE = 0.03  # of a unit variance, so that a direction that no chain has 
 DURATION = 3.0  # of a trajectory: most directions turn back in π
 PERSISTENCE = 0.85  # of the direction, so that it lasts about as long as a run of acceptances
 MOST_STEPS = 400  # in a trajectory, so that stiff data still give enough draws to judge
-ACCEPTANCE = 0.9  # at 0.87, about 0.6 % of the trajectories diverge
-CAUTION = 0.75  # times the step of warm-up, which is too short to have met the tight corners
+ACCEPTANCE = 0.94  # at 0.9, half the runs on M87 meet a burst of divergences, and must go on
+CAUTION = 0.85  # times the step of warm-up, which is too short to have met the tight corners
 STEP_JITTER = 0.7, 1.1  # short steps let a chain leave a tight corner
 # A trajectory with less chance than this is tried again with this share of the step. Chains in the
 # posterior's tight corners otherwise stood still for up to 60 draws.

@@ -47,8 +47,9 @@ class Modes:
     def described(self) -> list[dict[str, Any]]:
         """Probabilities are averaged over the evidence's errors, which give their intervals."""
         evidence, error = np.transpose([mode.log_evidence for mode in self.kept])
+        scores = list(scored(self.kept).values())
         noise = np.random.default_rng(0).normal(size=(4000, len(self.kept)))
-        weights = softmax(evidence + noise * np.hypot(error, tuned.LAPLACE_ERROR), axis=1)
+        weights = softmax(scores + noise * np.hypot(error, tuned.LAPLACE_ERROR), axis=1)
         starts = self._starts()
         return [
             {
@@ -74,8 +75,7 @@ class Modes:
         pilots, (mean, *_) = self._on_one_grid
         evidence = np.array([trial.log_evidence for trial in self.trials])
         good = evidence >= np.sort(evidence)[-2:].mean() - DECISIVE
-        aligned = (align(each, mean) for each in itertools.compress(pilots, good))
-        absent = sum(each / each.max() < tuned.ABSENT * mean / mean.max() for each in aligned)
+        absent = sum(_absent(mean, each) for each in itertools.compress(pilots, good))
         return float(np.max(mean * (absent >= 2)) / mean.max())
 
     @cached_property
@@ -105,27 +105,32 @@ def sample_modes(search: Search) -> Modes:
     modes: list[Mode] = []
     while queue:
         candidate, may_part = queue.pop(0)
-        best = max((mode.log_evidence[0] for mode in modes), default=-np.inf)
+        best = max(scored(modes).values(), default=-np.inf)
         parts = run_chains(search, candidate, best - tuned.DROPPED, may_part)
         if len(parts) > 1 and may_part:
             # Each image that is still in the running gets a whole set of chains.
-            least = max(best, parts[0].log_evidence[0]) - tuned.DROPPED
-            hopeful = [part for part in parts[:MOST_MODES] if part.log_evidence[0] >= least]
+            scores = scored([*modes, *parts])
+            parts.sort(key=lambda part: -scores[part])
+            least = max(scores.values()) - tuned.DROPPED
+            hopeful = [part for part in parts[:MOST_MODES] if scores[part] >= least]
             queue[:0] = [(_resumed(candidate, part, k), False) for k, part in enumerate(hopeful)]
             parts = [part for part in parts if part not in hopeful]
         modes += parts
-    top, kept, notes = max(mode.log_evidence[0] for mode in modes), list[Mode](), []
+    scores, kept, notes = scored(modes), list[Mode](), []
+    top = max(scores.values())
     # Of two runs on one image, the one with more draws speaks for it.
     for mode in sorted(
-        modes, key=lambda each: (each.log_evidence[0] < top - tuned.DROPPED, -len(each.draws))
+        modes, key=lambda each: (scores[each] < top - tuned.DROPPED, -len(each.draws))
     ):
         if any(likeness(mode, other) >= tuned.SAME_IMAGE for other in kept):
             continue
-        if (behind := top - mode.log_evidence[0]) > tuned.DROPPED:
-            notes.append(f"dropped another image, whose log evidence is lower by {behind:.0f}")
-        else:
+        if (behind := top - scores[mode]) <= tuned.DROPPED:
             kept.append(mode)
-    kept.sort(key=lambda mode: -mode.log_evidence[0])
+        elif scores[mode] < mode.log_evidence[0]:
+            notes.append("dropped an image that adds features to this one, for too little evidence")
+        else:
+            notes.append(f"dropped another image, whose log evidence is lower by {behind:.0f}")
+    kept.sort(key=lambda mode: -scores[mode])
     trials = [trial for group in groups for trial in group]
     close = groups[0][0].log_evidence - tuned.DROPPED
     unsampled = sum(group[0].log_evidence > close for group in groups[MOST_MODES:])
@@ -135,11 +140,42 @@ def sample_modes(search: Search) -> Modes:
     return Modes(kept, trials, notes, unsampled, spills)
 
 
+def scored(modes: list[Mode]) -> dict[Mode, float]:
+    """Each log evidence, less `DECISIVE` for an image that is another one with further features.
+
+    Those are mostly ghosts, which errors that we do not model can give that much.
+    """
+
+    def adds_to(one: Mode, other: Mode) -> bool:
+        ours, theirs = _at_half_resolution(one, other)
+        more, fewer = (
+            np.max(a * _absent(a, b)) / a.max() for a, b in ((ours, theirs), (theirs, ours))
+        )
+        return bool(more > tuned.DISPENSABLE > fewer)
+
+    return {
+        mode: mode.log_evidence[0]
+        - DECISIVE * any(adds_to(mode, other) for other in modes if other is not mode)
+        for mode in modes
+    }
+
+
 def likeness(one: Mode, other: Mode) -> float:
-    """The overlap of their means, at half the resolution."""
+    return overlap(*_at_half_resolution(one, other))
+
+
+def _at_half_resolution(one: Mode, other: Mode) -> list[Array]:
+    """Their means, on one grid."""
     grid = max(one.grid, other.grid, key=lambda each: each.fov)
-    images = (regrid(each.moments[0], each.grid.fov, grid.npix, grid.fov) for each in (one, other))
-    return overlap(*(blur(each, one.observed.resolution / 2 / grid.step) for each in images))
+    images = (
+        regrid(each.draws.rough_mean(), each.grid.fov, grid.npix, grid.fov) for each in (one, other)
+    )
+    return [blur(each, one.observed.resolution / 2 / grid.step) for each in images]
+
+
+def _absent(image: Array, other: Array) -> Array:
+    """The pixels of `image` whose brightness the `other` lacks."""
+    return align(other, image) / other.max() < tuned.ABSENT * image / image.max()
 
 
 def mean_file(mode: int) -> str:

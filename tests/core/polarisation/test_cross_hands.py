@@ -73,7 +73,9 @@ def test_draws_have_the_mean_and_covariance_of_the_dense_posterior():
     hands = Correlations(0.01 * complex_normals(rng, len(data), 2, 2) * (weight > 0), weight, feeds)
     cross_hands, given = cross_hands_of(model, hands), Given(sky.visibilities, gain, fluxes)
     noise = np.r_[0.01, 0.0, np.full(7, 0.02)]
-    fit = Fit(0.05, 0.6, np.arange(72), noise, np.zeros((5, 7)), 0 * hands.vis)
+    fit = Fit(
+        0.05, 0.6, np.arange(72), noise, np.zeros((2, len(data))), np.zeros((5, 7)), 0 * hands.vis
+    )
     short, operator = data.uv_distance < 1e8, mesh.grid.operator(data)
     within = [short & (data.station1 == name) for name in ("AA", "JC")]
     extended = 2**0.5 * tuned.EXTENDED_WIDTH * np.quantile(np.abs(data.vis), 0.98)
@@ -91,7 +93,7 @@ def test_draws_have_the_mean_and_covariance_of_the_dense_posterior():
         return parts(jones.leaked(matrix, cross_hands.matrices(values[72:86].reshape(1, 7, 2))))
 
     def parts(matrices):
-        scaled = matrices[:, [0, 1], [1, 0]].T / np.sqrt(cross_hands.variance(given, noise))
+        scaled = matrices[:, [0, 1], [1, 0]].T / np.sqrt(cross_hands.variance(given, fit))
         return np.r_[scaled.real.ravel(), scaled.imag.ravel()]
 
     steps = np.vstack([np.diag(unit), 1j * np.diag(unit)]) / 2**0.5

@@ -40,8 +40,9 @@ def test_a_width_has_the_conditional_that_quadrature_gives(method, estimated, no
     density, where = sampler.density(widths), np.s_[row] if row == 4 else np.s_[row, 0]
     position = density.position_of(sky)
     position[len(sky) :] = own = rng.normal(size=density.likelihood.size)
-    least = instrument.LEAST[1], 0, 0.1 * instrument.LEAST[3], 0.0012
-    edges = np.linspace(*np.log([least[row - 1], 0.012 if row == 4 else 0.5]), 17)
+    least = np.maximum([*instrument.LEAST, 0.012], instrument.LEAST_OF_ESTIMATE * widths[:, 0])
+    least[3:] *= 0.1
+    edges = np.linspace(*np.log([least[row], 0.012 if row == 4 else 0.5]), 17)
     logs, drawn, expected = (edges[1:] + edges[:-1]) / 2, [], []
     for number in range(200):
         widths, density = sampler.update(widths, density, position, rng)
@@ -66,7 +67,7 @@ def test_a_width_has_the_conditional_that_quadrature_gives(method, estimated, no
 def test_the_complex_determinant_is_the_gaussian_one_at_high_snr():
     sky, changes = np.zeros(82), []
     for method in ("marginal", "vis_marg"):
-        model = fitting_model(method, PARTS, True)[0]
+        model = fitting_model(method, PARTS, True, error=0.99)[0]
         sampler, widths = WidthSampler(model, sky), widths_of(model)
         changes.append(np.diff([sampler.density(k * widths).likelihood.log_det for k in (1, 1.5)]))
     assert changes[0] > 30 and changes[1] == pytest.approx(changes[0], rel=0.03)
