@@ -18,6 +18,9 @@ from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import blur, overlap, regrid
 from ehtclosure._core.tuning import search, variability
 from ehtclosure._io.fits_image import read_pixels
+from ehtclosure._workflows.checks.data import varying_source
+from ehtclosure._workflows.observed import cut, load_averaged
+from ehtclosure._workflows.options.sample import SampleSettings
 
 pytestmark = pytest.mark.xdist_group("polarisation")
 TRUTH, HOURS = simulate.source_image("crescent", 32), np.arange(1.0, 7.6, 0.5)
@@ -86,6 +89,14 @@ def test_rows_that_scattering_hides_are_counted():
 def test_without_the_flag_the_warning_names_it():
     with pytest.warns(DataWarning, match="--variable"):
         ehtclosure.make_image(obsdata_of(observed(0.15)[0]), fov=128, npix=24, start="gaussian")
+
+
+def test_each_band_of_sgr_a_and_both_are_seen_to_vary(real_file):
+    files = [real_file("ER6_SGRA*"), real_file("hard/ER6_SGRA*")]
+    bands = load_averaged(files, SampleSettings())
+    assert all(
+        "--variable" in varying_source(cut(each, 0).data) for each in (bands, bands[:1], bands[1:])
+    )
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,8 @@ _SITE_METRES = 10e3
 _SITE_FRACTION = 0.005  # of the longest baseline
 _TOLERATED_EXCESS = 1.1
 _LEAST_OPEN = 0.05
-_STEADY_SNR, _FEWEST_COINCIDENCES, _LEAST_VARIATION, _COMMON_OVER_OWN = 10, 6, 0.02, 8
+_STEADY_SNR, _FEWEST_COINCIDENCES, _LEAST_VARIATION = 10, 6, 0.02
+_COMMON_OVER_OWN = 4  # the gains of 300 simulated static sources gave under 3.5
 _UNRESOLVING_FRINGES = 0.1  # across the field
 
 
