@@ -305,8 +305,9 @@ def test_the_written_image_has_the_sky_where_astropy_says(tmp_path):
     for flux, *place in POINTS:
         near = np.hypot(east - place[0], north - place[1]) < 8
         assert pixels[near].sum() == pytest.approx(flux, abs=0.03)
+        # Half a pixel is 1.3 µas. The faintest point follows its start, by up to 0.8.
         assert np.average([east[near], north[near]], 1, pixels[near]) == pytest.approx(
-            place, abs=0.8
+            place, abs=0.4 if flux > 0.2 else 1.2
         )
     assert (header["FREQ"], header["DATE-OBS"], header["RADESYS"], header["EQUINOX"]) == (
         231e9,

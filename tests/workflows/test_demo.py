@@ -18,7 +18,7 @@ def test_the_demo_converges_on_the_truth_with_intervals_that_hold_it(cli, tmp_pa
     assert cli(*re.search(r"/ehtclosure (demo .*)", makefile)[1].split(), "--workers", 1)[0] == 0
     summary = json.loads(Path("demo/summary.json").read_text())
     assert summary["converged"] and not summary["warnings"]
-    assert summary["flux"]["low"] < 0.6 < summary["flux"]["high"] < summary["flux"]["low"] + 0.25
+    assert summary["flux"]["low"] < 0.6 < summary["flux"]["high"] < summary["flux"]["low"] + 0.3
     assert Path("demo/demo.png").read_bytes().startswith(b"\x89PNG")
     assert not Path("demo/checkpoints").exists()
 

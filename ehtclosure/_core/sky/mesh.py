@@ -10,7 +10,7 @@ one unknown and a pixel between two would average them, which draws the mesh int
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,10 +25,11 @@ _BLOCK_ROWS = 2048  # bounds the work arrays of the set-up
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Nodes at rising pixel numbers, out of `npix`."""
+    """Nodes at rising pixel numbers, out of `npix`. Unless `smooth`, straight lines join them."""
 
     nodes: Array
     npix: int
+    smooth: bool = True
 
     @cached_property
     def _splines(self) -> Array:
@@ -42,6 +43,8 @@ class Axis:
         hats = np.column_stack(
             [np.interp(pixels, knots, each) for each in np.eye(len(knots))[1:-1]]
         )
+        if not self.smooth:
+            return hats
         half = np.interp(pixels, (knots[1:] + knots[:-1]) / 2, np.diff(knots))[:, None] / 2
         # At a spacing of two, half a pixel's lag makes every pixel take ¾ and ¼ of two nodes.
         lag = np.maximum(0.5 - np.abs(half - 1), 0)
@@ -90,6 +93,11 @@ class Mesh:
     @classmethod
     def on(cls, grid: Grid, rows: Array, columns: Array) -> Mesh:
         return cls(grid, Axis(np.asarray(rows), grid.npix), Axis(np.asarray(columns), grid.npix))
+
+    def with_straight_lines(self) -> Mesh:
+        return Mesh(
+            self.grid, replace(self.rows, smooth=False), replace(self.columns, smooth=False)
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -95,7 +95,7 @@ def _remembered(priors: Priors) -> Vote:
         _last.clear()
     known = _last.setdefault(key, {})
     if (fov := priors.settings.fov) not in known:
-        search = Search(priors, 1, Runner(in_this_thread, 0))
+        search = Search(priors, 1, Runner(in_this_thread, 0), sharp=True)
         trials = search.blindly()
         while not (vote := _vote(trials)).decided and vote.count < tuned.MOST_QUICK_PILOTS:
             trials += search.on(vote.best.layout, f"again-{len(trials)}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -100,12 +100,16 @@ def simplest(group: Sequence[Trial]) -> Trial:
 
 @dataclass(frozen=True)
 class Search:
-    """Runs `count` pilots on each layout that it tries."""
+    """Runs `count` pilots on each layout that it tries.
+
+    A quick image keeps the blur of its start and has no error map, so it asks for a `sharp` mesh.
+    """
 
     priors: Priors
     count: int
     run: Runner
     progress: Progress = silent
+    sharp: bool = False
 
     def blindly(self) -> list[Trial]:
         """With a plain envelope, with any distant components, and with halos."""
@@ -125,6 +129,7 @@ class Search:
 
     def on(self, layout: Layout, name: str) -> list[Trial]:
         """Closures alone cannot say how large a source is, so amplitudes take part."""
+        layout = replace(layout, mesh=layout.mesh.with_straight_lines()) if self.sharp else layout
         method = self.priors.method if self.priors.method.fixes_scale else MARGINAL
         return self.of(
             self.priors.model(layout, method), Effort(*tuned.BLIND), [None] * self.count, name

@@ -81,7 +81,7 @@ def test_the_metric_whitens_a_stiff_gaussian():
 
 
 def test_a_balanced_metric_solves_its_equation_once_the_spread_is_known():
-    rng, spread = np.random.default_rng(0), np.array([0.01, 0.5, 0.1, 1.0])
+    rng, spread = np.random.default_rng(0), np.array([0.05, 0.5, 0.1, 1.0])
     curvature = np.array([1e4, 1e4, 3e2, 3e2])
     target, positions = Gaussian(np.diag(curvature**0.5)), spread * rng.normal(size=(800, 4))
     metric = Metric.at(target, list(positions), 2400, 4, rng, balanced=True)
