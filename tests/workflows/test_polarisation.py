@@ -95,7 +95,7 @@ def test_the_folder_holds_q_and_u_on_the_grid_of_i(sampled):
     assert fits.HeaderDiff(*headers).diff_keyword_values.keys() == {"STOKES"}
     net = posterior.apply(lambda image: image.lin_polfrac()).median
     summary = json.loads((folder / "summary.json").read_text())
-    assert net == pytest.approx(summary["polarisation"]["net_fraction"]["median"], rel=0.03)
+    assert net == pytest.approx(summary["polarisation"]["net_fraction"]["median"], abs=3e-4)
     assert SampleSettings.parse(summary["settings"]).polarisation
 
 

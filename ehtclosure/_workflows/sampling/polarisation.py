@@ -86,7 +86,9 @@ class Polarisation:
         unwind = np.exp(-2j * np.arctan2(east, north))
         for k, flux in enumerate(self.drawn.fluxes.sum(axis=(1, 2))):
             q, u = (self.stokes[name].take(slice(k, k + 1)).render(fwhm)[0] / flux for name in "QU")
-            rows.append((np.sum(p := q + 1j * u), np.abs(p).sum(), np.sum(p * unwind)))
+            # The net sum is taken on the nodes, since the blur moves some flux off the grid.
+            net = np.sum(self.drawn.fluxes[k] * self.drawn.fractions[k]) / flux
+            rows.append((net, np.hypot(q, u).sum(), np.sum((q + 1j * u) * unwind)))
         net, mean, beta = np.transpose(rows)
         found = {
             "net_fraction": np.abs(net),
