@@ -15,8 +15,9 @@ from numba.core.caching import FunctionCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be reordered, so that they vectorise. NaN and infinity keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+# No fastmath: with it, the order of a sum depends on which kernels a process compiled and which it
+# loaded, so a seed would not fix the result. Write long sums with np.dot, which is as fast.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
 
 def compiled(function: Function) -> Function:

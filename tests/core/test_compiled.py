@@ -1,7 +1,10 @@
 import importlib
 import sys
 
+import numpy as np
 import pytest
+
+from ehtclosure._core.compiled import compiled
 
 HEAD = "from ehtclosure._core.compiled import compiled\n"
 
@@ -39,3 +42,16 @@ def test_an_empty_cache_file_is_made_again(outer, tmp_path, pattern):
     assert outer(1)() == 1
     again = outer(1)
     assert again() == 1 and again.stats.cache_hits
+
+
+def test_sums_keep_the_order_in_which_they_are_written():
+    """A compiler that may reorder them gives other last digits from its cache than afresh."""
+
+    def total(values):
+        result = 0.0
+        for k in range(len(values)):
+            result += values[k] * values[k]
+        return result
+
+    rows = np.random.default_rng(0).normal(size=(20, 1000))
+    assert list(map(compiled(total), rows)) == list(map(total, rows))

@@ -101,10 +101,8 @@ def _squeezed(vector: Array, directions: Array, shrink: Array) -> Array:
     """One direction at a time, so that each is read from memory once."""
     single, removed = vector.astype(np.float32), np.zeros(len(vector), np.float32)
     for row in range(len(shrink)):
-        direction, along = directions[row], np.float32(0)
-        for k in range(len(single)):
-            along += direction[k] * single[k]
-        along *= shrink[row]
+        direction = directions[row]
+        along = shrink[row] * np.dot(direction, single)
         for k in range(len(single)):
             removed[k] += along * direction[k]
     result = vector.copy()

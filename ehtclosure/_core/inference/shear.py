@@ -100,12 +100,7 @@ def _leading(matrix: Array, count: int) -> tuple[Array, Array, Array]:
 def _bent(
     position: Array, factor: float, centre: Array, stiff: Array, along: Array, bends: Array
 ) -> tuple[Array, Array]:
-    place, moved = np.zeros(len(along)), position.copy()
-    for row in range(len(along)):
-        total = 0.0
-        for k in range(len(position)):
-            total += along[row, k] * (position[k] - centre[k])
-        place[row] = total
+    place, moved = np.dot(along, position - centre), position.copy()
     slopes = np.zeros((len(stiff), len(along)))
     for row in range(len(stiff)):
         height = 0.0
@@ -120,13 +115,7 @@ def _bent(
 
 @compiled
 def _pulled_back(gradient: Array, slopes: Array, stiff: Array, along: Array) -> Array:
-    by_place, result = np.zeros(len(along)), gradient.copy()
-    for row in range(len(stiff)):
-        total = 0.0
-        for k in range(len(gradient)):
-            total += stiff[row, k] * gradient[k]
-        for i in range(len(along)):
-            by_place[i] += total * slopes[row, i]
+    by_place, result = np.dot(np.dot(stiff, gradient), slopes), gradient.copy()
     for row in range(len(along)):
         for k in range(len(gradient)):
             result[k] += by_place[row] * along[row, k]

@@ -151,10 +151,7 @@ def _solve(band: Array, coupling: Array, corner: Array, values: Array) -> None:
     inner, depth = band.shape
     reduced = values[inner:].copy()
     for row in range(len(corner)):
-        total = 0.0
-        for k in range(inner):
-            total += coupling[row, k] * values[k]
-        reduced[row] -= total
+        reduced[row] -= np.dot(coupling[row], values[:inner])
     for k in range(inner):
         solved = values[k] = values[k] / band[k, 0]
         column, later = band[k, 1:], values[k + 1 :]

@@ -246,12 +246,10 @@ def _by_own(
 @compiled
 def _frames(mean: Array, flux: float, histories: Array, frame: Array, waves: Array) -> Array:
     """Each row's visibility in its own frame. `waves` are (row, real or imaginary, pattern)."""
-    visibilities = np.empty(len(mean), np.complex128)
+    visibilities, amplitudes = np.empty(len(mean), np.complex128), histories.astype(waves.dtype)
     for row in range(len(mean)):
-        now, real, imag = histories[frame[row], 1:], 0.0, 0.0
-        for k in range(len(now)):
-            real += waves[row, 0, k] * now[k]
-            imag += waves[row, 1, k] * now[k]
+        now = amplitudes[frame[row], 1:]
+        real, imag = np.dot(waves[row, 0], now), np.dot(waves[row, 1], now)
         visibilities[row] = mean[row] * (1 + histories[frame[row], 0]) + flux * complex(real, imag)
     return visibilities
 
@@ -274,6 +272,5 @@ def _by_frames(
         for k in range(len(now)):
             now[k] += real * waves[row, 0, k] + imag * waves[row, 1, k]
     for t in range(len(histories)):
-        for k in range(1, histories.shape[1]):
-            by_flux += by_histories[t, k] * histories[t, k]
+        by_flux += np.dot(by_histories[t, 1:], histories[t, 1:])
     return by_mean, by_histories, by_flux
