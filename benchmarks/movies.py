@@ -45,13 +45,8 @@ def frames(name, times, fov, rng):
         "disk": ndimage.gaussian_filter(1.0 * (radius < 38), 3 * NPIX / fov),
         "double": 0.6 * blob(15, 8, 12) + 0.4 * blob(-22, -12, 12),
     }.get(name, ring)
-    mean, field, movie = FLUX * mean / mean.sum(), 0, []
-    for gap in np.diff(times, prepend=-np.inf):
-        fresh = ndimage.gaussian_filter(
-            rng.normal(size=mean.shape), LENGTH * NPIX / fov, mode="wrap"
-        )
-        field = np.exp(-gap / HOURS) * field + np.sqrt(-np.expm1(-2 * gap / HOURS)) * fresh
-        movie.append(mean * field)
+    mean = FLUX * mean / mean.sum()
+    movie = simulate.flicker(mean, times, LENGTH * NPIX / fov, HOURS, rng)
     turns = np.linspace(0, np.pi, 12, endpoint=False)
     ends = np.zeros(12), np.ones(12)
     circle = Visibilities.from_arrays(
@@ -62,7 +57,7 @@ def frames(name, times, fov, rng):
         vis = np.array([*map(Grid(fov, NPIX).operator(circle).forward, movie)])
         return np.sqrt(vis.var(axis=0).mean()) / FLUX
 
-    movie = mean + np.array(movie) * FLICKER / size(movie) * (name not in ("spot", "static"))
+    movie = mean + movie * FLICKER / size(movie) * (name not in ("spot", "static"))
     if name == "spot":
         angles = 2 * np.pi * times * 1.5
         movie = 0.9 * movie + [0.1 * FLUX * blob(26 * np.sin(a), 26 * np.cos(a), 8) for a in angles]
@@ -76,9 +71,7 @@ def observe(name, seed):
     times = np.bincount(epoch, data.time) / np.bincount(epoch)
     grid = Grid(NPIX * data.resolution / skies.PIXELS_PER_RESOLUTION, NPIX)
     movie, flicker = frames(name, times, grid.fov, rng)
-    vis = np.zeros(len(data), complex)
-    for k, frame in enumerate(movie):
-        vis[epoch == k] = grid.operator(data.select(epoch == k)).forward(frame)
+    vis = simulate.movie_visibilities(data, movie, grid.fov, epoch)
     vis *= kernel(SCREENS["sgra"], data.u, data.v, data.frequency)
     # One sky and one dish serve both bands, so they share the gains' amplitudes.
     joint = replace(data, band=0 * data.band, time=times[epoch])

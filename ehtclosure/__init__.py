@@ -11,7 +11,7 @@ from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
 
 if TYPE_CHECKING:
-    from ehtclosure import matrices, minimal_sets, noise, redundancy
+    from ehtclosure import matrices, minimal_sets, noise, plots, redundancy
     from ehtclosure._adapters.calibration import SelfcalResult, estimate_gain_prior, selfcal
     from ehtclosure._adapters.closure_tables import (
         ClosureTable,
@@ -33,8 +33,9 @@ if TYPE_CHECKING:
     from ehtclosure._workflows.inspection import inspect
     from ehtclosure._workflows.sampling.comparison import PosteriorComparison, compare_posteriors
     from ehtclosure._workflows.sampling.measures import Estimate
-    from ehtclosure._workflows.sampling.result import Posterior
+    from ehtclosure._workflows.sampling.result import Posterior, load
     from ehtclosure._workflows.sampling.run import sample
+    from ehtclosure._workflows.simulation import simulate
     from ehtclosure._workflows.survey.run import survey
 
 _HOMES = {
@@ -59,6 +60,7 @@ _HOMES = {
     "estimate_gain_prior": "_adapters.calibration",
     "inspect": "_workflows.inspection",
     "likelihood": "_core.likelihoods.terms",
+    "load": "_workflows.sampling.result",
     "log_closure_amplitudes": "_adapters.closure_tables",
     "make_image": "_workflows.imaging.result",
     "read_gain_prior": "_io.prior_file",
@@ -66,10 +68,11 @@ _HOMES = {
     "register_term": "_adapters.hooks.registry",
     "sample": "_workflows.sampling.run",
     "selfcal": "_adapters.calibration",
+    "simulate": "_workflows.simulation",
     "survey": "_workflows.survey.run",
     "unregister": "_adapters.hooks.registry",
 }
-_MODULES = ("matrices", "minimal_sets", "noise", "redundancy")
+_MODULES = ("matrices", "minimal_sets", "noise", "plots", "redundancy")
 
 __all__ = [
     "Calibration",
@@ -96,17 +99,20 @@ __all__ = [
     "estimate_gain_prior",
     "inspect",
     "likelihood",
+    "load",
     "log_closure_amplitudes",
     "make_image",
     "matrices",
     "minimal_sets",
     "noise",
+    "plots",
     "read_gain_prior",
     "redundancy",
     "register",
     "register_term",
     "sample",
     "selfcal",
+    "simulate",
     "survey",
     "unregister",
 ]

@@ -69,7 +69,7 @@ def blank_pages(monkeypatch):
     from matplotlib.figure import Figure
 
     save = PdfPages.savefig
-    monkeypatch.setattr(PdfPages, "savefig", lambda pages, figure: save(pages, Figure()))
+    monkeypatch.setattr(PdfPages, "savefig", lambda pages, figure, **_: save(pages, Figure()))
 
 
 @pytest.fixture

@@ -78,3 +78,15 @@ def polarised_ring(fraction=0.2, leakage=0.05, **errors):
 def leakage_errors(table, terms):
     true = [terms[row.station]["RL".index(row.hand)] for row in table.itertuples()]
     return (table["real"] + 1j * table["imag"] - true).to_numpy()
+
+
+def large_array(count=30, hours=(3.0, 4.0, 5.0, 6.0)):
+    """A crescent seen by stations strewn over half the Earth, and its pixels over 128 µas."""
+    rng = np.random.default_rng(0)
+    latitude, longitude = np.radians(rng.uniform([[-35], [-125]], [[55], [-15]], (2, count)))
+    across = np.cos(latitude) * np.exp(1j * longitude)
+    places = 6.37e6 * np.c_[across.real, across.imag, np.sin(latitude)]
+    sites = {f"S{k:02}": (tuple(at), rng.uniform(2e3, 2e4)) for k, at in enumerate(places)}
+    coverage = simulate.coverage_of(sites, simulate.TARGET, np.array(hours), 240.0)
+    pixels = simulate.source_image("crescent", 32)
+    return simulate.observe(coverage, pixels, 128, GainPrior(0.1), rng), pixels

@@ -5,10 +5,12 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ehtclosure._cli.console import Console, one_line, quiet_dask
 from ehtclosure._core.data.visibilities import describe_left_out
+from ehtclosure._errors import InputError
 from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.prior_file import describe_prior
 from ehtclosure._workflows.options.image import CalibrationSettings, Settings
@@ -22,9 +24,10 @@ def image(options: Namespace, console: Console) -> int:
     """Make one quick, regularised image of a source."""
     from ehtclosure._workflows.imaging.result import make_image, output_files
 
-    outputs = output_files(options.output, _guard(options), options.restored)
+    extras = {"restored": options.restored, "report": options.report}
+    outputs = output_files(options.output, _guard(options), **extras)
     result = make_image(options.files, progress=console.progress, **_settings(options))
-    result.save(options.output, overwrite=options.overwrite, restored=options.restored)
+    result.save(options.output, overwrite=options.overwrite, **extras)
     console.flush()
     _print_setup(result)
     for name, value in result.chi2.items():
@@ -66,13 +69,18 @@ def calibrate(options: Namespace, console: Console) -> int:
 def inspect(options: Namespace, console: Console) -> int:
     """Describe observations and advise on imaging them."""
     from ehtclosure._io.output import to_json
-    from ehtclosure._workflows.inspection import inspect as describe
+    from ehtclosure._workflows import inspection
 
-    report = describe(options.files, source=options.source)
+    if not options.plot and (options.output or options.overwrite):
+        raise InputError("--output and --overwrite need --plot")
+    picture = (options.output or Path("inspect.pdf")) if options.plot else None
+    guard = Guard(options.overwrite, files_named(options.files))
+    report = inspection.inspect_and_draw(options.files, options.source, picture, guard)
     if options.json:
         print(to_json(report))
     else:
         print("\n\n".join(_band_text(report["source"], band) for band in report["bands"]))
+        print(f"wrote {picture}\n" * bool(picture), end="")
     return 0
 
 

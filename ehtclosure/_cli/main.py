@@ -114,6 +114,9 @@ def _parser() -> _Parser:
     image.add_argument(
         "--restored", action="store_true", help="also write it in Jy per fitted beam"
     )
+    image.add_argument(
+        "--report", action="store_true", help="also write a PDF of the model over the data"
+    )
 
     calibrate = command("calibrate")
     calibrate.add_argument("file", metavar="FILE", help="UVFITS, gzipped or not")
@@ -128,6 +131,9 @@ def _parser() -> _Parser:
     inspect = command("inspect", files=True)
     inspect.add_argument("--json", action="store_true", help="print JSON")
     inspect.add_argument("--source", metavar="X", help=Settings.meanings()["source"])
+    inspect.add_argument("--plot", action="store_true", help="also draw the data, into a PDF")
+    inspect.add_argument("-o", "--output", type=Path, help="that PDF (default: inspect.pdf)")
+    inspect.add_argument("--overwrite", action="store_true", help="replace it")
 
     survey = command("survey")
     survey.add_argument("plan", type=Path, metavar="SURVEY.toml")

@@ -113,6 +113,14 @@ def read_pixels(path: Path) -> Array:
     return fits.getdata(path, memmap=False)[..., ::-1, :].astype(float)
 
 
+def read_header(path: Path) -> tuple[Target, Beam]:
+    """What `write_restored` put there. The bandwidth is not recorded."""
+    header = fits.getheader(path)
+    place = header["OBSRA"] / 15, header["OBSDEC"], header["FREQ"], 0.0, int(header["MJD"])
+    target = Target(header["OBJECT"], *place, header.get("EQUINOX", 2000.0))
+    return target, Beam(3.6e9 * header["BMAJ"], 3.6e9 * header["BMIN"], header["BPA"])
+
+
 def read_record(path: Path) -> dict[str, Any]:
     """The record of a whole file; a truncated one raises."""
     with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:

@@ -2,13 +2,21 @@
 
 from __future__ import annotations
 
+import csv
+import io
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from ehtclosure._errors import InputError
+from ehtclosure._io.content import decode, read_bytes
+
+_FORMULA = "=", "+", "-", "@", "\t", "\r"
 
 
 def to_json(value: Any, indent: int | None = 2) -> str:
@@ -20,10 +28,22 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
 
     def inert(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{cell}" if risky else cell
+        return f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA) else cell
 
     table.map(inert).to_csv(path, index=False, errors="backslashreplace")
+
+
+def read_csv(path: Path, texts: Sequence[str], numbers: Sequence[str]) -> pd.DataFrame:
+    """The inverse of `write_csv`. A station called NA or 01 keeps its name."""
+    titles, *rows = filter(None, csv.reader(io.StringIO(decode(read_bytes(path)).strip() or '""')))
+    if missing := [name for name in (*texts, *numbers) if name not in titles]:
+        raise InputError(f"it lacks the columns {', '.join(missing)}")
+    if {*map(len, rows)} != {len(titles)}:
+        raise InputError("its rows do not match its titles")
+    table = pd.DataFrame(rows, columns=titles)
+    for name in texts:
+        table[name] = [c[1:] if c[:1] == "'" and c[1:2] in _FORMULA else c for c in table[name]]
+    return table.assign(**{name: [*map(float, table[name])] for name in numbers})
 
 
 def _plain(value: Any) -> Any:

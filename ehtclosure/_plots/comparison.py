@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._plots.gains import gain_pages
 from ehtclosure._plots.images import aligned, residual_histogram, show_row
-from ehtclosure._plots.style import drawing, page, paragraphs
+from ehtclosure._plots.style import page, paragraphs, write_pages
 
 _GAINS_TITLE = "Gains against the selfcal image: ours with 1σ errors, ehtim's as crosses"
 
@@ -33,12 +32,13 @@ def draw_report(
     seconds: Mapping[str, float],
     remarks: Sequence[str],
 ) -> None:
-    with drawing(), PdfPages(path) as pdf:
-        pdf.savefig(_images_page(title, images, fov, remarks))
-        pdf.savefig(_scores_page(chi2, correlation, seconds))
-        pdf.savefig(_residuals_page(residuals))
-        for figure in gain_pages(gains, _GAINS_TITLE):
-            pdf.savefig(figure)
+    def pages() -> Iterator[Figure]:
+        yield _images_page(title, images, fov, remarks)
+        yield _scores_page(chi2, correlation, seconds)
+        yield _residuals_page(residuals)
+        yield from gain_pages(gains, _GAINS_TITLE)
+
+    write_pages(path, pages())
 
 
 def _images_page(

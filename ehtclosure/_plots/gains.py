@@ -21,15 +21,8 @@ def gain_pages(gains: pd.DataFrame, title: str) -> Iterator[Figure]:
         figure = page(title)
         grid = figure.subplots(len(shown), 2, sharex=True, squeeze=False)
         for (left, right), station in zip(grid, shown, strict=True):
-            for number, band in enumerate(bands):
-                rows = gains[(gains["station"] == station) & (gains["band"] == band)]
-                _gain_panel(left, rows, "amp", 1.0, number)
-                _gain_panel(right, rows, "phase", 180 / np.pi, number)
-            left.axhline(1, color="grey", linewidth=0.5)
-            left.set_ylabel(f"{literal(station)} amplitude")
-            right.set(
-                ylabel=f"{literal(station)} phase (°)", ylim=(-195, 195), yticks=(-180, 0, 180)
-            )
+            gain_panel(left, gains, station, "amp")
+            gain_panel(right, gains, station, "phase")
         for axes in grid[-1]:
             axes.set_xlabel("Time (h)")
         handles = grid[0, 0].containers
@@ -37,9 +30,18 @@ def gain_pages(gains: pd.DataFrame, title: str) -> Iterator[Figure]:
         yield figure
 
 
-def _gain_panel(axes: Axes, rows: pd.DataFrame, kind: str, scale: float, band: int) -> None:
-    error = scale * rows[f"{kind}_err"].replace(np.inf, np.nan)
-    style: dict[str, Any] = {"color": f"C{band}", "linestyle": "", "rasterized": len(rows) > 200}
-    axes.errorbar(rows["time"], scale * rows[kind], error, marker="o", markersize=2.5, **style)
-    if f"ehtim_{kind}" in rows:
-        axes.plot(rows["time"], scale * rows[f"ehtim_{kind}"], marker="x", alpha=0.5, **style)
+def gain_panel(axes: Axes, gains: pd.DataFrame, station: str, kind: str) -> None:
+    """`kind` is "amp" or "phase". Each band has a colour."""
+    scale = 1.0 if kind == "amp" else 180 / np.pi
+    for k, band in enumerate(dict.fromkeys(gains["band"])):
+        rows = gains[(gains["station"] == station) & (gains["band"] == band)]
+        error = scale * rows[f"{kind}_err"].replace(np.inf, np.nan)
+        style: dict[str, Any] = {"color": f"C{k}", "linestyle": "", "rasterized": len(rows) > 200}
+        axes.errorbar(rows["time"], scale * rows[kind], error, marker="o", markersize=2.5, **style)
+        if f"ehtim_{kind}" in rows:
+            axes.plot(rows["time"], scale * rows[f"ehtim_{kind}"], marker="x", alpha=0.5, **style)
+    if kind == "amp":
+        axes.axhline(1, color="grey", linewidth=0.5)
+        axes.set_ylabel(f"{literal(station)} amplitude")
+    else:
+        axes.set(ylabel=f"{literal(station)} phase (°)", ylim=(-195, 195), yticks=(-180, 0, 180))

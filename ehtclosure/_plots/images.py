@@ -58,20 +58,22 @@ def panel(
         picture = show(axes, pixels, fov, title, vmin=None, **style)
     else:
         picture = show(axes, pixels / 1e3, fov, title, **style)
-    size = angle_unit(fov)[1]
-    corner = (0.47 * fov - beam.major / 2) / size
-    axes.add_patch(
-        Ellipse(
-            (corner, -corner),
-            beam.minor / size,
-            beam.major / size,
-            angle=-beam.angle,
-            fill=False,
-            color="#8fa8b8",
-        )
-    )
+    axes.add_patch(beam_patch(axes, beam, angle_unit(fov)[1], fill=False, color="#8fa8b8"))
     if label:
         _colour_bar(axes, picture, label)
+
+
+def beam_patch(axes: Axes, beam: Beam, unit: float, **style: Any) -> Ellipse:
+    """In the lower left corner of axes whose `unit` is so many µas."""
+    (left, right), bottom = axes.get_xlim(), axes.get_ylim()[0]
+    inset = 0.03 * (left - right) + beam.major / 2 / unit
+    centre = left - inset, bottom + inset
+    return Ellipse(centre, beam.minor / unit, beam.major / unit, angle=-beam.angle, **style)
+
+
+def label_sky(axes: Axes, fov: float, title: str) -> None:
+    unit = angle_unit(fov)[0]
+    axes.set(title=title, xlabel=f"Relative RA ({unit})", ylabel=f"Relative Dec ({unit})")
 
 
 def _colour_bar(axes: Axes, picture: AxesImage, label: str) -> None:
@@ -93,11 +95,10 @@ def residual_histogram(axes: Axes, values: Array, title: str) -> None:
 
 def show(axes: Axes, pixels: Array, fov: float, title: str, **style: Any) -> AxesImage:
     """Draw Jy per pixel over `fov` µas, with east to the left."""
-    unit, size = angle_unit(fov)
-    half = fov / 2 / size
+    half = fov / 2 / angle_unit(fov)[1]
     style = {"cmap": "afmhot", "vmin": 0, **style}
     picture = axes.imshow(1e3 * pixels, extent=(half, -half, -half, half), **style)
-    axes.set(title=literal(title), xlabel=f"Relative RA ({unit})", ylabel=f"Relative Dec ({unit})")
+    label_sky(axes, fov, literal(title))
     return picture
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,12 +13,32 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._plots.images import RESIDUAL_LIMIT, angle_unit, residual_histogram, show, stretch
-from ehtclosure._plots.style import COLOURS, literal, page
+from ehtclosure._plots.style import COLOURS, literal, page, say_empty
 
 _SIGNIFICANT = 3.0  # |P| over the error of Q or U
 _MOST_TICKS = 36  # across the picture
+
+
+@dataclass(frozen=True, eq=False)
+class Ticks:
+    """I, Q + iU and the error of each of those two, at half the resolution.
+
+    `spacing` is the least distance between ticks, in pixels.
+    """
+
+    stokes_i: Array
+    polarised: Array
+    error: Array
+    spacing: float
+
+    @classmethod
+    def of(cls, stokes: Mapping[str, AlignedDraws], resolution: float) -> Ticks:
+        fwhm = resolution / 2 / stokes["I"].mesh.step
+        i, q, u = (stokes[name].moments(fwhm) for name in "IQU")
+        return cls(i[0], q[0] + 1j * u[0], np.hypot(q[1], u[1]) / 2**0.5, fwhm / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,20 +46,13 @@ class PolarisedPictures:
     """
     Attributes
     ----------
-    stokes_i, polarised, error
-        I, Q + iU and the error of each of those two, at half the resolution.
-    spacing
-        The least distance between ticks, in pixels.
     measured, expected, sigma
         The calibrated cross-hands, the model's with leakage, and the noise: (draw, row, RL or LR).
     traces
         Whitened residuals of the closure traces.
     """
 
-    stokes_i: Array
-    polarised: Array
-    error: Array
-    spacing: float
+    ticks: Ticks
     leakage: pd.DataFrame
     uv_distance: Array
     measured: Array
@@ -47,7 +61,7 @@ class PolarisedPictures:
     traces: Array
 
 
-def tick_panel(axes: Axes, pictures: PolarisedPictures, fov: float) -> None:
+def tick_panel(axes: Axes, pictures: Ticks, fov: float) -> None:
     """Stokes I in grey, and ticks along the electric vector, coloured by |m|."""
     stokes_i, size = pictures.stokes_i, np.abs(pictures.polarised)
     grey = {"cmap": "Greys", "vmin": None, "norm": stretch(stokes_i, 1.6 * stokes_i.max())}
@@ -94,7 +108,7 @@ def tick_panel(axes: Axes, pictures: PolarisedPictures, fov: float) -> None:
 def leakage_page(pictures: PolarisedPictures, fov: float) -> Figure:
     figure, table = page("Polarisation, and the leakage with 1σ errors"), pictures.leakage
     axes = figure.subplot_mosaic("ttR;ttL")
-    tick_panel(axes["t"], pictures, fov)
+    tick_panel(axes["t"], pictures.ticks, fov)
     stations, bands = (list(dict.fromkeys(table[name])) for name in ("station", "band"))
     markers = {band: "osD^v<>"[k % 7] for k, band in enumerate(bands)}
     for row in table.itertuples():
@@ -155,8 +169,5 @@ def cross_hands_page(pictures: PolarisedPictures) -> Figure:
             axes["f"], pictures.traces.ravel(), f"{pictures.traces.shape[1]} closure traces"
         )
     else:
-        axes["f"].axis("off")
-        axes["f"].text(
-            0.5, 0.5, "No quadrangle is strong enough\nfor a closure trace.", ha="center"
-        )
+        say_empty(axes["f"], "No quadrangle is strong enough\nfor a closure trace.")
     return figure

@@ -1,4 +1,4 @@
-"""The picture and the PDF report of a posterior."""
+"""Pictures of a posterior's images and chains."""
 
 from __future__ import annotations
 
@@ -8,20 +8,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.sky.beam import Beam
-from ehtclosure._plots.gains import gain_pages
-from ehtclosure._plots.images import RESIDUAL_LIMIT, panel, residual_histogram
+from ehtclosure._plots.images import panel
 from ehtclosure._plots.polarisation import (
     PolarisedPictures,
-    cross_hands_page,
-    leakage_page,
     tick_panel,
 )
 from ehtclosure._plots.style import drawing, literal, page, paragraphs
@@ -40,7 +34,6 @@ class Pictures:
     draws: Array
     chain_means: Mapping[str, Array]
     other_means: Mapping[str, Array]
-    remarks: Sequence[str]
     doubtful: bool
     polarised: PolarisedPictures | None = None
 
@@ -59,32 +52,10 @@ def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) ->
         figure.suptitle(literal(pictures.title + warning), fontsize=12)
         row = list(figure.subplots(1, count))
         if pictures.polarised:
-            tick_panel(row.pop(1), pictures.polarised, pictures.fov)
+            tick_panel(row.pop(1), pictures.polarised.ticks, pictures.fov)
         for axes, (title, pixels) in zip(row, images.items(), strict=True):
             pictures.show(axes, pixels, title)
         figure.savefig(path, dpi=110, format="png")
-
-
-def draw_report(
-    path: Path,
-    pictures: Pictures,
-    traces: Mapping[str, Array],
-    data: Visibilities,
-    residuals: Array,
-    gains: pd.DataFrame,
-) -> None:
-    draws = {f"draw {k}": pixels for k, pixels in enumerate(pictures.draws, 1)}
-    with drawing(), PdfPages(path) as pdf:
-        pdf.savefig(_first_page(pictures))
-        pdf.savefig(_gallery("Some draws: believe only what they share", pictures, draws))
-        pdf.savefig(_gallery("Each chain's mean", pictures, pictures.chain_means))
-        pdf.savefig(_residuals_page(data, residuals))
-        if pictures.polarised:
-            pdf.savefig(leakage_page(pictures.polarised, pictures.fov))
-            pdf.savefig(cross_hands_page(pictures.polarised))
-        for figure in gain_pages(gains, "Gains, with 1σ errors that include the image's"):
-            pdf.savefig(figure)
-        pdf.savefig(_traces_page(traces))
 
 
 def draw_difference(
@@ -111,21 +82,20 @@ def draw_difference(
             figure.savefig(path, dpi=110)
 
 
-def _first_page(pictures: Pictures) -> Figure:
-    figure = page(pictures.title)
-    axes = figure.subplot_mosaic("abc;ttt")
+def moments_page(pictures: Pictures) -> Figure:
+    figure = page("The mean of the draws, and their scatter")
+    axes = figure.subplot_mosaic("ab;cd")
     pictures.show(axes["a"], pictures.mean, "Mean")
     pictures.show(axes["b"], pictures.std, "Standard deviation")
     mean, std = pictures.half_resolution
+    pictures.show(axes["c"], mean, "Mean at half the resolution")
     significance = np.divide(mean, std, out=np.zeros_like(mean), where=std > 0)
-    title = "Significance at half the resolution"
-    pictures.show(axes["c"], significance, title, label="mean / σ", cmap="viridis", vmin=0, vmax=10)
-    axes["t"].axis("off")
-    axes["t"].text(0, 1, paragraphs(pictures.remarks), va="top", fontsize=8, in_layout=False)
+    title = "Its significance"
+    pictures.show(axes["d"], significance, title, label="mean / σ", cmap="viridis", vmin=0, vmax=10)
     return figure
 
 
-def _gallery(title: str, pictures: Pictures, images: Mapping[str, Array]) -> Figure:
+def gallery(title: str, pictures: Pictures, images: Mapping[str, Array]) -> Figure:
     figure = page(title)
     rows = int(np.ceil(np.sqrt(len(images) / 2)))
     grid = figure.subplots(rows, -(-len(images) // rows), sharex=True, sharey=True, squeeze=False)
@@ -137,27 +107,11 @@ def _gallery(title: str, pictures: Pictures, images: Mapping[str, Array]) -> Fig
     return figure
 
 
-def _residuals_page(data: Visibilities, residuals: Array) -> Figure:
-    figure = page("Residuals after calibration, in sigmas that include the non-closing errors")
-    grid = figure.subplots(2, 3, width_ratios=(2, 2, 1))
-    for row, kind, values in zip(
-        grid, ("Amplitude", "Phase"), (residuals.real, residuals.imag), strict=True
-    ):
-        mean = np.clip(values.mean(axis=0), -RESIDUAL_LIMIT, RESIDUAL_LIMIT)
-        against = {"Baseline length (Gλ)": data.uv_distance / 1e9, "Time (h)": data.time}
-        for axes, (label, x) in zip(row, against.items(), strict=False):
-            axes.plot(x, mean, ".", markersize=3, rasterized=True)
-            axes.axhline(0, color="grey", linewidth=0.5)
-            axes.set(xlabel=label, ylabel=f"{kind} residual, mean over draws")
-        residual_histogram(row[2], values.ravel(), "All draws")
-    return figure
-
-
-def _traces_page(traces: Mapping[str, Array]) -> Figure:
+def traces_page(traces: Mapping[str, Array]) -> Figure:
     figure = page("Traces: each colour is a chain, and they should look alike")
     grid = figure.subplots(len(traces), sharex=True)
     for axes, (name, values) in zip(grid, traces.items(), strict=True):
         axes.plot(values.T, linewidth=0.5, rasterized=True)
-        axes.set_ylabel(name.replace("_", " "))
+        axes.set_ylabel(name.replace("_", "\n"))
     grid[-1].set_xlabel("Draw")
     return figure

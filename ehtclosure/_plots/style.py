@@ -6,8 +6,11 @@ import contextlib
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 
@@ -25,6 +28,13 @@ def drawing() -> Iterator[None]:
         yield
 
 
+def write_pages(path: Path, pages: Iterator[Figure]) -> None:
+    """`pages` come from a generator, so that each is drawn in our style and then let go."""
+    with drawing(), PdfPages(path) as pdf:
+        for figure in pages:
+            pdf.savefig(figure, dpi=170)
+
+
 def literal(text: object) -> str:
     """Users' text, safe from being read as mathematics."""
     return "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
@@ -40,3 +50,8 @@ def page(title: str) -> Figure:
 def paragraphs(lines: Iterable[str], width: int = 175) -> str:
     wrapped = (textwrap.wrap(line, width, subsequent_indent="    ") for line in lines)
     return "\n".join(literal(part) for parts in wrapped for part in parts)
+
+
+def say_empty(axes: Axes, text: str) -> None:
+    axes.axis("off")
+    axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._plots.images import show_row
-from ehtclosure._plots.style import drawing, literal, page
+from ehtclosure._plots.style import literal, page, write_pages
 
 _LISTED_RUNS = 14
 _SETTINGS_PER_PAGE = 6
@@ -36,13 +35,13 @@ def draw_report(
         for name in finished.columns
         if name.startswith("chi2_") and finished[name].notna().any()
     ]
-    with drawing(), PdfPages(path) as pdf:
-        pdf.savefig(
-            _overview(title, maps, fov, finished, [*swept, *terms], len(table) - len(finished))
-        )
+
+    def pages() -> Iterator[Figure]:
+        yield _overview(title, maps, fov, finished, [*swept, *terms], len(table) - len(finished))
         for start in range(0, len(swept) * bool(terms), _SETTINGS_PER_PAGE):
-            settings = swept[start : start + _SETTINGS_PER_PAGE]
-            pdf.savefig(_dependence(table, settings, terms, max_chi2))
+            yield _dependence(table, swept[start : start + _SETTINGS_PER_PAGE], terms, max_chi2)
+
+    write_pages(path, pages())
 
 
 def _overview(

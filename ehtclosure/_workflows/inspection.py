@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ehtclosure._core.data.averaging import average
 from ehtclosure._core.data.band import Band, total_left_out
+from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.data.sites import open_sites_of, shared_sites
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
 from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
+from ehtclosure._errors import InputError
+from ehtclosure._io.guard import Guard
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.checks import data as checks
 from ehtclosure._workflows.observed import without_dead_stations
@@ -30,7 +34,33 @@ def inspect(observations: Any, *, source: str | None = None) -> dict[str, Any]:
     `observations` is a file name or an ``Obsdata``, or a list of them. `source` chooses among
     the sources of a file.
     """
-    bands = load_bands(observations, source)
+    return _report(load_bands(observations, source))
+
+
+def inspect_and_draw(
+    observations: Any, source: str | None, picture: Path | None, guard: Guard
+) -> dict[str, Any]:
+    if picture is None:
+        return inspect(observations, source=source)
+    from ehtclosure._plots.report import data_pages  # matplotlib is slow to load
+    from ehtclosure._plots.style import write_pages
+
+    if (path := picture.expanduser()).suffix.lower() != ".pdf":
+        raise InputError(f"the plots take several pages, so {picture} must end in .pdf")
+    guard.check(path.parent, [path.name])
+    report = _report(bands := load_bands(observations, source))
+    with guard.staged(path.parent) as scratch:
+        write_pages(scratch / path.name, data_pages(scan_averages(bands)))
+    return report
+
+
+def scan_averages(bands: list[Band]) -> Calibrated:
+    """With outliers and dead stations left in, since they are what a first look is for."""
+    means = [average(band, None, align=True)[0].data for band in bands]
+    return Calibrated.raw(Visibilities.join_bands(means))
+
+
+def _report(bands: list[Band]) -> dict[str, Any]:
     mixed = checks.distant_frequencies(bands), checks.distant_dates(bands)
     described = [_describe(band, mixed) for band in bands]
     data = Visibilities.join_bands([band.data for band in bands])

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.io import fits
+from matplotlib.figure import Figure
 from simulated import leakage_errors, polarised_ring
 
 import ehtclosure
@@ -97,6 +98,10 @@ def test_the_folder_holds_q_and_u_on_the_grid_of_i(sampled):
     summary = json.loads((folder / "summary.json").read_text())
     assert net == pytest.approx(summary["polarisation"]["net_fraction"]["median"], abs=3e-4)
     assert SampleSettings.parse(summary["settings"]).polarisation
+    loaded = ehtclosure.load(folder)
+    np.testing.assert_allclose(loaded.draws(2)[0].imarr("U"), u[0])
+    pd.testing.assert_frame_equal(loaded.leakage, posterior.leakage, check_dtype=False)
+    assert len(ehtclosure.plots.polarisation(loaded, Figure().subplots()).collections[0].U) > 10
 
 
 @pytest.mark.usefixtures("blank_pages")

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.io import fits
+from matplotlib.figure import Figure
 from scipy.interpolate import RegularGridInterpolator
 
 import ehtclosure
-from ehtclosure import DataWarning, GainPrior, InputError
+from ehtclosure import DataWarning, GainPrior, InputError, plots
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._core.gains.graph import GainGraph
@@ -105,6 +106,33 @@ def test_the_folder(posterior, folder):
     assert pd.read_csv(folder / "gains.csv")["amp"].tolist() == pytest.approx(
         posterior.gains["amp"].tolist()
     )
+
+
+def test_the_folder_loads_as_the_posterior_that_wrote_it(posterior, folder):
+    loaded = ehtclosure.load(folder)
+    assert len(loaded) == len(posterior) and loaded.summary["flux"] == posterior.summary["flux"]
+    for name in ("psize", "ra", "dec", "rf", "mjd", "imvec"):
+        assert getattr(loaded.mean, name) == pytest.approx(getattr(posterior.mean, name))
+    ours, theirs = (each.measure("ring")["diameter"].median for each in (loaded, posterior))
+    assert ours == pytest.approx(theirs, abs=0.2)
+    pd.testing.assert_frame_equal(loaded.gains, posterior.gains, check_dtype=False)
+    for plot in (plots.amplitudes, plots.phases, plots.closure_phase, plots.closure_amplitude):
+        ours, theirs = (plot(each, Figure().subplots()) for each in (loaded, posterior))
+        assert ours.get_title() == theirs.get_title()
+        np.testing.assert_allclose(
+            ours.lines[-1].get_xydata(), theirs.lines[-1].get_xydata(), atol=1e-4
+        )
+
+
+def test_the_plotted_data_are_calibrated_by_the_gains_and_lie_on_the_mean(posterior):
+    mode = posterior._mode
+    fit, raw = mode.calibrated, mode.observed.data
+    graph, gains = GainGraph(raw), posterior.gains.eval("amp * exp(phase * 1j)").to_numpy()
+    by_table = raw.vis / (gains[graph.first] * gains[graph.second].conj())
+    assert np.quantile(np.abs(by_table / fit.data.vis - 1), 0.95) < 0.01
+    mean, long = mode.grid.operator(raw).forward(mode.moments[0]), raw.uv_distance > 1e9
+    assert np.median(np.abs(fit.models.mean(axis=0) / mean - 1)[long]) < 0.02
+    assert np.median(np.abs(fit.data.vis - fit.models.mean(axis=0)) / fit.data.sigma) < 1.3
 
 
 def test_arviz_opens_the_chains_and_agrees_on_r_hat(posterior, folder):
@@ -228,6 +256,10 @@ def test_modes_are_weighed_and_never_averaged(
         "probability"
     ] == pytest.approx(1)
     np.testing.assert_allclose(read_pixels(tmp_path / "mode-2.fits"), result.others[0].mean.imarr())
+    (other,) = ehtclosure.load(tmp_path).others
+    assert other.mean.psize == pytest.approx(result.others[0].mean.psize)
+    with pytest.raises(InputError, match="only the mean"):
+        other.draws()
 
 
 def test_an_image_with_a_copy_must_win_decisively(posterior):

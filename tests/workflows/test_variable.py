@@ -61,6 +61,7 @@ def test_a_movie_gives_its_mean_its_light_curve_and_its_frames(tmp_path, monkeyp
     ours = np.array([blur(regrid(each, fov, 32, 128), 6) for each in frames - frames.mean(axis=0)])
     true = np.array([blur(each, 6) for each in movie - movie.mean(axis=0)])
     assert np.corrcoef(ours.ravel(), true.ravel())[0, 1] > 0.7
+    pd.testing.assert_frame_equal(ehtclosure.load(tmp_path).light_curve, posterior.light_curve)
     assert Image.open(tmp_path / "movie.gif").n_frames == len(HOURS)
 
 

@@ -68,6 +68,10 @@ class GainGraph:
         values[self.first], values[self.second] = at_first, at_second
         return values
 
+    def factors(self, log_gains: Array) -> Array:
+        """g_i g_j* for each row, from complex logs along the last axis."""
+        return np.exp(log_gains[..., self.first] + log_gains[..., self.second].conj())
+
     def gauge(self, sign: int, anchored: Array | None = None) -> Gauge:
         """Free directions, given which nodes have a finite prior.
 

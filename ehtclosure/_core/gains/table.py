@@ -7,13 +7,17 @@ import pandas as pd
 from scipy import sparse
 
 from ehtclosure._core.arrays import Array, mean_per_label, ranges, value_per_label
+from ehtclosure._core.data.calibrated import Calibrated
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import GainGraph
+from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolution, GainSolver
 
 _WEAK = 1.0  # an error of an e-fold or a radian
 # A free gain fitted to noise alone reaches S/N 3 or 4. Fringe fitting draws the line here too.
 _DETECTION_SNR = 5.0
 _MOST_EXCESS_NOISE = 9.0  # in χ²/dof; beyond it the model is wrong, not the weights
+_LOOSE = GainPrior(amp=1.0)  # it only splits the products that closures leave open
 
 
 def tabulate(solver: GainSolver, solution: GainSolution) -> tuple[pd.DataFrame, sparse.csr_array]:
@@ -65,6 +69,15 @@ def tabulate(solver: GainSolver, solution: GainSolution) -> tuple[pd.DataFrame, 
         }
     )
     return table, covariance
+
+
+def self_calibrated(data: Visibilities, prior: GainPrior | None, models: Array) -> Calibrated:
+    """`data` with the gains divided out that best fit the mean of `models`."""
+    solver = GainSolver(data, prior or _LOOSE)
+    solution, space = solver.solve(models.mean(axis=0)), solver.phases
+    phase = space.nodes.matrix(space.size) @ solution.phase
+    factors = space.graph.factors(_log_amplitudes(solver, solution)[0] + 1j * phase)
+    return Calibrated.of(data, factors[None], models)
 
 
 def is_weak(log_error: Array, phase_error: Array, power: Array, graph: GainGraph) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.calibrated import misfit
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.inference import chain
 from ehtclosure._core.inference.chain import Preconditioner, State
@@ -30,13 +31,10 @@ class Segment:
         Jy on each node.
     scalars, chi2, statistics
         Records of the sky's scalars, of each term's χ²/dof, and of the sampler's statistics.
-    calibrated, gains, residuals
-        For a few draws only: their numbers, the log gains, and each row's misfit in sigmas. Its
-        real part is the amplitude's misfit, and its imaginary part the phase's.
+    seen, gains, residuals
+        For a few draws only: the sky's parameters, the log gains, and each row's `misfit`.
     widths
         Each draw of the widths of the gains and the noise, as in `widths_of`.
-    seen
-        The sky's parameters in the calibrated draws.
     """
 
     position: Array
@@ -44,7 +42,6 @@ class Segment:
     scalars: Array
     chi2: Array
     statistics: Array
-    calibrated: Array
     gains: Array
     residuals: Array
     widths: Array
@@ -110,7 +107,7 @@ def advance(
 ) -> Segment:
     sampler, graph = WidthSampler(model, start.anchor), GainGraph(model.data)
     position, widths, density = start.position, start.widths, sampler.density(start.widths)
-    skies, chi2, statistics, calibrated, gains, residuals, drawn, seen = ([] for _ in range(8))
+    skies, chi2, statistics, gains, residuals, drawn, seen = ([] for _ in range(7))
     for length in _stretches(gradients, tuned.BETWEEN_WIDTHS):
         state, likelihood = State(position, start.step, preconditioner), density.likelihood
         draws, more = chain.advance(density, state, length, rng)
@@ -121,13 +118,9 @@ def advance(
             own = draw[density.blocks["gains"]]
             chi2.append(likelihood.reduced_chi2(sky.visibilities, own))
             if left % every == 0:
-                calibrated.append(len(skies) - 1)
                 seen.append(draw[density.blocks["sky"]])
                 gains.append(gain := likelihood.draw_gains(sky.visibilities, own, rng))
-                expected = sky.visibilities * np.exp(gain[graph.first] + gain[graph.second].conj())
-                residuals.append(
-                    (data.vis - expected) * np.exp(-1j * np.angle(expected)) / data.sigma
-                )
+                residuals.append(misfit(data, sky.visibilities * graph.factors(gain)))
         statistics += more
         last, constant = density, sampler.log_prior(widths) - likelihood.log_det / 2
         widths, density = sampler.update(widths, density, position, rng)
@@ -138,7 +131,6 @@ def advance(
         _records([sky.scalars._asdict() for sky in skies]),
         _records(chi2),
         _records(statistics),
-        np.array(calibrated),
         np.array(gains, np.complex64),
         np.array(residuals, np.complex64),
         np.array(drawn),

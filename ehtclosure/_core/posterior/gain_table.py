@@ -7,24 +7,30 @@ import pandas as pd
 
 from ehtclosure._core.arrays import Array, value_per_label, wrap
 from ehtclosure._core.gains.linear import LinearGains
-from ehtclosure._core.gains.space import linear_phase_space
+from ehtclosure._core.gains.space import GainSpace, linear_phase_space
 from ehtclosure._core.gains.table import is_weak
 from ehtclosure._core.posterior.model import Model
 
 
-def gain_table(model: Model, log_gains: Array, shifts: Array, power: Array) -> pd.DataFrame:
-    """A row for each station and time stamp, from draws of images that were then shifted.
-
-    `power` is as for `is_weak`. The columns are those of a self-calibration, and `band`'s number.
-    """
-    data = model.noisy_data()
-    space = linear_phase_space(data, model.method.gaussian.assumed(model.gains).phase)
-    graph, names = space.graph, np.array(data.stations, dtype=object)
+def shifted(model: Model, log_gains: Array, shifts: Array) -> Array:
+    """The draws of the gains that go with images moved by `shifts`, in rows and columns."""
+    data, space = model.noisy_data(), _phase_space(model)
     # Moving an image turns each baseline's phase, and the stations' phases must turn back.
     turns = 2 * np.pi * model.sky.layout.mesh.grid.pixel * np.c_[data.v, data.u]
     gains = LinearGains(space, data.snr**2)
     per_pixel = space.nodes.matrix(space.size) @ np.column_stack([gains.solve(t) for t in turns.T])
-    phases = log_gains.imag + shifts @ per_pixel.T
+    return log_gains + 1j * shifts @ per_pixel.T
+
+
+def gain_table(model: Model, log_gains: Array, power: Array) -> pd.DataFrame:
+    """A row for each station and time stamp, from draws of the gains.
+
+    `power` is as for `is_weak`. The columns are those of a self-calibration, and `band`'s number.
+    """
+    data = model.noisy_data()
+    space = _phase_space(model)
+    graph, names = space.graph, np.array(data.stations, dtype=object)
+    phases = log_gains.imag
     phase = np.angle(np.exp(1j * phases).mean(axis=0))
     phase_error = np.sqrt(np.mean(wrap(phases - phase) ** 2, axis=0))
     amplitude, log_error = np.exp(log_gains.real.mean(axis=0)), log_gains.real.std(axis=0)
@@ -45,3 +51,7 @@ def gain_table(model: Model, log_gains: Array, shifts: Array, power: Array) -> p
             "band": value_per_label(data.stamp, data.band)[graph.group],
         }
     )
+
+
+def _phase_space(model: Model) -> GainSpace:
+    return linear_phase_space(model.noisy_data(), model.method.gaussian.assumed(model.gains).phase)

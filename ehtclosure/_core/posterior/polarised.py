@@ -93,6 +93,6 @@ def draw_polarisation(
 
 def _givens(model: Model, skies: Array, log_gains: Array) -> list[Given]:
     graph, values = GainGraph(model.data), map(model.sky.seen_by(model.data), skies.astype(float))
-    gains = np.exp(log_gains[:, graph.first] + log_gains[:, graph.second].conj())
+    gains = graph.factors(log_gains)
     pairs = zip(values, gains, strict=True)
     return [Given(sky.visibilities, gain, sky.scalars.flux * sky.share) for sky, gain in pairs]

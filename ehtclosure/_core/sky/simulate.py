@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 from scipy.constants import speed_of_light
 
 from ehtclosure._core.arrays import Array
@@ -15,6 +16,7 @@ from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import blur, sky_coordinates
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import require_known
@@ -122,6 +124,26 @@ def demo_observation(npix: int, fov: float, flux: float) -> tuple[Array, Band]:
     """A ring, and how the 2017 EHT sees it through gain errors."""
     truth, gains = source_image("ring", npix, fov, flux), GainPrior({"default": 0.1, "LM": 0.5})
     return truth, observe(eht_coverage(), truth, fov, gains, np.random.default_rng(0))
+
+
+def flicker(
+    mean: Array, hours: Array, blur_sigma: float, lasting: float, rng: np.random.Generator
+) -> Array:
+    """Changes of `mean` at these hours, on no set scale. `blur_sigma` is in pixels."""
+    field, frames = np.zeros(mean.shape), []
+    for gap in np.diff(hours, prepend=-np.inf):
+        fresh = ndimage.gaussian_filter(rng.normal(size=mean.shape), blur_sigma, mode="wrap")
+        field = np.exp(-gap / lasting) * field + np.sqrt(-np.expm1(-2 * gap / lasting)) * fresh
+        frames.append(mean * field)
+    return np.array(frames)
+
+
+def movie_visibilities(data: Visibilities, movie: Array, fov: float, frame: Array) -> Array:
+    """Each row sees its own `frame` of the `movie`."""
+    vis, grid = np.zeros(len(data), complex), Grid(fov, movie.shape[-1])
+    for k, pixels in enumerate(movie):
+        vis[frame == k] = grid.operator(data.select(frame == k)).forward(pixels)
+    return vis
 
 
 def corrupt(data: Visibilities, prior: GainPrior, rng: np.random.Generator) -> Visibilities:

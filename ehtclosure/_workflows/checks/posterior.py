@@ -10,7 +10,8 @@ from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.tuning import sampler as tuned
 from ehtclosure._workflows.checks.data import poor_cross_hands
 from ehtclosure._workflows.checks.result import Review
-from ehtclosure._workflows.sampling.modes import Modes, mean_file
+from ehtclosure._workflows.sampling.modes import Modes
+from ehtclosure._workflows.sampling.summary import mean_file
 
 _BRIGHT_EDGE = 0.15  # of the peak; a source that fits leaves under 0.05
 _POOR_FIT = 1.6  # χ²/dof; the estimated noise leaves it near 1 unless much is wrong

@@ -15,10 +15,11 @@ from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.gains.checks import warn_if_contradicted
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
-from ehtclosure._core.gains.table import band_of_gains, tabulate
+from ehtclosure._core.gains.table import band_of_gains, self_calibrated, tabulate
 from ehtclosure._core.likelihoods.terms import warn_of_low_snr
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.placement import Placement
@@ -86,26 +87,41 @@ class ImageResult:
         return table.assign(band=names[band_of_gains(solver)])
 
     def save(
-        self, path: str | os.PathLike[str], *, overwrite: bool = False, restored: bool = False
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        restored: bool = False,
+        report: bool = False,
     ) -> None:
         """Write a FITS file that records the settings, and a PNG of the same name beside it.
 
         `restored` adds ``NAME.restored.fits``, convolved with the fitted beam, in Jy per beam.
+        `report` adds ``NAME.report.pdf``, with a contour map and the model over the data.
         """
         from ehtclosure._plots.images import draw_result  # matplotlib is slow to load
+        from ehtclosure._workflows.imaging.report import write_report
 
         observed, fov = self._scene.observed, self._scene.grid.fov
         guard = Guard(overwrite, observed.inputs)
-        fits_file, picture, *extra = output_files(Path(path), guard, restored)
+        fits_file, picture, *extra = output_files(Path(path), guard, restored, report)
         beam = Beam.fitted(observed.data)
         with guard.staged(fits_file.parent) as scratch:
             write_fits(self, scratch / fits_file.name)
             title = f"{observed.target.source}, {self.settings['method']}"
             draw_result(scratch / picture.name, self.pixels, fov, beam, title, self.chi2)
-            for each in extra:
-                write_restored(
-                    scratch / each.name, self.pixels, fov, observed.target, record_of(self), beam
-                )
+            if restored:
+                where = fov, observed.target, record_of(self)
+                write_restored(scratch / extra[0].name, self.pixels, *where, beam)
+            if report:
+                write_report(scratch / extra[-1].name, title, self)
+
+    @cached_property
+    def _calibrated(self) -> Calibrated:
+        scene = self._scene
+        return self_calibrated(
+            scene.data, self.gain_prior, scene.operator.forward(self.pixels)[None]
+        )
 
 
 def make_image(
@@ -183,12 +199,15 @@ def _placed(pixels: Array, scene: Scene, terms: Iterable[str]) -> tuple[Array, P
     return ndimage.shift(pixels, shift, order=0, mode="grid-constant"), placement
 
 
-def output_files(path: Path, guard: Guard, restored: bool = False) -> list[Path]:
-    """The FITS and PNG names, once it is clear that all can be written."""
+def output_files(
+    path: Path, guard: Guard, restored: bool = False, report: bool = False
+) -> list[Path]:
+    """The names of the FITS file and those beside it, once it is clear that all can be written."""
     path = path.expanduser()
     if not path.name or path.suffix.lower() == ".png":
         raise InputError(f"the output {path} must name the FITS file; the PNG goes beside it")
-    paths = [path, path.with_suffix(".png"), *[path.with_suffix(".restored.fits")] * restored]
+    suffixes = [".png", *[".restored.fits"] * restored, *[".report.pdf"] * report]
+    paths = [path, *map(path.with_suffix, suffixes)]
     guard.check(path.parent, [each.name for each in paths])
     return paths
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,29 +16,43 @@ from ehtclosure._io.chains_file import write_chains
 from ehtclosure._io.fits_image import write_image, write_movie, write_restored
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.output import to_json, write_csv
+from ehtclosure._io.visibilities_file import write_visibilities
+from ehtclosure._plots.contours import DRAWS, Restored
+from ehtclosure._plots.front import Findings, warning_count
 from ehtclosure._plots.movie import draw_movie
-from ehtclosure._plots.polarisation import PolarisedPictures
-from ehtclosure._plots.posterior import Pictures, draw_overview, draw_report
+from ehtclosure._plots.polarisation import PolarisedPictures, Ticks
+from ehtclosure._plots.posterior import Pictures, draw_overview
+from ehtclosure._plots.report import posterior_pages
+from ehtclosure._plots.style import write_pages
+from ehtclosure._workflows.sampling import text
 from ehtclosure._workflows.sampling.mode import Mode
-from ehtclosure._workflows.sampling.modes import mean_file
 from ehtclosure._workflows.sampling.polarisation import Polarisation
-from ehtclosure._workflows.sampling.summary import POLARISED_FILES, VARIABLE_FILES
-from ehtclosure._workflows.sampling.text import summary_lines
+from ehtclosure._workflows.sampling.stored import Stored
+from ehtclosure._workflows.sampling.summary import (
+    POLARISED_FILES,
+    VARIABLE_FILES,
+    mean_file,
+    optional_files,
+    stokes_file,
+)
 
 _MOST_DRAWS, _MOST_CUBE_VALUES = 1000, 25_000_000
 _DRAWS_SHOWN = 8
 
 
 def write_folder(
-    folder: Path, main: Mode, others: Sequence[Mode], summary: dict[str, Any], overwrite: bool
+    folder: Path, write: Callable[[Path], None], summary: dict[str, Any], guard: Guard
 ) -> None:
-    guard = Guard(overwrite, main.observed.inputs)
-    replaced = _optional_files(_summary_in(folder)) - _optional_files(summary)
+    """`write` fills a scratch folder. Files that only an earlier posterior had are then removed."""
+    earlier = _summary_in(folder)
+    replaced = optional_files(earlier) - optional_files(summary)
     with guard.staged(folder) as scratch:
-        write_files(scratch, main, others, summary)
+        write(scratch)
+        if earlier and not (scratch / "visibilities.nc").exists():  # a copy of an older folder
+            replaced.add("visibilities.nc")
     for path in (
         *folder.glob("mode-*.fits"),
-        *(folder / name for name in POLARISED_FILES + VARIABLE_FILES),
+        *(folder / name for name in (*POLARISED_FILES, *VARIABLE_FILES, "visibilities.nc")),
     ):
         if path.name in replaced and not guard.is_input(path):
             path.unlink(missing_ok=True)
@@ -49,16 +63,6 @@ def _summary_in(folder: Path) -> Any:
         return json.loads((folder / "summary.json").read_bytes())
     except (OSError, ValueError):
         return None
-
-
-def _optional_files(summary: Any) -> set[str]:
-    """Those that a posterior lists as its own, and that would mislead beside another's."""
-    try:
-        polarised = POLARISED_FILES * ("polarisation" in summary)
-        variable = VARIABLE_FILES * ("flicker" in summary)
-        return {*(mode["mean"] for mode in summary["modes"][1:]), *polarised, *variable}
-    except (KeyError, TypeError):
-        return set()
 
 
 def write_files(scratch: Path, main: Mode, others: Sequence[Mode], summary: dict[str, Any]) -> None:
@@ -75,13 +79,11 @@ def write_files(scratch: Path, main: Mode, others: Sequence[Mode], summary: dict
     )
     record = {key: summary[key] for key in keys}
     count = int(np.clip(_MOST_CUBE_VALUES // main.grid.npix**2, 100, _MOST_DRAWS))
-    moments = {"I": main.moments} | (main.polarisation.moments if main.polarisation else {})
     where = main.grid.fov, main.observed.target, record
     for stokes, draws in main.stokes.items():
-        images = *moments[stokes], draws.some(count).render()
+        images = *main.stokes_moments[stokes], draws.some(count).render()
         for kind, pixels in zip(("mean", "std", "draws"), images, strict=True):
-            name = kind if stokes == "I" else f"{kind}_{stokes}"
-            write_image(scratch / f"{name}.fits", pixels, *where, stokes=stokes)
+            write_image(scratch / stokes_file(kind, stokes), pixels, *where, stokes=stokes)
     if main.polarisation:
         write_csv(main.polarisation.leakage, scratch / "leakage.csv")
     for number, other in enumerate(others, 1):
@@ -101,6 +103,7 @@ def write_files(scratch: Path, main: Mode, others: Sequence[Mode], summary: dict
     write_chains(
         scratch / "chains.nc", list(main.chains), scalars, where_bright, pixels, statistics
     )
+    write_visibilities(scratch / "visibilities.nc", main.calibrated)
     pictures = pictures_of(main, others, summary)
     draw_overview(scratch / "posterior.png", pictures)
     if main.settings.variable:
@@ -110,7 +113,28 @@ def write_files(scratch: Path, main: Mode, others: Sequence[Mode], summary: dict
         draw_movie(scratch / "movie.gif", pictures, *movie.frames, curve)
     traces = scalars | {"log density": statistics["lp"]}
     residuals = np.concatenate(main.joined("residuals"))
-    draw_report(scratch / "report.pdf", pictures, traces, main.model.data, residuals, main.gains)
+    front = restored_of(main), findings_of(summary)
+    pages = posterior_pages(pictures, *front, main.calibrated, residuals, main.gains, traces)
+    write_pages(scratch / "report.pdf", pages)
+
+
+def restored_of(held: Mode | Stored) -> Restored:
+    draws = held.stokes["I"].some(DRAWS).render() if held.stokes else None
+    mean = held.stokes_moments["I"][0]
+    return Restored.of(mean, draws, held.grid.fov, held.beam, held.calibrated)
+
+
+def findings_of(summary: dict[str, Any]) -> Findings:
+    converged, warnings = summary["converged"], summary["warnings"]
+    state = "Converged" if converged else "Not converged"
+    return Findings(
+        verdict=f"{state}, {warning_count(warnings)}",
+        sound=converged and not warnings,
+        warnings=warnings,
+        results=[("Quantity", "Median", "95 % interval"), *text.result_rows(summary)],
+        notes=[f"data: {', '.join(summary['data'])}", *summary["notes"], *text.run_lines(summary)],
+        details={"Widths of each station's errors": text.station_rows(summary)},
+    )
 
 
 def pictures_of(main: Mode, others: Sequence[Mode], summary: dict[str, Any]) -> Pictures:
@@ -137,22 +161,15 @@ def pictures_of(main: Mode, others: Sequence[Mode], summary: dict[str, Any]) -> 
             f"Mode {k}, probability {each['probability']:.2f}": on_grid(part.moments[0], part)
             for k, (part, each) in enumerate(zip(others, summary["modes"][1:], strict=False), 2)
         },
-        remarks=[*(f"Warning: {text}" for text in summary["warnings"]), *summary_lines(summary)],
         doubtful=bool(summary["warnings"]),
         polarised=_polarised_pictures(main.polarisation) if main.polarisation else None,
     )
 
 
 def _polarised_pictures(found: Polarisation) -> PolarisedPictures:
-    resolution, drawn = found.observed.resolution, found.drawn
-    fwhm = resolution / 2 / found.stokes["I"].mesh.step
-    i, q, u = (draws.moments(fwhm) for draws in found.stokes.values())
-    assert found.observed.correlations
+    drawn = found.drawn
     return PolarisedPictures(
-        stokes_i=i[0],
-        polarised=q[0] + 1j * u[0],
-        error=np.hypot(q[1], u[1]) / 2**0.5,
-        spacing=fwhm / 2,
+        ticks=Ticks.of(found.stokes, found.observed.resolution),
         leakage=found.leakage,
         uv_distance=found.observed.data.uv_distance,
         measured=drawn.measured[:, :, [0, 1], [1, 0]],

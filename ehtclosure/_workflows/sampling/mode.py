@@ -10,21 +10,26 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.band import Target
+from ehtclosure._core.data.calibrated import Calibrated
+from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.inference.diagnostics import Convergence
 from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces, group_chains
 from ehtclosure._core.posterior.chain import Segment
-from ehtclosure._core.posterior.gain_table import gain_table
+from ehtclosure._core.posterior.gain_table import gain_table, shifted
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.widths import with_widths
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.placement import Placement
+from ehtclosure._core.sky.placement import Placement, phase_ramp
 from ehtclosure._core.tuning.sampler import MOST_DRAWS
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.measures import measure_ring
 from ehtclosure._workflows.sampling.movie import Movie
 from ehtclosure._workflows.sampling.polarisation import Polarisation
+
+MOST_MODELS = 200  # enough for a 95 % band
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,8 +52,16 @@ class Mode:
         return self.model.sky.layout.mesh.grid
 
     @property
+    def target(self) -> Target:
+        return self.observed.target
+
+    @property
+    def resolution(self) -> float:
+        return self.observed.resolution
+
+    @property
     def resolution_in_pixels(self) -> float:
-        return self.observed.resolution / self.grid.step
+        return self.resolution / self.grid.step
 
     @property
     def beam(self) -> Beam:
@@ -71,7 +84,7 @@ class Mode:
     @cached_property
     def _placed(self) -> tuple[AlignedDraws, Placement]:
         sky, fluxes = self.model.sky, np.concatenate(self.column("fluxes"))
-        draws = AlignedDraws.of(sky.layout.mesh, fluxes, self.observed.resolution, sky.pinned)
+        draws = AlignedDraws.of(sky.layout.mesh, fluxes, self.resolution, sky.pinned)
         if not sky.pinned:
             return draws, Placement(measured=True)
         mean = draws.rough_mean()
@@ -105,6 +118,18 @@ class Mode:
     def moments(self) -> tuple[Array, Array]:
         return self.draws.moments()
 
+    @property
+    def stokes_moments(self) -> dict[str, tuple[Array, Array]]:
+        return {"I": self.moments} | (self.polarisation.moments if self.polarisation else {})
+
+    @property
+    def leakage(self) -> pd.DataFrame | None:
+        return self.polarisation.leakage if self.polarisation else None
+
+    @property
+    def light_curve(self) -> pd.DataFrame | None:
+        return self.movie.light_curve() if self.settings.variable else None
+
     @cached_property
     def chain_means(self) -> list[Array]:
         chains = np.split(np.arange(len(self.draws)), len(self.chains))
@@ -113,7 +138,7 @@ class Mode:
     @cached_property
     def bright(self) -> tuple[Array, Array]:
         """The places of the bright pixels, and their values as (chain, draw, pixel)."""
-        places, values = bright_traces(self.draws, self.observed.resolution)
+        places, values = bright_traces(self.draws, self.resolution)
         return places, values.reshape(len(self.chains), -1, len(places))
 
     @cached_property
@@ -121,7 +146,7 @@ class Mode:
         """Of about three draws for each effective one that is asked for, as (chain, draw)."""
         chains = len(self.chains)
         each = min(len(self.draws) // chains, max(3 * self.settings.effective, 200) // chains)
-        measured = measure_ring(self.some(chains * each), self.moments[0], self.observed.resolution)
+        measured = measure_ring(self.some(chains * each), self.moments[0], self.resolution)
         return {name: values.reshape(chains, each) for name, values in measured.items()}
 
     @cached_property
@@ -164,18 +189,29 @@ class Mode:
         return float(self.column("statistics")["lp"].mean())
 
     @cached_property
+    def _seen(self) -> tuple[Array, Array]:
+        """The model visibilities and the log gains of some draws, aligned as the images are."""
+        sky, data = self.model.sky, self.model.data
+        skies = [*map(sky.seen_by(data), np.concatenate(self.joined("seen")).astype(float))]
+        fluxes = np.array([each.scalars.flux * each.share for each in skies], np.float32)
+        shifts = self.draws.like(fluxes, self.resolution, sky.pinned).shifts
+        models = [
+            each.visibilities * phase_ramp(data, -self.grid.step * shift)
+            for each, shift in zip(skies, shifts, strict=True)
+        ]
+        return np.array(models), shifted(self.model, np.concatenate(self.joined("gains")), shifts)
+
+    @cached_property
+    def calibrated(self) -> Calibrated:
+        models, log_gains = (each[:: -(-len(each) // MOST_MODELS)] for each in self._seen)
+        factors = GainGraph(self.model.data).factors(log_gains)
+        return Calibrated.of(self.model.noisy_data(), factors, models)
+
+    @cached_property
     def gains(self) -> pd.DataFrame:
-        """Each draw of the gains goes with the shift of the nearest image that was kept."""
-        shifts, own = [], np.split(self.draws.shifts, len(self.chains))
-        for chain, kept, moved in zip(self.chains.values(), self._kept, own, strict=True):
-            starts = np.cumsum([0, *(len(each.scalars) for each in chain)])
-            wanted = np.concatenate(
-                [s + each.calibrated for s, each in zip(starts, chain, strict=False)]
-            )
-            shifts.append(moved[np.searchsorted(kept, wanted, "right") - 1])
-        gains, residuals = (np.concatenate(self.joined(name)) for name in ("gains", "residuals"))
+        residuals = np.concatenate(self.joined("residuals"))
         power = self.model.noisy_data().snr ** 2 - np.mean(np.abs(residuals) ** 2, axis=0)
-        table = gain_table(self.model, gains, np.concatenate(shifts), power)
+        table = gain_table(self.model, self._seen[1], power)
         names, band = np.array([band.name for band in self.observed.bands]), table["band"]
         return table.assign(time=table["time"] - self.observed.hours[band], band=names[band])
 

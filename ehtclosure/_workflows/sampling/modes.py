@@ -21,6 +21,7 @@ from ehtclosure._workflows.initialise.posterior import Candidate, candidates, se
 from ehtclosure._workflows.sampling.chains import run_chains
 from ehtclosure._workflows.sampling.mode import Mode
 from ehtclosure._workflows.sampling.polarised import without_leakage
+from ehtclosure._workflows.sampling.summary import mean_file
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,10 +177,6 @@ def _at_half_resolution(one: Mode, other: Mode) -> list[Array]:
 def _absent(image: Array, other: Array) -> Array:
     """The pixels of `image` whose brightness the `other` lacks."""
     return align(other, image) / other.max() < tuned.ABSENT * image / image.max()
-
-
-def mean_file(mode: int) -> str:
-    return f"mode-{mode + 1}.fits" if mode else "mean.fits"
 
 
 def _resumed(whole: Candidate, part: Mode, number: int) -> Candidate:

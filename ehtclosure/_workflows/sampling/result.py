@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +15,12 @@ import pandas as pd
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError, require_known, warn
+from ehtclosure._io.guard import Guard
 from ehtclosure._workflows.options.sample import MEASURES
 from ehtclosure._workflows.sampling import measures
 from ehtclosure._workflows.sampling.measures import Estimate
 from ehtclosure._workflows.sampling.mode import Mode
+from ehtclosure._workflows.sampling.stored import Stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Posterior:
     """
 
     summary: dict[str, Any] = field(repr=False)
-    _mode: Mode = field(repr=False)
+    _held: Mode | Stored = field(repr=False)
     others: tuple[Posterior, ...] = field(default=(), repr=False)
 
     def __repr__(self) -> str:
@@ -42,7 +44,7 @@ class Posterior:
         return f"<Posterior of {self.summary['source']}: {len(self)} draws, {state}>"
 
     def __len__(self) -> int:
-        return len(self._mode.stokes["I"])
+        return len(self._held.stokes.get("I", ()))
 
     @property
     def converged(self) -> bool:
@@ -51,27 +53,29 @@ class Posterior:
     @cached_property
     def mean(self) -> Any:
         """The mean of the draws, as an ehtim ``Image``; with Q and U, if they were sampled."""
-        return self._moment(0)
+        return self._image(*(each[0] for each in self._held.stokes_moments.values()))
 
     @cached_property
     def std(self) -> Any:
         """Each pixel's standard deviation, as an ehtim ``Image``."""
-        return self._moment(1)
+        return self._image(*(each[1] for each in self._whole.stokes_moments.values()))
 
     @property
     def gains(self) -> pd.DataFrame:
         """As in `ImageResult`, with errors that include the image's uncertainty."""
-        return self._mode.gains
+        gains = self._whole.gains
+        assert gains is not None
+        return gains
 
     @property
     def leakage(self) -> pd.DataFrame | None:
         """What ``leakage.csv`` holds, if the polarisation was sampled."""
-        return self._mode.polarisation.leakage if self._mode.polarisation else None
+        return self._held.leakage
 
     @property
     def light_curve(self) -> pd.DataFrame | None:
         """What ``light_curve.csv`` holds, if the source was let vary."""
-        return self._mode.movie.light_curve() if self._mode.settings.variable else None
+        return self._held.light_curve
 
     def draws(self, count: int | None = None) -> list[Any]:
         """`count` draws, spread evenly over the chains, as ehtim ``Image`` objects; or all."""
@@ -95,38 +99,70 @@ class Posterior:
         """A ring's ``diameter`` and ``width`` in µas, ``orientation`` in degrees east of north,
         ``asymmetry``, ``central_brightness`` as a fraction of the ring's, and ``enclosure``."""
         require_known(shape, MEASURES, "shape")
-        ring = measures.estimates(self._mode.ring)
+        ring = measures.estimates(self._whole.ring)
         for finding in measures.ring_warnings(ring):
             warn(finding)
         return ring
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the images, gains, chains, summary and report."""
-        from ehtclosure._workflows.sampling.folder import write_folder  # slow to load
+        """Write the images, gains, chains, summary and report. A loaded posterior copies them."""
+        from ehtclosure._workflows.sampling.folder import write_files, write_folder  # slow to load
 
-        others = [each._mode for each in self.others]
-        write_folder(Path(folder).expanduser(), self._mode, others, self.summary, overwrite)
+        if isinstance(held := self._whole, Stored):
+            inputs, write = held.files, held.copy_to
+        else:
+            others = [each._mode for each in self.others]
+            inputs = held.observed.inputs
+            write = partial(write_files, main=held, others=others, summary=self.summary)
+        write_folder(Path(folder).expanduser(), write, self.summary, Guard(overwrite, inputs))
+
+    @property
+    def _mode(self) -> Mode:
+        """The chains themselves, for code that has just sampled them."""
+        assert isinstance(self._held, Mode)
+        return self._held
+
+    @property
+    def _whole(self) -> Mode | Stored:
+        if not len(self):
+            raise InputError("a folder keeps only the mean of each mode after the first")
+        return self._held
 
     def _images(self, count: int | None) -> Iterator[Any]:
         count = len(self) if count is None else units.whole(count, "count", 1)
-        stokes = [draws.some(count) for draws in self._mode.stokes.values()]
+        stokes = [draws.some(count) for draws in self._whole.stokes.values()]
         return (
             self._image(*(draws.take(slice(k, k + 1)).render()[0] for draws in stokes))
             for k in range(len(stokes[0]))
         )
 
-    def _moment(self, which: int) -> Any:
-        linear = self._mode.polarisation.moments.values() if self._mode.polarisation else ()
-        return self._image(*(each[which] for each in (self._mode.moments, *linear)))
-
     def _image(self, pixels: Array, *linear: Array) -> Any:
         from ehtclosure._adapters.sky import image_of  # only now is ehtim needed
 
-        mode = self._mode
-        return image_of(
-            pixels.astype(float),
-            mode.grid.pixel,
-            mode.observed.target,
-            mode.placement,
-            linear,
-        )
+        held = self._held
+        return image_of(pixels.astype(float), held.grid.pixel, held.target, held.placement, linear)
+
+
+def load(folder: str | os.PathLike[str], observations: Any = None) -> Posterior:
+    """Open the folder that `sample` wrote, in this or an earlier release, and repeat its warnings.
+
+    Its draws are those of ``draws.fits``, and each of its `others` has only a `mean`.
+
+    Parameters
+    ----------
+    observations
+        The data that were sampled. They are needed only to plot the fit of a folder that has no
+        ``visibilities.nc``, and are ignored otherwise.
+    """
+    if (
+        not isinstance(folder, str | os.PathLike)
+        or not (path := Path(folder).expanduser()).is_dir()
+    ):
+        raise InputError(f"{folder} is not a folder; give the one that ehtclosure sample wrote")
+    stored = Stored.read(path)
+    if observations is not None and not stored.calibrated:
+        stored = stored.with_data(observations)
+    summary = stored.summary
+    for text in summary["warnings"]:
+        warn(text)
+    return Posterior(summary, stored, tuple(Posterior(summary, each) for each in stored.others()))

@@ -24,6 +24,7 @@ FILES = (
     "gains.csv",
     "summary.json",
     "chains.nc",
+    "visibilities.nc",
     "posterior.png",
     "report.pdf",
 )
@@ -80,6 +81,24 @@ def summarise(mode: Mode) -> dict[str, Any]:
 
 def files_of(settings: SampleSettings) -> tuple[str, ...]:
     return FILES + POLARISED_FILES * settings.polarisation + VARIABLE_FILES * settings.variable
+
+
+def optional_files(summary: Any) -> set[str]:
+    """Those that a posterior lists as its own, and that would mislead beside another's."""
+    try:
+        polarised = POLARISED_FILES * ("polarisation" in summary)
+        variable = VARIABLE_FILES * ("flicker" in summary)
+        return {*(mode["mean"] for mode in summary["modes"][1:]), *polarised, *variable}
+    except (KeyError, TypeError):
+        return set()
+
+
+def mean_file(mode: int) -> str:
+    return f"mode-{mode + 1}.fits" if mode else "mean.fits"
+
+
+def stokes_file(kind: str, stokes: str) -> str:
+    return f"{kind}.fits" if stokes == "I" else f"{kind}_{stokes}.fits"
 
 
 def _chosen(mode: Mode, settings: SampleSettings) -> dict[str, Any]:

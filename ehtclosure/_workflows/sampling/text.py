@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+Row = tuple[str, ...]
+
 _UNITS = {
     "flux": " Jy",
     "extended_flux": " Jy",
@@ -19,8 +21,8 @@ _UNITS = {
     "beta2_angle": "°",
 }
 _VARIABLE = {
-    "flicker": "flicker, as a share of the local brightness",
-    "flicker_amplitude": "as a share of the flux, at half the longest baseline",
+    "flicker": "flicker over the local brightness",
+    "flicker_amplitude": "over the flux, at half the longest baseline",
     "flicker_length": "its length",
     "flicker_timescale": "its time scale",
     "flux_variation": "variation of the total flux",
@@ -36,23 +38,37 @@ _POLARISED = {
 
 
 def summary_lines(summary: dict[str, Any]) -> list[str]:
-    chosen, checks = summary["chosen"], summary["diagnostics"]
-    lines = [f"note: {note}" for note in summary["notes"]]
-    lines.append(
-        "{npix} pixels over {fov:g} µas; the nominal resolution is {resolution:.3g} µas".format(
-            **chosen
-        )
-    )
-    lines += [_quantity(name, summary[name]) for name in list(_UNITS)[:4]]
-    lines += [f"ring {_quantity(name, each)}" for name, each in summary.get("ring", {}).items()]
-    lines += [_quantity(name, summary[name]) for name in _VARIABLE if name in summary]
-    if polarised := summary.get("polarisation"):
-        lines += [_quantity(name, polarised[name]) for name in _POLARISED if name in polarised]
-    for part in next(iter(chosen["stations"].values())):
-        widths = ", ".join(f"{name} {each[part]:.1%}" for name, each in chosen["stations"].items())
-        lines.append(f"{'non-closing' if part == 'noise' else 'gain'} {part}: {widths}")
-    chi2 = summary["chi2"] | (polarised or {}).get("chi2", {})
-    lines.append("χ²/dof: " + ", ".join(f"{k} {value:.2f}" for k, value in chi2.items()))
+    grid, *rest = run_lines(summary)
+    lines = [*(f"note: {note}" for note in summary["notes"]), grid]
+    for label, median, interval in _quantities(summary):
+        lines.append(f"{label}: {median}" + f" (95 %: {interval})" * bool(interval))
+    (_, *parts), *rows = station_rows(summary)
+    for k, part in enumerate(parts, 1):
+        lines.append(f"{part}: " + ", ".join(f"{row[0]} {row[k]}" for row in rows))
+    lines.append("χ²/dof: " + ", ".join(f"{k} {v:.2f}" for k, v in _chi2(summary).items()))
+    return lines + rest
+
+
+def result_rows(summary: dict[str, Any]) -> list[Row]:
+    """Each quantity's name, median and 95 % interval; then each χ²."""
+    chi2 = [(f"χ²/dof, {name}", f"{value:.2f}", "") for name, value in _chi2(summary).items()]
+    return [*_quantities(summary), *chi2]
+
+
+def station_rows(summary: dict[str, Any]) -> list[Row]:
+    """The first holds the titles."""
+    stations = summary["chosen"]["stations"]
+    parts = list(next(iter(stations.values())))
+    titles = (f"{'non-closing' if part == 'noise' else 'gain'} {part}" for part in parts)
+    rows = ((name, *(f"{each[part]:.1%}" for part in parts)) for name, each in stations.items())
+    return [("station", *titles), *rows]
+
+
+def run_lines(summary: dict[str, Any]) -> list[str]:
+    """The grid, any modes, and the diagnostics."""
+    checks = summary["diagnostics"]
+    grid = "{npix} pixels over {fov:g} µas; the nominal resolution is {resolution:.3g} µas"
+    lines = [grid.format(**summary["chosen"])]
     if len(summary["modes"]) > 1:
         lines += map(_mode, summary["modes"])
     judged = checks["scalars"].values()
@@ -74,8 +90,27 @@ def _mode(mode: dict[str, Any]) -> str:
     ).format(**mode)
 
 
-def _quantity(name: str, values: dict[str, float]) -> str:
+def _chi2(summary: dict[str, Any]) -> dict[str, float]:
+    return summary["chi2"] | summary.get("polarisation", {}).get("chi2", {})
+
+
+def _quantities(summary: dict[str, Any]) -> list[Row]:
+    polarised = summary.get("polarisation", {})
+    return [
+        *(_quantity(name, summary[name]) for name in list(_UNITS)[:4]),
+        *(_quantity(name, each, "ring ") for name, each in summary.get("ring", {}).items()),
+        *(_quantity(name, summary[name]) for name in _VARIABLE if name in summary),
+        *(_quantity(name, polarised[name]) for name in _POLARISED if name in polarised),
+    ]
+
+
+def _quantity(name: str, values: dict[str, float], prefix: str = "") -> Row:
     label = {"flux": "compact flux", **_VARIABLE, **_POLARISED}.get(name, name.replace("_", " "))
-    spread = " (95 %: {low:.3g} to {high:.3g})".format(**values)
-    fixed = values["low"] == values["high"]
-    return f"{label}: {values['median']:.3g}{_UNITS.get(name, '')}{'' if fixed else spread}"
+    median, low, high = (_rounded(values[key]) for key in ("median", "low", "high"))
+    interval = f"{low} to {high}" * (values["low"] != values["high"])
+    return prefix + label, median + _UNITS.get(name, ""), interval
+
+
+def _rounded(value: float) -> str:
+    """Three digits, and no exponent for thousands of µas."""
+    return f"{float(f'{value:.3g}'):g}"

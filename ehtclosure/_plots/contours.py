@@ -1,0 +1,78 @@
+"""A contour map, as jets are published."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LinearSegmentedColormap
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.calibrated import Calibrated
+from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.images import sky_coordinates
+from ehtclosure._plots.images import angle_unit, beam_patch, label_sky, show, stretch
+
+SIGNIFICANT = 3.0
+DRAWS = 100  # they give each pixel's error to 7 %
+_MOST_DOUBLINGS, _DOUBLINGS_WITHOUT_DATA, _FEWEST_DOUBLINGS = 11, 7, 3
+_SHADING = LinearSegmentedColormap.from_list("shading", ["white", "#ffd27f", "#e8590c"])
+
+
+@dataclass(frozen=True, eq=False)
+class Restored:
+    """An image in Jy per beam, its error if it is a posterior's, and a lowest level to suit it.
+
+    `sharp` is the image before it was restored.
+    """
+
+    sharp: Array
+    pixels: Array
+    std: Array | None
+    fov: float
+    beam: Beam
+    lowest: float
+
+    @classmethod
+    def of(
+        cls, pixels: Array, draws: Array | None, fov: float, beam: Beam, fit: Calibrated | None
+    ) -> Restored:
+        step = fov / len(pixels)
+        peak = (restored := beam.restore(pixels, step)).max()
+        std = None if draws is None else np.std([beam.restore(d, step) for d in draws], axis=0)
+        lowest = peak / 2**_DOUBLINGS_WITHOUT_DATA
+        if fit:  # the noise of a dirty map under natural weights
+            lowest = SIGNIFICANT * np.sum(fit.data.sigma**-2) ** -0.5
+        lowest = np.clip(lowest, peak / 2**_MOST_DOUBLINGS, peak / 2**_FEWEST_DOUBLINGS)
+        return cls(pixels, restored, std, fov, beam, float(f"{lowest:.2g}"))
+
+
+def contour_panel(axes: Axes, image: Restored) -> None:
+    pixels, beam, (unit, size) = image.pixels, image.beam, angle_unit(image.fov)
+    east, north = np.array(sky_coordinates(len(pixels), image.fov)) / size
+    levels = image.lowest * 2.0 ** np.arange(np.ceil(np.log2(pixels.max() / image.lowest)))
+    caption = (
+        f"Peak {pixels.max():.3g} Jy/beam; contours double from {1e3 * image.lowest:g} mJy/beam\n"
+        f"Beam {beam.major / size:.3g} × {beam.minor / size:.3g} {unit} at {beam.angle:.0f}°\n"
+        "Shading is the image before restoring"
+    )
+    # The beam fills in a ring, which the shading still shows.
+    norm = stretch(image.sharp, 1.3 * image.sharp.max())
+    show(axes, image.sharp, image.fov, "", cmap=_SHADING, vmin=None, norm=norm)
+    sure = np.ones(pixels.shape, bool)
+    if image.std is not None:
+        sure = pixels > SIGNIFICANT * image.std
+        axes.contour(east, north, pixels, levels, colors="0.72", linewidths=0.6)
+        caption += f"; grey contours are under {SIGNIFICANT:g}σ"
+    if sure.any():
+        axes.contour(
+            east, north, np.ma.array(pixels, mask=~sure), levels, colors="k", linewidths=0.8
+        )
+    # A one-sided jet leaves most of its field empty.
+    lit = pixels >= image.lowest
+    x, y = ((each[lit].max() + each[lit].min()) / 2 for each in (east, north))
+    half = 0.55 * max(np.ptp(east[lit]), np.ptp(north[lit])) + 0.6 * beam.major / size
+    axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half), aspect="equal")
+    label_sky(axes, image.fov, caption)
+    axes.add_patch(beam_patch(axes, beam, size, facecolor="0.8", edgecolor="k", linewidth=0.6))

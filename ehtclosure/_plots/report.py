@@ -1,0 +1,56 @@
+"""The PDF reports: of raw data, of a quick image and of a posterior."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.calibrated import Calibrated, misfit
+from ehtclosure._plots.closures import closure_pages
+from ehtclosure._plots.contours import Restored
+from ehtclosure._plots.front import Findings, front_pages
+from ehtclosure._plots.gains import gain_pages
+from ehtclosure._plots.polarisation import cross_hands_page, leakage_page
+from ehtclosure._plots.posterior import Pictures, gallery, moments_page, traces_page
+from ehtclosure._plots.visibilities import residuals_page, visibilities_page
+
+
+def data_pages(fit: Calibrated) -> Iterator[Figure]:
+    yield visibilities_page(fit)
+    yield from closure_pages(fit)
+
+
+def image_pages(
+    title: str, image: Restored, findings: Findings, fit: Calibrated, gains: pd.DataFrame | None
+) -> Iterator[Figure]:
+    yield from front_pages(title, image, findings)
+    yield from data_pages(fit)
+    yield residuals_page(fit.data, misfit(fit.data, fit.models))
+    if gains is not None:
+        yield from gain_pages(gains, "Gains, with 1σ errors that take the image as exact")
+
+
+def posterior_pages(
+    pictures: Pictures,
+    image: Restored,
+    findings: Findings,
+    fit: Calibrated,
+    residuals: Array,
+    gains: pd.DataFrame,
+    traces: Mapping[str, Array],
+) -> Iterator[Figure]:
+    yield from front_pages(pictures.title, image, findings)
+    yield moments_page(pictures)
+    yield from data_pages(fit)
+    yield residuals_page(fit.data, residuals)
+    draws = {f"draw {k}": pixels for k, pixels in enumerate(pictures.draws, 1)}
+    yield gallery("Some draws: believe only what they share", pictures, draws)
+    yield gallery("Each chain's mean", pictures, pictures.chain_means)
+    if pictures.polarised:
+        yield leakage_page(pictures.polarised, pictures.fov)
+        yield cross_hands_page(pictures.polarised)
+    yield from gain_pages(gains, "Gains, with 1σ errors that include the image's")
+    yield traces_page(traces)

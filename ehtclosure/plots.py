@@ -1,0 +1,206 @@
+"""The plots of the reports, on your own matplotlib axes.
+
+Each takes a `result`: a `Posterior`, fresh or loaded, or an `ImageResult`. The plots of
+visibilities and closures also take a file name or an ``Obsdata``, or a list of them, and then draw
+the scan averages alone. Each draws on `ax`, by default pyplot's current axes, and returns it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from ehtclosure._core import units
+from ehtclosure._core.closures.series import ClosureSeries, telling_walks
+from ehtclosure._core.closures.walks import short_length
+from ehtclosure._core.data.calibrated import Calibrated
+from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
+from ehtclosure._core.gains.prior import station_index
+from ehtclosure._core.sky.beam import Beam
+from ehtclosure._errors import InputError, require_known
+from ehtclosure._io.load import load_bands
+from ehtclosure._plots import closures, visibilities
+from ehtclosure._plots.contours import contour_panel
+from ehtclosure._plots.gains import gain_panel
+from ehtclosure._plots.images import panel, residual_histogram
+from ehtclosure._plots.polarisation import Ticks, tick_panel
+from ehtclosure._workflows.imaging.report import restored_image
+from ehtclosure._workflows.imaging.result import ImageResult
+from ehtclosure._workflows.inspection import scan_averages
+from ehtclosure._workflows.sampling.folder import restored_of
+from ehtclosure._workflows.sampling.result import Posterior
+
+__all__ = [
+    "amplitudes",
+    "closure_amplitude",
+    "closure_phase",
+    "closure_residuals",
+    "contours",
+    "coverage",
+    "gains",
+    "image",
+    "phases",
+    "polarisation",
+]
+
+_SIGNS = {"phase": PHASE, "amplitude": AMPLITUDE}
+
+
+def image(result: Posterior | ImageResult, ax: Axes | None = None, *, std: bool = False) -> Axes:
+    """The image with its beam; or with `std`, a posterior's standard deviation."""
+    if isinstance(result := _imaged(result), Posterior):
+        held = result._whole if std else result._held
+        moments, fov, beam = held.stokes_moments["I"], held.grid.fov, held.beam
+        title = "Standard deviation" if std else "Mean"
+    elif std:
+        raise InputError("a quick image has no standard deviation; use sample")
+    else:
+        scene, title = result._scene, result.settings["method"]
+        moments, fov, beam = (result.pixels,), scene.grid.fov, Beam.fitted(scene.data)
+    panel(ax := _axes(ax), moments[bool(std)], fov, title, beam=beam, like=moments[0])
+    return ax
+
+
+def contours(
+    result: Posterior | ImageResult, ax: Axes | None = None, *, lowest: float | None = None
+) -> Axes:
+    """The image restored with the fitted beam, in contours that double from `lowest` Jy per beam.
+
+    By default that is three times the noise of a dirty map. A posterior's contours are grey where
+    its mean is under three of its standard deviations.
+    """
+    result = _imaged(result)
+    restored = (
+        restored_of(result._held) if isinstance(result, Posterior) else restored_image(result)
+    )
+    if lowest is not None:
+        restored = replace(restored, lowest=units.positive(lowest, "lowest", "Jy"))
+        if restored.lowest >= (peak := restored.pixels.max()):
+            raise InputError(f"lowest must be under the peak of {peak:.3g} Jy per beam")
+    contour_panel(ax := _axes(ax), restored)
+    return ax
+
+
+def polarisation(result: Posterior, ax: Axes | None = None) -> Axes:
+    """Ticks along the electric vector, where it is significant, over Stokes I."""
+    if not isinstance(result, Posterior) or "Q" not in (held := result._whole).stokes:
+        raise InputError("this needs a posterior that was sampled with polarisation")
+    tick_panel(ax := _axes(ax), Ticks.of(held.stokes, held.resolution), held.grid.fov)
+    return ax
+
+
+def coverage(result: Any, ax: Axes | None = None) -> Axes:
+    """The (u, v) points, coloured by amplitude."""
+    fit = _fit(result)
+    visibilities.coverage_panel(ax := _axes(ax), fit)
+    return ax
+
+
+def amplitudes(result: Any, ax: Axes | None = None) -> Axes:
+    """Calibrated amplitudes against baseline length, with a posterior's 95 % band."""
+    fit = _fit(result)
+    visibilities.amplitude_panel(ax := _axes(ax), fit)
+    return ax
+
+
+def phases(result: Any, ax: Axes | None = None) -> Axes:
+    """The same for phases, about the middle of the image, with each baseline turned to u > 0."""
+    fit = _fit(result)
+    visibilities.phase_panel(ax := _axes(ax), fit)
+    return ax
+
+
+def closure_phase(
+    result: Any, ax: Axes | None = None, *, stations: Sequence[str] | None = None
+) -> Axes:
+    """A triangle against time. By default it is the one least like a point source's."""
+    return _series(_fit(result), ax, stations, PHASE)
+
+
+def closure_amplitude(
+    result: Any, ax: Axes | None = None, *, stations: Sequence[str] | None = None
+) -> Axes:
+    """The same for a quadrangle (a, b, c, d): the log of ``|V_ab V_cd| / |V_bc V_da|``."""
+    return _series(_fit(result), ax, stations, AMPLITUDE)
+
+
+def closure_residuals(
+    result: Posterior | ImageResult, ax: Axes | None = None, *, kind: str = "phase"
+) -> Axes:
+    """A histogram of whitened residuals beside the unit normal; `kind` may be "amplitude"."""
+    require_known(kind, _SIGNS, "kind")
+    name, found = (
+        closures.NAMES[_SIGNS[kind]],
+        closures.Whitened.of(_fit(_imaged(result)), _SIGNS[kind]),
+    )
+    if not len(found.values):
+        raise InputError(f"the data have no {name} on strong baselines")
+    residual_histogram(ax := _axes(ax), found.values, f"{len(found.values)} {name}")
+    ax.set(xlabel="Whitened residual (σ)", ylabel="Density")
+    return ax
+
+
+def gains(
+    result: Posterior | ImageResult,
+    ax: Axes | None = None,
+    *,
+    station: str,
+    kind: str = "amplitude",
+) -> Axes:
+    """One station's gains against time, with a colour for each band; `kind` may be "phase"."""
+    require_known(kind, _SIGNS, "kind")
+    if (table := _imaged(result).gains) is None:
+        raise InputError("this method solves no gains; marginal does")
+    names = tuple(sorted(set(table["station"])))
+    name = names[station_index(str(station), names, "station")]
+    gain_panel(ax := _axes(ax), table, name, "phase" if kind == "phase" else "amp")
+    ax.set_xlabel("Time (h)")
+    return ax
+
+
+def _series(fit: Calibrated, ax: Axes | None, stations: Sequence[str] | None, sign: int) -> Axes:
+    loop, known = closures.LOOPS[sign], fit.data.stations
+    if stations is None:
+        if not (walks := telling_walks(fit.data, sign, 1)):
+            raise InputError(f"the data have no {loop}")
+        stations = [known[k] for k in walks[0]]
+    length = short_length(sign)
+    given = [stations] if isinstance(stations, str) else stations
+    walk = [station_index(str(name), known, "stations") for name in given]
+    if not len(walk) == len(set(walk)) == length:
+        raise InputError(f"a {loop} takes {length} different stations, not {stations!r}")
+    names, series = [known[k] for k in walk], ClosureSeries.of(fit, walk, sign)
+    if not len(series.time):
+        raise InputError(f"no time stamp has all the baselines of {'-'.join(names)}")
+    closures.series_panel(ax := _axes(ax), series, names, sign)
+    ax.legend(fontsize=8)
+    return ax
+
+
+def _imaged(result: Any) -> Posterior | ImageResult:
+    if not isinstance(result, Posterior | ImageResult):
+        raise InputError(f"expected a Posterior or an ImageResult, not {type(result).__name__}")
+    return result
+
+
+def _fit(result: Any) -> Calibrated:
+    if isinstance(result, ImageResult):
+        return result._calibrated
+    if not isinstance(result, Posterior):
+        return scan_averages(load_bands(result))
+    if (fit := result._whole.calibrated) is None:
+        raise InputError("its folder has no visibilities.nc, so give the data: load(folder, files)")
+    return fit
+
+
+def _axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # only now, since it chooses a backend
+
+        return pyplot.gca()
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    return ax
