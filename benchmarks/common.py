@@ -24,6 +24,7 @@ warnings.simplefilter("ignore")
 
 M87_LOW = "SR1_M87_2017_101_lo_*"
 M87_BANDS = "SR1_M87_2017_101_*"
+SGR_A_BANDS, SGR_A = "**/*SGRA*097*", {"variable": True, "scattering": "sgra", "measure": "ring"}
 WITH_CLEAN = {
     "3C 111, 5 GHz": ("vlba/3C111_C.uvf", "vlba/3C111_C.mod"),
     "3C 111, 43 GHz": ("vlba/3C111_Q.uvf", "vlba/3C111_Q.mod"),

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import skies
-from common import real_files, resumed, show
+from common import SGR_A_BANDS, real_files, resumed, show
 from scipy import ndimage
 
 from ehtclosure import GainPrior
@@ -66,7 +66,7 @@ def frames(name, times, fov, rng):
 
 def observe(name, seed):
     rng = np.random.default_rng([seed, NAMES.index(name), 21])
-    observed = cut(load_averaged(real_files("**/*SGRA*097*"), SampleSettings()), 0)
+    observed = cut(load_averaged(real_files(SGR_A_BANDS), SampleSettings()), 0)
     data, epoch = observed.data, shared_epochs(observed.data)[0]
     times = np.bincount(epoch, data.time) / np.bincount(epoch)
     grid = Grid(NPIX * data.resolution / skies.PIXELS_PER_RESOLUTION, NPIX)

@@ -1,10 +1,19 @@
-"""Posteriors of the real files, with no options, beside the peers' images."""
+"""Posteriors of the real files, with no options but those for Sgr A*, beside the peers' images."""
 
 import argparse
 from pathlib import Path
 
 import numpy as np
-from common import M87_BANDS, WITH_CLEAN, against_clean, against_reference, real_files, show
+from common import (
+    M87_BANDS,
+    SGR_A,
+    SGR_A_BANDS,
+    WITH_CLEAN,
+    against_clean,
+    against_reference,
+    real_files,
+    show,
+)
 from scipy import ndimage
 
 import ehtclosure
@@ -17,7 +26,7 @@ FILES = {
     "M87, 2018": "*M87_2018*",
     "M87, 25 April 2018": "hard/*M87*",
     "3C 279": "SR1_3C279*",
-    "Sgr A*": "*SGRA*",
+    "Sgr A*": SGR_A_BANDS,
     **{name: files[0] for name, files in WITH_CLEAN.items()},
 }
 
@@ -47,6 +56,8 @@ def two_components(mode):
 def measure(name, seed, options):
     folder = options.output and options.output / f"{name}, {options.method}, {seed}"
     settings = {"seed": seed, "method": options.method, "effective": options.effective}
+    if name == "Sgr A*":
+        settings |= SGR_A
     posterior = ehtclosure.sample(real_files(FILES[name]), folder, overwrite=True, **settings)
     mode, summary = posterior._mode, posterior.summary
     mean, fov = mode.moments[0], mode.grid.fov
@@ -59,6 +70,8 @@ def measure(name, seed, options):
         diameter = posterior.measure("ring")["diameter"]
         row |= {"correlation": against_reference(mean, fov), "outside": brightest_outside(mode)}
         row |= {"diameter": diameter.median, "±": diameter.std}
+    elif name == "Sgr A*":
+        row |= summary["ring"]["diameter"] | {"flicker": summary["flicker_amplitude"]["median"]}
     elif name == "3C 279":
         row |= two_components(mode)
     print(row, *summary["warnings"], sep="\n  ", flush=True)

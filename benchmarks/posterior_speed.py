@@ -1,6 +1,6 @@
-"""The M87 posterior beside one image by ehtim and beside NumPyro; then memory and scaling.
+"""The M87 posterior beside one image by ehtim, NumPyro and Sgr A*; then memory and scaling.
 
-The second part needs ``pip install numpyro``.
+NumPyro is left out unless it is installed.
 """
 
 import argparse
@@ -11,26 +11,29 @@ import sys
 import tempfile
 import time
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import explicit_gains
 import numpy as np
 from arviz_stats.base import array_stats
-from common import M87_BANDS, command, real_files, seconds, show
+from common import M87_BANDS, SGR_A, SGR_A_BANDS, command, real_files, seconds, show
 from threadpoolctl import threadpool_limits
 
 import ehtclosure
 from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces
 
 
-def timed_posterior():
+def timed_posterior(pattern, folder, **settings):
     marks = [("start", time.perf_counter())]
-    with tempfile.TemporaryDirectory() as folder:
-        posterior = ehtclosure.sample(
-            real_files(M87_BANDS),
-            folder,
-            workers=2,
-            progress=lambda text: marks.append((text, time.perf_counter())),
-        )
+    posterior = ehtclosure.sample(
+        real_files(pattern),
+        folder,
+        overwrite=True,
+        workers=2,
+        progress=lambda text: marks.append((text, time.perf_counter())),
+        **settings,
+    )
     when = dict(marks)
     return posterior, time.perf_counter() - when["start"], when["writing"] - when["sampling"]
 
@@ -49,26 +52,35 @@ def rates(name, model, fluxes, elapsed):
     return {"sampler": name, "seconds": elapsed} | {k: float(v) / elapsed for k, v in found.items()}
 
 
-def scaling(model, position):
+def scaling(model, position, lengths):
+    """With the track repeated on further days."""
     data = model.data
-    for copies in (1, 4, 16, 64):
+    for copies in lengths:
         longer = data.select(np.tile(np.arange(len(data)), copies))
-        hours = longer.time + 8 * np.repeat(np.arange(copies), len(data))
-        density = replace(model, data=replace(longer, time=hours)).density(position)
-        taken = seconds(lambda density=density: density(position))
+        hours = longer.time + 24 * np.repeat(np.arange(copies), len(data))
+        sky = model.sky
+        if model.variability_size:
+            times = np.add.outer(24 * np.arange(copies), sky.flicker.times).ravel()
+            sky = replace(sky, flicker=replace(sky.flicker, times=times))
+        start = np.pad(position, (0, sky.blocks.size - len(position)))
+        density = replace(model, data=replace(longer, time=hours), sky=sky).density(start)
+        taken = seconds(partial(density, start))
         yield {"visibilities": len(longer), "ms": 1e3 * taken, "µs each": 1e6 * taken / len(longer)}
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nuts-draws", type=int, default=300, help="and as many to warm up")
+    parser.add_argument("-o", "--output", type=Path, default=Path("build"), help="for the folders")
     options = parser.parse_args()
     stock = command(
         "image", *real_files(M87_BANDS), "--method", "ehtim", "--fov", "128", "--flux", "0.6"
     )
-    posterior, whole, sampling = timed_posterior()
+    posterior, whole, sampling = timed_posterior(M87_BANDS, options.output / "m87", measure="ring")
     row = {"ehtim s": stock, "posterior s": whole, "ratio": whole / stock}
     show([row | {"converged": posterior.converged}], "The whole job")
+    varying, taken, _ = timed_posterior(SGR_A_BANDS, options.output / "sgra", **SGR_A)
+    show([{"seconds": taken, "over M87": taken / whole, "converged": varying.converged}], "Sgr A*")
     mode = posterior._mode
     model, ends = mode.model, [chain[-1].position for chain in mode.chains.values()]
     if importlib.util.find_spec("numpyro"):
@@ -80,7 +92,9 @@ if __name__ == "__main__":
         ratio = {"sampler": "ratio"} | {name: ours[name] / theirs[name] for name in list(ours)[2:]}
         show([ours, theirs, ratio], "Effective draws a second, after warm-up")
     with threadpool_limits(1):
-        show(list(scaling(model, ends[0])), "One gradient")
+        show(list(scaling(model, ends[0], (1, 4, 16, 64))), "One gradient")
+        end = next(iter(varying._mode.chains.values()))[-1].position
+        show(list(scaling(varying._mode.model, end, (1, 2, 4, 8))), "The same with the flicker")
     script = (
         "import sys, resource, ehtclosure\n"
         "ehtclosure.sample(sys.argv[2:], sys.argv[1], npix=256, budget=8000, workers=2)\n"

@@ -12,6 +12,7 @@ from common import resumed, show
 
 from ehtclosure._workflows.observed import cut
 from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.sampling.measures import estimates, ring_warnings
 from ehtclosure._workflows.sampling.run import sample_observed
 
 
@@ -28,6 +29,7 @@ def measure(name, array, seed, effective, output=None):
         "array": array,
         "overlap": case.overlap(mode.moments[0], mode.grid.fov),
         **case.ranks(mode, name in skies.RINGS),
+        "ring": not ring_warnings(estimates(mode.ring)),
         "floors": mode.model.noise.floor / mode.sampled.noise.floor,
         "converged": posterior.converged,
         "other warnings": sum("not converged" not in text for text in summary["warnings"]),

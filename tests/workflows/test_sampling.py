@@ -288,6 +288,9 @@ def test_a_copy_that_good_pilot_runs_lack_is_called_a_ghost(posterior):
     half = share * (north < np.sum(north * share)) + 1e-12
     assert dispensable(half / half.sum(), 20) > sampler.DISPENSABLE
     assert dispensable(half / half.sum(), 40) == dispensable(share, 0) == 0
+    ghostly = half.copy()
+    ghostly[1:3, 1:3] = 0.1
+    assert dispensable(ghostly / ghostly.sum(), 0) == 0
 
 
 @pytest.mark.usefixtures("blank_pages")

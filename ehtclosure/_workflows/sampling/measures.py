@@ -18,6 +18,8 @@ from ehtclosure._errors import InputError
 _RING_BLUR = 1 / 3  # resolutions
 _ENCLOSED = 0.75  # of all directions
 _FILLED = 0.9  # of the ring's brightness
+# Above this the width at half maximum has no inner edge. A sharp disk rings down to about 0.6.
+_SHALLOW = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,4 +88,9 @@ def ring_warnings(measured: dict[str, Estimate]) -> list[str]:
         return [f"the image is not clearly a ring: {filled:.0%} of the draws have no dark centre"]
     if (share := measured["enclosure"].median) < _ENCLOSED:  # such as the saddle of a double
         return [f"the image is not clearly a ring: it goes only {share:.0%} of the way round"]
+    if (shallow := np.mean(measured["central_brightness"].values > _SHALLOW)) > 0.25:
+        return [
+            f"the image is not clearly a ring: in {shallow:.0%} of the draws the centre is over "
+            "half as bright as the rim, as it would be for a disk"
+        ]
     return []

@@ -71,11 +71,13 @@ class Modes:
     def dispensable(self) -> float:
         """The brightest feature that some good pilot runs do without, as a share of the peak.
 
-        Errors that we do not model can give the evidence of a ghost as much as `DECISIVE`.
+        Errors that we do not model can give the evidence of a ghost as much as `DECISIVE`. Runs
+        that spread wider than the mean do not count: any ghosts are then their own.
         """
         pilots, (mean, *_) = self._on_one_grid
         evidence = np.array([trial.log_evidence for trial in self.trials])
         good = evidence >= np.sort(evidence)[-2:].mean() - DECISIVE
+        good &= [_spread(each) < _spread(mean) for each in pilots]
         absent = sum(_absent(mean, each) for each in itertools.compress(pilots, good))
         return float(np.max(mean * (absent >= 2)) / mean.max())
 
@@ -177,6 +179,12 @@ def _at_half_resolution(one: Mode, other: Mode) -> list[Array]:
 def _absent(image: Array, other: Array) -> Array:
     """The pixels of `image` whose brightness the `other` lacks."""
     return align(other, image) / other.max() < tuned.ABSENT * image / image.max()
+
+
+def _spread(image: Array) -> float:
+    """The mean squared distance from the centroid, weighted so that a faint halo hardly counts."""
+    places = np.indices(image.shape).reshape(2, -1)
+    return float(np.trace(np.cov(places, aweights=image.ravel() ** 2)))
 
 
 def _resumed(whole: Candidate, part: Mode, number: int) -> Candidate:

@@ -123,3 +123,12 @@ def test_the_saddle_of_a_double_is_no_ring():
     assert measured["central_brightness"] < 0.9
     doubts = ring_warnings({name: Estimate(np.array([value])) for name, value in measured.items()})
     assert "of the way round" in doubts[0]
+
+
+@pytest.mark.parametrize(("dip", "is_ring"), [(0.4, False), (0.8, True)])
+def test_a_disk_with_a_shallow_dip_is_no_ring(dip, is_ring):
+    radius = np.hypot(*sky_coordinates(96, 96.0))
+    pixels = (1 - dip * np.exp(-0.5 * (radius / 7) ** 2)) * np.exp(-((radius / 28) ** 6))
+    measured = Ring((47.5, 47.5), 18).measure(pixels)
+    doubts = ring_warnings({name: Estimate(np.array([value])) for name, value in measured.items()})
+    assert not doubts if is_ring else "as it would be for a disk" in doubts[0]
