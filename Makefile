@@ -2,10 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all test-next test-newest validate lint
+.PHONY: demo docs test test-all test-next test-newest validate lint
 
 demo: $(VENV)/.runtime
 	$(BIN)/ehtclosure demo --posterior -o demo --overwrite
+
+# Any warning, such as a broken link, fails the build.
+docs: $(VENV)/.dev
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/site
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist loadgroup -m 'not slow'

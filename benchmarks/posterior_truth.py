@@ -28,6 +28,7 @@ def measure(name, array, seed, effective, output=None):
         "sky": name,
         "array": array,
         "overlap": case.overlap(mode.moments[0], mode.grid.fov),
+        "baseline": case.gaussian_overlap(),
         **case.ranks(mode, name in skies.RINGS),
         "ring": not ring_warnings(estimates(mode.ring)),
         "floors": mode.model.noise.floor / mode.sampled.noise.floor,

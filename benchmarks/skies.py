@@ -42,6 +42,12 @@ class Case:
         fwhm = resolutions * PIXELS_PER_RESOLUTION
         return overlap(blur(self.on_grid(pixels, fov), fwhm), blur(self.truth, fwhm))
 
+    def gaussian_overlap(self):
+        """What the best round Gaussian scores, which knows nothing of the shape."""
+        squared = np.sum(np.square(sky_coordinates(len(self.truth), self.fov)), axis=0)
+        sigmas = self.resolution * np.geomspace(0.03, 4, 40)
+        return max(self.overlap(np.exp(-squared / (2 * each**2)), self.fov) for each in sigmas)
+
     def ranks(self, mode, ring):
         """Where the truth falls among the draws; for bright pixels, the shares within intervals."""
         grid, half = mode.grid, PIXELS_PER_RESOLUTION / 2

@@ -29,9 +29,10 @@ class ClosureTable:
     ----------
     table
         ``time`` (hours), ``stations``, ``value`` and ``error``. For stations (a, b, c) the value
-        is φ_ab + φ_bc + φ_ca in radians; for (a, b, c, d) it is log(|V_ab V_cd| / |V_bc V_da|).
-        Longer loops continue these patterns. A table of traces has the column ``part`` too, and
-        the value is that part, real or imaginary, of ½ tr(V_ab V_cb⁻¹ V_cd V_ad⁻¹).
+        is φ_ab + φ_bc + φ_ca in radians; for (a, b, c, d) it is
+        ``log(|V_ab V_cd| / |V_bc V_da|)``. Longer loops continue these patterns. A table of traces
+        has the column ``part`` too, and the value is that part, real or imaginary, of
+        ½ tr(V_ab V_cb⁻¹ V_cd V_ad⁻¹).
     covariance
         A sparse matrix with one row and column for each row of `table`.
     """

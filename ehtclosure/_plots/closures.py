@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, wrap
 from ehtclosure._core.closures.series import ClosureSeries, telling_walks
 from ehtclosure._core.closures.sets import build_closure_set
 from ehtclosure._core.data.calibrated import Calibrated
@@ -49,11 +49,14 @@ class Whitened:
 
 def series_panel(axes: Axes, series: ClosureSeries, names: Sequence[str], sign: int) -> None:
     phases = sign == PHASE
-    model_over_data(axes, series.time, series.value, series.error, series.models, angles=phases)
+    # Phases are kept in one piece about their mean, so that a series near 180° is not torn.
+    middle = np.angle(np.exp(1j * series.value).mean())
+    values = middle + wrap(series.value - middle) if phases else series.value
+    model_over_data(axes, series.time, values, series.error, series.models, angles=phases)
     axes.set(title=literal("–".join(names)), xlabel="Time (h)")
     axes.set_ylabel("Closure phase (°)" if phases else "Log closure amplitude")
     if phases:
-        limit_angles(axes)
+        limit_angles(axes, np.degrees(middle))
 
 
 def closure_pages(fit: Calibrated) -> Iterator[Figure]:

@@ -75,4 +75,5 @@ def contour_panel(axes: Axes, image: Restored) -> None:
     half = 0.55 * max(np.ptp(east[lit]), np.ptp(north[lit])) + 0.6 * beam.major / size
     axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half), aspect="equal")
     label_sky(axes, image.fov, caption)
+    axes.title.set_fontsize("medium")
     axes.add_patch(beam_patch(axes, beam, size, facecolor="0.8", edgecolor="k", linewidth=0.6))

@@ -10,9 +10,11 @@ from pathlib import Path
 
 import matplotlib.style
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import LogLocator, NullFormatter
 
 PAGE = 11.69, 8.27  # A4, landscape
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
@@ -55,3 +57,9 @@ def paragraphs(lines: Iterable[str], width: int = 175) -> str:
 def say_empty(axes: Axes, text: str) -> None:
     axes.axis("off")
     axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=12))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())

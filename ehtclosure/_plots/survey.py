@@ -8,11 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._plots.images import show_row
-from ehtclosure._plots.style import literal, page, write_pages
+from ehtclosure._plots.style import literal, page, plain_log_ticks, write_pages
 
 _LISTED_RUNS = 14
 _SETTINGS_PER_PAGE = 6
@@ -102,9 +101,7 @@ def _dependence(
         shown = range(0, len(values), -(-len(values) // 10))
         axes.set_xticks(shown, [_label(values[k]) for k in shown], rotation=20)
         axes.set(xlabel=setting, yscale="log", xlim=(-0.5, len(values) - 0.5))
-        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter(NullFormatter())
+        plain_log_ticks(axes.yaxis)
     grid[0, 0].set_ylabel("χ²/dof")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
     return figure

@@ -13,7 +13,7 @@ from ehtclosure._core.arrays import Array, wrap
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._plots.images import RESIDUAL_LIMIT, residual_histogram
-from ehtclosure._plots.style import COLOURS, literal, page
+from ehtclosure._plots.style import COLOURS, literal, page, plain_log_ticks
 
 _MOST_POINTS = 20_000  # more hide each other, and take seconds to draw
 _MOST_BARS = 1500  # beyond these, error bars hide the points
@@ -68,6 +68,7 @@ def coverage_panel(axes: Axes, fit: Calibrated) -> None:
     axes.set(xlabel=f"u ({unit})", ylabel=f"v ({unit})", title="Coverage" + _share(data, fit))
     bar = axes.figure.colorbar(points, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
     bar.set_label("Amplitude (Jy)")
+    plain_log_ticks(bar.ax.yaxis)
 
 
 def amplitude_panel(axes: Axes, fit: Calibrated) -> None:
@@ -76,6 +77,7 @@ def amplitude_panel(axes: Axes, fit: Calibrated) -> None:
     x = _lengths(axes, shown.data, fit)
     model_over_data(axes, x, amplitude, shown.data.sigma, np.abs(shown.models))
     axes.set(yscale="log", ylim=(amplitude.min() / 1.5, 1.5 * amplitude.max()))
+    plain_log_ticks(axes.yaxis)
     axes.set_ylabel(f"{_kind(fit)} amplitude (Jy)")
     axes.legend(loc="lower left", markerscale=2, fontsize=8)
 
@@ -90,9 +92,10 @@ def phase_panel(axes: Axes, fit: Calibrated) -> None:
     limit_angles(axes)
 
 
-def limit_angles(axes: Axes) -> None:
+def limit_angles(axes: Axes, middle: float = 0.0) -> None:
+    """To a little over one turn, whatever the error bars."""
     low, high = axes.get_ylim()
-    axes.set_ylim(max(low, -215), min(high, 215))
+    axes.set_ylim(max(low, middle - 215), min(high, middle + 215))
 
 
 def visibilities_page(fit: Calibrated) -> Figure:

@@ -95,6 +95,7 @@ class ModelLikelihood:
 
     @property
     def ndim(self) -> int:
+        """The number of free parameters."""
         return len(self.names)
 
     def __call__(self, values: ArrayLike) -> float:

@@ -23,7 +23,7 @@ _GRID = Grid(128.0, 64)
 _GAINS = GainPrior({"default": 0.05, "LM": 0.3}, amp_offset=0.05, amp_timescale=2.0)
 _POLARISED_SHARE, _SPIRAL_DEGREES, _LEAKAGE = 0.2, -145.0, 0.04
 _SGR_A = replace(core.TARGET, ra=17.7611, dec=-29.0078)
-_FLICKER, _FLICKER_LENGTH, _FLICKER_HOURS = 0.15, 7.0, 0.5  # a share of the mean, µas and hours
+_FLICKER, _FLICKER_LENGTH, _FLICKER_HOURS = 0.07, 7.0, 0.5  # a share of the mean, µas and hours
 
 
 def simulate(source: str = "ring", seed: int = 0) -> tuple[Any, Any]:
@@ -35,7 +35,7 @@ def simulate(source: str = "ring", seed: int = 0) -> tuple[Any, Any]:
         ``"ring"`` is 42 µas across, holds 0.6 Jy and is brightest at 160° east of north.
         ``"polarised"`` is the same with a spiral of 20 % polarisation, and leakage whose true
         values are ``dr`` and ``dl`` in the array's table. ``"sgra"`` is a ring of 52 µas and 2.3 Jy
-        that flickers by 15 % behind the interstellar blur; its ``Image`` is the mean frame.
+        that flickers by 7 % behind the interstellar blur; its ``Image`` is the mean frame.
     seed
         Of the noise, the gains, the leakage and the flicker.
     """

@@ -65,6 +65,7 @@ class ExponentialGaussian:
     tail: Array
 
     def pdf(self, value: ArrayLike) -> Array:
+        """The density at `value`."""
         z = np.where(self.tail < 0, -1, 1) * (checked_points(value) - self.centre) / self.sigma
         ratio = self.sigma / np.maximum(np.abs(self.tail), 1e-20 * self.sigma)
         core = np.exp(-0.5 * z * z) * erfcx(np.maximum(ratio - z, 0) / np.sqrt(2)) / 2

@@ -36,7 +36,8 @@ def ax():
 def test_closures_against_time_are_ehtims(obs, ax):
     time, degrees = plots.closure_phase(obs, ax, stations=["lm", "AA", "PV"]).lines[0].get_data()
     theirs = obs.cphase_tri("LM", "AA", "PV")
-    np.testing.assert_allclose([time, degrees], [theirs["time"], theirs["cphase"]], atol=1e-6)
+    np.testing.assert_allclose(time, theirs["time"])
+    np.testing.assert_allclose(degrees % 360, theirs["cphase"] % 360)
     ax.clear()
     logs = plots.closure_amplitude(obs, ax, stations=["AA", "PV", "LM", "AZ"]).lines[0].get_ydata()
     theirs = obs.camp_quad("AA", "PV", "LM", "AZ", ctype="logcamp", debias=False)

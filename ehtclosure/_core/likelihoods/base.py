@@ -33,6 +33,7 @@ class Likelihood(ABC):
         return self.chi2_and_gradient(model)[1]
 
     def chi2_and_gradient(self, model: ArrayLike) -> tuple[float, Array]:
+        """Both, for the cost of one."""
         return self._evaluate(self._checked(model))
 
     def log_likelihood(self, model: ArrayLike) -> float:

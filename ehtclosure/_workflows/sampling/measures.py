@@ -36,10 +36,12 @@ class Estimate:
 
     @property
     def median(self) -> Any:
+        """Over the draws, for each element of the quantity."""
         return np.median(self.values, axis=0)
 
     @property
     def std(self) -> Any:
+        """The standard deviation over the draws."""
         return np.std(self.values, axis=0)
 
     def interval(self, probability: float = 0.95) -> tuple[Any, Any]:

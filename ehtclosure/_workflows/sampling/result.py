@@ -48,6 +48,7 @@ class Posterior:
 
     @property
     def converged(self) -> bool:
+        """Whether the chains of every mode reach R-hat 1.01 and 400 effective draws."""
         return bool(self.summary["converged"])
 
     @cached_property

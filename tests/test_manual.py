@@ -1,0 +1,66 @@
+"""The manual's code runs, and its lists agree with the package."""
+
+import ast
+import re
+from pathlib import Path
+
+import matplotlib
+import pytest
+from matplotlib import pyplot
+from pages import follow
+
+import ehtclosure
+from ehtclosure._core.sky.images import blur, overlap, regrid
+from ehtclosure._core.tuning import search
+from ehtclosure._core.units import MICROARCSECOND
+from ehtclosure._workflows.options.sample import SampleSettings
+
+DOCS = Path(__file__).parents[1] / "docs"
+TUTORIALS = sorted(path.stem for path in (DOCS / "tutorials").glob("*.md"))
+
+
+@pytest.fixture
+def short_runs(monkeypatch, short_warm_up, blank_pages):
+    parse, short = SampleSettings.parse, {"budget": 1500, "chains": 2}
+    monkeypatch.setattr(SampleSettings, "parse", lambda given: parse({**given, **short}))
+    monkeypatch.setattr(search, "VARIABLE_STEPS", 2)
+    monkeypatch.setattr("ehtclosure._workflows.executors.loky.cpu_count", lambda **_: 1)
+
+
+def likeness(image, truth):
+    fields = ((each.imarr(), each.fovx() / MICROARCSECOND) for each in (image, truth))
+    return overlap(*(blur(regrid(pixels, fov, 64, 160), 5) for pixels, fov in fields))
+
+
+@pytest.mark.usefixtures("short_runs")
+@pytest.mark.parametrize("name", TUTORIALS)
+def test_a_tutorial_finds_its_source_and_draws_its_pictures(name, tmp_path, monkeypatch, request):
+    monkeypatch.chdir(tmp_path)
+    request.addfinalizer(ehtclosure.unregister)
+    request.addfinalizer(lambda: pyplot.close("all"))
+    with matplotlib.rc_context():
+        found = follow(page := DOCS / "tutorials" / f"{name}.md")
+    if "posterior" in found:
+        image = found["posterior"].mean
+    elif "comparison" in found:
+        image = found["comparison"].images["selfcal"].image
+    else:
+        image = found["images"]["covariant"]
+    assert likeness(image, found["truth"]) > 0.95  # of a few draws; a blob scores under 0.9
+    pictures = re.findall(r"!\[.*\]\((.*)\)", page.read_text())
+    assert all((tmp_path / each).stat().st_size for each in pictures)
+
+
+def test_every_quoted_warning_is_one_that_the_code_gives():
+    trees = (ast.parse(path.read_text()) for path in Path(ehtclosure.__file__).parent.rglob("*.py"))
+    nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))
+    said = "\n".join(node.value for node in nodes if isinstance(node.value, str))
+    cells = re.findall(r"^\| (`.*?) \|", (DOCS / "warnings.md").read_text(), re.M)
+    quoted = re.findall(r"`(.*?)`", " ".join(cells))
+    assert len(quoted) > 40 and not [words for words in quoted if words not in said]
+
+
+def test_the_reference_lists_every_public_name():
+    quoted = re.findall(r"`(.*?)`", (DOCS / "reference.md").read_text())
+    listed = set(re.findall(r"\w+", " ".join(quoted)))
+    assert not {*ehtclosure.__all__, *ehtclosure.plots.__all__} - listed
