@@ -228,6 +228,14 @@ def test_a_faint_jet_that_leaves_the_field_is_told_from_a_halo_and_a_lump():
         assert images.leaves_the_field(pixels, 200 / 60) == leaves
 
 
+def test_a_long_fading_jet_is_seen_to_leave_though_its_core_is_near_the_other_edge():
+    east, north = images.sky_coordinates(200, 44)
+    core = np.exp(-((along := east + 16) ** 2 + north**2))
+    jet = np.exp(-((north / 2) ** 2) - along / 12) * (along > 0)
+    pixels = core / core.sum() + 0.2 * jet / jet.sum() + 1e-12
+    assert images.leaves_the_field(pixels, 200 / 44)
+
+
 def test_the_fit_of_gaussians_finds_knots_hundreds_of_resolutions_out():
     sites = simulate.VLBA | {"SAT": ((0.0, -1.5e8, 1.5e8), 3000.0)}
     target = replace(simulate.TARGET, frequency=43e9)

@@ -7,6 +7,7 @@ from ehtclosure._core.arrays import Array
 
 # The edge is this share of the field. A jet there stands out from the rest of the edge by this
 # factor and holds this share of the flux; the noise of real images stays under one or the other.
+# Jets fade outwards, so the share that counts falls with the length, from that of the shortest jet.
 _EDGE_STRIP, _EDGE_CONTRAST, _EDGE_FLUX = 0.05, 8.0, 0.003
 _SHORTEST_JET = 10  # resolutions; nearer the peak, a source's own halo looks the same
 FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
@@ -84,13 +85,16 @@ def leaves_the_field(pixels: Array, resolution: float) -> bool:
     inner = np.zeros(pixels.shape, dtype=bool)
     strip = max(1, round(_EDGE_STRIP * len(pixels)))
     inner[strip:-strip, strip:-strip] = True
-    edge = np.where(inner, 0, smooth)
-    end, peak = (np.unravel_index(each.argmax(), pixels.shape) for each in (edge, smooth))
+    peak = np.unravel_index(smooth.argmax(), pixels.shape)
+    # A bright core beside the opposite edge would outshine the jet's end.
+    offsets = np.indices(pixels.shape) - np.reshape(peak, (2, 1, 1))
+    length = np.hypot(*offsets) / (_SHORTEST_JET * resolution)
+    edge = np.where(~inner & (length > 1), smooth, 0)
+    end = np.unravel_index(edge.argmax(), pixels.shape)
     parts = ndimage.label(smooth > edge.max() / 2)[0]
-    flux = pixels[~inner & (parts == parts[end])].sum() / pixels.sum()
-    long = np.hypot(*np.subtract(end, peak)) > _SHORTEST_JET * resolution
+    flux = pixels[(edge > 0) & (parts == parts[end])].sum() / pixels.sum()
     contrast = edge.max() > _EDGE_CONTRAST * np.median(smooth[~inner])
-    return bool(long and contrast and flux > _EDGE_FLUX and parts[end] == parts[peak])
+    return bool(contrast and flux * length[end] > _EDGE_FLUX and parts[end] == parts[peak])
 
 
 def relative_error(pixels: Array, reference: Array) -> float:
