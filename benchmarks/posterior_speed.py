@@ -98,7 +98,9 @@ if __name__ == "__main__":
     script = (
         "import sys, resource, ehtclosure\n"
         "ehtclosure.sample(sys.argv[2:], sys.argv[1], npix=256, budget=8000, workers=2)\n"
-        "print(*(resource.getrusage(who).ru_maxrss // 1024 for who in (0, -1)))"
+        # Its own ru_maxrss would start from that of this process.
+        "own = open('/proc/self/status').read().split('VmHWM:')[1].split()[0]\n"
+        "print(int(own) // 1024, resource.getrusage(-1).ru_maxrss // 1024)"
     )
     with tempfile.TemporaryDirectory() as folder:
         line = [sys.executable, "-W", "ignore", "-c", script, folder, *real_files(M87_BANDS)]

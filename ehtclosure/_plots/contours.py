@@ -39,8 +39,13 @@ class Restored:
         cls, pixels: Array, draws: Array | None, fov: float, beam: Beam, fit: Calibrated | None
     ) -> Restored:
         step = fov / len(pixels)
+        # A wide beam reaches past the field, and its contours should close.
+        margin = min(int(beam.major / step), len(pixels) // 2)
+        pixels, fov = np.pad(pixels, margin), fov + 2 * margin * step
         peak = (restored := beam.restore(pixels, step)).max()
-        std = None if draws is None else np.std([beam.restore(d, step) for d in draws], axis=0)
+        std = None
+        if draws is not None:
+            std = np.std([beam.restore(np.pad(each, margin), step) for each in draws], axis=0)
         lowest = peak / 2**_DOUBLINGS_WITHOUT_DATA
         if fit:  # the noise of a dirty map under natural weights
             lowest = SIGNIFICANT * np.sum(fit.data.sigma**-2) ** -0.5

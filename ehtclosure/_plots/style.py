@@ -34,6 +34,10 @@ def write_pages(path: Path, pages: Iterator[Figure]) -> None:
     """`pages` come from a generator, so that each is drawn in our style and then let go."""
     with drawing(), PdfPages(path) as pdf:
         for figure in pages:
+            # Left to savefig, the layout would cost a second drawing of the whole page.
+            if engine := figure.get_layout_engine():
+                engine.execute(figure)
+                figure.set_layout_engine(None)
             pdf.savefig(figure, dpi=170)
 
 
