@@ -107,7 +107,7 @@ def amplitudes(result: Any, ax: Axes | None = None) -> Axes:
 
 
 def phases(result: Any, ax: Axes | None = None) -> Axes:
-    """The same for phases, about the middle of the image, with each baseline turned to u > 0."""
+    """Calibrated phases against baseline length, about the middle of the image and at u > 0."""
     fit = _fit(result)
     visibilities.phase_panel(ax := _axes(ax), fit)
     return ax
@@ -116,14 +116,14 @@ def phases(result: Any, ax: Axes | None = None) -> Axes:
 def closure_phase(
     result: Any, ax: Axes | None = None, *, stations: Sequence[str] | None = None
 ) -> Axes:
-    """A triangle against time. By default it is the one least like a point source's."""
+    """A triangle's closure phase against time. By default, the one least like a point's."""
     return _series(_fit(result), ax, stations, PHASE)
 
 
 def closure_amplitude(
     result: Any, ax: Axes | None = None, *, stations: Sequence[str] | None = None
 ) -> Axes:
-    """The same for a quadrangle (a, b, c, d): the log of ``|V_ab V_cd| / |V_bc V_da|``."""
+    """A quadrangle (a, b, c, d) against time: the log of ``|V_ab V_cd| / |V_bc V_da|``."""
     return _series(_fit(result), ax, stations, AMPLITUDE)
 
 

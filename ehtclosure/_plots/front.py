@@ -67,7 +67,7 @@ def front_pages(title: str, image: Restored, findings: Findings) -> Iterator[Fig
 def _list(title: str, texts: Sequence[str], style: dict[str, Any]) -> list[Line]:
     lines: list[Line] = []
     for text in texts:
-        for k, part in enumerate(textwrap.wrap(text, _CHARACTERS)):
+        for k, part in enumerate(textwrap.wrap(text, _CHARACTERS, break_on_hyphens=False)):
             lines.append([(0, "•" * (not k), style), (0.025, part, style)])
     return [[(0, title, _BOLD | style)], *lines, []] if lines else []
 

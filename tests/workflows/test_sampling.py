@@ -131,7 +131,9 @@ def test_the_plotted_data_are_calibrated_by_the_gains_and_lie_on_the_mean(poster
     by_table = raw.vis / (gains[graph.first] * gains[graph.second].conj())
     assert np.quantile(np.abs(by_table / fit.data.vis - 1), 0.95) < 0.01
     mean, long = mode.grid.operator(raw).forward(mode.moments[0]), raw.uv_distance > 1e9
-    assert np.median(np.abs(fit.models.mean(axis=0) / mean - 1)[long]) < 0.02
+    ratio = (fit.models.mean(axis=0) / mean)[long]
+    scale = np.median(np.abs(ratio))  # that of a few draws differs from that of all
+    assert scale == pytest.approx(1, abs=0.05) and np.median(np.abs(ratio / scale - 1)) < 0.02
     assert np.median(np.abs(fit.data.vis - fit.models.mean(axis=0)) / fit.data.sigma) < 1.3
 
 
@@ -258,6 +260,7 @@ def test_modes_are_weighed_and_never_averaged(
     np.testing.assert_allclose(read_pixels(tmp_path / "mode-2.fits"), result.others[0].mean.imarr())
     (other,) = ehtclosure.load(tmp_path).others
     assert other.mean.psize == pytest.approx(result.others[0].mean.psize)
+    assert other.summary["probability"] == others[0]["probability"] and "ring" not in other.summary
     with pytest.raises(InputError, match="only the mean"):
         other.draws()
 

@@ -166,4 +166,4 @@ def load(folder: str | os.PathLike[str], observations: Any = None) -> Posterior:
     summary = stored.summary
     for text in summary["warnings"]:
         warn(text)
-    return Posterior(summary, stored, tuple(Posterior(summary, each) for each in stored.others()))
+    return Posterior(summary, stored, tuple(Posterior(o.summary, o) for o in stored.others()))

@@ -112,15 +112,18 @@ class Stored:
         return measure_ring(self.stokes["I"], self.stokes_moments["I"][0], self.resolution)
 
     def others(self) -> list[Stored]:
-        """The other modes, of which a folder keeps only the means."""
+        """The other modes, of which a folder keeps only the mean and an entry of ``modes``."""
 
-        def read(path: Path) -> Stored:
+        def read(path: Path, entry: dict[str, Any]) -> Stored:
             mean, placement = read_pixels(path), _placement(read_record(path))
             grid = Grid(3.6e9 * fits.getval(path, "CDELT2") * len(mean), len(mean))
-            shared = self.folder, self.summary, self.target, self.beam
+            summary = {name: self.summary[name] for name in ("source", "converged")} | entry
+            shared = self.folder, summary, self.target, self.beam
             return Stored(*shared, grid, placement, self.resolution, {"I": (mean,)}, {})
 
-        return [_opened(self.folder / each["mean"], read) for each in self.summary["modes"][1:]]
+        return [
+            _opened(self.folder / each["mean"], read, each) for each in self.summary["modes"][1:]
+        ]
 
     def with_data(self, observations: Any) -> Stored:
         """The data prepared as they were for sampling, and self-calibrated on the mean."""

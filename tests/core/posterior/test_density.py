@@ -10,7 +10,7 @@ from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.model import PARTS, GainModel
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.parameters import Blocks
-from ehtclosure._core.posterior.gain_table import gain_table
+from ehtclosure._core.posterior.gain_table import shifted
 from ehtclosure._core.posterior.gaussian import Marginal
 from ehtclosure._core.posterior.model import MARGINAL
 from ehtclosure._core.sky import simulate
@@ -145,9 +145,7 @@ def test_gain_phases_follow_the_shift_of_an_aligned_draw():
     model = small_model(bands=1)
     data, shift = model.data, np.array([[1.0, -2.0]])
     graph = GainGraph(data)
-    gains = np.exp(
-        1j * gain_table(model, np.zeros((1, graph.size)), shift, data.snr**2)["phase"].to_numpy()
-    )
+    gains = np.exp(shifted(model, np.zeros((1, graph.size)), shift)[0])
     point = np.pad([[1.0]], ((10, 13), (10, 13)))
     before, after = (
         model.sky.layout.mesh.grid.operator(data).forward(each)
