@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from ehtclosure._core.arrays import Array, wrap
+from ehtclosure._core.arrays import Array, label_rows, mean_per_label, wrap
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._plots.images import RESIDUAL_LIMIT, residual_histogram
@@ -26,7 +26,7 @@ def length_unit(data: Visibilities) -> tuple[str, float]:
 
 
 def point_style(count: int) -> dict[str, Any]:
-    """Smaller and fainter as the points crowd."""
+    """Smaller as the points crowd."""
     size = float(np.clip(90 / np.sqrt(max(count, 1)), 1.5, 6))
     return {"marker": ".", "linestyle": "", "markersize": size, "rasterized": count > 200}
 
@@ -115,7 +115,8 @@ def residuals_page(data: Visibilities, residuals: Array) -> Figure:
     axes = figure.subplot_mosaic("abc;def;sss", width_ratios=(2, 2, 1), height_ratios=(3, 3, 2))
     unit, size = length_unit(data)
     against = {f"Baseline length ({unit})": data.uv_distance / size, "Time (h)": data.time}
-    ends, names = np.r_[data.first, data.second], np.array(data.stations)[data.observing]
+    ends = label_rows(np.r_[data.first, data.second])
+    names = np.array(data.stations)[data.observing]
     for k, (keys, kind, values) in enumerate(
         (("abc", "Amplitude", residuals.real), ("def", "Phase", residuals.imag))
     ):
@@ -125,8 +126,7 @@ def residuals_page(data: Visibilities, residuals: Array) -> Figure:
             axes[key].axhline(0, color="grey", linewidth=0.5)
             axes[key].set(xlabel=label, ylabel=kind + ", mean over draws" * (len(values) > 1))
         residual_histogram(axes[keys[2]], values.ravel(), kind)
-        squares, counts = np.tile(np.mean(values**2, axis=0), 2), np.bincount(ends)
-        rms = np.sqrt(np.bincount(ends, squares)[counts > 0] / counts[counts > 0])
+        rms = np.sqrt(mean_per_label(ends, np.tile(np.mean(values**2, axis=0), 2)))
         places = np.arange(len(names)) + 0.4 * k - 0.2
         axes["s"].bar(places, rms, 0.4, color=COLOURS[2 * k], label=kind)
     axes["s"].axhline(1, color="grey", linewidth=0.5)

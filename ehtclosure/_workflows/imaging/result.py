@@ -100,7 +100,6 @@ class ImageResult:
         `report` adds ``NAME.report.pdf``, with a contour map and the model over the data.
         """
         from ehtclosure._plots.images import draw_result  # matplotlib is slow to load
-        from ehtclosure._workflows.imaging.report import write_report
 
         observed, fov = self._scene.observed, self._scene.grid.fov
         guard = Guard(overwrite, observed.inputs)
@@ -114,6 +113,8 @@ class ImageResult:
                 where = fov, observed.target, record_of(self)
                 write_restored(scratch / extra[0].name, self.pixels, *where, beam)
             if report:
+                from ehtclosure._workflows.imaging.report import write_report
+
                 write_report(scratch / extra[-1].name, title, self)
 
     @cached_property

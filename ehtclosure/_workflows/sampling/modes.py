@@ -77,7 +77,7 @@ class Modes:
         pilots, (mean, *_) = self._on_one_grid
         evidence = np.array([trial.log_evidence for trial in self.trials])
         good = evidence >= np.sort(evidence)[-2:].mean() - DECISIVE
-        good &= [_spread(each) < _spread(mean) for each in pilots]
+        good &= np.array([*map(_spread, pilots)]) < _spread(mean)
         absent = sum(_absent(mean, each) for each in itertools.compress(pilots, good))
         return float(np.max(mean * (absent >= 2)) / mean.max())
 
