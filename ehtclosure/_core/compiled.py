@@ -3,15 +3,20 @@
 A gradient is a hundred operations on small arrays, so in numpy it would be mostly overhead.
 """
 
+from __future__ import annotations
+
 import contextlib
 import hashlib
 import inspect
+import os
+import pickle
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.extending import is_jitted
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -21,41 +26,41 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
 
 def compiled(function: Function) -> Function:
-    kernel = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError):  # with nowhere to keep it, each process compiles
-        kernel._cache = _Cache(function)
+    # numba names its cache after the function, and would miss an edit to a kernel in another file.
+    function.__qualname__ += f"_{_hash_of_sources(function.__module__)}"
+    try:
+        kernel = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # with nowhere to keep it, each process compiles
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+    for path in Path(kernel.stats.cache_path).glob(f"*.{function.__qualname__}-*.nb[ic]"):
+        _remove_if_cut_short(path)
     return cast(Function, kernel)
 
 
-class _Cache(FunctionCache):
-    """numba's own cache trusts a damaged file, and misses an edit to a kernel that is called."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # unpickling damaged bytes can raise anything
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # a full disk only costs the next process some time
-            super().save_overload(sig, data)
-
-    def _index_key(self, sig: Any, codegen: Any) -> tuple[Any, ...]:
-        files = sorted({__file__, *_source_files(self._py_func)})
-        sources = b"".join(Path(name).read_bytes() for name in files)
-        return *super()._index_key(sig, codegen), hashlib.sha256(sources).hexdigest()
+def _remove_if_cut_short(path: Path) -> None:
+    """A crash can leave a cache file empty, and numba would then fail on it at every start."""
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        file.seek(max(file.seek(0, os.SEEK_END) - 1, 0))
+        if file.read() != pickle.STOP:
+            path.unlink()
 
 
-def _source_files(function: Any) -> set[str]:
-    """The files of `function` and of all the kernels that it calls, directly or not."""
-    names = inspect.getclosurevars(function).globals.values()
-    in_modules = (
-        vars(each).get(name)
-        for each in names
-        if inspect.ismodule(each)
-        for name in function.__code__.co_names
-    )
-    called = {getattr(each, "py_func", None) for each in (*names, *in_modules)} - {None, function}
-    return {inspect.getfile(function)}.union(*map(_source_files, called))
+def _hash_of_sources(module: str) -> str:
+    """Of this file, and of every file whose kernels `module` can call, directly or not."""
+    reached = {module}
+    waiting = [module]
+    while waiting:
+        for name in _kernel_modules(waiting.pop()) - reached:
+            reached.add(name)
+            waiting.append(name)
+    files = [__file__, *(inspect.getfile(sys.modules[name]) for name in sorted(reached - {module}))]
+    return hashlib.sha256(b"".join(Path(name).read_bytes() for name in files)).hexdigest()[:8]
+
+
+def _kernel_modules(module: str) -> set[str]:
+    """The modules of the kernels that `module` has imported, by name or within our modules."""
+    values = list(vars(sys.modules[module]).values()) if module in sys.modules else []
+    for each in filter(inspect.ismodule, tuple(values)):
+        if each.__name__.startswith("ehtclosure."):
+            values += vars(each).values()
+    return {each.__module__ for each in values if is_jitted(each)}

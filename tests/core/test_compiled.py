@@ -1,9 +1,11 @@
 import importlib
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import ehtclosure
 from ehtclosure._core.compiled import compiled
 
 HEAD = "from ehtclosure._core.compiled import compiled\n"
@@ -55,3 +57,8 @@ def test_sums_keep_the_order_in_which_they_are_written():
 
     rows = np.random.default_rng(0).normal(size=(20, 1000))
     assert list(map(compiled(total), rows)) == list(map(total, rows))
+
+
+def test_only_numbas_public_modules_are_used():
+    sources = (path.read_text("utf-8") for path in Path(ehtclosure.__file__).parent.rglob("*.py"))
+    assert not any("numba.core" in text for text in sources)
