@@ -135,7 +135,7 @@ def advance(
         np.array(residuals, np.complex64),
         np.array(drawn),
         np.array(seen, np.float32),
-        log_evidence(last, draws, rng, model.evidence_probes) + constant,
+        log_evidence(last, draws, rng) + constant,
     )
 
 

@@ -16,7 +16,6 @@ from ehtclosure._core.posterior.complex import Complex
 from ehtclosure._core.posterior.gaussian import Closure, Marginal
 from ehtclosure._core.posterior.parts import DataLikelihood, Noise, Sky
 from ehtclosure._core.sky.model import SkyValue
-from ehtclosure._core.tuning.search import EVIDENCE_PROBES, MOST_EVIDENCE_PROBES
 
 
 @dataclass(frozen=True)
@@ -63,10 +62,6 @@ class Model:
         """The parameters of a source's changes. The data fix many, so they take more probes."""
         block = self.sky.blocks.get("variability", slice(0, 0))
         return block.stop - block.start
-
-    @property
-    def evidence_probes(self) -> int:
-        return min(EVIDENCE_PROBES + self.variability_size // 2, MOST_EVIDENCE_PROBES)
 
     def noisy_data(self, temperature: float = 1.0) -> Visibilities:
         return replace(self.data, sigma=temperature * self.noise.sigma(self.data))

@@ -111,7 +111,7 @@ def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.
         float(np.mean([each.scalars.flux for each in skies])),
         model.gains.widths,
         noise.fraction,
-        log_evidence(density, path, rng, model.evidence_probes) - density.likelihood.log_det / 2,
+        log_evidence(density, path, rng) - density.likelihood.log_det / 2,
         _too_good(model, [each.visibilities for each in skies]),
     )
 
