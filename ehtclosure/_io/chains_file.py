@@ -13,6 +13,8 @@ from ehtclosure._version import __version__
 
 FORMAT_VERSION = 1
 _MEANINGS = {
+    "energy": "minus lp, plus the kinetic energy of a fresh normal momentum",
+    "retried": "whether the trajectory was tried again with shorter steps",
     "row": "from the north, as in ehtim; in the FITS files it is NAXIS2 - 1 - row",
     "column": "from the east, as in ehtim and in the FITS files",
     "north": "microarcseconds from the phase centre",

@@ -86,19 +86,24 @@ def draws(
         here = here._replace(direction=direction)
         there, acceptance, taken = _trajectory(potential, here, jittered, steps)
         diverged, accepted = not abs(there.error) < tuned.DIVERGENT, rng.random() < acceptance
-        if not accepted and acceptance < tuned.HOPELESS:
+        retried = not accepted and acceptance < tuned.HOPELESS
+        if retried:
             there, chance, more = _retried(potential, here, jittered, steps, acceptance)
             accepted, taken = rng.random() < chance, taken + more
         here = there if accepted else here._replace(direction=-direction)
         if tune:
             step *= math.exp(0.4 * (acceptance - tuned.ACCEPTANCE))
-        statistics = {"lp": -here.value, "acceptance_rate": acceptance, "diverging": diverged}
-        # At constant speed, the kinetic energy is always that of a typical unit normal.
-        energy = here.value + size / 2
-        yield (
-            here.position,
-            statistics | {"n_steps": taken, "energy": energy, "step_size": jittered},
-        )
+        statistics = {
+            "lp": -here.value,
+            "acceptance_rate": acceptance,
+            "diverging": diverged,
+            "retried": retried,
+            "n_steps": taken,
+            # A Hamiltonian, with a fresh normal momentum, as ArviZ's BFMI and energy plot expect.
+            "energy": here.value + rng.chisquare(size) / 2,
+            "step_size": jittered,
+        }
+        yield here.position, statistics
 
 
 def _trajectory(

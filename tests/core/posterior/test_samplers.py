@@ -26,6 +26,7 @@ def test_draws_are_exact_even_with_a_step_that_is_far_too_long():
         )
     positions, statistics = zip(*chain, strict=True)
     assert 0.2 < np.mean([each["acceptance_rate"] for each in statistics]) < 0.75
+    assert 0.02 < np.mean([each["retried"] for each in statistics]) < 0.6
     assert stats.kstest(np.exp(positions[50::12]).ravel(), stats.gamma(3).cdf).pvalue > 0.01
     assert np.mean(positions) == pytest.approx(special.digamma(3), abs=0.02)
 
@@ -44,19 +45,30 @@ class Gaussian:
         return rng.normal(size=(count, len(self.jacobian))) @ self.jacobian
 
 
-def test_the_evidence_is_that_of_a_linear_model():
+@pytest.mark.parametrize(
+    ("stiff", "weakest"), [(30, 0.01), (64, 1), (128, 1), (200, 1), (300, 0.01)]
+)
+def test_the_evidence_is_that_of_a_linear_model_however_many_directions_are_stiff(stiff, weakest):
     rng = np.random.default_rng(0)
-    jacobian = rng.normal(size=(30, 900)) * np.geomspace(10, 0.01, 30)[:, None]
-    marginal = stats.multivariate_normal(cov=np.eye(30) + jacobian @ jacobian.T)
-    data, covariance = (
-        marginal.rvs(random_state=rng),
-        np.linalg.inv(np.eye(900) + jacobian.T @ jacobian),
-    )
-    positions = rng.multivariate_normal(
-        covariance @ (data @ jacobian), covariance, 60, method="cholesky"
-    )
-    found = log_evidence(Gaussian(jacobian, data), list(positions), rng) - 15 * np.log(2 * np.pi)
-    assert found == pytest.approx(marginal.logpdf(data), abs=3)
+    jacobian = rng.normal(size=(stiff, 600)) * np.geomspace(10, weakest, stiff)[:, None]
+    marginal = stats.multivariate_normal(cov=np.eye(stiff) + jacobian @ jacobian.T)
+    data = marginal.rvs(random_state=rng)
+    covariance = np.linalg.inv(np.eye(600) + jacobian.T @ jacobian)
+    mean = covariance @ (data @ jacobian)
+    positions = rng.multivariate_normal(mean, covariance, (8, 60), method="cholesky")
+    found = np.mean([log_evidence(Gaussian(jacobian, data), [*each], rng) for each in positions])
+    # Without its correction the estimate is off by 5 for 64 directions, and by 78 for 200.
+    assert found - stiff / 2 * np.log(2 * np.pi) == pytest.approx(marginal.logpdf(data), abs=3.5)
+
+
+def test_the_energy_gives_a_normal_the_bfmi_of_hamiltonian_monte_carlo():
+    """The kinetic part varies as much as the potential, and is new in each draw."""
+    chain = draws(Gaussian(np.zeros((1, 50))), 50, 0.3, False, np.random.default_rng(0))
+    records = [record for _, record in itertools.islice(chain, 3000)]
+    energy, lp = (np.array([each[name] for each in records]) for name in ("energy", "lp"))
+    assert np.mean(energy + lp) == pytest.approx(25, rel=0.03)
+    assert np.var(energy) == pytest.approx(50, rel=0.25)
+    assert np.mean(np.diff(energy) ** 2) / np.var(energy) > 0.9
 
 
 def test_langevin_steps_find_the_typical_set():
