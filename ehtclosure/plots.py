@@ -27,10 +27,10 @@ from ehtclosure._plots.contours import contour_panel
 from ehtclosure._plots.gains import gain_panel
 from ehtclosure._plots.images import panel, residual_histogram
 from ehtclosure._plots.polarisation import Ticks, tick_panel
-from ehtclosure._workflows.imaging.report import restored_image
+from ehtclosure._workflows.imaging.report import image_field, restored_image
 from ehtclosure._workflows.imaging.result import ImageResult
 from ehtclosure._workflows.inspection import scan_averages
-from ehtclosure._workflows.sampling.folder import restored_of
+from ehtclosure._workflows.sampling.folder import field_of, restored_of
 from ehtclosure._workflows.sampling.result import Posterior
 
 __all__ = [
@@ -53,14 +53,14 @@ def image(result: Posterior | ImageResult, ax: Axes | None = None, *, std: bool 
     """The image with its beam; or with `std`, a posterior's standard deviation."""
     if isinstance(result := _imaged(result), Posterior):
         held = result._whole if std else result._held
-        moments, fov, beam = held.stokes_moments["I"], held.grid.fov, held.beam
+        moments, field, beam = held.stokes_moments["I"], field_of(held), held.beam
         title = "Standard deviation" if std else "Mean"
     elif std:
         raise InputError("a quick image has no standard deviation; use sample")
     else:
         scene, title = result._scene, result.settings["method"]
-        moments, fov, beam = (result.pixels,), scene.grid.fov, Beam.fitted(scene.data)
-    panel(ax := _axes(ax), moments[bool(std)], fov, title, beam=beam, like=moments[0])
+        moments, field, beam = (result.pixels,), image_field(result), Beam.fitted(scene.data)
+    panel(ax := _axes(ax), moments[bool(std)], field, title, beam=beam, like=moments[0])
     return ax
 
 
@@ -88,7 +88,7 @@ def polarisation(result: Posterior, ax: Axes | None = None) -> Axes:
     """Ticks along the electric vector, where it is significant, over Stokes I."""
     if not isinstance(result, Posterior) or "Q" not in (held := result._whole).stokes:
         raise InputError("this needs a posterior that was sampled with polarisation")
-    tick_panel(ax := _axes(ax), Ticks.of(held.stokes, held.resolution), held.grid.fov)
+    tick_panel(ax := _axes(ax), Ticks.of(held.stokes, held.resolution), field_of(held))
     return ax
 
 

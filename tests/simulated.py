@@ -1,10 +1,11 @@
 """Simulated observations that several test files share."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 
-from ehtclosure import GainPrior
+from ehtclosure import DataWarning, GainPrior
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._adapters.sky import image_of
 from ehtclosure._core.data.visibilities import Visibilities
@@ -18,6 +19,13 @@ from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.sky.model import Scalars, StaticSky
 from ehtclosure._core.units import MICROARCSECOND
+
+
+def said(function, *arguments, **keywords):
+    """Its result, and the text of each warning about the data."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = function(*arguments, **keywords)
+    return result, [str(each.message) for each in caught if each.category is DataWarning]
 
 
 def ten_second_band(seed=0, start=3.0, stable=True):

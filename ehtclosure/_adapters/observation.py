@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import hashlib
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -16,6 +17,10 @@ from ehtclosure._core.data.feeds import stated_mounts
 from ehtclosure._core.data.polarisation import CIRCULAR, STOKES, product
 from ehtclosure._core.data.visibilities import Visibilities, find_scans
 from ehtclosure._errors import InputError
+
+_PIECE_HOURS = (
+    1e-6  # ehtim closes rows by their time, so the pieces of an average lie this far apart
+)
 
 
 def columns_of(obs: Any) -> dict[str, tuple[str, str]]:
@@ -55,11 +60,21 @@ def band_of(obs: Any, name: str) -> Band:
     return band.with_correlations(Correlations.of(measured_of(obs)), stated_mounts(factors))
 
 
+def hash_of(obs: Any) -> str:
+    """Of all that we take from it."""
+    header = obs.source, obs.ra, obs.dec, obs.rf, obs.bw, obs.mjd, obs.polrep
+    state = hashlib.sha256(" ".join(map(str, header)).encode())
+    for table in (obs.data, obs.tarr, np.asarray([] if obs.scans is None else obs.scans, float)):
+        state.update(table.tobytes())
+    return state.hexdigest()
+
+
 def obsdata_of(band: Band) -> Any:
     """An unpolarised ``Obsdata`` of a band's Stokes I."""
     data, target = band.data, band.target
     table = np.zeros(len(data), dtype=ehtim.DTPOL_STOKES)
-    table["time"], table["tint"], table["vis"] = data.time, band.integration, data.vis
+    table["time"] = data.time + data.piece * _PIECE_HOURS
+    table["tint"], table["vis"] = band.integration, data.vis
     table["t1"], table["t2"], table["u"], table["v"] = data.station1, data.station2, data.u, data.v
     for name in ("sigma", "qsigma", "usigma", "vsigma"):
         table[name] = data.sigma
@@ -71,7 +86,7 @@ def obsdata_of(band: Band) -> Any:
     array["site"] = list(positions)
     array["x"], array["y"], array["z"] = np.transpose(list(positions.values()))
     place = target.ra, target.dec, target.frequency, target.bandwidth
-    table = table[np.argsort(data.time, kind="stable")]
+    table = table[np.argsort(table["time"], kind="stable")]
     return ehtim.obsdata.Obsdata(*place, table, array, source=target.source, mjd=target.mjd)
 
 

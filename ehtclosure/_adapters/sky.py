@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.nufft import FourierOperator
-from ehtclosure._core.sky.placement import Placement, shift_factor, warn_of_frequency
+from ehtclosure._core.sky.placement import Placement, labelled_shift, phase_ramp, warn_of_frequency
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
 
@@ -58,9 +57,8 @@ def as_observed(sky: Any, obs: Any, data: Visibilities, pol: str) -> Array:
         warn_of_frequency(sky.rf, obs.rf)
     # A Model's position is seldom set, so its being far off is no news.
     field = max(sky.fovx(), sky.fovy()) if is_image else None
-    return model * shift_factor(
-        data, (sky.ra, sky.dec), (obs.ra, obs.dec), field, quiet=not is_image
-    )
+    places = (sky.ra, sky.dec), (obs.ra, obs.dec)
+    return model * phase_ramp(data, labelled_shift(data, model, *places, field, quiet=not is_image))
 
 
 def polarised_transforms(image: Any) -> list[Callable[[Array, Array, Array], Array]]:
@@ -92,19 +90,12 @@ def image_of(
     placement: Placement | None = None,
     linear: Sequence[Array] = (),
 ) -> Any:
-    """ehtim wants an image at its data's coordinates, so they change only for a real offset.
-
-    `linear` holds Stokes Q and U, or nothing.
-    """
-    if placement and placement.measured and placement.off_centre(pixel / MICROARCSECOND):
-        north, east = np.divide(placement.middle, 3.6e9)
-        ra = target.ra + east / 15 / np.cos(np.radians(target.dec))
-        target = replace(target, ra=ra, dec=target.dec + north)
+    """`linear` holds Stokes Q and U, or nothing."""
+    label = (placement or Placement()).label((target.ra, target.dec), pixel / MICROARCSECOND)
     image = ehtim.image.Image(
         np.array(pixels),
         pixel,
-        target.ra,
-        target.dec,
+        *label,
         rf=target.frequency,
         source=target.source,
         mjd=target.mjd,

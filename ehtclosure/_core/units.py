@@ -49,6 +49,12 @@ def whole(value: Any, what: str, lowest: int, highest: float = math.inf) -> int:
     return int(result)
 
 
+def angle_text(microarcseconds: float) -> str:
+    if microarcseconds < 1e3:
+        return f"{microarcseconds:.3g} µas"
+    return f"{float(f'{microarcseconds / 1e3:.3g}'):g} mas"
+
+
 def _convert(value: Any, unit: str) -> float:
     if isinstance(value, bool):
         raise TypeError

@@ -13,6 +13,7 @@ from astropy.io import fits
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target, calendar_date
 from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.placement import Placement
 from ehtclosure._io.output import to_json
 from ehtclosure._version import __version__
 
@@ -38,7 +39,7 @@ def write_image(
     fov: float,
     target: Target,
     record: dict[str, Any],
-    unit: str = "JY/PIXEL",
+    unit: str = "Jy/pixel",
     beam: Beam | None = None,
     stokes: str = "I",
 ) -> None:
@@ -56,12 +57,14 @@ def write_image(
         header["POSITION"] = _POSITIONS[position["measured"]]
     if pixels.ndim == 3:
         header["CTYPE3"], header["CRVAL3"], header["CDELT3"], header["CRPIX3"] = "DRAW", 1, 1, 1
-    header["OBSRA"], header["OBSDEC"] = 15 * target.ra, target.dec
+    # ehtim ignores the axes' reference pixel, and takes these two for the middle of the image.
+    placement = Placement(position["measured"], position["middle"]) if position else Placement()
+    ra, dec = placement.label((target.ra, target.dec), fov / pixels.shape[-1])
+    header["OBSRA"], header["OBSDEC"] = 15 * ra, dec
     header["FREQ"], header["MJD"] = target.frequency, float(target.mjd)
-    header["RADESYS"], header["EQUINOX"] = (
-        "FK4" if target.equinox == 1950 else "FK5",
-        target.equinox,
-    )
+    # VLBI positions that are called J2000 are those of the ICRF, and FK5 lies tens of mas from it.
+    header["RADESYS"] = "FK4" if target.equinox == 1950 else "ICRS"
+    header["EQUINOX"] = target.equinox
     header["MJD-OBS"] = float(target.mjd)
     header["DATE-OBS"] = calendar_date(target.mjd)
     if beam:
@@ -78,6 +81,7 @@ def write_image(
             key, comment = _CARDS[name]
             header[key] = _printable(value) if isinstance(value, str) else value, comment
     # Escaped, because FITS gives quotes a meaning and may split a long string at any point.
+    record = record | {"ehtclosure": __version__}
     header["RECORD"] = to_json(record, indent=None).replace("'", r"\u0027").replace("&", r"\u0026")
     fits.PrimaryHDU(pixels[..., ::-1, :], header).writeto(path)
 
@@ -85,7 +89,7 @@ def write_image(
 def write_restored(
     path: Path, pixels: Array, fov: float, target: Target, record: dict[str, Any], beam: Beam
 ) -> None:
-    write_image(path, beam.restore(pixels, fov / len(pixels)), fov, target, record, "JY/BEAM", beam)
+    write_image(path, beam.restore(pixels, fov / len(pixels)), fov, target, record, "Jy/beam", beam)
 
 
 def write_movie(
@@ -116,7 +120,7 @@ def read_pixels(path: Path) -> Array:
 def read_header(path: Path) -> tuple[Target, Beam]:
     """What `write_restored` put there. The bandwidth is not recorded."""
     header = fits.getheader(path)
-    place = header["OBSRA"] / 15, header["OBSDEC"], header["FREQ"], 0.0, int(header["MJD"])
+    place = header["CRVAL1"] / 15, header["CRVAL2"], header["FREQ"], 0.0, int(header["MJD"])
     target = Target(header["OBJECT"], *place, header.get("EQUINOX", 2000.0))
     return target, Beam(3.6e9 * header["BMAJ"], 3.6e9 * header["BMIN"], header["BPA"])
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 import os
 import re
@@ -50,6 +51,8 @@ def load_bands(observations: Any, source: str | None = None, polarised: bool = F
                 else ([_adapt(observation, label)], False)
             )
             for band in found:
+                for finding in band.warnings:
+                    warn(finding)
                 if source and not same_name(band.target.source, source):
                     raise InputError(f"the data are of {band.target.source!r}, not {source!r}")
                 if (count := band.data.observing.sum()) > MOST_STATIONS:
@@ -74,20 +77,23 @@ def _read(path: Path, source: str | None, polarised: bool) -> tuple[list[Band], 
     with unpacked(path.expanduser()) as plain:
         with plain.open("rb") as file:
             head = file.read(_HEADER_BYTES)
-        if head.startswith(b"SIMPLE"):
+        if dated := head.startswith(b"SIMPLE"):
             with opened(plain) as uvfits:
-                return [
-                    piece.band for piece in read_pieces(uvfits, path.name, source, polarised)
-                ], True
-        if head.strip() and "SRC" not in decode(head).upper():  # spares reading a large stranger
+                bands = [piece.band for piece in read_pieces(uvfits, path.name, source, polarised)]
+        elif head.strip() and "SRC" not in decode(head).upper():  # spares reading a large stranger
             raise InputError(NOT_AN_OBSERVATION)
-        return read_ehtim_text(decode(read_bytes(plain)), path.name), False
+        else:
+            bands = read_ehtim_text(decode(read_bytes(plain)), path.name)
+            bands = [band.unswapped() for band in bands]
+        with plain.open("rb") as file:
+            origin = hashlib.file_digest(file, "sha256").hexdigest()
+    return [replace(band, origin=origin) for band in bands], dated
 
 
 def _adapt(obs: Any, name: str) -> Band:
-    from ehtclosure._adapters.observation import band_of  # files alone need no ehtim
+    from ehtclosure._adapters.observation import band_of, hash_of  # files alone need no ehtim
 
-    return band_of(obs, name)
+    return replace(band_of(obs, name).unswapped(), origin=hash_of(obs))
 
 
 def _check_compatible(one: Band, other: Band) -> None:

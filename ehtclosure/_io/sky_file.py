@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.scattering import SCREENS, Screen, kernel
@@ -24,6 +25,7 @@ from ehtclosure._io.content import decode, read_bytes, unpacked
 
 _DEGREE = 3.6e9  # µas
 _PER_PIXEL = ("", "JY", "JY/PIXEL", "JY/PIX", "JYPIXEL-1", "JYPIX-1")
+_AMONG_GAPS = 0.25  # of the flux; the rim of a smooth image that is cut off holds less
 _BLOCK = 2_000_000
 
 Transform = Callable[[Array, Array, Array], Array]
@@ -89,19 +91,20 @@ def _from_fits(hdus: fits.HDUList) -> SkyFile:
     header = hdus[0].header
     if isinstance(hdus[0], fits.GroupsHDU):
         raise InputError("this file holds visibilities, not an image")
-    ra, dec = (
-        header.get("CRVAL1") or header.get("OBSRA"),
-        header.get("CRVAL2") or header.get("OBSDEC"),
-    )
+    ours = "EHTCFMT" in header
+    ra, dec = header.get("CRVAL1"), header.get("CRVAL2")
+    if not ours:  # ehtim leaves those two out, or at zero
+        ra, dec = ra or header.get("OBSRA"), dec or header.get("OBSDEC")
     on_axis = (header.get(f"CRVAL{n}") for n in (3, 4) if "FREQ" in header.get(f"CTYPE{n}", ""))
     centre = None if ra is None or dec is None else (ra / 15, dec)
     frequency = next(on_axis, header.get("FREQ"))
     field = abs(np.radians(header.get("CDELT2", 0))) * header.get("NAXIS2", 0)
     tables = [hdu.data for hdu in hdus[1:] if hdu.name == "AIPS CC"]
-    sky = _clean_table(tables[0]) if tables else _pixels(header, hdus[0].data)
+    points = not tables and _holds_points(header, hdus[0].data)
+    sky = _clean_table(tables[0]) if tables else _pixels(header, hdus[0].data, points)
     planes = [] if tables else _linear_planes(hdus)
-    linear = tuple(_pixels(header, plane).visibilities for plane in planes)
-    if (ours := "EHTCFMT" in header) and (screen := _screen(header)):
+    linear = tuple(_pixels(header, plane, points).visibilities for plane in planes)
+    if ours and (screen := _screen(header)):
         blurred = partial(_scattered, sky.visibilities, screen)
         sky = replace(sky, visibilities=blurred, description=f"{sky.description}, scattered again")
     return replace(sky, centre=centre, frequency=frequency, field=field, ours=ours, linear=linear)
@@ -203,7 +206,22 @@ def _components(rows: Array) -> SkyFile:
     )
 
 
-def _pixels(header: fits.Header, stored: Array | None) -> SkyFile:
+def _holds_points(header: fits.Header, stored: Array | None) -> bool:
+    """Whether each pixel is a point, as in the model images of CASA, WSClean and AIPS.
+
+    ehtim's pixels are triangles, and so are ours. CLEAN components that have passed through ehtim
+    still stand among pixels that are exactly zero.
+    """
+    if "EHTCFMT" in header or stored is None or stored.ndim < 2:
+        return False
+    if header.get("TELESCOP") != "VLBI" or "MJD" not in header:  # ehtim always writes these
+        return True
+    sizes = np.abs(stored.reshape(-1, *stored.shape[-2:])[0]).astype(float)
+    near_a_gap = ndimage.binary_dilation(sizes == 0, np.ones((3, 3)))
+    return bool(sizes[near_a_gap].sum() > _AMONG_GAPS * sizes.sum())
+
+
+def _pixels(header: fits.Header, stored: Array | None, points: bool) -> SkyFile:
     if stored is None or stored.ndim < 2:
         raise InputError("this FITS file holds no image")
     if (unit := str(header.get("BUNIT", "")).upper().replace(" ", "")) not in _PER_PIXEL:
@@ -223,14 +241,23 @@ def _pixels(header: fits.Header, stored: Array | None) -> SkyFile:
     ]
     middles = [(size + 1) / 2 for size in pixels.shape[::-1]]
     offsets = [middle - header.get(f"CRPIX{n}", middle) for n, middle in enumerate(middles, 1)]
-    transform, flux = partial(_transform, pixels, steps, offsets), pixels.sum()
-    return SkyFile(transform, flux, f"an image with {flux:.3g} Jy")
+    flux = pixels.sum()
+    kind = "an image of points" if points else "an image"
+    transform = partial(_transform, pixels, steps, offsets, points)
+    return SkyFile(transform, flux, f"{kind} with {flux:.3g} Jy")
 
 
 def _transform(
-    pixels: Array, steps: list[float], offsets: list[float], u: Array, v: Array, frequency: Array
+    pixels: Array,
+    steps: list[float],
+    offsets: list[float],
+    points: bool,
+    u: Array,
+    v: Array,
+    frequency: Array,
 ) -> Array:
     """In the file's own order of pixels, whichever way its axes run."""
     across, along = u * steps[0], v * steps[1]
-    model = FourierOperator(-across, -along, pixels.shape, 1.0).forward(pixels)
+    pulse = np.ones(len(u)) if points else None
+    model = FourierOperator(-across, -along, pixels.shape, 1.0, pulse).forward(pixels)
     return model * np.exp(2j * np.pi * (across * offsets[0] + along * offsets[1]))

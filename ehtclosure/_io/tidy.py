@@ -68,7 +68,10 @@ def _sort(band: Band) -> Band:
         v=sign * data.v,
     )
     band = replace(
-        band, data=data, correlations=band.correlations and band.correlations.flipped(flip)
+        band,
+        data=data,
+        correlations=band.correlations and band.correlations.flipped(flip),
+        subbands=band.subbands and band.subbands.flipped(flip),
     )
     return band.select(np.lexsort((data.second, data.first, data.time)))
 

@@ -19,6 +19,7 @@ _UNITS = {
     "second": "",
     "band": "",
     "scan": "",
+    "piece": "",
     "u": "wavelengths",
     "v": "wavelengths",
     "frequency": "Hz",
@@ -50,6 +51,7 @@ def read_visibilities(path: Path) -> Calibrated:
             file[f"{name}_real"][...].astype(float) + 1j * file[f"{name}_imag"][...]
             for name in ("vis", "model")
         )
-        columns = {name: file[name][...] for name in _UNITS}
+        columns = {name: file[name][...] for name in _UNITS if name in file}
+        columns.setdefault("piece", np.zeros(len(vis), int))  # release e2876fb split no average
         stations = tuple(map(str, file["station"][...]))
     return Calibrated(Visibilities(**columns, vis=vis, stations=stations), models)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._plots.gains import gain_pages
-from ehtclosure._plots.images import aligned, residual_histogram, show_row
+from ehtclosure._plots.images import Field, aligned, residual_histogram, show_row
 from ehtclosure._plots.style import page, paragraphs, write_pages
 
 _GAINS_TITLE = "Gains against the selfcal image: ours with 1σ errors, ehtim's as crosses"
@@ -23,7 +23,7 @@ def draw_report(
     path: Path,
     title: str,
     images: Mapping[str, Array],
-    fov: float,
+    field: Field,
     *,
     chi2: pd.DataFrame,
     correlation: pd.DataFrame,
@@ -33,7 +33,7 @@ def draw_report(
     remarks: Sequence[str],
 ) -> None:
     def pages() -> Iterator[Figure]:
-        yield _images_page(title, images, fov, remarks)
+        yield _images_page(title, images, field, remarks)
         yield _scores_page(chi2, correlation, seconds)
         yield _residuals_page(residuals)
         yield from gain_pages(gains, _GAINS_TITLE)
@@ -42,7 +42,7 @@ def draw_report(
 
 
 def _images_page(
-    title: str, images: Mapping[str, Array], fov: float, remarks: Sequence[str]
+    title: str, images: Mapping[str, Array], field: Field, remarks: Sequence[str]
 ) -> Figure:
     figure = page(f"{title}: aligned images and their differences")
     figure.set_layout_engine("none")  # it would shrink the square panels to make room for labels
@@ -52,12 +52,12 @@ def _images_page(
     )
     top, bottom = ([figure.add_subplot(grid[k, n]) for n in range(len(images))] for k in (0, 1))
     shifted = aligned(images)
-    show_row(figure, top, shifted, fov)
+    show_row(figure, top, shifted, field)
     (base, first), *others = shifted.items()
     differences = {f"{name} − {base}": pixels - first for name, pixels in others}
     limit = 1e3 * max(np.abs(pixels).max() for pixels in differences.values())
     bottom[0].axis("off")
-    show_row(figure, bottom[1:], differences, fov, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    show_row(figure, bottom[1:], differences, field, cmap="RdBu_r", vmin=-limit, vmax=limit)
     notes = figure.add_subplot(grid[2, :])
     notes.axis("off")
     notes.text(0, 1, paragraphs(remarks), va="top", fontsize=7.5)

@@ -11,8 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.sky.beam import Beam
-from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._plots.images import angle_unit, beam_patch, label_sky, show, stretch
+from ehtclosure._plots.images import Field, angle_unit, beam_patch, label_sky, show, stretch
 
 SIGNIFICANT = 3.0
 DRAWS = 100  # they give each pixel's error to 7 %
@@ -30,18 +29,19 @@ class Restored:
     sharp: Array
     pixels: Array
     std: Array | None
-    fov: float
+    field: Field
     beam: Beam
     lowest: float
 
     @classmethod
     def of(
-        cls, pixels: Array, draws: Array | None, fov: float, beam: Beam, fit: Calibrated | None
+        cls, pixels: Array, draws: Array | None, field: Field, beam: Beam, fit: Calibrated | None
     ) -> Restored:
-        step = fov / len(pixels)
+        step = field.fov / len(pixels)
         # A wide beam reaches past the field, and its contours should close.
         margin = min(int(beam.major / step), len(pixels) // 2)
-        pixels, fov = np.pad(pixels, margin), fov + 2 * margin * step
+        pixels = np.pad(pixels, margin)
+        field = field._replace(fov=field.fov + 2 * margin * step)
         peak = (restored := beam.restore(pixels, step)).max()
         std = None
         if draws is not None:
@@ -50,12 +50,12 @@ class Restored:
         if fit:  # the noise of a dirty map under natural weights
             lowest = SIGNIFICANT * np.sum(fit.data.sigma**-2) ** -0.5
         lowest = np.clip(lowest, peak / 2**_MOST_DOUBLINGS, peak / 2**_FEWEST_DOUBLINGS)
-        return cls(pixels, restored, std, fov, beam, float(f"{lowest:.2g}"))
+        return cls(pixels, restored, std, field, beam, float(f"{lowest:.2g}"))
 
 
 def contour_panel(axes: Axes, image: Restored) -> None:
-    pixels, beam, (unit, size) = image.pixels, image.beam, angle_unit(image.fov)
-    east, north = np.array(sky_coordinates(len(pixels), image.fov)) / size
+    pixels, beam, (unit, size) = image.pixels, image.beam, angle_unit(image.field.fov)
+    east, north = image.field.coordinates(len(pixels))
     levels = image.lowest * 2.0 ** np.arange(np.ceil(np.log2(pixels.max() / image.lowest)))
     caption = (
         f"Peak {pixels.max():.3g} Jy/beam; contours double from {1e3 * image.lowest:g} mJy/beam\n"
@@ -64,7 +64,7 @@ def contour_panel(axes: Axes, image: Restored) -> None:
     )
     # The beam fills in a ring, which the shading still shows.
     norm = stretch(image.sharp, 1.3 * image.sharp.max())
-    show(axes, image.sharp, image.fov, "", cmap=_SHADING, vmin=None, norm=norm)
+    show(axes, image.sharp, image.field, "", cmap=_SHADING, vmin=None, norm=norm)
     sure = np.ones(pixels.shape, bool)
     if image.std is not None:
         sure = pixels > SIGNIFICANT * image.std
@@ -79,6 +79,6 @@ def contour_panel(axes: Axes, image: Restored) -> None:
     x, y = ((each[lit].max() + each[lit].min()) / 2 for each in (east, north))
     half = 0.55 * max(np.ptp(east[lit]), np.ptp(north[lit])) + 0.6 * beam.major / size
     axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half), aspect="equal")
-    label_sky(axes, image.fov, caption)
+    label_sky(axes, image.field, caption)
     axes.title.set_fontsize("medium")
     axes.add_patch(beam_patch(axes, beam, size, facecolor="0.8", edgecolor="k", linewidth=0.6))

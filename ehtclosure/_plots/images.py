@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +15,8 @@ from matplotlib.patches import Ellipse
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.beam import Beam
-from ehtclosure._core.sky.images import align
+from ehtclosure._core.sky.images import align, sky_coordinates
+from ehtclosure._core.sky.placement import Placement
 from ehtclosure._plots.style import drawing, literal
 
 BRIGHTNESS = "mJy per pixel"
@@ -25,6 +26,22 @@ _SHOWN_FLUX = 0.92  # the stretch makes the pixels that hold this share of the f
 _PLAIN_RANGE, _WIDEST_RANGE = 10, 3000
 _PLAIN_AREA = 0.008  # a source that fills this much of the field at half its peak needs no stretch
 RESIDUAL_LIMIT = 6.0
+
+
+class Field(NamedTuple):
+    """Its width, and how far north and east of the phase centre its middle lies, all in µas."""
+
+    fov: float
+    middle: tuple[float, float] = (0.0, 0.0)
+
+    @classmethod
+    def of(cls, fov: float, placement: Placement | None) -> Field:
+        return cls(fov, placement.middle) if placement else cls(fov)
+
+    def coordinates(self, npix: int) -> Array:
+        """East and north of each pixel, in the unit of the axes."""
+        east, north = sky_coordinates(npix, self.fov)
+        return np.array([east + self.middle[1], north + self.middle[0]]) / angle_unit(self.fov)[1]
 
 
 def angle_unit(fov: float) -> tuple[str, float]:
@@ -44,7 +61,7 @@ def stretch(pixels: Array, top: float) -> Normalize:
 def panel(
     axes: Axes,
     pixels: Array,
-    fov: float,
+    field: Field,
     title: str,
     *,
     beam: Beam,
@@ -55,10 +72,10 @@ def panel(
     """An image with the beam, stretched to suit `like`. Any other `label` means it is no flux."""
     if label in (BRIGHTNESS, None):
         style.setdefault("norm", stretch(like, pixels.max()))
-        picture = show(axes, pixels, fov, title, vmin=None, **style)
+        picture = show(axes, pixels, field, title, vmin=None, **style)
     else:
-        picture = show(axes, pixels / 1e3, fov, title, **style)
-    axes.add_patch(beam_patch(axes, beam, angle_unit(fov)[1], fill=False, color="#8fa8b8"))
+        picture = show(axes, pixels / 1e3, field, title, **style)
+    axes.add_patch(beam_patch(axes, beam, angle_unit(field.fov)[1], fill=False, color="#8fa8b8"))
     if label:
         _colour_bar(axes, picture, label)
 
@@ -71,8 +88,8 @@ def beam_patch(axes: Axes, beam: Beam, unit: float, **style: Any) -> Ellipse:
     return Ellipse(centre, beam.minor / unit, beam.major / unit, angle=-beam.angle, **style)
 
 
-def label_sky(axes: Axes, fov: float, title: str) -> None:
-    unit = angle_unit(fov)[0]
+def label_sky(axes: Axes, field: Field, title: str) -> None:
+    unit = angle_unit(field.fov)[0]
     axes.set(title=title, xlabel=f"Relative RA ({unit})", ylabel=f"Relative Dec ({unit})")
 
 
@@ -93,24 +110,28 @@ def residual_histogram(axes: Axes, values: Array, title: str) -> None:
     axes.set_title(f"{title}: rms {np.sqrt(np.mean(values**2)):.2f}")
 
 
-def show(axes: Axes, pixels: Array, fov: float, title: str, **style: Any) -> AxesImage:
-    """Draw Jy per pixel over `fov` µas, with east to the left."""
-    half = fov / 2 / angle_unit(fov)[1]
+def show(axes: Axes, pixels: Array, field: Field, title: str, **style: Any) -> AxesImage:
+    """Draw Jy per pixel, with east to the left."""
+    unit = angle_unit(field.fov)[1]
+    north, east = np.divide(field.middle, unit)
+    half = field.fov / 2 / unit
     style = {"cmap": "afmhot", "vmin": 0, **style}
-    picture = axes.imshow(1e3 * pixels, extent=(half, -half, -half, half), **style)
-    label_sky(axes, fov, literal(title))
+    picture = axes.imshow(
+        1e3 * pixels, extent=(east + half, east - half, north - half, north + half), **style
+    )
+    label_sky(axes, field, literal(title))
     return picture
 
 
 def show_row(
-    figure: Figure, row: Any, images: Mapping[str, Array], fov: float, **style: Any
+    figure: Figure, row: Any, images: Mapping[str, Array], field: Field, **style: Any
 ) -> None:
     """Images side by side on one colour scale."""
     if "vmin" not in style:
         top = style.pop("vmax", 1e3 * max(pixels.max() for pixels in images.values())) / 1e3
         style |= {"vmin": None, "norm": stretch(next(iter(images.values())), top)}
     for axes, (title, pixels) in zip(row, images.items(), strict=True):
-        picture = show(axes, pixels, fov, title, **style)
+        picture = show(axes, pixels, field, title, **style)
     for axes in row[1:]:
         axes.set(ylabel="", yticklabels=[])
     _colour_bar(row[-1], picture, BRIGHTNESS)
@@ -123,17 +144,17 @@ def aligned(images: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def draw_result(
-    path: Path, pixels: Array, fov: float, beam: Beam, title: str, chi2: Mapping[str, float]
+    path: Path, pixels: Array, field: Field, beam: Beam, title: str, chi2: Mapping[str, float]
 ) -> None:
     with drawing():
         figure = Figure(figsize=(5.6, 5), layout="constrained")
         scores = ", ".join(f"{name} {value:.2f}" for name, value in chi2.items())
         figure.suptitle(literal(title), fontsize=12)
-        panel(figure.subplots(), pixels, fov, f"χ²/dof: {scores}", beam=beam, like=pixels)
+        panel(figure.subplots(), pixels, field, f"χ²/dof: {scores}", beam=beam, like=pixels)
         figure.savefig(path, dpi=150, format="png")
 
 
-def draw_row(path: Path, images: Mapping[str, Array], fov: float, correlation: Any) -> None:
+def draw_row(path: Path, images: Mapping[str, Array], field: Field, correlation: Any) -> None:
     """The first image, then each of the others with its correlation to it."""
     with drawing():
         figure = Figure(figsize=(2.2 * len(images) + 1, 2.75), layout="constrained")
@@ -141,5 +162,5 @@ def draw_row(path: Path, images: Mapping[str, Array], fov: float, correlation: A
             f"{name} ({correlation[name]:.3f})" if k else name: pixels
             for k, (name, pixels) in enumerate(aligned(images).items())
         }
-        show_row(figure, figure.subplots(1, len(images)), titled, fov)
+        show_row(figure, figure.subplots(1, len(images)), titled, field)
         figure.savefig(path, dpi=120, format="png")

@@ -14,8 +14,13 @@ from matplotlib.lines import Line2D
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.posterior.alignment import AlignedDraws
-from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._plots.images import RESIDUAL_LIMIT, angle_unit, residual_histogram, show, stretch
+from ehtclosure._plots.images import (
+    RESIDUAL_LIMIT,
+    Field,
+    residual_histogram,
+    show,
+    stretch,
+)
 from ehtclosure._plots.style import COLOURS, literal, page, say_empty
 
 _SIGNIFICANT = 3.0  # |P| over the error of Q or U
@@ -61,14 +66,18 @@ class PolarisedPictures:
     traces: Array
 
 
-def tick_panel(axes: Axes, pictures: Ticks, fov: float) -> None:
+def tick_panel(axes: Axes, pictures: Ticks, field: Field) -> None:
     """Stokes I in grey, and ticks along the electric vector, coloured by |m|."""
     stokes_i, size = pictures.stokes_i, np.abs(pictures.polarised)
     grey = {"cmap": "Greys", "vmin": None, "norm": stretch(stokes_i, 1.6 * stokes_i.max())}
     show(
-        axes, stokes_i, fov, f"Polarisation over {_SIGNIFICANT:g}σ, at half the resolution", **grey
+        axes,
+        stokes_i,
+        field,
+        f"Polarisation over {_SIGNIFICANT:g}σ, at half the resolution",
+        **grey,
     )
-    east, north = np.array(sky_coordinates(len(size), fov)) / angle_unit(fov)[1]
+    east, north = field.coordinates(len(size))
     wanted = size > _SIGNIFICANT * pictures.error
     shown = wanted | (stokes_i > 0.05 * stokes_i.max())
     pixel, half = (
@@ -105,10 +114,10 @@ def tick_panel(axes: Axes, pictures: Ticks, fov: float) -> None:
     axes.figure.colorbar(ticks, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label="|m| (%)")
 
 
-def leakage_page(pictures: PolarisedPictures, fov: float) -> Figure:
+def leakage_page(pictures: PolarisedPictures, field: Field) -> Figure:
     figure, table = page("Polarisation, and the leakage with 1σ errors"), pictures.leakage
     axes = figure.subplot_mosaic("ttR;ttL")
-    tick_panel(axes["t"], pictures.ticks, fov)
+    tick_panel(axes["t"], pictures.ticks, field)
     stations, bands = (list(dict.fromkeys(table[name])) for name in ("station", "band"))
     markers = {band: "osD^v<>"[k % 7] for k, band in enumerate(bands)}
     for row in table.itertuples():

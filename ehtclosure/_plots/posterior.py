@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.beam import Beam
-from ehtclosure._plots.images import panel
+from ehtclosure._plots.images import Field, panel
 from ehtclosure._plots.polarisation import (
     PolarisedPictures,
     tick_panel,
@@ -26,7 +26,7 @@ class Pictures:
     """`half_resolution` is the mean and the standard deviation of draws blurred by that much."""
 
     title: str
-    fov: float
+    field: Field
     beam: Beam
     mean: Array
     std: Array
@@ -38,7 +38,7 @@ class Pictures:
     polarised: PolarisedPictures | None = None
 
     def show(self, axes: Axes, pixels: Array, title: str, **style: Any) -> None:
-        panel(axes, pixels, self.fov, title, beam=self.beam, like=self.mean, **style)
+        panel(axes, pixels, self.field, title, beam=self.beam, like=self.mean, **style)
 
 
 def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) -> None:
@@ -52,7 +52,7 @@ def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) ->
         figure.suptitle(literal(pictures.title + warning), fontsize=12)
         row = list(figure.subplots(1, count))
         if pictures.polarised:
-            tick_panel(row.pop(1), pictures.polarised.ticks, pictures.fov)
+            tick_panel(row.pop(1), pictures.polarised.ticks, pictures.field)
         for axes, (title, pixels) in zip(row, images.items(), strict=True):
             pictures.show(axes, pixels, title)
         figure.savefig(path, dpi=110, format="png")
@@ -63,7 +63,7 @@ def draw_difference(
     title: str,
     moments: Mapping[str, tuple[Array, Array]],
     difference: Array,
-    fov: float,
+    field: Field,
     beam: Beam,
     remarks: Sequence[str],
 ) -> None:
@@ -72,10 +72,10 @@ def draw_difference(
         axes = figure.subplot_mosaic("abe;cdt")
         shared: dict[str, Any] = {"beam": beam, "like": moments["marginal"][0]}
         for (name, (mean, std)), top, bottom in zip(moments.items(), "ab", "cd", strict=True):
-            panel(axes[top], mean, fov, f"{name}: mean", **shared)
-            panel(axes[bottom], std, fov, f"{name}: standard deviation", **shared)
+            panel(axes[top], mean, field, f"{name}: mean", **shared)
+            panel(axes[bottom], std, field, f"{name}: standard deviation", **shared)
         shared |= {"label": "σ", "cmap": "RdBu_r", "vmin": -4, "vmax": 4}
-        panel(axes["e"], difference, fov, "closure − marginal", **shared)
+        panel(axes["e"], difference, field, "closure − marginal", **shared)
         axes["t"].axis("off")
         axes["t"].text(0, 1, paragraphs(remarks, 48), va="top", fontsize=8, in_layout=False)
         for path in paths:

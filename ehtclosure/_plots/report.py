@@ -50,7 +50,7 @@ def posterior_pages(
     yield gallery("Some draws: believe only what they share", pictures, draws)
     yield gallery("Each chain's mean", pictures, pictures.chain_means)
     if pictures.polarised:
-        yield leakage_page(pictures.polarised, pictures.fov)
+        yield leakage_page(pictures.polarised, pictures.field)
         yield cross_hands_page(pictures.polarised)
     yield from gain_pages(gains, "Gains, with 1σ errors that include the image's")
     yield traces_page(traces)

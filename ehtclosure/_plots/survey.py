@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._plots.images import show_row
+from ehtclosure._plots.images import Field, show_row
 from ehtclosure._plots.style import literal, page, plain_log_ticks, write_pages
 
 _LISTED_RUNS = 14
@@ -22,7 +22,7 @@ def draw_report(
     path: Path,
     title: str,
     maps: Mapping[str, Array],
-    fov: float,
+    field: Field,
     table: pd.DataFrame,
     swept: Sequence[str],
     max_chi2: float,
@@ -36,7 +36,7 @@ def draw_report(
     ]
 
     def pages() -> Iterator[Figure]:
-        yield _overview(title, maps, fov, finished, [*swept, *terms], len(table) - len(finished))
+        yield _overview(title, maps, field, finished, [*swept, *terms], len(table) - len(finished))
         for start in range(0, len(swept) * bool(terms), _SETTINGS_PER_PAGE):
             yield _dependence(table, swept[start : start + _SETTINGS_PER_PAGE], terms, max_chi2)
 
@@ -46,7 +46,7 @@ def draw_report(
 def _overview(
     title: str,
     maps: Mapping[str, Array],
-    fov: float,
+    field: Field,
     runs: pd.DataFrame,
     columns: list[str],
     failed: int,
@@ -56,7 +56,7 @@ def _overview(
     top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     if maps:
         for axes, (name, pixels) in zip(top.subplots(1, len(maps)), maps.items(), strict=True):
-            show_row(figure, [axes], {name: pixels}, fov)
+            show_row(figure, [axes], {name: pixels}, field)
     else:
         top.text(0.5, 0.5, "No run fits the data, so there is no mean image.", ha="center")
     axes = bottom.subplots()

@@ -64,9 +64,11 @@ class Comparison:
         """Write a FITS file for each method, ``gains.csv``, ``summary.json`` and ``report.pdf``."""
         from ehtclosure._plots.comparison import draw_report  # matplotlib is slow to load
         from ehtclosure._plots.images import draw_row
+        from ehtclosure._workflows.imaging.report import image_field
 
         scene = self._scene
         pixels = _with_truth(self.images, self._truth)
+        sky = image_field(self.images["closure"])  # the others are drawn aligned on it
         seconds = {name: result.seconds for name, result in self.images.items()}
         with Guard(overwrite, scene.observed.inputs).staged(Path(folder).expanduser()) as scratch:
             for name, result in self.images.items():
@@ -77,7 +79,7 @@ class Comparison:
                 scratch / "report.pdf",
                 f"{scene.observed.target.source}, MJD {scene.observed.target.mjd}",
                 pixels,
-                scene.grid.fov,
+                sky,
                 chi2=self.chi2,
                 correlation=self.correlation,
                 gains=self.gains,
@@ -89,7 +91,7 @@ class Comparison:
                 write_image(
                     scratch / "truth.fits", self._truth, scene.grid.fov, scene.observed.target, {}
                 )
-                draw_row(scratch / "demo.png", pixels, scene.grid.fov, self.correlation["truth"])
+                draw_row(scratch / "demo.png", pixels, sky, self.correlation["truth"])
 
     def _summary(self, seconds: dict[str, float]) -> dict[str, Any]:
         marginal = self.images["marginal"]

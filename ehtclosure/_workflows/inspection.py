@@ -17,6 +17,7 @@ from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.load import load_bands
+from ehtclosure._version import __version__
 from ehtclosure._workflows.checks import data as checks
 from ehtclosure._workflows.observed import without_dead_stations
 from ehtclosure._workflows.selection import describe_outliers, list_outliers
@@ -76,6 +77,7 @@ def _report(bands: list[Band]) -> dict[str, Any]:
     counts = "time_stamps", "scans", "visibilities", "phase_dof", "amplitude_dof"
     return {
         "version": FORMAT_VERSION,
+        "ehtclosure": __version__,
         "source": bands[0].target.source,
         "stations": sorted(union("stations")),
         **{key: total(key) for key in (*counts, "ehtim_misses_phase", "ehtim_misses_amplitude")},

@@ -11,15 +11,25 @@ from typing import Any
 import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows
-from ehtclosure._core.data.averaging import average
-from ehtclosure._core.data.band import Band, Target, joint_target, total_left_out
+from ehtclosure._core.data.averaging import average, intervals
+from ehtclosure._core.data.band import (
+    UNSPLIT,
+    Averaging,
+    Band,
+    Splitting,
+    Target,
+    joint_target,
+    total_left_out,
+)
 from ehtclosure._core.data.correlations import Correlations
 from ehtclosure._core.data.detection import dead_rows
 from ehtclosure._core.data.scattering import SCREENS, deblurred
+from ehtclosure._core.data.smearing import Smearing
 from ehtclosure._core.data.visibilities import Visibilities, report_left_out
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.checks import data as checks
+from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.data import DataOptions, RowOptions
 from ehtclosure._workflows.options.polarisation import FeedOptions
 from ehtclosure._workflows.receivers import with_receivers
@@ -28,11 +38,27 @@ from ehtclosure._workflows.selection import select_rows
 
 @dataclass(frozen=True, eq=False)
 class Observed:
-    """Bands of one source, what was done to them, and the files that the run reads."""
+    """Averaged bands of one source.
+
+    Attributes
+    ----------
+    remarks
+        Notes beside those of the bands.
+    inputs
+        The files that the run reads.
+    radius
+        In µas: how far from the centre the averaging has been made to spare the sky.
+    """
 
     bands: tuple[Band, ...]
-    notes: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
     inputs: tuple[Path, ...] = ()
+    radius: float = 0.0
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        of_bands = (note for band in self.bands for note in band.notes)
+        return tuple(dict.fromkeys((*of_bands, *self.remarks)))
 
     @property
     def target(self) -> Target:
@@ -62,7 +88,22 @@ class Observed:
         return list(dict.fromkeys(text for band in self.bands for text in band.warnings))
 
     def noting(self, *notes: str) -> Observed:
-        return replace(self, notes=(*self.notes, *notes))
+        return replace(self, remarks=(*self.remarks, *notes))
+
+    @property
+    def averaging_warnings(self) -> list[str]:
+        """They change with the field, so they are given only once that is settled."""
+        return [text for band in self.bands if band.averaging for text in band.averaging.warnings]
+
+    def for_field(self, radius: float, settings: DataOptions) -> Observed:
+        """Averaged so little that a point `radius` µas from the centre keeps its peak."""
+        if radius <= self.radius:
+            return self
+        bands = tuple(_for_field(band, radius, settings) for band in self.bands)
+        return replace(self, bands=bands, radius=radius)
+
+    def has_rows_of(self, other: Observed) -> bool:
+        return all(a.data is b.data for a, b in zip(self.bands, other.bands, strict=True))
 
     def with_data(self, data: Visibilities) -> Observed:
         """The same rows with other values."""
@@ -85,14 +126,16 @@ def prepared(
     bands = [weighed(band, settings.weights) for band in selected(bands, settings)]
     if feeds:
         bands = [band for band, _ in with_receivers(bands, feeds)]
-    means = averaged(bands, settings.average, settings.unstable_phases == "align")
-    means, dead = without_dead_stations(means, means)
-    if settings.scattering:
-        means = [deblurred(band, SCREENS[settings.scattering]) for band in means]
+    means = [_averaged(band, settings) for band in bands]
+    bands, dead = without_dead_stations(bands, means)
+    if dead:
+        means = [_averaged(band, settings) for band in bands]
     mixed = checks.distant_frequencies(bands), checks.distant_dates(bands)
     findings = tuple(filter(None, (*mixed, *dead, checks.no_signal(means))))
     for finding in findings:
         warn(finding)
+    if settings.scattering:
+        means = [deblurred(band, SCREENS[settings.scattering]) for band in means]
     return [replace(band, warnings=(*band.warnings, *findings)) for band in means]
 
 
@@ -119,17 +162,13 @@ def weighed(band: Band, weights: str) -> Band:
     if weights == "file":
         if complaint:
             warn(complaint)
-        return replace(band, warnings=(complaint,)) if complaint else band
+        return replace(band, warnings=(*band.warnings, complaint)) if complaint else band
     if np.isinf(ratio):
         raise InputError(
             f"cannot rescale the weights of {band.name}: it has too few samples that should agree"
         )
-    scaled = replace(band, data=replace(band.data, sigma=ratio * band.data.sigma))
-    if hands := band.correlations:
-        scaled = replace(scaled, correlations=replace(hands, weight=hands.weight / ratio**2))
-    return scaled.noting(
-        f"multiplied the sigmas of {band.name} by {ratio:.3g}, to match its scatter"
-    )
+    note = f"multiplied the sigmas of {band.name} by {ratio:.3g}, to match its scatter"
+    return band.noisier(ratio).noting(note)
 
 
 def selected(bands: Sequence[Band], settings: RowOptions) -> list[Band]:
@@ -140,34 +179,69 @@ def selected(bands: Sequence[Band], settings: RowOptions) -> list[Band]:
     return bands
 
 
-def averaged(bands: Sequence[Band], interval: float | str, align: bool = True) -> list[Band]:
-    if interval == "none":
-        return list(bands)
-    result = []
-    for band in bands:
-        mean, decorrelated = average(band, None if isinstance(interval, str) else interval, align)
-        if decorrelated:
-            warn(
-                f"the phases of {band.name} are not stable: averaging loses over 10% of the "
-                f"amplitude in {decorrelated:.0%} of the strong averages; shorten --average, "
-                "or set it to none"
-            )
-        result.append(mean)
-    return result
+def _averaged(band: Band, settings: DataOptions, splitting: Splitting = UNSPLIT) -> Band:
+    mean = band
+    decorrelated = 0.0
+    if settings.seconds != 0 or splitting != UNSPLIT:
+        align = settings.unstable_phases == "align"
+        mean, decorrelated = average(band, settings.seconds, align, splitting)
+    averaging = Averaging(band, splitting, checks.unstable_phases(band.name, decorrelated))
+    return replace(mean, averaging=averaging)
+
+
+def _for_field(band: Band, radius: float, settings: DataOptions) -> Band:
+    if not (earlier := band.averaging):
+        return band
+    rows = earlier.source
+    smearing = Smearing(rows, intervals(rows.data, settings.seconds), radius)
+    splitting = smearing.splitting(in_time=settings.average == AUTO)
+    if splitting != earlier.splitting:
+        finer = _averaged(rows, settings, splitting)
+        if settings.scattering:
+            finer = deblurred(finer, SCREENS[settings.scattering])
+        finer = finer.noting(_describe_pieces(finer))
+        band = replace(_above_snr(finer, settings.snrcut), warnings=band.warnings)
+    assert band.averaging
+    finding = checks.smeared(band.name, radius, smearing.loss(splitting), smearing.own_loss)
+    return replace(band, averaging=band.averaging._replace(smeared=finding))
+
+
+def _describe_pieces(band: Band) -> str:
+    assert band.averaging
+    source, splitting, *_ = band.averaging
+    parts = len(source.subbands.groups(splitting.frequency)) if source.subbands else 1
+    times = -(-(band.data.piece.max() + 1) // parts)
+    ways = [f"{parts} in frequency"] * (parts > 1) + [f"up to {times} in time"] * int(times > 1)
+    return (
+        f"split each average of {band.name} into pieces, {' and '.join(ways) or 'where it could'}, "
+        "so as not to smear the edge of the field; they share their gain amplitudes"
+    )
+
+
+def _above_snr(band: Band, snrcut: float) -> Band:
+    """The pieces of an average stay or go together, by their joint S/N."""
+    data = band.data
+    cell = label_rows(data.whole, data.first, data.second)
+    # Noise adds 2 to the (S/N)² of each piece, and would add it only once to that of the whole.
+    power = np.bincount(cell, data.snr**2 - 2) + 2
+    kept = (power >= snrcut**2)[cell] | (snrcut == 0)
+    if kept.all():
+        return band
+    lost = len(np.unique(cell[~kept]))
+    note = f"the S/N cut left out {lost} averaged visibilities of {band.name}"
+    return band.select(kept).noting(note)
 
 
 def cut(bands: Sequence[Band], snrcut: float, inputs: tuple[Path, ...] = ()) -> Observed:
     """The rows of averaged `bands` that pass the S/N cut."""
-    notes = list(dict.fromkeys(note for band in bands for note in band.notes))
-    kept = [band.select(band.data.snr >= snrcut) for band in bands]
-    kept = [band for band in kept if len(band.data)]
+    bands = [_above_snr(band, snrcut) for band in bands]
+    kept = [band for band in bands if len(band.data)]
     if not kept:
         raise InputError(f"no degrees of freedom: no visibility has S/N of {snrcut:g} or more")
-    if lost := sum(len(band.data) for band in bands) - sum(len(band.data) for band in kept):
-        notes.append(f"the S/N cut left out {lost} averaged visibilities")
     if not any(band.data.uv_distance.any() for band in kept):
         raise InputError("all baselines have zero length, so there is nothing to image")
-    return Observed(tuple(kept), tuple(notes), inputs)
+    emptied = (note for band in bands if not len(band.data) for note in band.notes)
+    return Observed(tuple(kept), tuple(emptied), inputs)
 
 
 def check_field(fov: float, npix: int | None, resolution: float) -> None:

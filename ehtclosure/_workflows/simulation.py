@@ -59,11 +59,11 @@ def _polarised(rng: np.random.Generator) -> tuple[Any, Any]:
     linear = [_POLARISED_SHARE * pixels * part(angle) for part in (np.cos, np.sin)]
     truth = image_of(pixels, _GRID.pixel, target, None, linear)
 
-    hour_angle, turns = feeds.hour_angles(data.time, target.mjd, target.ra), []
+    axes, turns = target.axes(data.time), []
     for name in data.stations:
         mount = feeds.known_mount(name, position := np.array(band.positions[name]))
         assert mount
-        turns.append(np.exp(2j * feeds.feed_angle(name, mount, position, hour_angle, target.dec)))
+        turns.append(np.exp(2j * feeds.feed_angle(name, mount, position, axes)))
     ends = np.array([data.first, data.second])
     terms = _LEAKAGE * rng.normal(size=(len(data.stations), 2, 2)) @ [1, 1j]
     matrices = leakage_matrices(terms[ends], np.array(turns)[ends, np.arange(len(data))].T)

@@ -10,8 +10,8 @@ from simulated import ten_second_band
 from ehtclosure import DataWarning, GainPrior, InputError, estimate_gain_prior, selfcal
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._adapters.sky import image_of
+from ehtclosure._core.data.averaging import average
 from ehtclosure._core.sky import simulate
-from ehtclosure._workflows.observed import averaged
 
 FLAT = GainPrior()
 
@@ -271,7 +271,7 @@ def test_gains_solved_on_averages_apply_to_every_unaveraged_row():
     image, raw = image_of(pixels, 8 * eh.RADPERUAS, band.target), obsdata_of(band)
     by_scan = selfcal(raw, image, scan_solutions=True, solution_interval=20)
     assert by_scan.gains["time"].nunique() == 2
-    calibrated = selfcal(obsdata_of(averaged([band], "scan")[0]), image).apply(raw)
+    calibrated = selfcal(obsdata_of(average(band, None)[0]), image).apply(raw)
     np.testing.assert_allclose(calibrated.data["vis"], by_scan.obs.data["vis"], rtol=0.01)
     first_scan = selfcal(obsdata_of(band.select(band.data.scan == 0)), image)
     with pytest.warns(DataWarning, match="no solution in their scan"):

@@ -8,8 +8,8 @@ from simulated import ten_second_band
 
 from ehtclosure import InputError
 from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._core.data.averaging import average
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.observed import averaged
 
 
 def assert_same(one, other, tolerance=1e-5):
@@ -136,10 +136,10 @@ def test_a_scan_across_midnight_stays_one_scan():
     band = ten_second_band(start=3.0)
     band = replace(band, data=replace(band.data, time=band.data.time + 20.98))
     obs = obsdata_of(band)
-    expected = averaged(load_bands(obs), "scan")[0].data
+    expected = average(load_bands(obs)[0], None)[0].data
     obs.data["time"] %= 24
     assert len(np.unique(expected.time)) == 2
-    assert_same(averaged(load_bands(obs), "scan")[0].data, expected)
+    assert_same(average(load_bands(obs)[0], None)[0].data, expected)
 
 
 def test_unusable_files_are_refused_by_name(uvfits, text, write, tmp_path):

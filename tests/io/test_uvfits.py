@@ -312,17 +312,17 @@ def test_the_written_image_has_the_sky_where_astropy_says(tmp_path):
     assert (header["FREQ"], header["DATE-OBS"], header["RADESYS"], header["EQUINOX"]) == (
         231e9,
         "2017-04-11",
-        "FK5",
+        "ICRS",
         2000,
     )
     restored, header = fits.getdata(tmp_path / "image.restored.fits", header=True)
     area = np.pi / (4 * np.log(2)) * header["BMAJ"] * header["BMIN"] / header["CDELT2"] ** 2
-    assert header["BUNIT"] == "JY/BEAM" and restored.sum() / area == pytest.approx(
+    assert header["BUNIT"] == "Jy/beam" and restored.sum() / area == pytest.approx(
         pixels.sum(), rel=0.01
     )
 
 
-@pytest.mark.parametrize("pattern", ["vlba/M87_mojave*", "vlba/3C273DEC*"])
+@pytest.mark.parametrize("pattern", ["vlba/M87_mojave.uvfits", "vlba/3C273DEC*"])
 def test_real_files_read_as_in_pyuvdata(real_file, pattern):
     pyuvdata = pytest.importorskip("pyuvdata")
     path = real_file(pattern)

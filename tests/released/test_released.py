@@ -1,12 +1,14 @@
 """The two promises: released programs keep working, and stored results keep opening.
 
 Each folder here was written by the release that it is named after, from a simulated ring.
+`pin.py` writes the next.
 """
 
 import inspect
 import json
 import operator
 import pickle
+import re
 import shutil
 from pathlib import Path
 
@@ -16,16 +18,21 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy.io import fits
+from matplotlib.figure import Figure
 
 import ehtclosure
+from ehtclosure._core.sky.images import blur, correlation
 from ehtclosure._io.fits_image import read_pixels, read_record
+from ehtclosure._workflows.imaging.terms import Terms
 from ehtclosure._workflows.options.image import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::ehtclosure.DataWarning")
 
-FIRST, SECOND = (Path(__file__).parent / name for name in ("70dd553", "1a879d1"))
+RELEASES = FIRST, SECOND, THIRD = [
+    Path(__file__).parent / name for name in ("70dd553", "1a879d1", "e2876fb")
+]
 # Each release lists what it added or extended.
-SURFACES = {each: json.loads((each / "surface.json").read_text()) for each in (FIRST, SECOND)}
+SURFACES = {each: json.loads((each / "surface.json").read_text()) for each in RELEASES}
 RING = FIRST / "ring.uvfits"
 
 
@@ -36,6 +43,11 @@ def each_released(part):
 
 def names_in(folder):
     return {path.name for path in folder.iterdir()}
+
+
+def likeness(result, stored):
+    fwhm = result._scene.observed.resolution / 2 / result._scene.grid.step
+    return correlation(blur(result.pixels, fwhm), blur(stored, fwhm))
 
 
 def assert_holds(new, old, where=""):
@@ -87,23 +99,48 @@ def test_flags_remain(cli, capsys, name, released):
         "compare/selfcal.fits",
         "compare/ehtim.fits",
         "../1a879d1/gaussian.fits",
+        "../e2876fb/pilot.fits",
     ],
 )
 def test_a_record_makes_its_image_again(name):
-    """The record lacks every later setting, so this also pins what their absence means."""
+    """The record lacks every later setting, so this also pins what their absence means.
+
+    An optimiser magnifies rounding into single pixels, most of all when it is stopped early. It
+    hardly moves the image at half the resolution, and cannot move the stored image's χ².
+    """
     record, stored = read_record(FIRST / name), read_pixels(FIRST / name)
     result = ehtclosure.make_image(RING, **record["settings"])
-    # A hundred rounds of selfcal magnify rounding: the release itself differs by 4 % between runs
-    # with other BLAS settings.
-    loose = "selfcal" in name
-    np.testing.assert_allclose(result.pixels, stored, atol=(0.1 if loose else 2e-3) * stored.max())
-    assert result.chi2 == pytest.approx(record["chi2"], rel=0.1 if loose else 0.02)
+    stopped_early = max(record["chi2"].values()) > 2
+    assert likeness(result, stored) > (0.98 if stopped_early else 0.99)
+    assert result.pixels.sum() == pytest.approx(stored.sum(), rel=0.05)
+    scene = result._scene
+    terms = Terms(scene.data, ehtclosure.GainPrior(**record["gain_prior"] or {}))
+    chi2 = terms.reduced_chi2(scene.operator.forward(stored), list(record["chi2"]))
+    assert chi2 == pytest.approx(record["chi2"], rel=1e-5)
     assert result.settings.items() >= record["settings"].items()
 
 
+def test_a_real_change_fails_that_measure():
+    record = read_record(FIRST / "closure.fits")
+    result = ehtclosure.make_image(RING, **record["settings"] | {"tv": 30.0})
+    assert likeness(result, read_pixels(FIRST / "closure.fits")) < 0.98
+
+
+def test_this_release_has_a_number_of_its_own(cli, capsys, tmp_path):
+    version = ehtclosure.__version__
+    assert version not in {surface.get("version") for surface in SURFACES.values()}
+    assert f"## {version}" in (Path(__file__).parents[2] / "docs/changelog.md").read_text("utf-8")
+    with pytest.raises(SystemExit):
+        cli("--version")
+    assert version in capsys.readouterr().out
+    ehtclosure.make_image(RING, start="gaussian", npix=16, maxit=2).save(tmp_path / "image.fits")
+    assert read_record(tmp_path / "image.fits")["ehtclosure"] == version
+
+
 def test_stored_images_open_in_ehtim():
-    others = {SECOND / "posterior" / name for name in ("draws.fits", "restored.fits")}
-    for path in set(FIRST.parent.rglob("*.fits")) - others:
+    for path in FIRST.parent.rglob("*.fits"):
+        if re.search("draws|restored|movie|_[QU]", path.name):
+            continue
         np.testing.assert_allclose(eh.image.load_fits(str(path)).imarr(), read_pixels(path))
 
 
@@ -138,6 +175,41 @@ def test_a_survey_resumes_without_repeating_a_run(tmp_path, release):
     for name in ("mean.fits", "scatter.fits"):
         stored = read_pixels(release / "survey" / name)
         np.testing.assert_allclose(read_pixels(folder / name), stored, atol=1e-9)
+
+
+@pytest.mark.usefixtures("blank_pages")
+def test_an_earlier_survey_takes_no_run_for_other_data(tmp_path):
+    for name in (FIRST.name, SECOND.name):
+        shutil.copytree(FIRST.parent / name, tmp_path / name)
+    with fits.open(tmp_path / FIRST.name / RING.name, mode="update") as hdus:
+        hdus[0].data.data[5, ..., :2] *= 1.05
+    folder = tmp_path / SECOND.name
+    table = ehtclosure.survey(folder / "survey.toml", folder / "survey", workers=1, progress=False)
+    assert not set(table["image"]) & set(pd.read_csv(SECOND / "survey/results.csv")["image"])
+
+
+@pytest.mark.parametrize("kind", ["posterior", "polarised", "variable"])
+def test_stored_posteriors_open_whole(tmp_path, kind):
+    loaded = ehtclosure.load(folder := THIRD / kind)
+    assert loaded.summary == json.loads((folder / "summary.json").read_text())
+    np.testing.assert_allclose(loaded.mean.imarr(), read_pixels(folder / "mean.fits"))
+    assert len(loaded) == len(read_pixels(folder / "draws.fits"))
+    assert len(loaded.gains) == len(pd.read_csv(folder / "gains.csv"))
+    assert (loaded.leakage is not None) == bool(len(loaded.mean.qvec)) == (kind == "polarised")
+    assert (loaded.light_curve is not None) == (kind == "variable")
+    assert ehtclosure.plots.amplitudes(loaded, Figure().subplots()).has_data()
+    loaded.save(tmp_path)
+    assert names_in(tmp_path) == names_in(folder)
+
+
+def test_a_stored_polarised_posterior_gives_the_leakage_that_it_did(tmp_path):
+    ehtclosure.calibrate(
+        THIRD / "polarised.uvfits", THIRD / "polarised", tmp_path / "polarised.cal.uvfits"
+    )
+    old, new = (pd.read_csv(each / "polarised.cal.leakage.csv") for each in (THIRD, tmp_path))
+    assert list(new)[: old.shape[1]] == list(old)
+    for part in ("real", "imag"):
+        assert np.all(np.abs(new[part] - old[part]) < new[f"{part}_error"])
 
 
 @pytest.mark.parametrize("release", SURFACES)

@@ -54,10 +54,14 @@ def test_anyones_model_gives_its_visibilities(tmp_path, model, kind):
             "CC", FLUX=("D", flux), DELTAX=("D", east / 3.6e9), DELTAY=("D", north / 3.6e9)
         )
         fits.append(path, made.data, made.header)
-    pulse = (np.sinc(2 * UAS * u) * np.sinc(UAS * v)) ** 2 if kind in ("image", "mirrored") else 1
-    np.testing.assert_allclose(
-        read_sky(path).visibilities(u, v, 230e9), pulse * sky(u, v), atol=1e-7
-    )
+    np.testing.assert_allclose(read_sky(path).visibilities(u, v, 230e9), sky(u, v), atol=1e-7)
+
+
+def test_a_smooth_image_of_ehtims_keeps_its_triangular_pixels(tmp_path, truth, obs):
+    truth.save_fits(str(tmp_path / "sky.fits"))
+    expected = truth.observe_same_nonoise(obs, ttype="direct").data
+    found = read_sky(tmp_path / "sky.fits").visibilities(expected["u"], expected["v"], obs.rf)
+    np.testing.assert_allclose(found, expected["vis"], atol=1e-6)
 
 
 def test_a_gaussian_component_is_ehtims(tmp_path):

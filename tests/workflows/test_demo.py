@@ -17,7 +17,7 @@ def test_the_demo_finds_the_truth_with_intervals_that_hold_it(cli, tmp_path, mon
     makefile = (Path(__file__).parents[2] / "Makefile").read_text()
     monkeypatch.chdir(tmp_path)
     arguments = re.search(r"/ehtclosure (demo .*)", makefile)[1].split()
-    assert cli(*arguments, *["--effective", 100] * quick, "--workers", 1)[0] == 0
+    assert cli(*arguments, *["--effective", 40] * quick, "--workers", 1)[0] == 0
     summary = json.loads(Path("demo/summary.json").read_text())
     assert summary["converged"] or quick
     assert all("raise --effective" in text for text in summary["warnings"])

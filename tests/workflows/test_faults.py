@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
+from simulated import said
 from uvfits_maker import DEC, POINTS, RA, Maker, sky, table
 
 import ehtclosure
@@ -19,7 +20,6 @@ from ehtclosure._core.sky import images, simulate
 from ehtclosure._core.sky.components import distant_components
 from ehtclosure._core.sky.placement import conventional_centre, measured_shift, phase_ramp
 from ehtclosure._core.tuning import search
-from ehtclosure._workflows.initialise import image as starts
 from ehtclosure._workflows.observed import prepared
 from ehtclosure._workflows.options.image import Settings
 
@@ -39,12 +39,6 @@ def seen(band, vis, phase=np.inf, seed=0):
     data = replace(band.data, vis=vis)
     gains = GainPrior(0.05, phase)
     return replace(band, data=simulate.corrupt(data, gains, np.random.default_rng(seed)))
-
-
-def said(function, *arguments, **keywords):
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        result = function(*arguments, **keywords)
-    return result, [str(each.message) for each in caught if each.category is DataWarning]
 
 
 def model_file(path, scale=1.0, spectrum=""):
@@ -201,7 +195,6 @@ def test_too_few_data_and_starts_that_disagree_are_named(monkeypatch):
     )
     monkeypatch.setattr(search, "SAME_PILOT_IMAGE", 0.99999)
     monkeypatch.setattr(search, "MOST_QUICK_PILOTS", 2)
-    monkeypatch.setattr(starts, "_last", {})
     assert "only 1 of" in str(said(ehtclosure.make_image, obsdata_of(band))[1])
 
 

@@ -14,7 +14,6 @@ from ehtclosure._core.sky import images, simulate
 from ehtclosure._core.sky.reconstruction import Objective
 from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.scene import load_scene
-from ehtclosure._workflows.initialise import image as starts
 from ehtclosure._workflows.options.image import Settings
 
 SMALL = {"fov": 128, "npix": 16, "flux": 0.6, "maxit": 80, "start": "gaussian"}
@@ -212,7 +211,6 @@ def test_with_no_options_extended_flux_stays_out_and_the_record_makes_the_image_
         )
         > 0.95
     )
-    starts._last.clear()
     np.testing.assert_array_equal(make_image(obs, **result.settings).pixels, result.pixels)
 
 

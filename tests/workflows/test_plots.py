@@ -21,6 +21,7 @@ from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._plots.closures import Whitened
 from ehtclosure._plots.contours import Restored, contour_panel
 from ehtclosure._plots.front import Findings, front_pages
+from ehtclosure._plots.images import Field
 from ehtclosure._plots.report import data_pages
 from ehtclosure._plots.style import drawing
 from ehtclosure._plots.visibilities import model_over_data
@@ -88,7 +89,7 @@ def test_a_band_across_180_degrees_stays_narrow(ax):
 def test_contours_double_and_put_east_on_the_left(ax):
     east, north = sky_coordinates(64, 256)
     pixels = 1.0 * (np.hypot(east - 42, north - 18) < 1)
-    contour_panel(ax, Restored.of(pixels, None, 256, Beam(30.0, 15.0, 40.0), None))
+    contour_panel(ax, Restored.of(pixels, None, Field(256), Beam(30.0, 15.0, 40.0), None))
     (contours,), (beam,) = ax.collections, ax.patches
     assert contours.levels[0] == pytest.approx(1 / 128, rel=0.02) and ax.xaxis_inverted()
     np.testing.assert_allclose(np.diff(np.log2(contours.levels)), 1)
@@ -104,7 +105,9 @@ def test_long_findings_go_on_over_pages_and_none_is_lost():
     warnings = [f"warning {k} costs $5 and $6 " + "with many more words " * 12 for k in range(12)]
     stations = [("station", "width"), *((f"S{k}", "5 %") for k in range(60))]
     findings = Findings("Verdict", False, warnings, [("a", "b")], ["x" * 300], {"Each": stations})
-    image = Restored.of(simulate.source_image("ring"), None, 128, Beam(20.0, 20.0, 0.0), None)
+    image = Restored.of(
+        simulate.source_image("ring"), None, Field(128), Beam(20.0, 20.0, 0.0), None
+    )
     with drawing():
         pages = list(front_pages("Title", image, findings))
     said = " ".join(text.get_text() for page in pages for text in page.texts)

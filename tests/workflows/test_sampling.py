@@ -94,7 +94,7 @@ def test_the_folder(posterior, folder):
     assert (summary["version"], summary["converged"]) == (1, False)
     assert "have not converged" in summary["warnings"][0]
     cube = read_pixels(folder / "draws.fits")
-    assert fits.getheader(folder / "draws.fits")["BUNIT"] == "JY/PIXEL"
+    assert fits.getheader(folder / "draws.fits")["BUNIT"] == "Jy/pixel"
     for name, expected in (("mean", cube.mean(axis=0)), ("std", cube.std(axis=0, ddof=1))):
         stored = eh.image.load_fits(str(folder / f"{name}.fits")).imarr()
         np.testing.assert_allclose(stored, expected, atol=1e-7)

@@ -10,7 +10,7 @@ import pandas as pd
 import psutil
 import pytest
 
-from ehtclosure import DataWarning, InputError, make_image, survey
+from ehtclosure import DataWarning, InputError, __version__, make_image, survey
 from ehtclosure._core.sky.images import align
 from ehtclosure._io.fits_image import read_pixels
 
@@ -95,7 +95,10 @@ def is_gone(each):
 def test_table_images_and_maps(undisturbed, uvfits):
     table = pd.read_csv(undisturbed / "results.csv")
     assert len(table) == len(finished(undisturbed)) == 16
-    assert json.loads((undisturbed / "survey.json").read_text()) == {"version": 3}
+    assert json.loads((undisturbed / "survey.json").read_text()) == {
+        "version": 4,
+        "ehtclosure": __version__,
+    }
     assert (undisturbed / "report.pdf").read_bytes().startswith(b"%PDF")
     row = table.query("method == 'marginal' and flux == 0.6 and redraw == 2").iloc[0]
     alone = make_image(uvfits, method="marginal", flux=0.6, redraw=2, gain_amp=0.1, **SETTINGS)

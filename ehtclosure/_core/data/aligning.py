@@ -32,7 +32,10 @@ def station_turns(
     """
     first, second = ends
     count, intervals = int(max(first.max(), second.max())) + 1, int(interval.max()) + 1
-    weight = weight * (first != second)[:, None]
+    # A row with one part, as on a station with one hand, says nothing of how the parts differ.
+    weight = weight * ((first != second) & (np.count_nonzero(weight, axis=1) > 1))[:, None]
+    if not weight.any():
+        return np.ones((intervals, count, vis.shape[1]), vis.dtype)
     weighted, total = vis * weight, np.maximum(weight.sum(axis=1, dtype=float), 1e-300)
     scale = 1 / total.max()  # keeps products within single precision
     cell = (interval * count + first) * count + second

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per_label
 from ehtclosure._core.data.aligning import station_turns
-from ehtclosure._core.data.band import Band
+from ehtclosure._core.data.band import UNSPLIT, Band, Splitting
+from ehtclosure._core.data.correlations import Correlations
 from ehtclosure._core.data.visibilities import Visibilities
 
 # The Earth turns 2.5° in this time. A longer average would smear the outer field.
@@ -17,14 +19,59 @@ LONGEST_SCAN_AVERAGE = 600.0
 _LEAST_LOSS = 0.02  # of the amplitude, before phases count as unstable
 _COHERENT = 0.9
 _TOLERATED_SHARE = 0.2
+_SAME_HOURS = 1e-9  # a mean of equal times may be rounded
+_ROUNDING = 0.01  # of a piece; stored times make equal scans differ a little
 
 
-def average(band: Band, seconds: float | None, align: bool = False) -> tuple[Band, float]:
+def average(
+    band: Band, seconds: float | None, align: bool = False, splitting: Splitting = UNSPLIT
+) -> tuple[Band, float]:
     """Weighted means over at most `seconds`, or over scans, and their `decorrelated_share`.
 
     No bin crosses a scan boundary. All baselines of a bin get one time stamp, so they still close.
     """
-    band, interval = steadied(band, seconds) if align else (band, intervals(band.data, seconds))
+    whole = intervals(band.data, seconds)
+    if splitting == UNSPLIT:
+        return _averaged(replace(band, subbands=None), whole, align)
+    piece = split_in_time(band.data, whole, splitting.time)
+    times = band.data.time
+    order = np.argsort(times, kind="stable")
+
+    def label_of(labels: Array, time: Array) -> Array:
+        """That of the band's first row at or after each of these times."""
+        return labels[order][np.searchsorted(times[order], time - _SAME_HOURS)]
+
+    parts = band.in_frequency(splitting.frequency)
+    means = [_averaged(each, label_rows(label_of(piece, each.data.time)), align) for each in parts]
+    joined = _stacked([mean for mean, _ in means])
+    own_whole = label_of(whole, joined.data.time)
+    stamp = label_rows(own_whole, joined.data.piece, joined.data.time)
+    data = replace(
+        joined.data,
+        time=mean_per_label(whole, times)[own_whole],
+        piece=stamp - _per_scan(np.minimum, label_rows(own_whole), stamp),
+    )
+    in_order = np.lexsort((data.second, data.first, stamp))
+    return replace(joined, data=data).select(in_order), max(share for _, share in means)
+
+
+def _stacked(parts: Sequence[Band]) -> Band:
+    """The rows of all parts of one band, with the number of each part as their piece."""
+    numbered = [
+        replace(each.data, piece=np.full(len(each.data), k)) for k, each in enumerate(parts)
+    ]
+    hands = [each.correlations for each in parts if each.correlations]
+    return replace(
+        parts[len(parts) // 2],
+        data=Visibilities.stacked(numbered),
+        integration=np.concatenate([each.integration for each in parts]),
+        correlations=Correlations.joined(hands) if hands else None,
+    )
+
+
+def _averaged(band: Band, interval: Array, align: bool) -> tuple[Band, float]:
+    if align:
+        band, interval = steadied(band, interval)
     data = band.data
     cell = label_rows(interval, data.first, data.second)
     weight = data.sigma**-2
@@ -52,8 +99,18 @@ def average(band: Band, seconds: float | None, align: bool = False) -> tuple[Ban
     return result, decorrelated_share(cell, data.vis, weight)
 
 
+def split_in_time(data: Visibilities, interval: Array, count: int) -> Array:
+    """Label equal pieces of the intervals: `count` in the longest, and none longer than those."""
+    elapsed = 3600 * (data.time - _per_scan(np.minimum, interval, data.time))
+    length = _per_scan(np.maximum, interval, elapsed) + 1
+    pieces = np.ceil(count * length / length.max() - _ROUNDING)
+    return label_rows(interval, elapsed * np.maximum(pieces, 1) // length)
+
+
 def intervals(data: Visibilities, seconds: float | None) -> Array:
-    """Label pieces of scans that last at most `seconds`."""
+    """Label parts of scans that last at most `seconds`; with 0, each time stamp."""
+    if seconds == 0:
+        return data.stamp
     elapsed = 3600 * (data.time - _per_scan(np.minimum, data.scan, data.time))
     if seconds is None:
         length = _per_scan(np.maximum, data.scan, elapsed) + 1
@@ -70,14 +127,13 @@ def unstable_intervals(data: Visibilities, interval: Array) -> Array:
     return unstable
 
 
-def steadied(band: Band, seconds: float | None) -> tuple[Band, Array]:
+def steadied(band: Band, interval: Array) -> tuple[Band, Array]:
     """The band with unstable station phases taken out, and intervals that it can be averaged over.
 
     Turning leaves each station a free constant. Baselines that cover different stretches of time
     would get different ones and not close, so such an interval is cut where its baselines change.
     """
     data = band.data
-    interval = intervals(data, seconds)
     unstable = unstable_intervals(data, interval)
     if not unstable.any():
         return band, interval

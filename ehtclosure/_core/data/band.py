@@ -7,12 +7,19 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.correlations import Correlations
-from ehtclosure._core.data.feeds import Mount
+from ehtclosure._core.data.feeds import Mount, celestial_axes, feed_angles
+from ehtclosure._core.data.subbands import Subbands
+from ehtclosure._core.data.swapped_hands import (
+    describe_swapped,
+    swapped_stations,
+    with_hands_exchanged,
+)
 from ehtclosure._core.data.visibilities import Visibilities
 
 CROSS_HANDS, PARALLEL_HANDS, LINEAR_FEEDS = "cross-hands", "parallel hands", "linear feeds"
@@ -29,6 +36,33 @@ class Target:
     bandwidth: float
     mjd: int
     equinox: float = field(default=2000.0, repr=False)
+
+    def axes(self, hours: Array) -> Array:
+        """The source's `celestial_axes` at these hours of its day."""
+        return celestial_axes(hours, self.mjd, self.ra, self.dec, self.equinox)
+
+
+class Splitting(NamedTuple):
+    """How many pieces the longest average is cut into, in time and in frequency."""
+
+    time: int = 1
+    frequency: int = 1
+
+
+UNSPLIT = Splitting()
+
+
+class Averaging(NamedTuple):
+    """How a band was averaged from its `source`, with words for any loss of signal."""
+
+    source: Band
+    splitting: Splitting
+    unstable: str | None = None
+    smeared: str | None = None
+
+    @property
+    def warnings(self) -> list[str]:
+        return [text for text in (self.smeared, self.unstable) if text]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +86,12 @@ class Band:
         What the file holds beside Stokes I: "cross-hands", "parallel hands" or "linear feeds".
     correlations, mounts
         The four products of each row, if they were asked for; and the mounts that the file states.
+    subbands
+        The rows at finer steps of frequency, if the file has them and they are not yet averaged.
+    averaging
+        What this band is an average of, so that a wider field can average it less.
+    origin
+        A hash of the bytes that it was read from, which no processor rounds differently.
     """
 
     name: str
@@ -66,6 +106,9 @@ class Band:
     products: str = PARALLEL_HANDS
     correlations: Correlations | None = None
     mounts: Mapping[str, Mount] = field(default_factory=dict)
+    subbands: Subbands | None = None
+    averaging: Averaging | None = None
+    origin: str = ""
 
     def with_correlations(self, correlations: Correlations, mounts: Mapping[str, Mount]) -> Band:
         products = CROSS_HANDS if correlations.has_cross_hands else PARALLEL_HANDS
@@ -78,6 +121,28 @@ class Band:
             self, data=replace(self.data, vis=vis, sigma=sigma), correlations=correlations
         )
 
+    def feeds_under(self, mounts: Mapping[str, Mount]) -> Array:
+        """exp(2iφ) at each end of each row, if the stations had these `mounts`."""
+        axes = self.target.axes(self.data.time)
+        ends = self.data.station1, self.data.station2
+        angles = [feed_angles(names, mounts, self.positions, axes) for names in ends]
+        return np.exp(2j * np.transpose(angles))
+
+    def swapped(self) -> Array:
+        """A mask of the stations whose hands are swapped."""
+        if not (hands := self.correlations):
+            return np.zeros(len(self.data.stations), dtype=bool)
+        return swapped_stations(self.data, np.abs(hands.vis) ** 2 * hands.weight)
+
+    def unswapped(self) -> Band:
+        """With their hands exchanged back, and a warning among the band's that names them."""
+        if not self.correlations or not (swapped := self.swapped()).any():
+            return self
+        data = self.data
+        hands = with_hands_exchanged(self.correlations, swapped[data.first], swapped[data.second])
+        finding = describe_swapped(np.array(data.stations)[swapped].tolist(), self.name)
+        return replace(self.with_hands(hands), warnings=(*self.warnings, finding))
+
     def noting(self, *notes: str) -> Band:
         return replace(self, notes=(*self.notes, *notes))
 
@@ -87,7 +152,45 @@ class Band:
             data=self.data.select(rows),
             integration=self.integration[rows],
             correlations=self.correlations and self.correlations.select(rows),
+            subbands=self.subbands and self.subbands.select(rows),
         )
+
+    def noisier(self, factor: Array | float) -> Band:
+        """With all sigmas multiplied by one `factor`, or by one for each row."""
+        factors = np.broadcast_to(factor, len(self.data))
+        return replace(
+            self,
+            data=replace(self.data, sigma=factors * self.data.sigma),
+            correlations=self.correlations and self.correlations.noisier(factors),
+            subbands=self.subbands and self.subbands.noisier(factors),
+        )
+
+    def in_frequency(self, count: int) -> list[Band]:
+        """At most `count` parts of equal width, each with its own (u, v)."""
+        if count == 1 or not self.subbands:
+            return [replace(self, subbands=None)]
+        parts = (self._of_subbands(self.subbands, each) for each in self.subbands.groups(count))
+        return [part for part in parts if len(part.data)]
+
+    def _of_subbands(self, subbands: Subbands, numbers: Array) -> Band:
+        rows = subbands.weight[:, numbers].sum(axis=1) > 0
+        band = replace(self, subbands=None).select(rows)
+        weight = subbands.weight[rows][:, numbers].astype(float)
+        total = weight.sum(axis=1)
+        frequency = weight @ subbands.frequency[numbers] / total
+        data = replace(
+            band.data,
+            vis=np.sum(weight * subbands.vis[rows][:, numbers], axis=1) / total,
+            sigma=total**-0.5,
+            u=band.data.u * frequency / band.data.frequency,
+            v=band.data.v * frequency / band.data.frequency,
+            frequency=frequency,
+        )
+        band = replace(band, data=data)
+        if not subbands.correlations:
+            return band
+        hands = Correlations.mean([subbands.correlations[k] for k in numbers])
+        return band.with_hands(hands.select(rows))
 
 
 def joint_target(bands: Sequence[Band]) -> Target:
@@ -111,9 +214,12 @@ def total_left_out(bands: Iterable[Band]) -> dict[str, int]:
 
 
 def digest(bands: Iterable[Band]) -> str:
-    """A hash that changes with anything that an image depends on."""
+    """A hash that changes with the input. Only bands that were not read give their own values."""
     state = hashlib.sha256()
     for band in bands:
+        if band.origin:
+            state.update(band.origin.encode())
+            continue
         data = band.data
         state.update(repr((band.target, data.stations, len(data))).encode())
         for column in (

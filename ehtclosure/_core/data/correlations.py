@@ -49,6 +49,13 @@ class Correlations:
             *(np.concatenate([vars(each)[name] for each in parts]) for name in vars(parts[0]))
         )
 
+    @classmethod
+    def mean(cls, parts: Sequence[Correlations]) -> Correlations:
+        """Of several measurements of the same rows."""
+        weight = np.sum([each.weight for each in parts], axis=0)
+        summed = np.sum([each.vis * each.weight for each in parts], axis=0)
+        return cls(summed / np.where(weight > 0, weight, 1), weight, parts[0].feeds)
+
     @property
     def has_cross_hands(self) -> bool:
         return bool(self.weight[:, [0, 1], [1, 0]].any())
@@ -67,6 +74,10 @@ class Correlations:
         """Times a factor for each (row, hand) of the first station, and the second's conjugate."""
         factor = first[:, :, None] * second[:, None, :].conj()
         return replace(self, vis=self.vis * factor, weight=self.weight / np.abs(factor) ** 2)
+
+    def noisier(self, factor: Array) -> Correlations:
+        """With the sigmas of each row multiplied by its `factor`."""
+        return replace(self, weight=self.weight / factor[:, None, None] ** 2)
 
     def averaged(self, cell: Array) -> Correlations:
         def mean(values: Array, weight: Array) -> tuple[Array, Array]:

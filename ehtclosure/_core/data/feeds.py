@@ -10,8 +10,9 @@ from __future__ import annotations
 import csv
 from collections.abc import Mapping
 from importlib import resources
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import erfa
 import numpy as np
 from scipy.constants import speed_of_light
 
@@ -22,9 +23,8 @@ from ehtclosure._errors import InputError
 # By the number that UVFITS gives them.
 KINDS = {0: "alt-az", 1: "equatorial", 3: "x-y", 4: "nasmyth-right", 5: "nasmyth-left"}
 _SAME_SITE_METRES = 20e3
-_EARTH_RADII = 6.33e6, 6.40e6
-_ECCENTRICITY_SQUARED = 0.00669
-_GEOMETRY_ERROR = 0.03  # of a baseline; precession since 2000 gives under a fifth of that
+_HIGHEST_METRES = 30e3  # some files put their stations on a sphere
+_GEOMETRY_ERROR = 0.03  # of a baseline; (u, v) that leave out precession are off by a fifth of that
 
 
 class Mount(NamedTuple):
@@ -47,28 +47,37 @@ def known_mount(name: str, position: Array) -> Mount | None:
     return None
 
 
-def hour_angles(hours: Array, mjd: int, ra: float) -> Array:
-    """At Greenwich, in radians, for UTC `hours` after the start of that day; `ra` is in hours."""
-    sidereal = 18.697374558 + 24.06570982441908 * (mjd - 51544.5 + hours / 24)
-    return (sidereal - ra) * np.pi / 12
+def celestial_axes(hours: Array, mjd: int, ra: float, dec: float, equinox: float) -> Array:
+    """East, north and the direction of the source, in the Earth's frame: (row, axis, xyz).
+
+    `hours` are UTC from the start of that day, `ra` is in hours and `dec` in degrees. North is
+    that of the `equinox`, as on an image; the Earth's axis has precessed since.
+    """
+    along, up = ra * np.pi / 12, np.radians(dec)
+    east = np.array([-np.sin(along), np.cos(along), 0])
+    towards = erfa.s2c(along, up)
+    axes = np.array([east, np.cross(towards, east), towards])
+    to_equinox = erfa.pmat06(*erfa.epj2jd(equinox))
+    to_date = erfa.c2i00b(erfa.DJM0, mjd)  # it changes by under an arcsecond in a week
+    rotation = erfa.rz(erfa.era00(erfa.DJM0 + mjd, hours / 24), to_date @ to_equinox.T)
+    return axes @ rotation.swapaxes(-1, -2)
 
 
 def checked_positions(
-    data: Visibilities, positions: Mapping[str, tuple[float, ...]], hour_angle: Array, dec: float
+    data: Visibilities, positions: Mapping[str, tuple[float, ...]], axes: Array
 ) -> Array:
-    """Each station's, if with the times they give the baselines that the data have.
+    """Each station's, if with the `celestial_axes` they give the baselines that the data have.
 
     Some files count longitude westwards, which mirrors the Earth.
     """
     places = np.array([positions.get(name, (0, 0, 0)) for name in data.stations], float)
-    sine, cosine, dec = np.sin(hour_angle), np.cos(hour_angle), np.radians(dec)
-    on_earth = _on_earth(places)
-    rows = on_earth[data.first] & on_earth[data.second] & (data.uv_distance > 0)
+    grounded = on_earth(places)
+    rows = grounded[data.first] & grounded[data.second] & (data.uv_distance > 0)
     for mirror in (1, -1) if rows.any() else ():
         mirrored = places * (1, mirror, 1)
-        x, y, z = (mirrored[data.first] - mirrored[data.second]).T * data.frequency / speed_of_light
-        uv = sine * x + cosine * y + 1j * (np.sin(dec) * (sine * y - cosine * x) + np.cos(dec) * z)
-        ratio = uv[rows] / (data.u + 1j * data.v)[rows]
+        baseline = mirrored[data.first] - mirrored[data.second]
+        u, v, _ = np.einsum("rax,rx->ar", axes, baseline) * data.frequency / speed_of_light
+        ratio = (u + 1j * v)[rows] / (data.u + 1j * data.v)[rows]
         if np.median(np.minimum(np.abs(ratio - 1), np.abs(ratio + 1))) < _GEOMETRY_ERROR:
             return mirrored
     raise InputError(
@@ -77,33 +86,43 @@ def checked_positions(
     )
 
 
-def feed_angle(name: str, mount: Mount, position: Array, hour_angle: Array, dec: float) -> Array:
-    """In radians, at these Greenwich hour angles and this declination in degrees."""
-    offset, dec = np.radians(mount.offset), np.radians(dec)
+def feed_angle(name: str, mount: Mount, position: Array, axes: Array) -> Array:
+    """In radians, for each of some `celestial_axes`."""
+    offset = np.radians(mount.offset)
     if mount.kind == "equatorial":
-        return np.full(len(hour_angle), offset)
-    if mount.kind not in KINDS.values() or not _on_earth(position):
+        return np.full(len(axes), offset)
+    if mount.kind not in KINDS.values() or not on_earth(position):
         raise InputError(
             f"the feed angle of {name} is unknown, as it has no usual mount on the Earth; give "
             "--mounts, or leave it out with --drop-stations"
         )
-    x, y, z = position
-    latitude = np.arctan2(z, (1 - _ECCENTRICITY_SQUARED) * np.hypot(x, y))
-    hour = hour_angle + np.arctan2(y, x)
-    if mount.kind == "x-y":  # the fixed axis runs east and west
-        return np.arctan2(np.cos(hour), np.sin(dec) * np.sin(hour)) + offset
-    up, out = np.sin(latitude), np.cos(latitude)
-    parallactic = np.arctan2(
-        out * np.sin(hour), up * np.cos(dec) - out * np.sin(dec) * np.cos(hour)
-    )
-    elevation = np.arcsin(up * np.sin(dec) + out * np.cos(dec) * np.cos(hour))
+    longitude, latitude, _ = erfa.gc2gd(erfa.WGS84, position)
+    # The feed keeps its angle to the mount's fixed axis, which points up, or west in an x-y mount.
+    west = np.array([np.sin(longitude), -np.cos(longitude), 0])
+    fixed_axis = west if mount.kind == "x-y" else erfa.s2c(longitude, latitude)
+    east, north, towards = (axes @ fixed_axis).T
     per_elevation = {"nasmyth-right": 1, "nasmyth-left": -1}.get(mount.kind, 0)
-    return parallactic + per_elevation * elevation + offset
+    return np.arctan2(east, north) + per_elevation * np.arcsin(towards) + offset
 
 
-def _on_earth(places: Array) -> Array:
-    radius = np.linalg.norm(places, axis=-1)
-    return (_EARTH_RADII[0] < radius) & (radius < _EARTH_RADII[1])
+def feed_angles(
+    names: Array, mounts: Mapping[str, Mount], positions: Mapping[str, Any], axes: Array
+) -> Array:
+    """φ of the station named in each row. One that has no mount gets 0."""
+    angles = np.zeros(len(names))
+    for name, mount in mounts.items():
+        rows = names == name
+        angles[rows] = feed_angle(name, mount, np.asarray(positions[name]), axes[rows])
+    return angles
+
+
+def height(places: Array) -> Array:
+    """Above the ellipsoid, in metres."""
+    return erfa.gc2gd(erfa.WGS84, np.nan_to_num(places))[2]
+
+
+def on_earth(places: Array) -> Array:
+    return np.abs(height(places)) < _HIGHEST_METRES
 
 
 def stated_mounts(factors: Mapping[str, tuple[float, ...]]) -> dict[str, Mount]:

@@ -15,7 +15,7 @@ from ehtclosure._errors import InputError, warn
 
 SCAN_GAP_HOURS = 0.0165  # ehtim's own threshold, just under a minute
 
-_COLUMNS = ("time", "first", "second", "vis", "sigma", "u", "v", "frequency", "band", "scan")
+_COLUMNS = "time first second vis sigma u v frequency band scan piece".split()  # noqa: SIM905
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,9 @@ class Visibilities:
 
     Times are in hours, (u, v) in wavelengths, and frequencies in hertz, or NaN if unknown. `sigma`
     is the noise of the real or the imaginary part. Rows of different bands never share a gain.
+
+    For a wide field, an average is split in time and in frequency. Its rows then keep the whole
+    average's time, and `piece` tells them apart. Otherwise `piece` is 0.
     """
 
     time: Array
@@ -36,6 +39,7 @@ class Visibilities:
     frequency: Array
     band: Array
     scan: Array
+    piece: Array
     stations: tuple[str, ...]
 
     @classmethod
@@ -79,6 +83,7 @@ class Visibilities:
             frequency=np.full(count, float(frequency)),
             band=np.zeros(count, dtype=np.intp),
             scan=find_scans(hours) if scan is None else label_rows(column(scan, "scan", None)),
+            piece=np.zeros(count, dtype=np.intp),
             stations=stations,
         )
 
@@ -91,10 +96,15 @@ class Visibilities:
             index = np.searchsorted(stations, band.stations)
             first, second = index[band.first], index[band.second]
             parts.append(replace(band, first=first, second=second, band=np.full(len(band), number)))
+        return replace(cls.stacked(parts), stations=stations)
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Visibilities]) -> Visibilities:
+        """The rows of all `parts`, which number their stations alike."""
         columns = {
             name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS
         }
-        return cls(**columns, stations=stations)
+        return cls(**columns, stations=parts[0].stations)
 
     def __len__(self) -> int:
         return len(self.vis)
@@ -112,8 +122,17 @@ class Visibilities:
 
     @cached_property
     def stamp(self) -> Array:
-        """The label of each row's (band, time) pair."""
+        """Labels the rows that close with each other: those of one band, time and piece."""
+        return label_rows(self.band, self.time, self.piece)
+
+    @cached_property
+    def whole(self) -> Array:
+        """Labels the rows of one band and time, which are the pieces of one average."""
         return label_rows(self.band, self.time)
+
+    @property
+    def is_split(self) -> bool:
+        return bool(self.piece.any())
 
     @cached_property
     def snr(self) -> Array:
@@ -197,6 +216,20 @@ def find_scans(time: Array, integration_hours: Array | None = None) -> Array:
     dead_time = np.diff(value_per_label(stamp, time))
     if integration_hours is not None:
         length = np.zeros(len(dead_time) + 1)
-        np.fmax.at(length, stamp, integration_hours)
+        np.fmax.at(length, stamp, credible_integration(time, integration_hours))
         dead_time -= np.minimum(length[1:], length[:-1])
     return np.concatenate([[0], np.cumsum(dead_time > SCAN_GAP_HOURS)])[stamp]
+
+
+def credible_integration(time: Array, integration: Array) -> Array:
+    """At most the usual step between time stamps, in the unit of both.
+
+    Programs that average data often add up INTTIM over IFs and hands, or leave nonsense in it.
+    """
+    steps = np.diff(np.unique(time[np.isfinite(time)]))
+    covered = steps[steps <= np.median(np.nan_to_num(integration)) * 1.01] if len(steps) else steps
+    if not len(covered):
+        return np.minimum(integration, steps.min(initial=np.inf))
+    within_scans = covered[covered <= 5 * np.median(covered)]
+    # A high quantile, since averaging can also leave each baseline a slightly different time.
+    return np.minimum(integration, np.quantile(within_scans, 0.8))

@@ -130,7 +130,7 @@ class Cholesky:
         inner = self._half_solve_band(right_side[: self._inner], "N")
         if not self._has_border:
             return inner
-        reduced = right_side[self._inner :] - right_side[: self._inner] @ self._coupling
+        reduced = right_side[self._inner :] - self._coupling.T @ right_side[: self._inner]
         return np.concatenate([inner, self._corner_root @ reduced])
 
     def half_solve_transposed(self, right_side: Array) -> Array:

@@ -69,8 +69,10 @@ def as_mapping(widths: Widths) -> dict[str, float]:
     return dict(widths) if isinstance(widths, Mapping) else {"default": widths}
 
 
-def couples_times(prior: GainPrior) -> bool:
+def couples_times(prior: GainPrior, data: Visibilities) -> bool:
     """Whether amplitude gains at different time stamps depend on each other."""
+    if data.is_split and np.isfinite(list(as_mapping(prior.amp).values())).any():
+        return True
     return prior.amp_timescale is not None or any(as_mapping(prior.amp_offset).values())
 
 

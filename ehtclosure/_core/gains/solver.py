@@ -85,7 +85,7 @@ class GainSolver:
         self._phase_rows = _stack(self.phases.rows, self.phases.nodes.columns[with_prior])
         self._row_interval = np.concatenate([self.interval, self.phases.graph.group[with_prior]])
         self._free_phase = self.phases.nodes.columns[:, 0] >= 0
-        self._coupled = couples_times(prior)
+        self._coupled = couples_times(prior, data)
         self._joint = None if self._coupled else self._joint_unknowns()
 
     def solve(self, model: Array) -> GainSolution:

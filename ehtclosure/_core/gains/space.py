@@ -18,6 +18,9 @@ from ehtclosure._core.gains.normal_equations import Design, NormalMatrix
 
 # Closer epochs than this, in correlation times, would make the prior numerically singular.
 _SHORTEST_LAG = 1e-12
+# The pieces of an average share its gain. Bandpasses and pointing still part them a little, so
+# neighbours may differ by a third of the width.
+_PIECE_LAG = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +93,16 @@ def amplitude_space(
     unknown = np.zeros((len(band), station_count), dtype=bool)
     unknown[graph.group, graph.station] = width[graph.station] > 0
     unknown[graph.group[anchors], graph.station[anchors]] = False
+    whole = value_per_label(epoch, data.whole)
+    is_later_piece = np.r_[False, np.diff(whole) == 0]
     lag = np.full(len(band), np.inf)
-    if isinstance(timescale, float):
+    if isinstance(timescale, float) or is_later_piece.any():
         # A drifting gain keeps an unknown while its station is away, which keeps the band narrow.
         unknown |= in_band[band] & proper
+    if isinstance(timescale, float):
         steps = np.diff(mean_per_label(epoch, data.time)) / timescale
         lag[1:] = np.where(np.diff(band) == 0, np.maximum(steps, _SHORTEST_LAG), np.inf)
+    lag[is_later_piece] = _PIECE_LAG
     varying = _number(unknown)
     has_offset = in_band & (offset_width > 0) & np.isfinite(width)
     offset = _number(has_offset, start=int(unknown.sum()))

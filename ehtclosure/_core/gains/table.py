@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import statistics
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -95,6 +97,18 @@ def _detected_power(solver: GainSolver, solution: GainSolution) -> Array:
     return (solver.data.snr**2 - cost) / np.clip(
         cost.sum() / max(solver.dof, 1), 1, _MOST_EXCESS_NOISE
     )
+
+
+def merge_pieces(gains: pd.DataFrame) -> pd.DataFrame:
+    """One row for each band, time and station, from those of the pieces of an average."""
+    keys = ["band", "time", "station"]
+    if not gains.duplicated(keys).any():
+        return gains
+    parts = gains.assign(cosine=np.cos(gains["phase"]), sine=np.sin(gains["phase"]))
+    means = dict.fromkeys(("amp", "amp_err", "phase_err", "cosine", "sine"), "mean")
+    usual = dict.fromkeys(("reference", "status"), statistics.mode)
+    merged = parts.groupby(keys, sort=False, as_index=False).agg(means | usual)
+    return merged.assign(phase=np.arctan2(merged["sine"], merged["cosine"]))[list(gains)]
 
 
 def band_of_gains(solver: GainSolver) -> Array:

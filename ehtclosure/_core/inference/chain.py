@@ -85,15 +85,15 @@ def typical_step(statistics: Sequence[dict[str, float]]) -> float:
     return float(np.exp(logs.mean() - np.log(tuned.STEP_JITTER).mean()))
 
 
-def adapted(step: float, statistics: Array, number: int, divergent_share: float) -> float:
-    """The step after segment `number`. Its changes die away, so the chain stays exact.
+def adapted(step: float, statistics: Array) -> float:
+    """A better step than the one that gave these `statistics`.
 
-    Divergences come in rare bursts, so a step does not grow while their share so far is high.
+    Divergences come in rare bursts, so a step does not grow while their share is high.
     """
-    failures = 1 - statistics["acceptance_rate"].mean()
-    failures += tuned.DIVERGENCE_PENALTY * statistics["diverging"].mean()
+    divergent_share = statistics["diverging"].mean()
+    failures = 1 - statistics["acceptance_rate"].mean() + tuned.DIVERGENCE_PENALTY * divergent_share
     excess = failures / (1 - tuned.ACCEPTANCE)
     # Too long a step costs far more than too short a one, so it grows warily until it is far off.
     least = 1.0 if divergent_share > tuned.MOST_DIVERGENT / 3 else 0.3 if excess < 0.2 else 0.7
     excess = np.clip(excess, least, 3.0)
-    return float(step * excess ** (-1 / 3 / number**0.5))  # rejections go as the step cubed
+    return float(step * excess ** (-1 / 3))  # rejections go as the step cubed

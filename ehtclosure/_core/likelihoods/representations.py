@@ -42,7 +42,7 @@ class ExplicitGains:
     """Independent phases or log amplitudes, given a gain for each station and time stamp."""
 
     def __init__(self, data: Visibilities, sign: int, prior: GainPrior) -> None:
-        if sign != PHASE and couples_times(prior):
+        if sign != PHASE and couples_times(prior, data):
             raise InputError("logamp_gains takes independent time stamps only; use logamp_marg")
         kind = "phase" if sign == PHASE else "amp"
         self._data, self._sign, self._variance = data, sign, data.snr**-2

@@ -102,7 +102,7 @@ def build_term(
         variance = options.variance(kept, phase=phase, closure=closure)
         if phase:
             term = PhaseLikelihood(kept, variance, widths["phase"])
-        elif couples_times(prior):
+        elif couples_times(prior, data):
             space = GainModel.of(prior, data).amplitudes(kept)
             term = CorrelatedAmplitudeLikelihood(kept, variance, space)
         else:

@@ -53,6 +53,10 @@ class Fit:
         What leakage had hidden of the R/L gain ratios: log(g_R / g_L) as (scan, station).
     higher_orders
         Their part in each row's four products, with the gains but without those ratios.
+    turns
+        The part of those ratios that is one R − L phase for all stations of each band.
+    misfit, mount_kinds
+        Of each station, as `slips.station_misfits` gives them.
     """
 
     size: float
@@ -62,11 +66,15 @@ class Fit:
     power: Array
     ratios: Array
     higher_orders: Array
+    turns: Array
+    misfit: Array
+    mount_kinds: Array
 
     def named_noise(self, data: Visibilities) -> dict[str, Any]:
         floor, own, *fractions = self.noise.tolist()
         stations = {data.stations[k]: fractions[k] for k in np.flatnonzero(data.observing)}
-        return {"floor": floor, "cross_hands": own, "stations": stations}
+        misfit = {data.stations[k]: float(self.misfit[k]) for k in np.flatnonzero(data.observing)}
+        return {"floor": floor, "cross_hands": own, "stations": stations, "leakage_misfit": misfit}
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +114,7 @@ class CrossHands:
         self.data, self.hands, self.field = data, hands, field
         self.present = hands.weight[:, [0, 1], [1, 0]].T > 0  # RL, then LR
         self.shape = data.band.max() + 1, len(data.stations), 2
-        self._short, self._extended = short, np.zeros(len(data), int)
+        self.short, self._extended = short, np.zeros(len(data), int)
         if short.any():
             self._extended[short] = label_rows(data.first[short], data.second[short])
         self.scan = label_rows(data.band, data.scan)
@@ -165,7 +173,7 @@ class CrossHands:
         root = (2 * self.variance(given, fit)) ** -0.5
         gram = right = np.zeros(1)
         for rows in blocks(self.present[0] | self.present[1]):
-            design = self._design(given, rows, fit.modes) * root[:, rows, None]
+            design = self.design(given, rows, fit.modes) * root[:, rows, None]
             design, values = (
                 design[self.present[:, rows]],
                 (left * root)[:, rows][self.present[:, rows]],
@@ -174,7 +182,7 @@ class CrossHands:
             right = right + (values.conj() @ design).conj()
         return Normal(gram, right)
 
-    def _design(self, given: Given, rows: Array, modes: Array) -> Array:
+    def design(self, given: Given, rows: Array, modes: Array) -> Array:
         """As (RL or LR*, row, unknown): the modes of m, then D_R and D_L*, then extended flux."""
         data, count, each = self.data, int(np.prod(self.shape)), np.arange(len(rows))
         design = np.zeros((2, len(rows), len(modes) + count + self._extended.max() + 1), complex)
@@ -192,7 +200,7 @@ class CrossHands:
 
     @property
     def _extended_unit(self) -> Array:
-        return self._short * 2**0.5 * tuned.EXTENDED_WIDTH * self.largest
+        return self.short * 2**0.5 * tuned.EXTENDED_WIDTH * self.largest
 
     def drawn(
         self, given: Given, normal: Normal, fit: Fit, unseen: Array | int, rng: np.random.Generator

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import minimize
 
-from ehtclosure._core.arrays import Array
-from ehtclosure._core.polarisation import jones
+from ehtclosure._core.arrays import Array, value_per_label
+from ehtclosure._core.polarisation import jones, slips
 from ehtclosure._core.polarisation.cross_hands import (
     CrossHands,
     Draw,
@@ -23,13 +23,27 @@ from ehtclosure._core.polarisation.receivers import gain_ratios
 from ehtclosure._core.tuning import polarisation as tuned
 
 
-def fitted(cross_hands: CrossHands, givens: Sequence[Given], rng: np.random.Generator) -> Fit:
+def fitted(
+    cross_hands: CrossHands,
+    givens: Sequence[Given],
+    other_feeds: Mapping[str, Array],
+    rng: np.random.Generator,
+) -> Fit:
     """In rounds over a few draws of Stokes I, since each part of a `Fit` bends the others."""
+    bands, stations, _ = cross_hands.shape
     floor, own, fraction = tuned.NOISE
-    noise = np.r_[floor, own, np.full(cross_hands.shape[1], fraction)]
-    ratios = np.zeros((cross_hands.scan.max() + 1, cross_hands.shape[1]), complex)
-    power, higher_orders = np.zeros(cross_hands.present.shape), 0 * cross_hands.hands.vis
-    fit = Fit(tuned.SIZE[0], tuned.LENGTH[2] * 2, np.arange(0), noise, power, ratios, higher_orders)
+    fit = Fit(
+        size=tuned.SIZE[0],
+        length=tuned.LENGTH[2] * 2,
+        modes=np.arange(0),
+        noise=np.r_[floor, own, np.full(stations, fraction)],
+        power=np.zeros(cross_hands.present.shape),
+        ratios=np.zeros((cross_hands.scan.max() + 1, stations), complex),
+        higher_orders=0 * cross_hands.hands.vis,
+        turns=np.zeros(bands),
+        misfit=np.zeros(stations),
+        mount_kinds=np.full(stations, ""),
+    )
     if cross_hands.field:
         fit = replace(fit, modes=np.arange(np.prod(cross_hands.field.shape)))
         fit = replace(fit, modes=_seen_modes(cross_hands, givens[0], fit))
@@ -39,14 +53,33 @@ def fitted(cross_hands: CrossHands, givens: Sequence[Given], rng: np.random.Gene
         if cross_hands.field and number % 2:
             fit = _with_likeliest_prior(cross_hands, fit, normals)
         draws = [cross_hands.drawn(*each, fit, 0, rng) for each in zip(some, normals, strict=True)]
+        if (turned := _with_band_phases(cross_hands, some[0], fit, draws[0])) is not fit:
+            fit = turned
+            draws = [cross_hands.draw(each, fit, rng) for each in some]
         higher = [_higher_orders(cross_hands, *each) for each in zip(some, draws, strict=True)]
         powers = [np.abs(crossed(cross_hands.expected(draw))) ** 2 for draw in draws]
         fit = replace(fit, higher_orders=np.mean(higher, axis=0), power=np.mean(powers, axis=0))
         fit = replace(fit, ratios=fit.ratios + _further_ratios(cross_hands, fit))
         fit = replace(fit, noise=_likeliest_noise(cross_hands, some, draws, fit))
-    return (
-        replace(fit, modes=_seen_modes(cross_hands, givens[0], fit)) if cross_hands.field else fit
-    )
+    misfit, kinds = slips.station_misfits(cross_hands, some[0], fit, draws[0], other_feeds)
+    fit = replace(fit, misfit=misfit, mount_kinds=kinds)
+    if cross_hands.field:
+        fit = replace(fit, modes=_seen_modes(cross_hands, givens[0], fit))
+    return fit
+
+
+def _with_band_phases(cross_hands: CrossHands, given: Given, fit: Fit, draw: Draw) -> Fit:
+    """An unknown sky takes up any phase that all bands share, so only their differences count."""
+    if cross_hands.field and cross_hands.shape[0] == 1:
+        return fit
+    phases = slips.band_phases(cross_hands, given, fit, draw)
+    if cross_hands.field:
+        phases = phases - phases.mean()
+    if not phases.any():
+        return fit
+    band_of_scan = value_per_label(cross_hands.scan, cross_hands.data.band)
+    ratios = fit.ratios + 1j * phases[band_of_scan, None]
+    return replace(fit, ratios=ratios, turns=fit.turns + phases)
 
 
 def _further_ratios(cross_hands: CrossHands, fit: Fit) -> Array:

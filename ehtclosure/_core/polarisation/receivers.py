@@ -6,14 +6,16 @@ With no circular polarisation RR equals LL, so their ratio measures both, whatev
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label, wrap
+from ehtclosure._core.data.aligning import station_turns
 from ehtclosure._core.data.band import Band, Target
 from ehtclosure._core.data.correlations import Correlations
-from ehtclosure._core.data.feeds import Mount, feed_angle, hour_angles
+from ehtclosure._core.data.feeds import Mount, feed_angles
+from ehtclosure._core.data.subbands import Subbands
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
 from ehtclosure._core.gains.linear import LinearGains
@@ -22,6 +24,7 @@ from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR
 from ehtclosure._core.tuning import polarisation as tuned
 
 _BEST_SNR = 10.0  # of one row's R − L phase; the gain ratio's own changes allow no better
+_LEAST_LOSS = 0.005  # of the cross-hands, before their sub-bands are turned onto each other
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,43 +33,48 @@ class Receivers:
 
     Attributes
     ----------
-    rotated
-        Whether the data still hold the feed rotation.
+    derotated
+        The mounts whose feed rotation was taken out of the data before we got them, if any was.
     times, ratios
         The hours of each scan, and each station's complex log(g_R / g_L) in those.
+    frequencies, turns
+        Those of the sub-bands, and the R − L phase that all stations share in each.
     """
 
     target: Target
     mounts: Mapping[str, Mount]
     positions: Mapping[str, Array]
-    rotated: bool = False
+    derotated: Mapping[str, Mount] = field(default_factory=dict)
     times: Array | None = None
     ratios: Mapping[str, Array] | None = None
-
-    def angles(self, names: Array, hours: Array) -> Array:
-        """φ for each row. A station that is not ours gets 0."""
-        angle, target = np.zeros(len(hours)), self.target
-        hour_angle = hour_angles(hours, target.mjd, target.ra)
-        for name, mount in self.mounts.items():
-            rows = names == name
-            angle[rows] = feed_angle(
-                name, mount, self.positions[name], hour_angle[rows], target.dec
-            )
-        return angle
+    frequencies: Array = field(default_factory=lambda: np.zeros(1))
+    turns: Array = field(default_factory=lambda: np.zeros(1))
 
     def corrected(
-        self, hands: Correlations, ends: tuple[Array, Array], hours: Array
+        self, hands: Correlations, ends: tuple[Array, Array], hours: Array, frequency: float = 0.0
     ) -> Correlations:
         """With its feed angles set, and with the rotation and the ratios taken out."""
-        angles, factors = np.array([self.angles(names, hours) for names in ends]), []
-        for names, angle in zip(ends, angles, strict=True):
-            half = -1j * angle * self.rotated
-            if self.times is not None and self.ratios:
-                scan = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, hours)
-                for name, ratio in self.ratios.items():
-                    half[names == name] += ratio[scan[names == name]] / 2
+        axes = self.target.axes(hours)
+        turn = self.turns[np.abs(self.frequencies - frequency).argmin()]
+        angles, factors = [], []
+        for names in ends:
+            angles.append(feed_angles(names, self.mounts, self.positions, axes))
+            rotation = angles[-1] - feed_angles(names, self.derotated, self.positions, axes)
+            half = 1j * (turn / 2 - rotation) + self._ratios_of(names, hours) / 2
             factors.append(np.exp(np.c_[-half, half]))
-        return replace(hands.scaled(*factors), feeds=np.exp(2j * angles.T))
+        return replace(hands.scaled(*factors), feeds=np.exp(2j * np.transpose(angles)))
+
+    def applied(self, band: Band) -> Band:
+        """The same for a band, whose Stokes I then follows from the corrected hands."""
+        assert band.correlations
+        data = band.data
+        rows = (data.station1, data.station2), data.time
+        if not (subbands := band.subbands):
+            return band.with_hands(self.corrected(band.correlations, *rows))
+        each = zip(subbands.correlations, subbands.frequency, strict=True)
+        parts = tuple(self.corrected(hands, *rows, frequency) for hands, frequency in each)
+        band = replace(band, subbands=replace(subbands, correlations=parts))
+        return band.with_hands(Correlations.mean(parts))
 
     def with_ratios(self, data: Visibilities, ratios: Array) -> Receivers:
         """With further `ratios`, as (scan of `data`, station), on top of ours."""
@@ -76,29 +84,58 @@ class Receivers:
         }
         return replace(self, times=mean_per_label(label_rows(data.scan), data.time), ratios=summed)
 
-    def applied(self, band: Band) -> Band:
-        """The same for a band, whose Stokes I then follows from the corrected hands."""
-        assert band.correlations
-        data = band.data
-        hands = self.corrected(band.correlations, (data.station1, data.station2), data.time)
-        return band.with_hands(hands)
+    def remounted(self, mounts: Mapping[str, Mount]) -> Receivers:
+        """With these labels put right. Any rotation is taken to have been removed rightly."""
+        derotated = {**self.derotated, **mounts} if self.derotated else {}
+        return replace(self, mounts={**self.mounts, **mounts}, derotated=derotated)
+
+    def _ratios_of(self, names: Array, hours: Array) -> Array:
+        ratios = np.zeros(len(hours), complex)
+        if self.times is not None and self.ratios:
+            scan = np.searchsorted((self.times[1:] + self.times[:-1]) / 2, hours)
+            for name, ratio in self.ratios.items():
+                ratios[names == name] = ratio[scan[names == name]]
+        return ratios
 
 
-def holds_rotation(data: Visibilities, hands: Correlations) -> bool | None:
-    """Whether the phase of RR LL* follows the feed angles; None if the data cannot tell."""
-    rows = np.all(hands.weight[:, [0, 1], [0, 1]] > 0, axis=1)
-    if not rows.any():
-        return None
-    data, hands = data.select(rows), hands.select(rows)
-    product = hands.vis[:, 0, 0] * hands.vis[:, 1, 1].conj()
-    product /= np.sum(1 / hands.weight[:, [0, 1], [0, 1]], axis=1) + np.abs(product) / _BEST_SNR**2
-    baseline = label_rows(data.first, data.second)
-    # Log likelihoods, with a free constant for each baseline.
-    still, turning = (
-        np.abs(_sums(baseline, product * turn)).sum()
-        for turn in (1, hands.feeds[:, 0] * hands.feeds[:, 1].conj())
-    )
-    return bool(turning > still) if abs(turning - still) > 10 + 2 * np.sqrt(len(data)) else None
+class HandPhases:
+    """The phase of RR LL*, to test what feed rotation it follows."""
+
+    def __init__(self, data: Visibilities, hands: Correlations) -> None:
+        weight = hands.weight[:, [0, 1], [0, 1]]
+        both = np.all(weight > 0, axis=1)
+        product = hands.vis[:, 0, 0] * hands.vis[:, 1, 1].conj()
+        variance = np.sum(1 / np.where(weight > 0, weight, 1), axis=1)
+        self._phasors = both * product / (variance + np.abs(product) / _BEST_SNR**2)
+        self._baseline = label_rows(data.first, data.second)
+
+    def evidence(self, feeds: Array) -> float:
+        """For rotation by `feeds`, exp(2iφ) as (row, end), over none. Beyond ±1 it is decisive."""
+        turn = feeds[:, 0] * feeds[:, 1].conj()
+        count = np.count_nonzero(self._phasors[turn != 1])
+        return (self._log_likelihood(turn) - self._log_likelihood(1)) / (10 + 2 * np.sqrt(count))
+
+    def _log_likelihood(self, turn: Array | int) -> float:
+        """With a free constant for each baseline."""
+        return float(np.abs(_sums(self._baseline, self._phasors * turn)).sum())
+
+
+def subband_turns(subbands: Subbands) -> Array:
+    """The R − L phase that all stations share in each sub-band, about that of their mean.
+
+    RR and LL cannot show it. It turns RL one way and LR the other, with their leakage.
+    """
+    right_left = np.array([each.vis[:, 0, 1] for each in subbands.correlations]).T
+    left_right = np.array([each.vis[:, 1, 0] for each in subbands.correlations]).T
+    weight = np.array(
+        [each.weight[:, [0, 1], [1, 0]].T.ravel() for each in subbands.correlations]
+    ).T
+    # To the aligner, the two hands are the two stations of one baseline.
+    zeros = np.zeros(len(weight), int)
+    vis = np.vstack([right_left, left_right.conj()])
+    right, left = station_turns(vis, weight, (zeros, zeros + 1), zeros, _LEAST_LOSS)[0]
+    turns = np.unwrap(np.angle(right * left.conj()))
+    return turns - turns.mean()
 
 
 def gain_ratios(data: Visibilities, hands: Correlations) -> Array:

@@ -11,9 +11,12 @@ from ehtclosure._core.arrays import Array
 
 
 def leakage_table(
-    draws: Array, measured: Array, bands: Sequence[str], stations: Sequence[str]
+    draws: Array, misfit: Array, measured: Array, bands: Sequence[str], stations: Sequence[str]
 ) -> pd.DataFrame:
-    """From draws as (draw, band, station, hand). A hand that was never recorded gets no row."""
+    """From draws as (draw, band, station, hand). A hand that was never recorded gets no row.
+
+    Each station's `misfit` is added to its errors, since it does not average out over the track.
+    """
     band, station, hand = np.nonzero(measured)
     values = draws[:, band, station, hand]
     return pd.DataFrame(
@@ -23,7 +26,7 @@ def leakage_table(
             "hand": np.array(["R", "L"], dtype=object)[hand],
             "real": values.real.mean(axis=0),
             "imag": values.imag.mean(axis=0),
-            "real_error": values.real.std(axis=0, ddof=1),
-            "imag_error": values.imag.std(axis=0, ddof=1),
+            "real_error": np.hypot(values.real.std(axis=0, ddof=1), misfit[station]),
+            "imag_error": np.hypot(values.imag.std(axis=0, ddof=1), misfit[station]),
         }
     )

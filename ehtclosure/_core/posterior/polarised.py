@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,6 +51,7 @@ def cross_hands_of(model: Model, hands: Correlations) -> CrossHands:
 def fit_polarisation(
     model: Model,
     hands: Correlations,
+    other_feeds: Mapping[str, Array],
     skies: Array,
     log_gains: Array | None,
     rng: np.random.Generator,
@@ -61,7 +63,7 @@ def fit_polarisation(
         log_gains = np.array(
             [density.likelihood.draw_gains(sky(x).visibilities, own, rng) for x in skies]
         )
-    return fitted(cross_hands_of(model, hands), _givens(model, skies, log_gains), rng)
+    return fitted(cross_hands_of(model, hands), _givens(model, skies, log_gains), other_feeds, rng)
 
 
 def draw_polarisation(

@@ -10,26 +10,30 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
 from scipy.optimize import minimize
 from scipy.sparse.csgraph import connected_components
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.fourier.nufft import FourierOperator
+from ehtclosure._core.fourier.dirty_map import FARTHEST, DirtyMap
 from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.likelihoods.terms import build_term
 from ehtclosure._core.tuning import search as tuned
+from ehtclosure._core.units import MICROARCSECOND
 
 # New components are sought at several sizes, each on a map with pixels of twice that size.
-_FINEST, _SIZE_STEP, _MAP_RADIUS = 0.15, 4.0, 100
+_FINEST, _SIZE_STEP = 0.15, 4.0
+_WIDEST_STEP = 0.4  # of the map of all the sky; a point then shows at over 0.8 of its peak
+# Sidelobes of a sparse array reach far, but stay under these: times the nearer peaks, and the rms.
+_OUTSHINES, _STANDS_OUT = 1.25, 6.0
+_CLEAR_MISFIT = 0.3  # χ²/dof; under it, no component that is left could be worth its place
 _SMALLEST = 0.03  # as good as a point
 
 
 def distant_components(data: Visibilities, reach: float) -> Array:
-    """Groups that stand apart from the brightest, within `reach` of it.
+    """Groups that stand apart from the brightest: within `reach` of it, or where a map shows one.
 
     Rows give the flux over the brightest group's, the offset north and east, and the σ. There are
     none unless few components fit, since the outer ones are otherwise mostly sidelobes.
@@ -40,6 +44,10 @@ def distant_components(data: Visibilities, reach: float) -> Array:
     # One Gaussian fitted to a double spans both parts, so a point is tried as a start as well.
     starts = point, fitter.refined(min(sizes, key=lambda each: fitter(each.ravel())[0]))[1]
     chi2, best = min((fitter.grown(start) for start in starts), key=lambda each: each[0])
+    if chi2 > _CLEAR_MISFIT * fitter.dof:
+        farthest = max(fitter.far_residual(each) for each in (point, best))
+        if farthest > reach:
+            return distant_components(data, 1.2 * farthest)
     if chi2 / fitter.dof >= tuned.CONVINCING[len(best) == tuned.MOST_COMPONENTS]:
         return np.empty((0, 4))
     main, *others = _groups(np.exp(best[:, 0]), best[:, 1:3], np.exp(best[:, 3]))
@@ -78,15 +86,9 @@ class _Fitter:
         self.dof = sum(term.dof for term in self._terms)
         self._turns = 2 * np.pi * np.array([data.v, data.u]) / longest
         self._squared = np.sum(self._turns**2, axis=0)
-        self._maps = []
-        for size in _FINEST * _SIZE_STEP ** np.arange(8):
-            if size == _FINEST or size < reach / 8:
-                side = 2 * min(int(reach / 2 / size), _MAP_RADIUS) + 1
-                taper = np.exp(-0.5 * size**2 * self._squared)
-                pixel = 2 * size / longest
-                self._maps.append(
-                    (size, FourierOperator(data.u, data.v, (side, side), pixel, taper))
-                )
+        self._data = data
+        self._resolution = 1 / (longest * MICROARCSECOND)
+        self._reach = reach
         self._bounds = [
             (-8, 4),
             (-reach, reach),
@@ -119,22 +121,37 @@ class _Fitter:
         chi2 = self(rows.ravel())[0]
         while len(rows) < tuned.MOST_COMPONENTS:
             trials = [self.refined(np.vstack([rows, new]), 6) for new in self._candidates(rows)]
+            if not trials:
+                break
             lower, more = self.refined(min(trials, key=lambda each: each[0])[1])
             if lower > min(tuned.WORTHWHILE[0] * chi2, chi2 - tuned.WORTHWHILE[1]):
                 break
             chi2, rows = lower, more
         return self.refined(rows)
 
+    def far_residual(self, rows: Array) -> float:
+        """How far out a peak of the whole sky lies that outshines all within reach; or 0."""
+        slope = self._misfit(self._parts(rows).sum(axis=0))[1]
+        near = self._map(slope, _WIDEST_STEP, self._reach).values.max()
+        whole = self._map(slope, _WIDEST_STEP, FARTHEST)
+        places = whole.peaks(1, max(_OUTSHINES * near, _STANDS_OUT * whole.robust_rms))[1]
+        return float(np.abs(places).max(initial=0) / self._resolution)
+
     def _candidates(self, rows: Array) -> Array:
         slope = self._misfit(self._parts(rows).sum(axis=0))[1]
         found = []
-        for size, operator in self._maps:
-            gain = -operator.adjoint(slope).reshape(operator.shape)
-            peaks = np.argwhere(gain == ndimage.maximum_filter(gain, 3))
-            best = peaks[np.argsort(-gain[tuple(peaks.T)])[: 2 if size == _FINEST else 1]]
-            places = (len(gain) // 2 - best) * 2 * size
-            found += [[rows[:, 0].max() - 2, *place, np.log(size)] for place in places]
-        return np.array(found)
+        for size in _FINEST * _SIZE_STEP ** np.arange(8):
+            if size == _FINEST or size < self._reach / 8:
+                taper = np.exp(-0.5 * size**2 * self._squared)
+                reach = min(self._reach, FARTHEST * size / _FINEST)
+                dirty = self._map(slope * taper, 2 * size, reach)
+                places = dirty.peaks(2 if size == _FINEST else 1, -np.inf)[1] / self._resolution
+                found += [[rows[:, 0].max() - 2, *place, np.log(size)] for place in places]
+        return np.reshape(found, (-1, 4))
+
+    def _map(self, slope: Array, step: float, reach: float) -> DirtyMap:
+        """Of how fast more flux would lower χ²."""
+        return DirtyMap.of(self._data, -slope, step * self._resolution, reach * self._resolution)
 
     def _parts(self, rows: Array) -> Array:
         decay = 0.5 * np.exp(2 * rows[:, 3:]) * self._squared

@@ -37,6 +37,11 @@ def moved(whitened: Array, shift: Array) -> Array:
     return whitened + np.r_[0, 0, shift / (tuned.ENVELOPE_OFFSET * width), 0, 0]
 
 
+def turned(whitened: Array) -> Array:
+    """The parameters of the same peak, turned by 180° about position 0."""
+    return whitened * [-1 if name in ("north", "east") else 1 for name in PARAMETERS]
+
+
 def further_peak(north: Array, east: Array, size: float) -> Array:
     """The envelope of a component that stands apart, at offsets from its centre."""
     return (1 + (north[:, None] ** 2 + east**2) / (6 * (size**2 + tuned.PEAK_DOUBT**2))) ** -4.0

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.units import MICROARCSECOND
@@ -29,6 +30,12 @@ class Grid:
     def step(self) -> float:
         """The pixel in µas."""
         return self.fov / self.npix
+
+    def point_visibilities(self, data: Visibilities, places: Array) -> Array:
+        """Of pixels of 1 Jy at these `places`, north and east in µas, as (place, row)."""
+        turns = np.array([data.v, data.u]) * MICROARCSECOND
+        pulse = np.sinc(turns * self.step).prod(axis=0) ** 2
+        return pulse * np.exp(2j * np.pi * (places @ turns))
 
     def operator(
         self, data: Visibilities, window: tuple[slice, slice] | None = None

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, parabola_peak
 
 # The edge is this share of the field. A jet there stands out from the rest of the edge by this
 # factor and holds this share of the flux; the noise of real images stays under one or the other.
@@ -54,7 +54,7 @@ def peak_place(values: Array) -> Array:
     """The row and column of the highest inner value, refined by a parabola along each axis."""
     row, column = np.unravel_index(values[1:-1, 1:-1].argmax(), np.subtract(values.shape, 2))
     around = values[row : row + 3, column : column + 3]
-    fraction = _parabola_peak(*around[:, 1]), _parabola_peak(*around[1])
+    fraction = parabola_peak(*around[:, 1]), parabola_peak(*around[1])
     return np.array([row, column]) + 1 + np.clip(fraction, -1, 1)
 
 
@@ -100,8 +100,3 @@ def leaves_the_field(pixels: Array, resolution: float) -> bool:
 def relative_error(pixels: Array, reference: Array) -> float:
     """Normalised root-mean-square difference, after aligning."""
     return float(np.linalg.norm(align(pixels, reference) - reference) / np.linalg.norm(reference))
-
-
-def _parabola_peak(before: float, peak: float, after: float) -> float:
-    curvature = before - 2 * peak + after
-    return 0.5 * (before - after) / curvature if curvature < 0 else 0.0

@@ -43,6 +43,12 @@ class Layout:
         axes = zip((self.mesh.rows, self.mesh.columns), self.origin, strict=True)
         return [(axis.offsets * self.mesh.step - at) / self.resolution for axis, at in axes]
 
+    def turned(self) -> Layout:
+        """By 180°, about position 0."""
+        peaks = tuple((flux, -north, -east, size) for flux, north, east, size in self.peaks)
+        origin = -self.origin[0], -self.origin[1]
+        return Layout(self.mesh.turned(), self.resolution, origin, peaks)
+
 
 @dataclass(frozen=True, eq=False)
 class MeshImage:
@@ -88,6 +94,17 @@ class MeshImage:
         return np.minimum(np.min(wanted + tuned.GROWTH * distance, axis=-1), tuned.COARSEST)
 
     @property
+    def brightest(self) -> Array:
+        """The position of the brightest node."""
+        node = np.unravel_index(np.argmax(self.share / self.layout.mesh.areas), self.share.shape)
+        return np.array([at[k] for at, k in zip(self.layout.positions, node, strict=True)])
+
+    def radius(self, fov: float) -> float:
+        """In µas: from the brightest node to the box's farthest corner, and at least `fov` / 2."""
+        corner = np.abs(self.box - self.brightest[:, None]).max(axis=1) * self.layout.resolution
+        return float(max(np.hypot(*np.minimum(corner, fov)), fov / 2))
+
+    @property
     def pixel(self) -> float:
         """One that is as fine as any spacing."""
         finest = (self.spacing(*each).min() for each in enumerate(self.layout.positions))
@@ -110,17 +127,18 @@ class MeshImage:
         grid = Grid(fov, npix or pixels_across(fov / resolution, self.pixel, *tuned.PIXELS))
         pixel, half = grid.step / resolution, (grid.npix - 1) / 2
         ends = np.clip(np.round(half + (middle[:, None] - boxes) / pixel), 0, grid.npix - 1)
-        brightest = np.unravel_index(
-            np.argmax(self.share / self.layout.mesh.areas), self.share.shape
-        )
+
+        most = tuned.MOST_NODES + tuned.NODES_FOR_A_PEAK * max(len(self.layout.peaks) - 1, 0)
 
         def nodes(axis: int) -> Array:
             zero, (last, first) = half + middle[axis] / pixel, ends[axis].astype(int)
-            start = np.clip(
-                round(zero - self.layout.positions[axis][brightest[axis]] / pixel), first, last
-            )
+            start = np.clip(round(zero - self.brightest[axis] / pixel), first, last)
             return _nodes(
-                lambda at: self.spacing(axis, (zero - at) * pixel) / pixel, start, first, last
+                lambda at: self.spacing(axis, (zero - at) * pixel) / pixel,
+                start,
+                first,
+                last,
+                most,
             )
 
         north, east = (-middle * resolution).tolist()
@@ -160,7 +178,10 @@ def blind_layout(resolution: float, reach: float, peaks: Sequence[Sequence[float
         distance = (half - at) * pixel - places
         return float(np.hypot(finest, tuned.BLIND_GROWTH * distance).min() / pixel)
 
-    rows, columns = (_nodes(partial(spacing, each), half, 0, 2 * half) for each in (north, east))
+    rows, columns = (
+        _nodes(partial(spacing, each), half, 0, 2 * half, tuned.MOST_NODES)
+        for each in (north, east)
+    )
     grid = Grid((2 * half + 1) * pixel * resolution, 2 * half + 1)
     return Layout(Mesh.on(grid, rows, columns), resolution, peaks=tuple(map(tuple, peaks)))
 
@@ -171,7 +192,9 @@ def pixels_across(width: float, pixel: float, fewest: int, most: int) -> int:
     return int(min(8 * np.ceil(count / 8), MOST_PIXELS))
 
 
-def _nodes(spacing: Callable[[int], Array | float], origin: int, first: int, last: int) -> Array:
+def _nodes(
+    spacing: Callable[[int], Array | float], origin: int, first: int, last: int, most: int
+) -> Array:
     """Pixel numbers from `first` to `last` that include `origin`. `spacing` is in pixels too."""
     for coarsening in 1.1 ** np.arange(100):
         nodes = [origin]
@@ -181,6 +204,6 @@ def _nodes(spacing: Callable[[int], Array | float], origin: int, first: int, las
                 stride = max(1, round(coarsening * float(spacing(at))))
                 at += direction * (left if left < 1.5 * stride else stride)
                 nodes.append(at)
-        if len(nodes) <= tuned.MOST_NODES:
+        if len(nodes) <= most:
             break
     return np.sort(nodes)

@@ -99,6 +99,14 @@ class Mesh:
             self.grid, replace(self.rows, smooth=False), replace(self.columns, smooth=False)
         )
 
+    def turned(self) -> Mesh:
+        """By 180°, about the middle of the grid."""
+        rows, columns = (
+            replace(axis, nodes=axis.npix - 1 - axis.nodes[::-1])
+            for axis in (self.rows, self.columns)
+        )
+        return Mesh(self.grid, rows, columns)
+
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows.nodes), len(self.columns.nodes)

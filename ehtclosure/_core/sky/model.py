@@ -128,6 +128,17 @@ class StaticSky:
             np.clip(modes, -5, 5), own, envelope.moved(whitened[blocks["envelope"]], shift)
         ]
 
+    def turned(self, whitened: Array) -> Array:
+        """The parameters of the same image turned by 180°, for a sky on the turned layout."""
+        smoothness, mesh = self.scalars(whitened).smoothness, self.layout.mesh
+        field = MaternField.on(mesh).values(whitened[self.blocks["field"]], smoothness)
+        result = np.zeros(len(whitened))
+        modes = MaternField.on(mesh.turned()).whitened(field[::-1, ::-1], smoothness)
+        result[self.blocks["field"]] = np.clip(modes, -5, 5)
+        result[self.blocks["scalars"]] = whitened[self.blocks["scalars"]]
+        result[self.blocks["envelope"]] = envelope.turned(whitened[self.blocks["envelope"]])
+        return result
+
     def seen_by(self, data: Visibilities, real: type = np.float32) -> Callable[[Array], SkyValue]:
         arrays = self.arrays(data, real)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.optimize import minimize
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.fourier.nufft import FourierOperator
+from ehtclosure._core.fourier.dirty_map import DirtyMap
 from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import blur
@@ -21,12 +22,13 @@ from ehtclosure._errors import warn
 
 _USUAL_FIELD = 50  # resolutions
 _MOST_FREQUENCY_RATIO = 1.1
-# The map is 85 resolutions from its middle to its edge. Averaging smears a source further out.
-_SEARCHED_PIXELS, _SEARCH_STEP = 513, 1 / 3
+_SEARCH_REACH = 85  # resolutions; averaging smears a source further out
+_SEARCH_STEP = 1 / 3
 _MOST_ROWS = 5000
 _STRONG_SNR = 3.0  # beyond it, the stations and not the noise limit a phase
 _NEARNESS = 0.03  # coherence that a peak must gain to lie an e-fold further out
 _LEAST_COHERENCE = 0.7  # residual phases of about 50° rms
+_BORNE_OUT = 0.5  # a coherence that random phases all but never reach at a given place
 _KEPT = 0.995  # of the flux; the rest is below any noise floor
 _CORE = 0.6  # of the peak; it parts a core from the next knot, but keeps a flat disk whole
 _FALSE_ALARM = 0.01
@@ -36,29 +38,41 @@ _SURE_INCOHERENCE, _BETTER_THAN_A_POINT = 0.06, 0.6
 Position = tuple[float, float]  # RA in hours, declination in degrees
 
 
-def shift_factor(
+def labelled_shift(
     data: Visibilities,
+    model: Array,
     centre: Position,
     phase_centre: Position,
     field: float | None = None,
     quiet: bool = False,
 ) -> Array:
-    """What refers a model about `centre` to the data's `phase_centre`.
+    """How far north and east of the `phase_centre`, in µas, a `model` about `centre` lies.
 
-    An offset beyond the model's `field`, in radians, is taken for a rounded label, and ignored.
+    An offset beyond the model's `field`, in radians, is taken for a rounded label and ignored,
+    unless the phases of the data bear it out.
     """
-    east = np.radians(15 * ((centre[0] - phase_centre[0] + 12) % 24 - 12)) * np.cos(
-        np.radians(centre[1])
-    )
+    hours = (centre[0] - phase_centre[0] + 12) % 24 - 12
+    east = np.radians(15 * hours) * np.cos(np.radians(centre[1]))
     north = np.radians(centre[1] - phase_centre[1])
-    if (distance := np.hypot(east, north)) > (field or _USUAL_FIELD / data.uv_distance.max()):
-        if not quiet:
-            warn(
-                f"the image's position is {distance / MICROARCSECOND / 1e6:.3g}″ from the data's "
-                "phase centre, too far for its field; it is taken to lie at the phase centre"
-            )
-        return np.ones(len(data))
-    return phase_ramp(data, np.array([north, east]) / MICROARCSECOND)
+    shift = np.array([north, east]) / MICROARCSECOND
+    if (distance := np.hypot(east, north)) <= (field or _USUAL_FIELD / data.uv_distance.max()):
+        return shift
+    if _coherence(data, model * phase_ramp(data, shift)) > max(_coherence(data, model), _BORNE_OUT):
+        return shift
+    if not quiet:
+        warn(
+            f"the image's position is {distance / MICROARCSECOND / 1e6:.3g}″ from the data's "
+            "phase centre, too far for its field; it is taken to lie at the phase centre"
+        )
+    return np.zeros(2)
+
+
+def _coherence(data: Visibilities, model: Array) -> float:
+    """The mean cosine of the residual phases, which are first averaged over each scan."""
+    cell = label_rows(data.band, data.scan, data.first, data.second)
+    products = data.vis * model.conj() / data.sigma**2 * between_sites(data)
+    sums = np.bincount(cell, products.real) + 1j * np.bincount(cell, products.imag)
+    return float(np.cos(np.angle(sums[sums != 0])).mean()) if sums.any() else 0.0
 
 
 def warn_of_frequency(model: float, observed: float) -> None:
@@ -81,7 +95,8 @@ def measured_shift(data: Visibilities, model: Array) -> Array | None:
     rows = rows[:: 1 + len(rows) // _MOST_ROWS]
     if not len(rows):
         return None
-    data, longest = data.select(rows), data.uv_distance.max()
+    data = data.select(rows)
+    longest = data.uv_distance.max()
     power = np.minimum(data.snr**2, _STRONG_SNR**2)
     phasors = power * np.exp(1j * np.angle(data.vis * model[rows].conj())) / power.sum()
     turns = 2 * np.pi * np.array([data.v, data.u]) / longest
@@ -90,11 +105,11 @@ def measured_shift(data: Visibilities, model: Array) -> Array | None:
         left = phasors * np.exp(-1j * (shift @ turns))
         return 1 - left.real.sum(), -turns @ left.imag
 
-    shape, flat = (_SEARCHED_PIXELS,) * 2, np.ones(len(rows))
-    dirty = FourierOperator(data.u, data.v, shape, _SEARCH_STEP / longest, flat).adjoint(phasors)
-    places = _SEARCH_STEP * (_SEARCHED_PIXELS // 2 - np.indices(shape).reshape(2, -1))
+    resolution = data.resolution
+    dirty = DirtyMap.of(data, phasors, _SEARCH_STEP * resolution, _SEARCH_REACH * resolution)
+    places = np.reshape(np.meshgrid(dirty.axis, dirty.axis, indexing="ij"), (2, -1)) / resolution
     # Of the equal peaks that sparse coverage gives, the nearest is the likeliest.
-    peak = np.argmax(dirty - _NEARNESS * np.log1p(np.hypot(*places)))
+    peak = np.argmax(dirty.values.ravel() - _NEARNESS * np.log1p(np.hypot(*places)))
     best = minimize(incoherence, places[:, peak], jac=True)
     # Each free station phase has a chance of about √(1 − coherence) to line up that well.
     graph = GainGraph(data, label_rows(data.scan))
@@ -170,6 +185,14 @@ class Placement:
         return [text.format(*self.middle)] * self.off_centre(
             step if self.measured else max(step, resolution / 2)
         )
+
+    def label(self, phase_centre: Position, step: float) -> Position:
+        """ehtim wants an image at its data's coordinates, so they change only for a real offset."""
+        if not (self.measured and self.off_centre(step)):
+            return phase_centre
+        ra, dec = phase_centre
+        north, east = (each / 3.6e9 for each in self.middle)
+        return ra + east / 15 / math.cos(math.radians(dec)), dec + north
 
     def off_centre(self, step: float) -> bool:
         return bool(np.abs(self.middle).max() >= step)

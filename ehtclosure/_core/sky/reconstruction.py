@@ -25,18 +25,22 @@ WeightedTerms = Sequence[tuple[Likelihood, float]]
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """Σ weight · χ²/dof plus the regularisers, as in ehtim's ``Imager``."""
+    """Σ weight · χ²/dof plus the regularisers, as in ehtim's ``Imager``.
+
+    `fixed` are the visibilities of any emission that is not fitted.
+    """
 
     operator: FourierOperator
     terms: WeightedTerms
     regularisers: Regularisers
+    fixed: Array | float = 0.0
 
     def __call__(self, flat_log_pixels: Array) -> tuple[float, Array]:
         ceiling = np.log(self.regularisers.flux) + _BRIGHTEST
         log_pixels = np.minimum(flat_log_pixels, ceiling).reshape(self.operator.shape)
         pixels = np.exp(log_pixels)
         value, gradient = self.regularisers.evaluate(pixels, log_pixels)
-        model = self.operator.forward(pixels)
+        model = self.operator.forward(pixels) + self.fixed
         pull = np.zeros_like(model)
         for term, weight in self.terms:
             chi2, slope = term.chi2_and_gradient(model)

@@ -11,6 +11,7 @@ SPACING = 0.14
 FINEST, COARSEST = 0.04, 1.5  # a point stays a point at S/N 1000; a faint knot still has a node
 GROWTH = 0.25  # of the spacing with distance, so that a feature can move without losing its nodes
 MOST_NODES = 72  # on each axis; a gradient then takes about a millisecond
+NODES_FOR_A_PEAK = 16  # more for each component beyond two, or they would all be blurred
 
 LEFT_OUTSIDE = 0.01  # of the flux on each side, which is the prior's haze and not the source
 MARGIN = 0.15, 1.0  # of the source's span, plus a resolution: room for what a pilot run missed

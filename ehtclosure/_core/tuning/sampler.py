@@ -3,7 +3,9 @@
 # Gradients in each stage of warm-up. A metric that has seen only a corner of the posterior costs
 # several times as much later.
 WARM_UP = 2000, 3000, 4000
-REFITS = 1, 4  # the segments after which the preconditioner is fitted again, and then never
+# After these segments, chains that must still grow by over this factor are tuned again. That loses
+# their draws so far, which are then under a third of all.
+REFITS, WORTH_A_REFIT = (1, 4), 3.0
 SEEN = 24  # positions from each chain and stage; four chains then give the metric twice its rank
 BETWEEN_WIDTHS = 1000  # gradients; a draw of the widths costs as much as 50 to 100
 SEGMENT = 8000  # gradients between checkpoints: a few seconds
@@ -26,21 +28,15 @@ STEP_JITTER = 0.7, 1.1  # short steps let a chain leave a tight corner
 # A trajectory with less chance than this is tried again with this share of the step. Chains in the
 # posterior's tight corners otherwise stood still for up to 60 draws.
 HOPELESS, RETRY_STEP = 0.05, 0.4
-DIVERGENT = 1000.0  # the energy error that Stan calls a divergence
+DIVERGENT = 1000.0  # an energy error; the limit on the speed makes it rarer than in leapfrog steps
 DIVERGENCE_PENALTY = 15.0  # 1 % of divergences then shortens the step as much as 15 % of rejections
-BURN_IN = 1 / 6  # of the segments; they saw the step's largest changes
 
 ENERGY_ERROR = 1e-3  # a Langevin step's variance per dimension, as Robnik and Seljak advise
 MEMORY = 5.0  # how far it keeps its direction, in radii of the posterior, to cross slow valleys
 
-# Stan's standard (Vehtari et al. 2021). Pixels are so many that they get a little more R-hat.
-FEWEST_CHAINS, FEWEST_EFFECTIVE, MOST_RHAT, MOST_PIXEL_RHAT, MOST_DIVERGENT = (
-    4,
-    400,
-    1.01,
-    1.02,
-    0.005,
-)
+FEWEST_CHAINS, FEWEST_EFFECTIVE, MOST_RHAT = 4, 400, 1.01  # as Vehtari et al. (2021) advise
+MOST_PIXEL_RHAT = 1.02  # pixels are so many that some pass 1.01 by chance
+MOST_DIVERGENT = 0.005  # our own limit; Stan allows none, but we try each one again
 BRIGHT = 0.1  # of the peak; fainter pixels are mostly the prior's
 AGREEING_SHARE = 0.95  # of the bright pixels, since some of so many fail by chance
 SAME_IMAGE = 0.97  # overlap of two chains' means; those of one mode reach 0.99

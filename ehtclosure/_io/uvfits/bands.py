@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -12,13 +12,16 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data import scatter
 from ehtclosure._core.data.band import CROSS_HANDS, LINEAR_FEEDS, PARALLEL_HANDS, Band, Target
 from ehtclosure._core.data.correlations import Correlations
-from ehtclosure._core.data.polarisation import STOKES
+from ehtclosure._core.data.polarisation import CIRCULAR
+from ehtclosure._core.data.subbands import Subbands
+from ehtclosure._core.data.swapped_hands import describe_swapped
 from ehtclosure._core.data.visibilities import Visibilities, describe_left_out, find_scans
 from ehtclosure._errors import InputError, warn
+from ehtclosure._io.uvfits.cube import Cube
 from ehtclosure._io.uvfits.file import Uvfits
 from ehtclosure._io.uvfits.flags import flagged
 from ehtclosure._io.uvfits.sources import Source, choose_source
-from ehtclosure._io.uvfits.spectrum import Averager, Parts, frequency_groups
+from ehtclosure._io.uvfits.spectrum import Averager, Parts, Turns, frequency_groups
 
 FLAGGED, UNREADABLE = "a flag in the file", "an unreadable baseline, date or set-up"
 
@@ -26,13 +29,66 @@ _STOKES_I, _PARALLEL_HANDS = 1, ((-1, -2), (-5, -6))
 _POSSIBLE_MJD = 36934, 88069  # 1960 to 2100
 
 
+_SUBBANDS = 32  # to a band of 5 %, they keep a point 150 resolutions out within 2 %
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """The station phases that aligned the channels and IFs of one band.
+
+    Attributes
+    ----------
+    channels
+        The channels that are used, under the number of their IF.
+    within, across
+        Under each product that makes Stokes I: the turns within each IF, and those between the IFs.
+    """
+
+    ends: tuple[Array, Array]
+    named_products: dict[str, int]
+    channels: dict[int, Array]
+    within: dict[int, dict[int, Turns]]
+    across: dict[int, Turns]
+
+    def factors(self, number: int, product: int) -> Array | float:
+        """For the used channels of one IF. A cross-hand takes those of its two parallel hands."""
+        name = next((k for k, place in self.named_products.items() if place == product), "")
+        if product in self.across:
+            first = second = product
+        elif name in CIRCULAR:
+            first, second = (self.named_products.get(2 * hand, -1) for hand in name)
+        else:
+            first = second = self.named_products.get("I", -1)
+        return np.conj(self._at(number, first, 0)) * self._at(number, second, 1)
+
+    def _at(self, number: int, product: int, end: int) -> Array | float:
+        if product not in self.across:
+            return 1.0
+        place = list(self.channels).index(number)
+        across = self.across[product].at(self.ends[end], slice(place, place + 1))
+        return self.within[product][number].at(self.ends[end]) * across
+
+
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A band, with the numbers of the file's rows and the mask of (IF, channel) it came from."""
+    """A band, and how it came from the file.
+
+    Attributes
+    ----------
+    rows, channels
+        The numbers of the file's rows, and a mask of (IF, channel).
+    places
+        As in `Cube`.
+    frequency
+        Of each (IF, channel).
+    """
 
     band: Band
     rows: Array
     channels: Array
+    places: Array
+    frequency: Array
+    alignment: Alignment
 
 
 def read_pieces(
@@ -75,7 +131,7 @@ class _Setup:
         mjd: int,
         polarised: bool,
     ) -> None:
-        self.file, self.source, self.rows, self.flags, self.mjd = file, source, rows, flags, mjd
+        self.file, self.source, self.rows, self.mjd = file, source, rows, mjd
         self.frequency, self.width = file.frequencies(int(file.setup[rows[0]]), source.entry)
         if not np.all(self.frequency > 0):
             raise InputError("the file's frequencies are not all positive")
@@ -94,13 +150,11 @@ class _Setup:
             scan=find_scans(time, self.integration / 3600),
             array=file.positions,
         )
+        self.cube = Cube(file, rows, flags, self.layout, self.frequency)
         every = np.arange(self.frequency.shape[1])
-        self.used = np.array(
-            [
-                np.any([self._weights(k, every, p).any(axis=0) for p in self.products], axis=0)
-                for k in range(len(self.frequency))
-            ]
-        )
+        self.used = np.zeros(self.frequency.shape, dtype=bool)
+        for number, product in itertools.product(range(len(self.used)), self.products):
+            self.used[number] |= self.cube.parts(number, every, product).weight.any(axis=0)
 
     def pieces(self, name: str) -> Iterator[Piece]:
         if not self.used.any():
@@ -113,31 +167,27 @@ class _Setup:
 
     def _agreeing(self, mask: Array, name: str, whole: bool) -> Iterator[Piece]:
         """One piece, or several if parts differ by more than station phases."""
-        averager = Averager(
-            (self.layout.first, self.layout.second), self.layout.scan, self.layout.time
-        )
-        used, hands, agreed = mask & self.used, [], []
+        ends = self.layout.first, self.layout.second
+        averager = Averager(ends, self.layout.scan, self.layout.time)
+        used = mask & self.used
         ifs = np.flatnonzero(used.any(axis=1))
-        turns = {}
+        channels = {k: np.flatnonzero(used[k]) for k in ifs.tolist()}
+        alignment = Alignment(ends, self.named, channels, {}, {})
+        hands = []
+        agreed = True
         for product in self.products:
-            means, factors = [], []
-            for k in ifs:
-                parts = self._parts(k, np.flatnonzero(used[k]), product)
-                means.append(averager.mean(parts, "channels"))
-                factors += [averager.factors] * self.polarised
-            hand, agree = averager.mean(Parts.side_by_side([mean for mean, _ in means]), "IFs")
-            turns[product] = [*factors, averager.factors]
-            hands.append(hand)
-            agreed += [agree, *(each for _, each in means)]
-        if all(agreed):
-            # With all four products, the hands are aligned later, once the feed angles are known.
-            held = self._held(used)
-            four = (
-                self._correlations(used, turns) if self.polarised and held == CROSS_HANDS else None
-            )
-            stokes = averager.stokes_i(Parts.side_by_side(hands), align=four is None)
-            band = self._band(stokes, four, used, averager, name, whole)
-            yield Piece(replace(band, products=held, mounts=self.file.mounts), self.rows, mask)
+            means = {
+                k: averager.mean(self.cube.parts(k, own, product), "channels")
+                for k, own in channels.items()
+            }
+            hand = averager.mean(Parts.side_by_side([each.parts for each in means.values()]), "IFs")
+            alignment.within[product] = {k: each.turns for k, each in means.items()}
+            alignment.across[product] = hand.turns
+            hands.append(hand.parts)
+            agreed &= hand.agreed and all(each.agreed for each in means.values())
+        if agreed:
+            band = self._band(Parts.side_by_side(hands), alignment, averager, used, name, whole)
+            yield Piece(band, self.rows, mask, self.cube.places, self.frequency, alignment)
             return
         note = f"kept parts of {name} apart: they differ by more than station phases"
         # Unused channels go with the used ones before them.
@@ -148,99 +198,107 @@ class _Setup:
             for piece in self._agreeing(mask & (part == number), name, False):
                 yield replace(piece, band=piece.band.noting(note))
 
-    def _held(self, used: Array) -> str:
+    def _held(self, channels: dict[int, Array]) -> str:
         if self.file.linear_feeds(self.rows):
             return LINEAR_FEEDS
         crossed = (self.named[name] for name in ("Q", "U", "RL", "LR") if name in self.named)
         parts = (
-            self._parts(k, np.flatnonzero(used[k]), product).finite()
+            self.cube.parts(k, own, product).finite()
             for product in crossed
-            for k in np.flatnonzero(used.any(axis=1))
+            for k, own in channels.items()
         )
         return CROSS_HANDS if any(each.weight.any() for each in parts) else PARALLEL_HANDS
 
-    def _correlations(self, used: Array, turns: dict[int, list[tuple[Any, Any]]]) -> Correlations:
-        """Each product is turned by the station phases that aligned its feeds' parallel hands."""
-        measured, unturned = {}, [(1.0, 1.0)] * len(turns[self.products[0]])
-        for name, product in self.named.items():
-            feeds = ("I", "I") if name in STOKES else (2 * name[0], 2 * name[1])
-            first, second = (turns.get(self.named.get(each, -1), unturned) for each in feeds)
-            *in_ifs, across = (one[0] * other[1] for one, other in zip(first, second, strict=True))
-            means = [
-                self._parts(k, np.flatnonzero(used[k]), product).times(factor).mean()
-                for k, factor in zip(np.flatnonzero(used.any(axis=1)), in_ifs, strict=True)
-            ]
-            mean = Parts.side_by_side(means).times(across).mean()
-            measured[name] = (
-                mean.vis[:, 0],
-                np.where(mean.weight > 0, mean.weight, np.nan)[:, 0] ** -0.5,
-            )
-        return Correlations.of(measured)
-
-    def _weights(self, number: int, channels: Array, product: int) -> Array:
-        cube, cells = self.file.cube, (self.rows[:, None], number, channels, product)
-        weight = (
-            cube[(*cells, 2)] if cube.shape[-1] > 2 else np.ones((len(self.rows), len(channels)))
+    def _subbands(
+        self, alignment: Alignment, averager: Averager, hand_turns: Turns, four: bool
+    ) -> Subbands:
+        """Each IF in equal runs of channels, with all four products if `four`."""
+        products = {*self.products, *self.named.values()} if four else set(self.products)
+        runs_in_if = -(-_SUBBANDS // len(alignment.channels))
+        frequency, width, stokes, correlations = [], [], [], []
+        for number, channels in alignment.channels.items():
+            aligned = {
+                k: self.cube.parts(number, channels, k).times(alignment.factors(number, k))
+                for k in products
+            }
+            for run in np.array_split(np.arange(len(channels)), min(runs_in_if, len(channels))):
+                centres = self.frequency[number, channels[run]]
+                frequency.append(centres.mean())
+                width.append(np.ptp(centres) + self.width[number, 0])
+                means = {k: parts.take(run).mean() for k, parts in aligned.items()}
+                hands = Parts.side_by_side([means[k] for k in self.products])
+                stokes.append(averager.stokes_i(hands, hand_turns).finite().compact())
+                if four:
+                    measured = {name: means[k].measured() for name, k in self.named.items()}
+                    correlations.append(Correlations.of(measured))
+        order = np.argsort(frequency, kind="stable")
+        return Subbands(
+            np.array(frequency)[order],
+            np.array(width)[order],
+            np.hstack([stokes[k].vis for k in order]),
+            np.hstack([stokes[k].weight for k in order]),
+            tuple(correlations[k] for k in order) if four else (),
         )
-        good = weight > 0 if self.flags is None else (weight > 0) & ~self.flags[cells]
-        return np.where(good, weight, 0)
-
-    def _parts(self, number: int, channels: Array, product: int) -> Parts:
-        real, imaginary = (
-            self.file.cube[self.rows[:, None], number, channels, product, k] for k in (0, 1)
-        )
-        with np.errstate(invalid="ignore"):
-            vis = real + 1j * imaginary
-        frequency = np.broadcast_to(self.frequency[number, channels], vis.shape)
-        return Parts(vis, self._weights(number, channels, product), frequency)
 
     def _band(
         self,
-        stokes: Parts,
-        four: Correlations | None,
-        used: Array,
+        hands: Parts,
+        alignment: Alignment,
         averager: Averager,
+        used: Array,
         name: str,
         whole: bool,
     ) -> Band:
-        layout, source, hertz = self.layout, self.source, float(self.frequency[used].mean())
-        weight, frequency = stokes.weight[:, 0], stokes.frequency[:, 0]
-        keep = weight != 0
-        sigma = np.where(keep, weight, np.nan) ** -0.5
-        data = replace(
-            layout,
-            vis=stokes.vis[:, 0],
-            sigma=sigma,
-            u=layout.u * frequency,
-            v=layout.v * frequency,
-            frequency=frequency,
-        )
-        ifs = int(used.any(axis=1).sum())
-        notes = [f"averaged the {ifs} IFs of {name}"] * (whole and ifs > 1)
-        for kind, stations in averager.turned.items():
-            at = " ".join(layout.stations[k] for k in sorted(stations))
-            notes.append(
-                f"aligned the {kind} of {name} before averaging: their phases differ at {at}"
-            )
-        ratio = min((scatter.sigma_ratio(*each) for each in averager.scatters), default=np.inf)
-        if self.file.cube.shape[-1] < 3:
-            data, ratio = _with_measured_noise(data, averager), 1.0
-            four = four and replace(
-                four, weight=four.weight * ((sigma / data.sigma) ** 2)[:, None, None]
-            )
-            notes.append(f"{name} has no weights; took each baseline's noise from its scatter")
+        layout, source = self.layout, self.source
+        held = self._held(alignment.channels)
+        four = self.polarised and held == CROSS_HANDS
+        hand_turns = averager.mean(hands, "hands").turns
+        if four:  # that served to measure their scatter; they are aligned with the feed angles
+            averager.turned.pop("hands", None)
+            hand_turns = Turns()
+        stokes = averager.stokes_i(hands, hand_turns)
+        vis, sigma = stokes.measured()
+        frequency = stokes.frequency[:, 0]
+        u, v = layout.u * frequency, layout.v * frequency
+        keep = stokes.weight[:, 0] != 0
+        hertz = float(self.frequency[used].mean())
         place = source.ra * 12 / 180 % 24, source.dec, hertz, float(self.width[used].sum())
-        return Band(
+        subbands = None
+        if four or used.sum() > 1:
+            subbands = self._subbands(alignment, averager, hand_turns, four)
+        swapped = self.cube.swapped
+        band = Band(
             name if whole else f"{name}, {hertz / 1e9:.6g} GHz",
             Target(source.name, *place, self.mjd, source.equinox),
-            data,
+            replace(layout, vis=vis, sigma=sigma, u=u, v=v, frequency=frequency),
             self.integration,
             self.file.positions,
             {} if keep.all() else {FLAGGED: int(np.sum(~keep))},
-            tuple(notes),
-            sigma_ratio=ratio,
-            correlations=four,
-        ).select(keep)
+            self._notes(averager, len(alignment.channels), name, whole),
+            sigma_ratio=min(
+                (scatter.sigma_ratio(*each) for each in averager.scatters), default=np.inf
+            ),
+            warnings=(describe_swapped(swapped, name),) if swapped else (),
+            products=held,
+            correlations=Correlations.mean(subbands.correlations) if subbands and four else None,
+            mounts=self.file.mounts,
+            subbands=subbands if used.sum() > 1 else None,
+        )
+        if self.file.cube.shape[-1] < 3:
+            band = replace(band.noisier(_measured_noise(band.data, averager)), sigma_ratio=1.0)
+            band = band.noting(
+                f"{name} has no weights; took each baseline's noise from its scatter"
+            )
+        return band.select(keep)
+
+    def _notes(self, averager: Averager, ifs: int, name: str, whole: bool) -> tuple[str, ...]:
+        notes = [f"averaged the {ifs} IFs of {name}"] if whole and ifs > 1 else []
+        for kind, stations in averager.turned.items():
+            at = " ".join(self.layout.stations[k] for k in sorted(stations))
+            notes.append(
+                f"aligned the {kind} of {name} before averaging: their phases differ at {at}"
+            )
+        return tuple(notes)
 
 
 def _products(codes: list[int]) -> list[int]:
@@ -251,7 +309,8 @@ def _products(codes: list[int]) -> list[int]:
     raise InputError("the file has neither Stokes I nor a parallel-hand correlation")
 
 
-def _with_measured_noise(data: Visibilities, averager: Averager) -> Visibilities:
+def _measured_noise(data: Visibilities, averager: Averager) -> Array:
+    """Each row's true sigma over its stated one."""
     chi2, dof = min(
         [*averager.scatters, scatter.in_time(data)], key=lambda each: scatter.sigma_ratio(*each)
     )
@@ -260,6 +319,4 @@ def _with_measured_noise(data: Visibilities, averager: Averager) -> Visibilities
             "the file has no weights, and no second hand, channel or sample within a scan from "
             "which to measure the noise"
         )
-    return replace(
-        data, sigma=data.sigma * scatter.sigma_ratio_by_baseline(data, np.nan_to_num(chi2), dof)
-    )
+    return scatter.sigma_ratio_by_baseline(data, np.nan_to_num(chi2), dof)

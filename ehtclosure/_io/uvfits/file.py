@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from scipy.spatial.transform import Rotation
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.feeds import KINDS, Mount
+from ehtclosure._core.data.feeds import KINDS, Mount, height
 from ehtclosure._errors import InputError
 
 MJD_ZERO = 2400000.5
@@ -132,7 +133,7 @@ class Uvfits:
             name: tuple(place)
             for table in self.tables("AIPS AN")
             for name, place in zip(
-                names_in(table, "ANNAME"), np.real(table.data["STABXYZ"]).tolist(), strict=True
+                names_in(table, "ANNAME"), _geocentric(table).tolist(), strict=True
             )
         }
 
@@ -204,6 +205,22 @@ class Uvfits:
     def _coordinates(self, axis: str) -> Array:
         n = self.axes[axis]
         return self.header[f"CRVAL{n}"] + self._steps(axis) * self.header.get(f"CDELT{n}", 1)
+
+
+def _geocentric(table: Any) -> Array:
+    """The stations of an antenna table, in metres.
+
+    With an array centre, they are offsets from it. AIPS Memo 117 turns those so that x lies in the
+    centre's meridian; some writers do not, and some give whole positions all the same. We take the
+    reading that lays the stations nearest to the ground.
+    """
+    stated = np.real(table.data["STABXYZ"]).astype(float)
+    centre = np.array([table.header.get(f"ARRAY{axis}") or 0 for axis in "XYZ"], float)
+    if not centre.any():
+        return stated
+    turn = Rotation.from_euler("z", np.arctan2(centre[1], centre[0]))
+    readings = centre + stated, centre + turn.apply(stated), stated
+    return min(readings, key=lambda places: float(np.abs(height(places)).mean()))
 
 
 def _cell(row: Any, name: str, count: int) -> Array:

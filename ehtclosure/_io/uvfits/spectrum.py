@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -47,11 +48,47 @@ class Parts:
         finite = self.finite()
         return Parts(finite.vis * factor, finite.weight, self.frequency)
 
+    def take(self, columns: Array) -> Parts:
+        return Parts(self.vis[:, columns], self.weight[:, columns], self.frequency[:, columns])
+
+    def compact(self) -> Parts:
+        """In single precision, as files hold them."""
+        return Parts(self.vis.astype(np.complex64), self.weight.astype(np.float32), self.frequency)
+
+    def measured(self) -> tuple[Array, Array]:
+        """Of one column: the visibilities, and their sigmas, which are NaN where it is missing."""
+        weight = np.where(self.weight != 0, self.weight, np.nan)
+        return self.vis[:, 0], weight[:, 0] ** -0.5
+
     def mean_frequency(self) -> Array:
         """Of the parts that count, as a column."""
         base, weight = self.frequency[:, :1], self.finite().weight
         total = np.maximum(weight.sum(axis=1, keepdims=True, dtype=float), 1e-300)
         return base + np.sum(weight * (self.frequency - base), axis=1, keepdims=True) / total
+
+
+@dataclass(frozen=True, eq=False)
+class Turns:
+    """The station phases that aligned some parts.
+
+    Each step holds unit factors as (interval, station, part), and each row's interval.
+    """
+
+    steps: tuple[tuple[Array, Array], ...] = ()
+
+    def at(self, station: Array, part: int | slice = slice(None)) -> Array | float:
+        """Each row's factor for its `station`. The first station's enters conjugated."""
+        return math.prod(
+            (turns[interval, station, part] for turns, interval in self.steps), start=1.0
+        )
+
+
+class Mean(NamedTuple):
+    """Parts as one column, what turned them first, and whether they then agreed."""
+
+    parts: Parts
+    turns: Turns
+    agreed: bool
 
 
 @dataclass
@@ -64,8 +101,6 @@ class Averager:
         For each kind of part, the numbers of the stations whose phases were aligned.
     scatters
         χ² and its degrees of freedom for each row, from each set of parts.
-    factors
-        What the last parts were multiplied by for each row's first station, and for its second.
     """
 
     ends: tuple[Array, Array]
@@ -73,18 +108,24 @@ class Averager:
     time: Array
     turned: dict[str, set[int]] = field(default_factory=dict)
     scatters: list[tuple[Array, Array]] = field(default_factory=list)
-    factors: tuple[Any, Any] = (1.0, 1.0)
 
-    def aligned(self, parts: Parts, kind: str) -> tuple[Parts, bool]:
-        """With station phases taken out, and whether the parts then agree."""
-        parts, self.factors = parts.finite(), (1.0, 1.0)
-        vis, weight, good = parts.vis, parts.weight, parts.weight > 0
+    def mean(self, parts: Parts, kind: str) -> Mean:
+        """With station phases taken out first.
+
+        A single part stays as it is, bad values included, for them to be counted by cause.
+        """
+        if parts.vis.shape[1] == 1:
+            return Mean(parts, Turns(), True)
+        parts = parts.finite()
+        vis, weight = parts.vis, parts.weight
         if not scatter.between_parts(vis, weight)[1].any():
-            return parts, True
+            return Mean(parts.mean(), Turns(), True)
+        good = weight > 0
 
         def agree() -> bool:
             return not decorrelated_share(np.nonzero(good)[0], vis[good], weight[good])
 
+        steps = []
         for level, interval in enumerate((0 * self.scan, self.scan, label_rows(self.time))):
             if level == 2 and agree():
                 break
@@ -92,29 +133,17 @@ class Averager:
             if len(moved := np.flatnonzero(np.abs(turns - 1).max(axis=(0, 2)) > 0.1)):
                 self.turned.setdefault(kind, set()).update(moved.tolist())
                 vis = turned_by(vis, turns, self.ends, interval)
-                first, second = (turns[interval, end] for end in self.ends)
-                self.factors = self.factors[0] * first.conj(), self.factors[1] * second
+                steps.append((turns, interval))
         self.scatters.append(scatter.between_parts(vis, weight))
-        return Parts(vis, parts.weight, parts.frequency), agree()
+        return Mean(Parts(vis, weight, parts.frequency).mean(), Turns(tuple(steps)), agree())
 
-    def mean(self, parts: Parts, kind: str) -> tuple[Parts, bool]:
-        """A single part stays as it is, bad values included, for them to be counted by cause."""
-        if parts.vis.shape[1] == 1:
-            self.factors = 1.0, 1.0
-            return parts, True
-        parts, agree = self.aligned(parts, kind)
-        return parts.mean(), agree
-
-    def stokes_i(self, hands: Parts, align: bool = True) -> Parts:
+    def stokes_i(self, hands: Parts, turns: Turns) -> Parts:
         """From one or two columns. Both hands count equally, or Stokes V would leak in."""
         vis, weight = hands.vis.astype(complex), hands.weight.astype(float)
         sigma = np.where(weight > 0, weight, np.nan) ** -0.5
         if vis.shape[1] == 2:
-            turned = self.aligned(Parts(vis, weight, hands.frequency), "hands")[0].vis
-            if not align:  # that served only to measure their scatter
-                self.turned.pop("hands", None)
-            if "hands" in self.turned:
-                vis = np.where(turned != 0, turned, vis)
+            with np.errstate(invalid="ignore"):
+                vis = vis * np.conj(turns.at(self.ends[0])) * turns.at(self.ends[1])
             measured = {"RR": (vis[:, :1], sigma[:, :1]), "LL": (vis[:, 1:], sigma[:, 1:])}
             vis, sigma = product(measured, "I")
         # An infinite weight is a sigma of zero: it stays, to be counted with the other bad rows.

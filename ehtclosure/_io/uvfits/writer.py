@@ -5,18 +5,33 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.io import fits
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError
+from ehtclosure._io.uvfits.bands import Piece
 from ehtclosure._io.uvfits.file import Uvfits
 
 Measured = dict[str, tuple[Array, Array]]  # each product's visibilities and sigmas
-# Row numbers, a mask of (IF, channel), a factor for each row, and what then removes any leakage.
-Correction = tuple[Array, Array, Array, Callable[[Measured], Measured] | None]
+Unmix = Callable[[Measured, float], Measured]  # takes out the leakage at one frequency
+
+
+class Correction(NamedTuple):
+    """What to do to the `channels`, a mask of (IF, channel), of a piece's rows.
+
+    They are divided by their `gains`. If `aligned`, the phases between channels and IFs go too.
+    """
+
+    piece: Piece
+    channels: Array
+    gains: Array
+    aligned: bool
+    unmix: Unmix | None
+
+
 _SUMS = "CHECKSUM", "DATASUM"
 # What each column of a calibration table holds if it corrects nothing.
 _NO_CORRECTION = {"REAL": 1, "IMAG": 0, "DELAY": 0, "RATE": 0}
@@ -47,15 +62,8 @@ def write_corrected(
     groups = np.memmap(path, layout, "r+", offset, (header["GCOUNT"],))
     cube = file.ordered(groups["values"])
     with np.errstate(all="ignore"):  # flagged values may be anything
-        for rows, channels, factor, unmix in corrections:
-            for band, channel in np.argwhere(channels).tolist():
-                values = cube[rows, band, channel]
-                vis = (values[..., 0] + 1j * values[..., 1]) * factor[:, None]
-                values[..., 0], values[..., 1] = vis.real, vis.imag
-                values[..., 2:] /= np.abs(factor[:, None, None]) ** 2
-                if unmix:
-                    _unmix(values, file.named_products, unmix)
-                cube[rows, band, channel] = values
+        for correction in corrections:
+            _correct(cube, correction, file.named_products)
     groups.flush()
     _renew_checksums(path)
     notes = [f"FITS headers are ASCII, so wrote {card}" for card in respelled]
@@ -67,13 +75,33 @@ def write_corrected(
     return notes
 
 
-def _unmix(values: Array, places: dict[str, int], unmix: Callable[[Measured], Measured]) -> None:
+def _correct(cube: Array, correction: Correction, named_products: dict[str, int]) -> None:
+    piece, channels, gains, aligned, unmix = correction
+    rows = piece.rows
+    for number in np.flatnonzero(channels.any(axis=1)).tolist():
+        used = piece.alignment.channels.get(number, np.arange(0)).tolist() if aligned else []
+        turns = [
+            np.broadcast_to(piece.alignment.factors(number, product), (len(rows), len(used)))
+            for product in range(piece.places.shape[1] * bool(used))
+        ]
+        for channel in np.flatnonzero(channels[number]).tolist():
+            values = cube[rows[:, None], number, channel, piece.places]
+            vis = (values[..., 0] + 1j * values[..., 1]) / gains[:, None]
+            if channel in used:
+                vis *= np.column_stack([each[:, used.index(channel)] for each in turns])
+            values[..., 0], values[..., 1] = vis.real, vis.imag
+            values[..., 2:] *= np.abs(gains[:, None, None]) ** 2
+            if unmix:
+                _unmix(values, named_products, unmix, piece.frequency[number, channel])
+            cube[rows, number, channel] = values
+
+
+def _unmix(values: Array, places: dict[str, int], unmix: Unmix, frequency: float) -> None:
     """In place, on (row, product, part). A flagged value takes no part, and stays as it is."""
     weight = values[..., 2] if values.shape[-1] > 2 else np.ones(values.shape[:2])
     vis, sigma = values[..., 0] + 1j * values[..., 1], weight.astype(float) ** -0.5
-    for name, (new, error) in unmix(
-        {n: (vis[:, k], sigma[:, k]) for n, k in places.items()}
-    ).items():
+    measured = {name: (vis[:, k], sigma[:, k]) for name, k in places.items()}
+    for name, (new, error) in unmix(measured, frequency).items():
         own, k = values[:, places[name]], places[name]
         own[:, 0], own[:, 1] = new.real, new.imag
         own[:, 2:] *= np.nan_to_num((sigma[:, k] / error) ** 2, nan=1.0)[:, None]

@@ -15,13 +15,13 @@ from ehtclosure._core.data.correlations import PLACES, Correlations
 from ehtclosure._core.data.sites import between_sites, extended_excess
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.polarisation import jones
-from ehtclosure._core.polarisation.cross_hands import CrossHands, Given, measured_hands
+from ehtclosure._core.polarisation.cross_hands import CrossHands, Fit, Given, measured_hands
 from ehtclosure._core.polarisation.fit import fitted
 from ehtclosure._core.polarisation.receivers import Receivers
 from ehtclosure._core.polarisation.table import leakage_table
 from ehtclosure._errors import InputError
 from ehtclosure._io.uvfits.writer import Measured
-from ehtclosure._workflows.checks.data import poor_cross_hands
+from ehtclosure._workflows.receivers import other_feeds
 
 _DRAWS = 400  # they give the mean to a twentieth of its error
 
@@ -33,26 +33,28 @@ class Leakage:
     receivers: Receivers
     terms: Mapping[str, Array]
     table: pd.DataFrame
-    finding: str | None
+    fit: Fit
 
-    def without(self, hands: Correlations, ends: tuple[Array, Array], hours: Array) -> Correlations:
-        """Without it, and without any feed rotation and the R/L gain ratios."""
-        hands, terms = (
-            self.receivers.corrected(hands, ends, hours),
-            np.zeros((2, len(hours), 2), complex),
-        )
+    def unleaked(self, hands: Correlations, ends: tuple[Array, Array]) -> Correlations:
+        """From `hands` that the receivers have corrected."""
+        terms = np.zeros((2, len(ends[0]), 2), complex)
         for name, pair in self.terms.items():
             terms[np.array(ends) == name] = pair
         return jones.without_leakage(hands, jones.leakage_matrices(terms, hands.feeds))
 
-    def removed(self, measured: Measured, ends: tuple[Array, Array], hours: Array) -> Measured:
+    def removed(
+        self, measured: Measured, frequency: float, ends: tuple[Array, Array], hours: Array
+    ) -> Measured:
         """From rows as a file has them. A product that cannot be used stays as it is."""
         spelling = {name.casefold(): name for name in self.terms}
         names, index = np.unique(ends, return_inverse=True)
         first, second = np.array([spelling.get(n.casefold(), n) for n in names])[index].reshape(
             2, -1
         )
-        after = self.without(Correlations.of(measured), (first, second), hours)
+        hands = self.receivers.corrected(
+            Correlations.of(measured), (first, second), hours, frequency
+        )
+        after = self.unleaked(hands, (first, second))
         products, result = after.products(), {}
         for name, (vis, sigma) in measured.items():
             new, present = products[name]
@@ -79,15 +81,15 @@ def solve_leakage(
     polarised = np.array([q + 1j * u, q.conj() + 1j * u.conj()])
     given = Given(np.where(short, excess, 1) * stokes_i, np.ones(len(data)), None, polarised)
     cross_hands = CrossHands(data, hands, ~between_sites(data), None)
-    fit = fitted(cross_hands, [given], rng)
+    fit = fitted(cross_hands, [given], other_feeds([means]), rng)
     draws = cross_hands.leakages(given, fit, _DRAWS, rng)
     measured = measured_hands(data, hands)
     terms = dict(zip(data.stations, draws.mean(axis=0)[0] * measured[0], strict=True))
     return Leakage(
         receivers.with_ratios(data, fit.ratios),
         terms,
-        leakage_table(draws, measured, [band.name], data.stations),
-        poor_cross_hands({}, fit.named_noise(data)),
+        leakage_table(draws, fit.misfit, measured, [band.name], data.stations),
+        fit,
     )
 
 

@@ -11,7 +11,8 @@ from threadpoolctl import threadpool_limits
 
 from ehtclosure._adapters.observation import band_of, measured_of, with_measured
 from ehtclosure._adapters.sky import polarised_transforms
-from ehtclosure._errors import InputError
+from ehtclosure._core.data.swapped_hands import exchanged
+from ehtclosure._errors import InputError, warn
 from ehtclosure._io.sky_file import SkyFile, read_sky
 from ehtclosure._io.tidy import tidy
 from ehtclosure._workflows.calibration.leakage import only_leakage
@@ -29,7 +30,11 @@ def calibrate_leakage(obs: Any, image: Any, **settings: Any) -> Calibration:
     **settings
         The options of ``ehtclosure calibrate``, with underscores.
     """
-    checked, whole = CalibrationSettings.parse(settings), band_of(obs, "the observation")
+    checked = CalibrationSettings.parse(settings)
+    recorded = band_of(obs, "the observation")
+    whole = recorded.unswapped()
+    for finding in whole.warnings:
+        warn(finding)
     sky = (
         read_sky(Path(image).expanduser()) if isinstance(image, str | os.PathLike) else _sky(image)
     )
@@ -41,11 +46,11 @@ def calibrate_leakage(obs: Any, image: Any, **settings: Any) -> Calibration:
     data, leakage = whole.data, only_leakage(leakages, [band.name for band in bands])
     ends = data.station1, data.station2
     gain, solved = row_gains(result.gains, data.time, data.scan, ends)
-    measured = {
-        name: (vis / gain, sigma / abs(gain)) for name, (vis, sigma) in measured_of(obs).items()
-    }
+    swapped = recorded.swapped()
+    measured = exchanged(measured_of(obs), swapped[data.first], swapped[data.second])
+    measured = {name: (vis / gain, sigma / abs(gain)) for name, (vis, sigma) in measured.items()}
     assert leakage
-    calibrated = with_measured(obs, leakage.removed(measured, ends, data.time))
+    calibrated = with_measured(obs, leakage.removed(measured, obs.rf, ends, data.time))
     calibrated.frcal = calibrated.dcal = True
     notes = dict.fromkeys([*result.notes, *borrowing(int((~solved).sum()))])
     return replace(result, notes=tuple(notes), obs=calibrated)

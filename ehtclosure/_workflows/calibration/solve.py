@@ -23,10 +23,11 @@ from ehtclosure._core.gains.lookup import nearest_gains
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import tabulate
+from ehtclosure._core.polarisation.receivers import Receivers
 from ehtclosure._core.sky.placement import (
+    labelled_shift,
     measured_shift,
     phase_ramp,
-    shift_factor,
     warn_of_frequency,
 )
 from ehtclosure._errors import InputError, warn
@@ -36,7 +37,13 @@ from ehtclosure._workflows.checks import data as checks
 from ehtclosure._workflows.observed import selected, weighed, without_dead_stations
 from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.image import CalibrationSettings
-from ehtclosure._workflows.receivers import NoPolarimetryError, with_receivers
+from ehtclosure._workflows.receivers import (
+    NoPolarimetryError,
+    mounts_from_leakage,
+    remounted,
+    shared_phases,
+    with_receivers,
+)
 
 # Wide, because the image has not seen these gains, and a narrow prior would leave them half done.
 _LEAST_WIDTH = 0.2
@@ -120,22 +127,50 @@ def _without_leakage(
     bands: list[Band], sky: SkyFile, settings: CalibrationSettings
 ) -> tuple[list[Band], dict[str, Leakage]]:
     """Leakage needs gains, and also bends them, so the two are solved for in turns."""
-    pairs, cleaned, leakages = with_receivers(bands, settings), [], {}
+    pairs = with_receivers(bands, settings)
+    with warnings.catch_warnings(action="ignore"):  # the last solution gives them again
+        placed = _placed([band for band, _ in pairs], sky)[0]
+    cleaned, leakages = [], {}
     for raw, (band, receivers) in zip(bands, pairs, strict=True):
-        data, clean, ends = band.data, band, (band.data.station1, band.data.station2)
-        assert raw.correlations
-        with warnings.catch_warnings(action="ignore"):  # the last solution gives them again
-            placed = _placed([band for band, _ in pairs], sky)[0]
-            for _ in range(_TURNS):
-                table = _gains(clean, placed(data)[0], settings)[0]
-                gain = row_gains(table, data.time, data.scan, ends)[0]
-                leakages[band.name] = found = solve_leakage(band, receivers, gain, placed)
-                clean = band.with_hands(found.without(raw.correlations, ends, data.time))
-        if found.finding:
-            warn(f"{band.name}: {found.finding}")
-        removed = "the feed rotation, " * receivers.rotated + "the R/L gain ratios and the leakage"
-        cleaned.append(clean.noting(f"took out {removed}"))
+        clean, leakage = _in_turns(raw, band, receivers, placed, settings)
+        mounts, findings = mounts_from_leakage([band], leakage.fit, band.data.stations, settings)
+        if mounts:
+            band, receivers = remounted(band, mounts), receivers.remounted(mounts)
+            clean, leakage = _in_turns(raw, band, receivers, placed, settings)
+        findings += shared_phases([band], leakage.fit, "the model's")
+        removed = "the feed rotation, " * (not receivers.derotated) + "the R/L gain ratios"
+        if poor := checks.poor_cross_hands({}, leakage.fit.named_noise(band.data)):
+            findings.append(f"{band.name}: {poor}")
+            note = f"took out {removed}, but the leakage only as far as it fits"
+        else:
+            note = f"took out {removed} and the leakage"
+        for finding in findings:
+            warn(finding)
+        cleaned.append(clean.noting(note))
+        leakages[band.name] = leakage
     return cleaned, leakages
+
+
+def _in_turns(
+    raw: Band,
+    band: Band,
+    receivers: Receivers,
+    sky: Callable[[Visibilities], Array],
+    settings: CalibrationSettings,
+) -> tuple[Band, Leakage]:
+    """`band` is `raw` with the `receivers` taken out. Returns it without the leakage too."""
+    data = band.data
+    ends = data.station1, data.station2
+    clean = band
+    for _ in range(_TURNS):
+        with warnings.catch_warnings(action="ignore"):  # the last solution gives them again
+            table = _gains(clean, sky(data)[0], settings)[0]
+        gain = row_gains(table, data.time, data.scan, ends)[0]
+        leakage = solve_leakage(band, receivers, gain, sky)
+        hands = leakage.receivers.applied(raw).correlations
+        assert hands
+        clean = band.with_hands(leakage.unleaked(hands, ends))
+    return clean, leakage
 
 
 def _checked(bands: list[Band], sky: SkyFile, settings: CalibrationSettings) -> list[Band]:
@@ -161,11 +196,10 @@ def _placed(bands: list[Band], sky: SkyFile) -> tuple[Callable[[Visibilities], A
     if not np.any(model):
         raise InputError("the model has no flux, so no gain can be measured against it")
 
-    def centred(rows: Visibilities, quiet: bool) -> Array | float:
-        place = target.ra, target.dec
-        return shift_factor(rows, sky.centre, place, sky.field, quiet) if sky.centre else 1.0
-
-    if (shift := measured_shift(data, model * centred(data, False))) is not None:
+    labelled = np.zeros(2)
+    if sky.centre:
+        labelled = labelled_shift(data, model, sky.centre, (target.ra, target.dec), sky.field)
+    if (shift := measured_shift(data, model * phase_ramp(data, labelled))) is not None:
         distance, moved = float(np.hypot(*shift)), shift * sky.ours
         if distance > _NOTABLE_SHIFT * data.resolution:
             action = "keeps the source there" if sky.ours else "moves the source onto the model"
@@ -176,7 +210,7 @@ def _placed(bands: list[Band], sky: SkyFile) -> tuple[Callable[[Visibilities], A
 
     def placed(rows: Visibilities) -> Array:
         stokes = [each(rows.u, rows.v, rows.frequency) for each in (sky.visibilities, *sky.linear)]
-        return np.array(stokes) * centred(rows, True) * phase_ramp(rows, moved)
+        return np.array(stokes) * phase_ramp(rows, labelled + moved)
 
     return placed, notes
 
@@ -222,8 +256,8 @@ def _gains(
             "extended"
         )
     interval = data.stamp
-    if settings.average != "none":
-        interval = intervals(data, None if isinstance(settings.average, str) else settings.average)
+    if settings.seconds != 0:
+        interval = intervals(data, settings.seconds)
         if (
             unstable := unstable_intervals(
                 replace(data, vis=data.vis * np.exp(-1j * np.angle(model))), interval

@@ -11,9 +11,12 @@ from ehtclosure._core.data import scatter
 from ehtclosure._core.data.band import Band, calendar_date
 from ehtclosure._core.data.detection import holds_only_noise
 from ehtclosure._core.data.sites import varying_flux
+from ehtclosure._core.data.smearing import MOST_LOSS
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.units import angle_text
 
 _NOISY_HANDS = 0.025  # one station's in the cross-hands; with the right mount it is under 1 %
+_CHANGING_LEAKAGE = 0.01  # as large as a good receiver's whole leakage
 _HIGH_FLOOR, _LOOSE_HANDS = 0.008, 0.25  # real files that fit need under a third of either
 _POOR_POLARISED_FIT = 2.5  # closure traces are further from normal than closure phases
 _TRUE_SIGMAS = 0.4, 3.0  # the range of scatter over sigma that passes unremarked
@@ -69,6 +72,28 @@ def no_signal(bands: Sequence[Band]) -> str | None:
     return "no source is detected: the data are no stronger than their noise, so any image is noise"
 
 
+def unstable_phases(name: str, decorrelated: float) -> str | None:
+    if not decorrelated:
+        return None
+    return (
+        f"the phases of {name} are not stable: averaging loses over 10% of the amplitude in "
+        f"{decorrelated:.0%} of the strong averages; shorten --average, or set it to none"
+    )
+
+
+def smeared(name: str, radius: float, loss: float, own_loss: float) -> str | None:
+    """A point `radius` µas out has that `loss`, and would have `own_loss` with no averaging."""
+    if loss < MOST_LOSS:
+        return None
+    effect = f"a point at the field's edge, {angle_text(radius)} out, loses {loss:.0%} of its peak"
+    if own_loss < MOST_LOSS or loss > own_loss + MOST_LOSS:
+        return f"--average smears {name}: {effect}; leave that option out, or shorten it"
+    return (
+        f"the integrations and channels of {name} smear the sky: {effect}; only data that were "
+        "averaged less can restore it"
+    )
+
+
 def varying_source(data: Visibilities) -> str | None:
     if not (flux := varying_flux(data)):
         return None
@@ -98,6 +123,11 @@ def poor_cross_hands(chi2: Mapping[str, float], noise: Mapping[str, Any]) -> str
         f"{name} needs errors of {size:.1%} of Stokes I"
         for name, size in noise["stations"].items()
         if size > _NOISY_HANDS
+    ]
+    signs += [
+        f"the leakage of {name} seems to change by {size:.1%} from scan to scan"
+        for name, size in noise["leakage_misfit"].items()
+        if size > _CHANGING_LEAKAGE
     ]
     if noise["floor"] > _HIGH_FLOOR or noise["cross_hands"] > _LOOSE_HANDS:
         signs.append(

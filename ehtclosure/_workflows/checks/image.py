@@ -32,6 +32,7 @@ def review_images(
         model,
         _BRIGHT_EDGE,
         spills=bool(scene.start and scene.start.spills),
+        left_outside=scene.start.left_outside if scene.start and scene.start.cleaned else None,
     )
     poor_fit, cause = None, ""
     if poor := [name for name in images if worst[name] > _POOR_FIT]:

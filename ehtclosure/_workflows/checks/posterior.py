@@ -86,7 +86,7 @@ def _of_chains(modes: Modes) -> list[str]:
         return [
             f"the chains{which} have not converged: they have {effective:.0f} effective draws "
             f"({slowest}), R-hat {rhat:.3f} ({widest}) and {verdict.divergent_share:.1%} "
-            f"divergences, where the standard is {tuned.FEWEST_EFFECTIVE}, {tuned.MOST_RHAT} and "
+            f"divergences, where our standard is {tuned.FEWEST_EFFECTIVE}, {tuned.MOST_RHAT} and "
             f"{tuned.MOST_DIVERGENT:.1%}; the error bars are rough until you raise {remedy}"
         ]
     return []

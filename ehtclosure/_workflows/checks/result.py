@@ -23,6 +23,7 @@ from ehtclosure._workflows.observed import Observed
 # Resolution elements for each closure quantity. Real tracks stay under 0.35, and the one or two
 # scans that give a wrong image are over 1.5.
 _MOST_ELEMENTS = 0.7
+_NOTABLE_OUTSIDE = 0.001  # of the flux; the wings of what lies inside hold less
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,8 @@ class Review:
         Whether a jet ran into the edge of the widest field that was searched.
     variable
         Whether the model varies within the track.
+    left_outside
+        The Jy that were found outside the field. ``None`` means that no search was made there.
     """
 
     observed: Observed
@@ -51,6 +54,7 @@ class Review:
     bright_edge: float
     spills: bool
     variable: bool = False
+    left_outside: float | None = None
 
     @cached_property
     def non_closing(self) -> NonClosing:
@@ -82,7 +86,8 @@ class Review:
         baselines = [] if blameless else self.non_closing.of_baselines()
         notes = [] if blameless else self.non_closing.of_stations()
         cut_off = None if mixed else self._cut_off()
-        warnings = [text for text in (varying, *baselines, cut_off) if text]
+        averaging = self.observed.averaging_warnings
+        warnings = [text for text in (varying, *baselines, cut_off, *averaging) if text]
         if poor_fit and mixed:
             warnings.insert(0, f"{poor_fit}: these data do not belong in one image")
         elif poor_fit:
@@ -108,6 +113,10 @@ class Review:
 
     def _cut_off(self) -> str | None:
         resolution = self.observed.resolution / self.step
+        if self.left_outside is not None:
+            if self.left_outside < _NOTABLE_OUTSIDE * self.pixels.sum():
+                return None
+            return f"{1e3 * self.left_outside:.3g} mJy lie outside the field; widen --fov"
         if edge_brightness(self.pixels, resolution) > self.bright_edge:
             return "the image is bright at its edge; widen --fov"
         if self.spills or leaves_the_field(self.pixels, resolution):
@@ -121,7 +130,8 @@ class Review:
 
 def _independent_closures(data: Visibilities) -> int:
     """Bands see nearly the same (u, v) at one time, so they count once."""
-    cell = label_rows(np.round(data.time * 60), data.first, data.second)
-    once = data.select(np.unique(cell, return_index=True)[1])
-    graph = GainGraph(once, label_rows(np.round(once.time * 60)))
+    minute = np.round(data.time * 60)
+    cell = label_rows(minute, data.piece, data.first, data.second)
+    rows = np.unique(cell, return_index=True)[1]
+    graph = GainGraph(data.select(rows), label_rows(minute[rows], data.piece[rows]))
     return graph.closure_dof(PHASE) + graph.closure_dof(AMPLITUDE)

@@ -9,6 +9,7 @@ from ehtclosure._core.sky.beam import Beam
 from ehtclosure._io.prior_file import describe_prior
 from ehtclosure._plots.contours import Restored
 from ehtclosure._plots.front import Findings, warning_count
+from ehtclosure._plots.images import Field
 from ehtclosure._plots.report import image_pages
 from ehtclosure._plots.style import write_pages
 
@@ -16,10 +17,14 @@ if TYPE_CHECKING:
     from ehtclosure._workflows.imaging.result import ImageResult
 
 
+def image_field(result: ImageResult) -> Field:
+    return Field.of(result._scene.grid.fov, result._placement)
+
+
 def restored_image(result: ImageResult) -> Restored:
     scene = result._scene
     beam = Beam.fitted(scene.data)
-    return Restored.of(result.pixels, None, scene.grid.fov, beam, result._calibrated)
+    return Restored.of(result.pixels, None, image_field(result), beam, result._calibrated)
 
 
 def write_report(path: Path, title: str, result: ImageResult) -> None:

@@ -19,7 +19,7 @@ from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.gains.checks import warn_if_contradicted
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
-from ehtclosure._core.gains.table import band_of_gains, self_calibrated, tabulate
+from ehtclosure._core.gains.table import band_of_gains, merge_pieces, self_calibrated, tabulate
 from ehtclosure._core.likelihoods.terms import warn_of_low_snr
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.placement import Placement
@@ -84,7 +84,7 @@ class ImageResult:
         solver = GainSolver(self._scene.data, self.gain_prior)
         table = tabulate(solver, solver.solve(self._scene.operator.forward(self.pixels)))[0]
         names = np.array([band.name for band in self._scene.observed.bands])
-        return table.assign(band=names[band_of_gains(solver)])
+        return merge_pieces(table.assign(band=names[band_of_gains(solver)]))
 
     def save(
         self,
@@ -99,7 +99,9 @@ class ImageResult:
         `restored` adds ``NAME.restored.fits``, convolved with the fitted beam, in Jy per beam.
         `report` adds ``NAME.report.pdf``, with a contour map and the model over the data.
         """
-        from ehtclosure._plots.images import draw_result  # matplotlib is slow to load
+        # matplotlib is slow to load.
+        from ehtclosure._plots.images import draw_result
+        from ehtclosure._workflows.imaging.report import image_field, write_report
 
         observed, fov = self._scene.observed, self._scene.grid.fov
         guard = Guard(overwrite, observed.inputs)
@@ -108,13 +110,13 @@ class ImageResult:
         with guard.staged(fits_file.parent) as scratch:
             write_fits(self, scratch / fits_file.name)
             title = f"{observed.target.source}, {self.settings['method']}"
-            draw_result(scratch / picture.name, self.pixels, fov, beam, title, self.chi2)
+            draw_result(
+                scratch / picture.name, self.pixels, image_field(self), beam, title, self.chi2
+            )
             if restored:
                 where = fov, observed.target, record_of(self)
                 write_restored(scratch / extra[0].name, self.pixels, *where, beam)
             if report:
-                from ehtclosure._workflows.imaging.report import write_report
-
                 write_report(scratch / extra[-1].name, title, self)
 
     @cached_property

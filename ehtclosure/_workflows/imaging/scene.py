@@ -29,7 +29,7 @@ from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, overlap, sky_coord
 from ehtclosure._core.sky.reconstruction import Objective, WeightedTerms
 from ehtclosure._core.sky.regularisers import Regularisers
 from ehtclosure._errors import warn
-from ehtclosure._workflows.initialise.image import Start, start_from_data
+from ehtclosure._workflows.initialise.image import FirstLook, Start
 from ehtclosure._workflows.observed import Observed, check_field, cut, load_averaged
 from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.image import Settings
@@ -87,47 +87,74 @@ class Scene:
         return self.start.window if self.start else (slice(0, None), slice(0, None))
 
     def minimise(self, terms: WeightedTerms, start: Array) -> Array:
-        operator, regularisers = self._in_window
-        objective, pixels = Objective(operator, terms, regularisers), np.zeros_like(start)
+        """Pixels outside the window keep any faint emission that the start has there."""
+        objective = Objective(
+            self._window_operator, terms, self._window_regularisers, self._outside_model
+        )
+        pixels = self._outside.copy()
         pixels[self.window] = objective.minimise(start[self.window], self.settings.maxit)
         return pixels
 
     @cached_property
-    def _in_window(self) -> tuple[FourierOperator, Regularisers]:
-        log_prior = self.regularisers.log_prior[self.window]
-        operator = self.grid.operator(self.data, self.window)
-        return operator, replace(self.regularisers, log_prior=log_prior)
+    def _outside(self) -> Array:
+        pixels = np.zeros((self.grid.npix,) * 2)
+        if self.start and self.start.cleaned:
+            pixels += self.start.pixels
+            pixels[self.window] = 0
+        return pixels
+
+    @cached_property
+    def _outside_model(self) -> Array | float:
+        return self.operator.forward(self._outside) if self._outside.any() else 0.0
+
+    @cached_property
+    def _window_operator(self) -> FourierOperator:
+        return self.grid.operator(self.data, self.window)
+
+    @cached_property
+    def _window_regularisers(self) -> Regularisers:
+        whole = self.regularisers
+        flux = whole.flux - self._outside.sum()
+        return replace(whole, log_prior=whole.log_prior[self.window], flux=flux)
 
 
 def load_scene(observations: Any, settings: Settings, inputs: tuple[Path, ...] = ()) -> Scene:
     return build_scene(load_averaged(observations, settings), settings, inputs)
 
 
-def build_scene(bands: Sequence[Band], settings: Settings, inputs: tuple[Path, ...] = ()) -> Scene:
-    """`bands` are already averaged."""
+def build_scene(
+    bands: Sequence[Band],
+    settings: Settings,
+    inputs: tuple[Path, ...] = (),
+    look: FirstLook | None = None,
+) -> Scene:
+    """`bands` are already averaged. A `look` at the same data saves taking it again."""
     observed = cut(bands, settings.snrcut, inputs)
     station_widths(
         settings.given_prior(), observed.data
     )  # refuses unknown stations before any work
-    if settings.method in ("closure", "ehtim") and not GainGraph(observed.data).closure_dof(
-        AMPLITUDE
-    ):
+    has_quadrangles = GainGraph(observed.data).closure_dof(AMPLITUDE) > 0
+    if settings.method in ("closure", "ehtim") and not has_quadrangles:
         build_term("logcamp_cov", observed.data, None)  # refuses them before the searches
     if settings.fov:
         check_field(settings.fov, None, observed.resolution)
-    if settings.start != "gaussian" and not _has_phase_information(observed.data, settings):
+    start = None
+    if needs_first_look(observed, settings):
+        start = (look or FirstLook.at(observed, settings)).start(settings)
+    elif settings.start != "gaussian":
         observed = observed.noting(
             "the phases say nothing of the source, so the start is a Gaussian"
         )
-        settings = settings.starting("gaussian")
-    if settings.start == AUTO:
-        settings = settings.starting("gaussian" if _gaussian_serves(observed, settings) else "data")
-    settings = settings.starting(settings.start)
-    if settings.start == "gaussian":
-        filled, log_prior, notes = _gaussian_start(observed, settings)
-        start = None
+    if start and not (settings.start == AUTO and _gaussian_serves(start, settings)):
+        settings = settings.starting("data")
+        observed = start.observed
+        filled, log_prior, notes, start = _start_from_data(start, settings)
     else:
-        filled, log_prior, notes, start = _start_from_data(observed, settings)
+        settings = settings.starting("gaussian")
+        filled, log_prior, notes = _gaussian_start(observed, settings)
+        assert filled.fov
+        observed = observed.for_field(filled.fov / 2, settings)
+        start = None
     assert filled.fov and filled.npix and filled.flux
     check_field(filled.fov, filled.npix, observed.resolution)
     matched = [_match_compact_flux(band, filled.fov, filled.flux) for band in observed.bands]
@@ -144,39 +171,44 @@ def build_scene(bands: Sequence[Band], settings: Settings, inputs: tuple[Path, .
     return Scene(thermal.with_data(noisy), grid, regularisers, filled, data, start)
 
 
-def _has_phase_information(data: Visibilities, settings: Settings) -> bool:
-    unknown = np.isinf(station_widths(settings.given_prior(), data)["phase"])
-    return not unknown.all() or GainGraph(data).closure_dof(PHASE) > 0
+def needs_first_look(observed: Observed, settings: Settings) -> bool:
+    """It does unless the start is a Gaussian, or the phases say nothing of the source."""
+    if settings.start == "gaussian":
+        return False
+    unknown = np.isinf(station_widths(settings.given_prior(), observed.data)["phase"])
+    return not unknown.all() or GainGraph(observed.data).closure_dof(PHASE) > 0
 
 
-def _gaussian_serves(observed: Observed, settings: Settings) -> bool:
+def _gaussian_serves(start: Start, settings: Settings) -> bool:
     """It does for one lump of given field and flux, where amplitudes fix the size."""
     if not (settings.fov and settings.flux) or settings.method == "closure":
         return False
-    filled, _, _, start = _start_from_data(observed, settings)
-    found = start.pixels
-    gaussian = np.exp(_gaussian_start(observed, filled)[1])
-    resolution = observed.resolution * len(found) / settings.fov
+    found = start.pixels * settings.flux / start.pixels.sum()
+    gaussian = np.exp(_gaussian_start(start.observed, replace(settings, npix=len(found)))[1])
+    resolution = start.observed.resolution * len(found) / settings.fov
     alike = overlap(blur(found, resolution), gaussian) > _LIKE_A_GAUSSIAN
     return alike and bool(blur(found, resolution / 2).max() < _SHARPEST * gaussian.max())
 
 
-def _start_from_data(
-    observed: Observed, settings: Settings
-) -> tuple[Settings, Array, list[str], Start]:
-    found = start_from_data(observed, settings)
-    grid, flux = found.grid, settings.flux or float(f"{found.pixels.sum():.3g}")
-    prior = blur(found.pixels, _PRIOR_BLUR * observed.resolution * grid.npix / grid.fov)
-    inside = np.full(prior.shape, 1e-30)
+def _start_from_data(found: Start, settings: Settings) -> tuple[Settings, Array, list[str], Start]:
+    grid = found.grid
+    flux = settings.flux or float(f"{found.pixels.sum():.3g}")
+    inside = np.full(found.pixels.shape, 1e-30)
     inside[found.window] = 1
-    prior, start = (
-        inside * (each + _FAINTEST * each[found.window].mean()) for each in (prior, found.pixels)
-    )
+    floor = _FAINTEST * found.pixels[found.window].mean()
     taken = [name for name in ("fov", "flux", "data_weight") if getattr(settings, name) is None]
-    note = f"took the start{''.join(f', {name}' for name in taken)} from pilot runs"
+    notes = [f"took the start{''.join(f', {name}' for name in taken)} from pilot runs"]
+    if found.cleaned:  # it fits the data far better than a blurred copy would
+        prior = start = found.pixels + inside * floor
+        notes.append("added the faint emission that their residual map shows (see --faint)")
+    else:
+        prior = inside * (
+            blur(found.pixels, _PRIOR_BLUR * found.observed.resolution / grid.step) + floor
+        )
+        start = inside * (found.pixels + floor)
     filled = replace(settings, fov=grid.fov, npix=grid.npix, flux=flux)
     scaled = replace(found, pixels=start * flux / start.sum())
-    return filled, np.log(prior * flux / prior.sum()), [note], scaled
+    return filled, np.log(prior * flux / prior.sum()), notes, scaled
 
 
 def _gaussian_start(observed: Observed, settings: Settings) -> tuple[Settings, Array, list[str]]:

@@ -1,32 +1,38 @@
-"""The field, the start and the compact flux of a quick image, from a few short pilot runs.
+"""The field, the start and the compact flux of a quick image, from a first look at the data.
 
-The runs depend on the data and the phase prior alone, unless the field is wider than they reach. So
-the settings that they fill in, given back, make the same image, and a survey's runs share them.
+That look is a few short pilot runs, and then a search of their residual map for faint emission. It
+depends on the data and on few settings. So the settings that it fills in, given back, make the same
+image, and the runs of a survey share it.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.band import digest
+from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.sky.clean import Cleaned, clean
 from ehtclosure._core.sky.grid import MOST_PIXELS, Grid
+from ehtclosure._core.sky.images import regrid
 from ehtclosure._core.sky.layout import blind_reach, pixels_across
 from ehtclosure._core.tuning import search as tuned
 from ehtclosure._workflows.executors import in_this_thread
 from ehtclosure._workflows.initialise.pilots import Search, Trial, grouped, simplest
+from ehtclosure._workflows.initialise.posterior import refitted
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.jobs import Runner
 from ehtclosure._workflows.observed import Observed
+from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.options.image import Settings
 from ehtclosure._workflows.options.sample import SampleSettings
 
-# Across the source. Pixels may be coarser than the mesh's finest spacing by this factor.
-_PIXELS, _COARSENING = (64, 192), 1.5
-
-_last: dict[tuple[str, str], dict[float | None, Vote]] = {}
+_FEWEST_PIXELS = 64  # across the source
+_MOST_PIXELS = 192
+_COARSENING = 1.5  # pixels may be so much coarser than the mesh's finest spacing
+_MARGIN = 2.0  # resolutions beyond the faintest emission
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,58 +55,85 @@ class Vote:
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """`window` is the part of the grid that holds the source, and so is worth fitting.
-
-    `spills` says that a jet ran into the edge of the pilot runs.
+    """
+    Attributes
+    ----------
+    observed
+        The data, averaged for this field.
+    window
+        The part of the grid that holds the bright source, and so is worth fitting.
+    spills
+        Whether a jet ran into the edge of the pilot runs, and was not followed further.
+    cleaned
+        What the search for faint emission found, if `pixels` are its image.
+    left_outside
+        The Jy that this search found outside the field.
     """
 
+    observed: Observed
     grid: Grid
     pixels: Array
     window: tuple[slice, slice]
     vote: Vote
     spills: bool
+    cleaned: Cleaned | None = None
+    left_outside: float = 0.0
 
 
-def start_from_data(observed: Observed, settings: Settings) -> Start:
-    def look(searched: float | None, fov: float | None) -> tuple[Vote, Array]:
-        priors = Priors(observed, SampleSettings(gain_phase=settings.gain_phase, fov=searched))
-        vote = _remembered(priors)
-        if settings.position == "free" and priors.pinned:
-            return vote, vote.best.image.box.mean(axis=1)
-        return vote, vote.best.middle_of_field(priors, fov)
+@dataclass(frozen=True, eq=False)
+class FirstLook:
+    """The pilot runs, and the start on the field that the data ask for."""
 
-    (vote, middle), resolution = look(None, None), observed.resolution
-    own = vote.best.image.field_around(middle)
-    fov = settings.fov or own
-    if given := fov != own:
-        beyond = fov > 2 * resolution * blind_reach(observed.data, None)
-        vote, middle = look(fov if beyond else None, fov)
-    image, width = vote.best.image, fov / resolution
-    fitted = width if given else np.ptp(image.box, axis=1).max()
-    pixel = fitted / pixels_across(fitted, _COARSENING * image.pixel, *_PIXELS)
-    grid = Grid(fov, settings.npix or pixels_across(width, pixel, 0, MOST_PIXELS))
-    edges = (middle - image.box.mean(axis=1))[:, None] * (not given) + [-fitted / 2, fitted / 2]
-    down, across = (slice(max(round(a), 0), round(b)) for a, b in grid.npix * (0.5 + edges / width))
-    shifts = (
-        each.shift_onto(vote.best) * (not vote.best.model.gains.fixes_position)
-        for each in vote.as_good
-    )
-    renders = (t.image.render(grid, middle - s) for t, s in zip(vote.as_good, shifts, strict=True))
-    pixels = vote.best.pilot.flux * sum(renders, np.zeros(1)) / len(vote.as_good)
-    return Start(grid, pixels, (down, across), vote, not given and vote.best.spills)
+    priors: Priors
+    own: Start
+
+    @classmethod
+    def at(cls, observed: Observed, settings: Settings) -> FirstLook:
+        free = replace(settings, fov=None, npix=None)
+        with threadpool_limits(1):
+            priors, vote = _pilot_runs(observed, settings, None)
+            start = _deepened(_from_pilots(priors, vote, free), free, may_grow=True)
+        return cls(priors, start)
+
+    @staticmethod
+    def depends_on(settings: Settings) -> tuple[object, ...]:
+        """Runs that agree in these may share a look."""
+        names = *DataOptions.meanings(), "gain_phase", "position", "faint"
+        return tuple(getattr(settings, name) for name in names)
+
+    def start(self, settings: Settings) -> Start:
+        """On the field and pixels that the `settings` ask for."""
+        own = self.own.grid
+        if settings.fov in (None, own.fov) and settings.npix in (None, own.npix):
+            return self.own
+        priors, vote = self.priors, self.own.vote
+        follows_source = settings.fov in (None, own.fov)
+        searched = 2 * priors.data.resolution * blind_reach(priors.data, None)
+        with threadpool_limits(1):
+            if follows_source and self.own.cleaned:
+                return _on_other_pixels(self.own, settings.npix or own.npix)
+            if (
+                not follows_source
+                and settings.fov
+                and settings.fov > searched
+                and settings.faint == "ignore"
+            ):
+                priors, vote = _pilot_runs(priors.observed, settings, settings.fov)
+            return _deepened(_from_pilots(priors, vote, settings), settings, may_grow=False)
 
 
-def _remembered(priors: Priors) -> Vote:
-    if (key := (digest(priors.observed.bands), priors.settings.gain_phase)) not in _last:
-        _last.clear()
-    known = _last.setdefault(key, {})
-    if (fov := priors.settings.fov) not in known:
-        search = Search(priors, 1, Runner(in_this_thread, 0), sharp=True)
-        trials = search.blindly()
-        while not (vote := _vote(trials)).decided and vote.count < tuned.MOST_QUICK_PILOTS:
-            trials += search.on(vote.best.layout, f"again-{len(trials)}")
-        known[fov] = vote
-    return known[fov]
+def _pilot_runs(observed: Observed, settings: Settings, fov: float | None) -> tuple[Priors, Vote]:
+    shared = {name: getattr(settings, name) for name in (*DataOptions.meanings(), "gain_phase")}
+    priors = Priors(observed, SampleSettings(**shared, fov=fov))
+    search = Search(priors, 1, Runner(in_this_thread, 0), sharp=True).of_whole_source()
+    trials = search.blindly()
+    while not (vote := _vote(trials)).decided and vote.count < tuned.MOST_QUICK_PILOTS:
+        trials += search.on(vote.best.layout, f"again-{len(trials)}")
+    vote = _vote(trials + search.challenging(vote.best))
+    if len(vote.best.layout.peaks) > 1:  # the blind mesh has too few nodes to keep so many sharp
+        sharper = refitted(search, [vote.best], "sharper", rounds=1)
+        vote = replace(vote, best=sharper[0], as_good=sharper)
+    return search.priors, vote
 
 
 def _vote(trials: list[Trial]) -> Vote:
@@ -109,3 +142,91 @@ def _vote(trials: list[Trial]) -> Vote:
     dissenting = sum(trial.log_evidence > hopeless for group in others for trial in group)
     as_good = [each for each in best if each.log_evidence >= best[0].log_evidence - tuned.DECISIVE]
     return Vote(simplest(best), as_good, len(trials), len(best), dissenting)
+
+
+def _from_pilots(priors: Priors, vote: Vote, settings: Settings) -> Start:
+    """The mean of the good runs, on a field that holds the best."""
+    image = vote.best.image
+
+    def middle_for(fov: float | None) -> Array:
+        if settings.position == "free" and priors.pinned:
+            return image.box.mean(axis=1)
+        return vote.best.middle_of_field(priors, fov)
+
+    middle = middle_for(None)
+    fov = image.field_around(middle)
+    if given := settings.fov not in (None, fov):
+        assert settings.fov
+        fov = settings.fov
+        middle = middle_for(fov)
+    width = fov / priors.data.resolution
+    fitted = width if given else np.ptp(image.box, axis=1).max()
+    pixel = fitted / pixels_across(fitted, _COARSENING * image.pixel, _FEWEST_PIXELS, _MOST_PIXELS)
+    grid = Grid(fov, settings.npix or pixels_across(width, pixel, 0, MOST_PIXELS))
+    edges = (middle - image.box.mean(axis=1))[:, None] * (not given) + [-fitted / 2, fitted / 2]
+    down, across = (slice(max(round(a), 0), round(b)) for a, b in grid.npix * (0.5 + edges / width))
+    movable = not vote.best.model.gains.fixes_position
+    renders = [
+        each.image.render(grid, middle - each.shift_onto(vote.best) * movable)
+        for each in vote.as_good
+    ]
+    pixels = vote.best.pilot.flux * np.mean(renders, axis=0)
+    observed = priors.observed.for_field(image.radius(fov), settings)
+    return Start(observed, grid, pixels, (down, across), vote, not given and vote.best.spills)
+
+
+def _deepened(start: Start, settings: Settings, may_grow: bool) -> Start:
+    """With any faint emission that the residual map shows, on a field that has grown to hold it."""
+    if settings.faint == "ignore":
+        return start
+    observed, grid = start.observed, start.grid
+    prior = _gain_prior(start.vote.best, settings)
+    cleaned = Cleaned.starting(start.pixels, grid, observed.resolution)
+    while True:
+        cleaned = clean(observed.data, prior, cleaned)
+        if not cleaned.adds_to(observed.data, settings.noise):
+            return start
+        reach = cleaned.spots.reach + _MARGIN * observed.resolution
+        margin = 4 * max(int(np.ceil((reach - grid.fov / 2) / grid.step / 4)), 0)
+        radius = max(cleaned.spots.radius, grid.fov / 2 + margin * grid.step)
+        if (finer := observed.for_field(radius, settings)).has_rows_of(observed):
+            break
+        observed = finer
+    if not may_grow:
+        pixels = cleaned.render()
+        outside = cleaned.render(margin).sum() - pixels.sum()
+        return replace(
+            start,
+            observed=finer,
+            pixels=pixels,
+            spills=False,
+            cleaned=cleaned,
+            left_outside=outside,
+        )
+    npix = grid.npix + 2 * margin
+    down, across = (
+        slice(each.start + margin, min(each.stop, grid.npix) + margin) for each in start.window
+    )
+    grown = Grid(round(npix * grid.step, 6), npix)
+    start = Start(finer, grown, cleaned.render(margin), (down, across), start.vote, False, cleaned)
+    return start if npix <= MOST_PIXELS else _on_other_pixels(start, MOST_PIXELS)
+
+
+def _on_other_pixels(start: Start, npix: int) -> Start:
+    fov, scale = start.grid.fov, npix / start.grid.npix
+    down, across = (
+        slice(int(scale * each.start), int(np.ceil(scale * each.stop))) for each in start.window
+    )
+    pixels = regrid(start.pixels, fov, npix, fov)
+    return replace(start, grid=Grid(fov, npix), pixels=pixels, window=(down, across))
+
+
+def _gain_prior(trial: Trial, settings: Settings) -> GainPrior:
+    """With the widths that a pilot run found."""
+    drift, offset, jitter = trial.pilot.gain_widths
+    stations = trial.model.data.stations
+    return GainPrior(
+        amp=dict(zip(stations, np.hypot(drift, jitter), strict=True)),
+        phase=settings.given_prior().phase,
+        amp_offset=dict(zip(stations, offset, strict=True)),
+    )

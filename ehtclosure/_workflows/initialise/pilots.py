@@ -10,12 +10,14 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import typical_resolution, widest_fringe
+from ehtclosure._core.fourier.dirty_map import FARTHEST
 from ehtclosure._core.posterior.model import MARGINAL, Model
 from ehtclosure._core.posterior.pilot import Effort, Pilot, run_pilot
 from ehtclosure._core.sky.components import distant_components
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import best_shift, blur, leaves_the_field, overlap
 from ehtclosure._core.sky.layout import Layout, MeshImage, blind_layout, blind_reach, pixels_across
+from ehtclosure._core.sky.model import StaticSky
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.tuning import search as tuned
 from ehtclosure._workflows.initialise.priors import Priors
@@ -103,6 +105,7 @@ class Search:
     """Runs `count` pilots on each layout that it tries.
 
     A quick image keeps the blur of its start and has no error map, so it asks for a `sharp` mesh.
+    `peaks` are those of `distant_components`.
     """
 
     priors: Priors
@@ -110,15 +113,35 @@ class Search:
     run: Runner
     progress: Progress = silent
     sharp: bool = False
+    peaks: tuple[Sequence[float], ...] = ()
+
+    def of_whole_source(self) -> Search:
+        """With the source's distant components, on data whose averaging spares them."""
+        priors = self.priors
+        data, fov = priors.data, priors.settings.fov
+        widest = fov or max(widest_fringe(data), tuned.LEAST_COMPONENT_REACH * data.resolution)
+        reach = min(widest / data.resolution, FARTHEST)
+        searched = priors
+        while True:
+            peaks = distant_components(searched.data, reach) if priors.pinned else np.empty((0, 4))
+            radius = np.hypot(peaks[:, 1], peaks[:, 2]).max(initial=0) * data.resolution
+            finer = searched.for_field(radius)
+            if finer.observed.has_rows_of(searched.observed):
+                return replace(self.for_field(radius), peaks=tuple(peaks.tolist()))
+            # A smeared component comes out too faint and too large, and may have hidden others.
+            searched = finer
+            reach = max(reach, 1.2 * np.abs(peaks[:, 1:3]).max())
+
+    def for_field(self, radius: float) -> Search:
+        return replace(self, priors=self.priors.for_field(radius))
 
     def blindly(self) -> list[Trial]:
         """With a plain envelope, with any distant components, and with halos."""
-        data, fov = self.priors.data, self.priors.settings.fov
-        reach = blind_reach(data, fov)
+        data = self.priors.data
+        reach = blind_reach(data, self.priors.settings.fov)
         trials = self.on(blind_layout(data.resolution, reach), "plain")
-        widest = fov or max(widest_fringe(data), tuned.LEAST_COMPONENT_REACH * data.resolution)
-        if self.priors.pinned and len(peaks := distant_components(data, widest / data.resolution)):
-            trials += self.on(blind_layout(data.resolution, reach, peaks.tolist()), "components")
+        if self.peaks:
+            trials += self.on(blind_layout(data.resolution, reach, self.peaks), "components")
         components = simplest(sorted(trials, key=lambda each: -each.log_evidence)).layout.peaks
         for number, halo in enumerate(tuned.HALOS, 1):
             if halo[-1] < reach:  # a wider one would not fit the mesh
@@ -134,6 +157,33 @@ class Search:
         return self.of(
             self.priors.model(layout, method), Effort(*tuned.BLIND), [None] * self.count, name
         )
+
+    def challenging(self, best: Trial) -> list[Trial]:
+        """Runs from `best` turned by 180°, which has the same amplitudes.
+
+        Those that fit far worse are left out. So are those that turn back, as they are no news.
+        """
+        if not self.priors.pinned:
+            return []
+        assert isinstance(best.model.sky, StaticSky)
+        model = self.priors.model(best.layout.turned(), best.model.method)
+        size = model.sky.blocks.size
+        # Only the flicker's part can differ in length, and that starts from zero.
+        starts = [
+            np.pad(best.model.sky.turned(each), (0, size))[:size]
+            for each in best.pilot.positions[-tuned.CHALLENGERS :]
+        ]
+        rivals: list[Trial] = []
+        # A search of one run at a time makes the next only to confirm a rival.
+        for first in range(0, len(starts), self.count):
+            some = starts[first : first + self.count]
+            for trial in self.of(model, Effort(*tuned.CHALLENGE), some, f"turned-{first + 1}"):
+                is_good = trial.log_evidence >= best.log_evidence - tuned.DECISIVE
+                if is_good and len(grouped([best, trial])) > 1:
+                    rivals.append(trial)
+            if not rivals:
+                break
+        return rivals
 
     def of(
         self, model: Model, effort: Effort, starts: Sequence[Array | None], name: str

@@ -7,6 +7,7 @@ widths of the gains and the noise.
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,20 +31,35 @@ class Candidate:
 
 
 def search_blindly(search: Search) -> list[list[Trial]]:
-    """Pilot runs in groups of one image, until enough have found the best."""
+    """Pilot runs in groups of one image, until enough have found the best; then its mirror."""
     groups = grouped(trials := search.blindly())
     while len(groups[0]) < tuned.ENOUGH_AGREEING and len(trials) < tuned.MOST_PILOTS:
         # In turn the layout that did best and the first, which assumes least.
         layout = simplest(groups[0]).layout if len(trials) // search.count % 3 else trials[0].layout
         groups = grouped(trials := [*trials, *search.on(layout, f"again-{len(trials)}")])
-    return groups
+    return grouped(trials + search.challenging(simplest(groups[0])))
 
 
-def candidates(search: Search, groups: list[list[Trial]]) -> list[Candidate]:
-    """The best comes first. Groups that turn out to be one image, or far worse, are left out."""
+def candidates(search: Search, groups: list[list[Trial]]) -> tuple[Search, list[Candidate]]:
+    """The best comes first. Groups that turn out to be one image, or far worse, are left out.
+
+    The search that comes back has the data that they all use, averaged for the widest of them.
+    """
     least = groups[0][0].log_evidence - tuned.DECISIVE
     hopeful = [group for group in groups[: tuned.MOST_MODES] if group[0].log_evidence >= least]
-    fitted = [_refitted(search, group, f"mode-{k}") for k, group in enumerate(hopeful, 1)]
+    fitted = hopeful
+    for attempt in itertools.count():
+        finer = search.for_field(max(_radius(search, simplest(group)) for group in fitted))
+        settled = attempt and finer.priors.observed.has_rows_of(search.priors.observed)
+        search = finer
+        if settled:
+            break
+        again = "-again" * attempt
+        one_for_each_chain = replace(search, count=max(search.count, search.priors.settings.chains))
+        fitted = [
+            refitted(one_for_each_chain, group, f"mode-{k}{again}", tuned.MOST_REFITS)
+            for k, group in enumerate(fitted, 1)
+        ]
     by_best = {trials[0]: (k, trials) for k, trials in enumerate(fitted)}
     distinct = [group[0] for group in grouped(list(by_best))]
     least, found = distinct[0].log_evidence - tuned.DECISIVE, []
@@ -60,13 +76,20 @@ def candidates(search: Search, groups: list[list[Trial]]) -> list[Candidate]:
         chains = range(search.priors.settings.chains)
         starts = [trials[each % len(trials)].pilot.positions for each in chains]
         found.append(Candidate(f"mode-{k + 1}", model, starts))
-    return found
+    return search, found
 
 
-def _refitted(search: Search, trials: list[Trial], name: str) -> list[Trial]:
+def _radius(search: Search, trial: Trial) -> float:
+    """Of the field that the trial's image would get."""
+    given = search.priors.settings.fov
+    middle = trial.middle_of_field(search.priors, given)
+    return trial.image.radius(given or trial.image.field_around(middle))
+
+
+def refitted(search: Search, trials: list[Trial], name: str, rounds: int) -> list[Trial]:
     """The same image on a mesh that fits it, from as many of the independent runs as possible."""
     priors, settings = search.priors, search.priors.settings
-    for number in range(tuned.MOST_REFITS):
+    for number in range(rounds):
         lead = simplest(trials)
         trials = [
             lead,

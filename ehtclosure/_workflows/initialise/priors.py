@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -56,6 +57,19 @@ class Priors:
         self.method, self.notes = self._method_for_snr()
         self.times = _frame_times(data) if settings.variable else np.empty(0)
         self.pinned = not self.method.gaussian.assumed(self.gains).fixes_position
+
+    def for_field(self, radius: float) -> Priors:
+        """The same on data whose averaging spares a point `radius` µas from the centre."""
+        observed = self.observed.for_field(radius, self.settings)
+        if not observed.has_rows_of(self.observed):
+            return Priors(observed, self.settings)
+        return self.about(observed)
+
+    def about(self, observed: Observed) -> Priors:
+        """`observed` has the same Stokes I."""
+        priors = copy.copy(self)
+        priors.observed = observed
+        return priors
 
     def model(self, layout: Layout, method: Method, rough: Array | None = None) -> Model:
         """`rough` is an earlier image on the layout's grid, which says where a flicker acts."""

@@ -9,7 +9,7 @@ from typing import Any
 from ehtclosure._core import units
 from ehtclosure._core.data.scattering import SCREENS
 from ehtclosure._errors import InputError
-from ehtclosure._workflows.options.base import Options, one_of, option, positive, word
+from ehtclosure._workflows.options.base import AUTO, Options, one_of, option, positive, word
 
 _PREFIXES = {"k": 1e3, "M": 1e6, "G": 1e9}
 _RANGE = re.compile(r"(.+?)\s*(?<![eE])[-–]\s*(.+)")
@@ -27,18 +27,16 @@ def _listed(value: Any, name: str) -> str | None:
 
 
 def _interval(value: Any, name: str) -> float | str:
-    if word(value) in ("scan", "none"):
+    if word(value) in (AUTO, "scan", "none"):
         return str(word(value))
-    return units.positive(value, f"{name}, unless scan or none,", "s", or_zero=True) or "none"
+    return units.positive(value, f"{name}, unless auto, scan or none,", "s", or_zero=True) or "none"
 
 
 @dataclass(frozen=True)
 class RowOptions(Options):
     """Those of every command that reads data to fit them."""
 
-    average: float | str = option(
-        "scan", "averaging time or solution interval: scan, none, or seconds", _interval
-    )
+    average: float | str = option("scan", "solution interval: scan, none, or seconds", _interval)
     drop_stations: str | None = option(None, "stations to leave out (JC,SM)", _listed)
     drop_baselines: str | None = option(None, "baselines to leave out (AZ-LM,AA-AP)", _listed)
     drop_times: str | None = option(None, "hours to leave out (3.5-4.2,6:10-6:20)", _listed)
@@ -49,11 +47,23 @@ class RowOptions(Options):
         "file", "file, or rescale to match the scatter", one_of("file", "rescale")
     )
 
+    @property
+    def seconds(self) -> float | None:
+        """`average` as a number: 0 for none, and ``None`` for scans."""
+        if isinstance(self.average, str):
+            return 0.0 if self.average == "none" else None
+        return self.average
+
 
 @dataclass(frozen=True)
 class DataOptions(RowOptions):
     """Those of the commands that image averages."""
 
+    average: float | str = option(
+        AUTO,
+        "averaging time: auto (scans, split for a wide field), scan, none, or seconds",
+        _interval,
+    )
     snrcut: float = option(0.0, "leave out averages of lower S/N", positive(or_zero=True))
     unstable_phases: str = option(
         "align", "align phases before averaging, or ignore", one_of("align", "ignore")

@@ -23,7 +23,8 @@ _BY_START: dict[str, dict[str, Any]] = {
 NOISE = "non-closing error, as a fraction of each amplitude"
 _WEIGHT = positive(or_zero=True)
 # What later settings mean in a record of an earlier release, which lacks them.
-SECOND_RELEASE: dict[str, Any] = {"position": "free"}
+THIRD_RELEASE: dict[str, Any] = {"faint": "ignore"}
+SECOND_RELEASE = THIRD_RELEASE | {"position": "free"}
 FIRST_RELEASE = (
     SECOND_RELEASE
     | DataOptions(wild_rows="keep", unstable_phases="ignore").as_dict()
@@ -63,6 +64,11 @@ class Settings(DataOptions, GainOptions, FieldOptions):
     redraw: int = option(0, "seed for a redraw of thermal noise and gains; 0 for none", whole(0))
     start: str = option(AUTO, "data, gaussian or auto", one_of(AUTO, "data", "gaussian"))
     position: str = option(AUTO, "auto, or free to leave it as fitted", one_of(AUTO, "free"))
+    faint: str = option(
+        "search",
+        "search the residual map for faint emission, or ignore it, as with --noise",
+        one_of("search", "ignore"),
+    )
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
@@ -71,6 +77,8 @@ class Settings(DataOptions, GainOptions, FieldOptions):
             has_later = given.keys() & FIRST_RELEASE.keys()
             given = (SECOND_RELEASE if has_later else FIRST_RELEASE) | dict(given)
         settings = super().parse(given, folder)
+        if given.get("noise") is not None and given.get("faint") is None:
+            settings = replace(settings, faint="ignore")  # the search would measure its own noise
         if settings.prior_fwhm and settings.start == "data":
             raise InputError("prior_fwhm is the size of the Gaussian start; it needs that start")
         return settings.starting("gaussian" if settings.prior_fwhm else settings.start)

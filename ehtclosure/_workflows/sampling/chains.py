@@ -9,6 +9,7 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.inference.chain import Preconditioner, adapted
+from ehtclosure._core.inference.diagnostics import Convergence
 from ehtclosure._core.posterior.chain import Segment, Start, advance, precondition, warm_up
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.widths import widths_of, with_widths
@@ -24,51 +25,78 @@ _LOOKS = {3 * 2**k for k in range(20)}
 
 
 def run_chains(search: Search, candidate: Candidate, least: float, may_part: bool) -> list[Mode]:
-    """One mode, or several if the chains part. They give up below a log evidence of `least`."""
+    """One mode, or several if the chains part. They give up below a log evidence of `least`.
+
+    All kept draws have one step and one preconditioner. If those must change, the draws so far
+    count as warm-up.
+    """
     model, run, settings = candidate.model, search.run, search.priors.settings
     search.progress("warming up")
     starts, preconditioner = _warmed_up(candidate, run)
-    segments: list[list[Segment]] = []
+    distinct = len({each.anchor.tobytes() for each in starts})
+    kept: list[list[Segment]] = []
     rounds = -(-settings.budget // tuned.SEGMENT)
     next_check = 1
     search.progress("sampling")
     for number in range(1, rounds + 1):
-        began, left = time.perf_counter(), settings.budget - (number - 1) * tuned.SEGMENT
-        length = min(tuned.SEGMENT, left)
+        began = time.perf_counter()
+        length = min(tuned.SEGMENT, settings.budget - (number - 1) * tuned.SEGMENT)
         work = [(model, start, preconditioner, length) for start in starts]
-        segments.append(run(f"{candidate.name}-draws-{number}-of-{length}", advance, work))
-        chains = dict(enumerate(zip(*segments[int(tuned.BURN_IN * number) :], strict=True)))
-        mode, seconds = (
-            Mode(search.priors.observed, model, chains, settings),
-            time.perf_counter() - began,
-        )
-        latest = np.concatenate([new.statistics for new in segments[-1]])
-        step = adapted(starts[0].step, latest, number, mode.scalar_convergence.divergent_share)
+        kept.append(run(f"{candidate.name}-draws-{number}-of-{length}", advance, work))
+        seconds = time.perf_counter() - began
+        chains = dict(enumerate(zip(*kept, strict=True)))
+        mode = Mode(search.priors.observed, model, chains, settings, distinct)
         starts = [
-            replace(old, position=new.position, step=step, widths=new.widths[-1])
-            for old, new in zip(starts, segments[-1], strict=True)
+            replace(old, position=new.position, widths=new.widths[-1])
+            for old, new in zip(starts, kept[-1], strict=True)
         ]
-        shortfall, verdict = mode.scalar_convergence.shortfall(settings.effective), None
+
+        verdict = mode.scalar_convergence
+        shortfall = verdict.shortfall(settings.effective)
+        looking = len(kept) in _LOOKS
         # Pixels take a while to judge, so they wait for the scalars, or for a look at the means.
-        if (looking := number in _LOOKS) or (shortfall <= 1 and number >= next_check):
-            shortfall, verdict = mode.shortfall, mode.sky_convergence
-            next_check = number + int(np.clip(number * (shortfall - 1) / 2, 1, 1 + number // 3))
-        if (verdict and shortfall <= 1) or (number > 1 and mode.log_evidence[0] < least):
+        if looking or (shortfall <= 1 and number >= next_check):
+            verdict = mode.sky_convergence
+            shortfall = mode.shortfall
+            if shortfall <= 1:
+                break
+            wait = np.clip(len(kept) * (shortfall - 1) / 2, 1, 1 + len(kept) // 3)
+            next_check = number + int(wait)
+        if number == rounds or (number > 1 and mode.log_evidence[0] < least):
             break
         if may_part and looking and len(parts := mode.parted()) > 1:
             return parts
-        if number in tuned.REFITS and number < rounds:
+
+        to_go = len(kept) * (shortfall - 1)
+        can_replace_draws = rounds - number >= 2 * len(kept)
+        if can_replace_draws and _needs_tuning(verdict, number, settings.effective):
+            statistics = np.concatenate(mode.joined("statistics"))
+            starts = [replace(each, step=adapted(each.step, statistics)) for each in starts]
             seen = np.concatenate(mode.joined("seen")).astype(float)
-            preconditioner = _fitted(
-                mode.model, starts, seen, run, f"{candidate.name}-after-{number}"
-            )
-        verdict, needed = verdict or mode.scalar_convergence, min(number * shortfall, rounds)
-        (_, rhat), (_, effective) = verdict.worst("rhat"), verdict.worst("bulk", "tail")
-        status = f"R-hat {rhat:.2f}, {effective:.0f} effective draws, "
-        if number < rounds:
-            likely, most = (_clock(max(n - number, 1) * seconds) for n in (needed, rounds))
-            search.progress(f"sampling: {status}about {likely} to go, at most {most}")
+            name = f"{candidate.name}-after-{number}"
+            preconditioner = _fitted(mode.model, starts, seen, run, name)
+            kept = []
+        search.progress(_status(verdict, min(to_go, rounds - number), rounds - number, seconds))
     return mode.parted()
+
+
+def _needs_tuning(verdict: Convergence, number: int, effective: int) -> bool:
+    """Whether better tuning is worth the loss of the draws, after segment `number`."""
+    but_for_divergences = replace(verdict, divergent_share=0).shortfall(effective)
+    divergences = verdict.divergent_share / tuned.MOST_DIVERGENT
+    # A single burst of divergences is thinned out sooner by going on than by starting again.
+    diverges = divergences > (1 if but_for_divergences <= 1 / 2 else 2)
+    return diverges or (number in tuned.REFITS and but_for_divergences > tuned.WORTH_A_REFIT)
+
+
+def _status(verdict: Convergence, likely: float, most: int, seconds: float) -> str:
+    """With the `likely` and the `most` segments to go, which take so many `seconds` each."""
+    _, rhat = verdict.worst("rhat")
+    _, effective = verdict.worst("bulk", "tail")
+    return (
+        f"sampling: R-hat {rhat:.2f}, {effective:.0f} effective draws, about "
+        f"{_clock(max(likely, 1) * seconds)} to go, at most {_clock(most * seconds)}"
+    )
 
 
 def _warmed_up(candidate: Candidate, run: Runner) -> tuple[list[Start], Preconditioner]:

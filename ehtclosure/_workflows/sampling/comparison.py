@@ -52,7 +52,9 @@ class PosteriorComparison:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write each posterior into a folder of its own, and the comparison beside them."""
-        from ehtclosure._plots.posterior import draw_difference  # matplotlib is slow to load
+        # matplotlib is slow to load.
+        from ehtclosure._plots.posterior import draw_difference
+        from ehtclosure._workflows.sampling.folder import field_of
 
         path, mode = Path(folder).expanduser(), self.marginal._mode
         guard = Guard(overwrite, mode.observed.inputs)
@@ -69,7 +71,7 @@ class PosteriorComparison:
                 f"{observed.target.source} at half the resolution",
                 self._moments,
                 self.difference,
-                fov,
+                field_of(mode),
                 mode.beam,
                 [verdict(self.summary), *(f"Warning: {text}" for text in self.summary["warnings"])],
             )

@@ -19,6 +19,7 @@ from ehtclosure._io.output import to_json, write_csv
 from ehtclosure._io.visibilities_file import write_visibilities
 from ehtclosure._plots.contours import DRAWS, Restored
 from ehtclosure._plots.front import Findings, warning_count
+from ehtclosure._plots.images import Field
 from ehtclosure._plots.movie import draw_movie
 from ehtclosure._plots.polarisation import PolarisedPictures, Ticks
 from ehtclosure._plots.posterior import Pictures, draw_overview
@@ -118,10 +119,14 @@ def write_files(scratch: Path, main: Mode, others: Sequence[Mode], summary: dict
     write_pages(scratch / "report.pdf", pages)
 
 
+def field_of(held: Mode | Stored) -> Field:
+    return Field.of(held.grid.fov, held.placement)
+
+
 def restored_of(held: Mode | Stored) -> Restored:
     draws = held.stokes["I"].some(DRAWS).render() if held.stokes else None
     mean = held.stokes_moments["I"][0]
-    return Restored.of(mean, draws, held.grid.fov, held.beam, held.calibrated)
+    return Restored.of(mean, draws, field_of(held), held.beam, held.calibrated)
 
 
 def findings_of(summary: dict[str, Any]) -> Findings:
@@ -150,7 +155,7 @@ def pictures_of(main: Mode, others: Sequence[Mode], summary: dict[str, Any]) -> 
     }
     return Pictures(
         title=f"{target.source}, MJD {target.mjd}, {summary['settings']['method']}",
-        fov=main.grid.fov,
+        field=field_of(main),
         beam=main.beam,
         mean=main.moments[0],
         std=main.moments[1],

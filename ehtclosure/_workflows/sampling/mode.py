@@ -13,6 +13,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.gains.graph import GainGraph
+from ehtclosure._core.gains.table import merge_pieces
 from ehtclosure._core.inference.diagnostics import Convergence
 from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces, group_chains
 from ehtclosure._core.posterior.chain import Segment
@@ -34,12 +35,13 @@ MOST_MODELS = 200  # enough for a 95 % band
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """`chains` holds the segments of each, by its number."""
+    """`chains` holds the segments of each, by its number. They began from so many `starts`."""
 
     observed: Observed
     sampled: Model
     chains: Mapping[int, Sequence[Segment]]
     settings: SampleSettings
+    starts: int
     polarisation: Polarisation | None = None
 
     @cached_property
@@ -213,7 +215,8 @@ class Mode:
         power = self.model.noisy_data().snr ** 2 - np.mean(np.abs(residuals) ** 2, axis=0)
         table = gain_table(self.model, self._seen[1], power)
         names, band = np.array([band.name for band in self.observed.bands]), table["band"]
-        return table.assign(time=table["time"] - self.observed.hours[band], band=names[band])
+        time = table["time"] - self.observed.hours[band]
+        return merge_pieces(table.assign(time=time, band=names[band]))
 
     def parted(self) -> list[Mode]:
         """One for each image that the chains settled on, the likeliest first."""

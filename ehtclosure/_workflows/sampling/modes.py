@@ -32,7 +32,7 @@ class Modes:
     kept
         The likeliest comes first.
     trials
-        The independent pilot runs.
+        The pilot runs.
     unsampled
         How many further images among those fit about as well, but were too many to sample.
     spills
@@ -104,7 +104,9 @@ class Modes:
 
 def sample_modes(search: Search) -> Modes:
     groups = search_blindly(search)
-    queue = [(candidate, True) for candidate in without_leakage(search, candidates(search, groups))]
+    search, found = candidates(search, groups)
+    search, found = without_leakage(search, found)
+    queue = [(candidate, True) for candidate in found]
     modes: list[Mode] = []
     while queue:
         candidate, may_part = queue.pop(0)
@@ -119,7 +121,9 @@ def sample_modes(search: Search) -> Modes:
             queue[:0] = [(_resumed(candidate, part, k), False) for k, part in enumerate(hopeful)]
             parts = [part for part in parts if part not in hopeful]
         modes += parts
-    scores, kept, notes = scored(modes), list[Mode](), []
+    scores = scored(modes)
+    kept: list[Mode] = []
+    notes = list(search.priors.notes)
     top = max(scores.values())
     # Of two runs on one image, the one with more draws speaks for it.
     for mode in sorted(
@@ -139,6 +143,11 @@ def sample_modes(search: Search) -> Modes:
     unsampled = sum(group[0].log_evidence > close for group in groups[MOST_MODES:])
     if (worse := len(trials) - len(groups[0])) and len(kept) == 1 and not unsampled:
         notes.append(f"{worse} of {len(trials)} pilot runs ended in other images, which fit worse")
+    if (starts := kept[0].starts) < (chains := len(kept[0].chains)):
+        notes.append(
+            f"the {chains} chains began from only {starts} different starts, so their agreement "
+            "says less than usual"
+        )
     spills = not search.priors.settings.fov and simplest(groups[0]).spills
     return Modes(kept, trials, notes, unsampled, spills)
 

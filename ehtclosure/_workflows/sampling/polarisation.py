@@ -54,7 +54,11 @@ class Polarisation:
             observed.data.stations,
         )
         return leakage_table(
-            self.drawn.leakage, measured, [band.name for band in observed.bands], names
+            self.drawn.leakage,
+            self.fit.misfit,
+            measured,
+            [band.name for band in observed.bands],
+            names,
         )
 
     @cached_property

@@ -116,22 +116,23 @@ class Session:
         )
         self.runners.append(run)
         with threadpool_limits(1):
-            modes = sample_modes(search := Search(priors, tuning.search.PILOTS, run, progress))
+            search = Search(priors, tuning.search.PILOTS, run, progress).of_whole_source()
+            modes = sample_modes(search)
             parts, described = modes.kept, modes.described()
             if settings.polarisation:
                 parts = [with_polarisation(search, part, k) for k, part in enumerate(parts, 1)]
             summaries: list[dict[str, Any]] = [
                 summarise(part) | {"modes": described} for part in parts
             ]
-        summary, observed = summaries[0], priors.observed
+        summary = summaries[0]
         summary["converged"] = all(mode["converged"] for mode in described)
         warnings, notes = review_posterior(modes, summary)
         summary["warnings"] += warnings + review_polarisation(summary)
-        summary["notes"] += [*priors.notes, *modes.notes, *notes]
+        summary["notes"] += [*modes.notes, *notes]
         summary["seconds"] = time.perf_counter() - began
         for text in summary["warnings"]:
             warn(text)
-        summary["warnings"][:0] = observed.warnings  # they were given when the data were read
+        summary["warnings"][:0] = parts[0].observed.warnings  # these have been given already
         return Posterior(summary, parts[0], tuple(map(Posterior, summaries[1:], parts[1:])))
 
     def finish(self, result: Any) -> Any:

@@ -129,10 +129,12 @@ class Stored:
         """The data prepared as they were for sampling, and self-calibrated on the mean."""
         settings, chosen = self.summary["settings"], self.summary["chosen"]
         options = DataOptions.parse({name: settings.get(name) for name in DataOptions.meanings()})
-        observed = cut(load_averaged(observations, options), options.snrcut)
+        whole = cut(load_averaged(observations, options), options.snrcut)
+        observed = whole.for_field(self.grid.fov / 2, options)
+        resolutions = whole.resolution, observed.resolution
         data, stations = observed.data, chosen["stations"]
         same_array = set(np.array(data.stations)[data.observing]) == set(stations)
-        if not same_array or not np.isclose(data.resolution, self.resolution, rtol=1e-3):
+        if not same_array or not np.isclose(resolutions, self.resolution, rtol=1e-3).any():
             names = ", ".join(self.summary["data"])
             raise InputError(f"these are not the data of {self.folder}, which are {names}")
         fraction = np.array([stations.get(name, {"noise": 0})["noise"] for name in data.stations])

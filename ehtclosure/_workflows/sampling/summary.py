@@ -57,6 +57,8 @@ def summarise(mode: Mode) -> dict[str, Any]:
         | {
             "draws": scalars.size,
             "gradients": int(np.concatenate(mode.joined("statistics"))["n_steps"].sum()),
+            "starts": mode.starts,
+            "retried_share": float(np.concatenate(mode.joined("statistics"))["retried"].mean()),
             "acceptance": statistics["acceptance_rate"].mean(axis=1).tolist(),
             "flux_rhat": flux["rhat"],
             "flux_effective": flux["bulk"],

@@ -72,9 +72,10 @@ def run_lines(summary: dict[str, Any]) -> list[str]:
     if len(summary["modes"]) > 1:
         lines += map(_mode, summary["modes"])
     judged = checks["scalars"].values()
+    retried = f", {checks['retried_share']:.1%} tried again" if "retried_share" in checks else ""
     lines.append(
         f"{'converged' if summary['converged'] else 'not converged'}: {checks['chains']} chains, "
-        f"{checks['draws']} draws, {checks['divergent_share']:.1%} divergent; R-hat "
+        f"{checks['draws']} draws, {checks['divergent_share']:.1%} divergent{retried}; R-hat "
         f"{max((each['rhat'] for each in judged), default=1):.3f} for the worst scalar and "
         f"{checks['pixel_rhat']:.3f} for the pixels, with "
         f"{min((min(each['bulk'], each['tail']) for each in judged), default=checks['draws']):.0f} "

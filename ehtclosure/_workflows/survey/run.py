@@ -22,9 +22,10 @@ from ehtclosure._workflows.executors import executor
 from ehtclosure._workflows.observed import prepared
 from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.survey import store
+from ehtclosure._workflows.survey.earlier import under_earlier_names
 from ehtclosure._workflows.survey.plan import Plan, read_plan
 from ehtclosure._workflows.survey.summary import table_row, write_report, write_table
-from ehtclosure._workflows.survey.task import Task
+from ehtclosure._workflows.survey.task import Task, with_first_looks
 
 _TABLE_REFRESH_SECONDS = 30
 
@@ -54,6 +55,8 @@ def survey(
     version = store.check_folder(folder)
     checked = read_plan(plan, store.DEFAULTS[version])
     tasks = _tasks(checked)
+    if version < store.FORMAT_VERSION:
+        tasks = under_earlier_names(folder, tasks)
     written = store.MANIFEST, *store.SUMMARIES, *(store.image_file(task.name) for task in tasks)
     Guard(inputs=checked.inputs).check(folder, written)
     rows: dict[str, dict[str, Any]] = {}
@@ -73,7 +76,9 @@ def survey(
         bar = tqdm(
             total=len(tasks), initial=len(rows), unit="run", mininterval=pause, disable=not progress
         )
-        finished = execute([task for task in tasks if task.name not in rows])
+        finished = execute(
+            with_first_looks([task for task in tasks if task.name not in rows], execute)
+        )
         refreshed = time.monotonic()
         try:
             with bar, contextlib.closing(finished):

@@ -14,12 +14,19 @@ from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_record, write_image
 from ehtclosure._io.guard import Guard, locked
 from ehtclosure._io.output import to_json
-from ehtclosure._workflows.options.image import FIRST_RELEASE, SECOND_RELEASE, Settings
+from ehtclosure._version import __version__
+from ehtclosure._workflows.options.image import (
+    FIRST_RELEASE,
+    SECOND_RELEASE,
+    THIRD_RELEASE,
+    Settings,
+)
 from ehtclosure._workflows.survey.task import Outcome, Task
 
 # A folder keeps its version. An older one goes on with the defaults that its runs were made with.
-FORMAT_VERSION = 3
-DEFAULTS = {1: FIRST_RELEASE, 2: SECOND_RELEASE, 3: {}}
+FORMAT_VERSION = 4
+_SCANS = {"average": "scan"}
+DEFAULTS = {1: FIRST_RELEASE | _SCANS, 2: SECOND_RELEASE | _SCANS, 3: THIRD_RELEASE | _SCANS, 4: {}}
 # Raise this whenever the same data and settings would give another image.
 _RECIPE = 1
 
@@ -28,9 +35,9 @@ SUMMARIES = ("results.csv", "report.pdf", "mean.fits", "scatter.fits", "uncertai
 
 
 def run_name(digest: str, settings: Settings) -> str:
-    """A name that changes with the data and with every setting, so nothing stale is found."""
+    """A name that changes with the input and with every setting, so nothing stale is found."""
     values = settings.as_dict()
-    # Settings that are as in the first release keep the names that it gave.
+    # A setting that is added later, and left as the first release had it, must not change a name.
     values = {k: v for k, v in values.items() if k not in FIRST_RELEASE or FIRST_RELEASE[k] != v}
     identity = json.dumps([_RECIPE, digest, values], sort_keys=True)
     return "run-" + hashlib.sha256(identity.encode()).hexdigest()[:16]
@@ -65,7 +72,9 @@ def opened(folder: Path, version: int) -> Iterator[None]:
     """Create or reopen the folder, for one survey at a time."""
     with locked(folder, f"another survey is running in {folder}"):
         with Guard().staged(folder) as scratch:
-            (scratch / MANIFEST).write_text(to_json({"version": version}) + "\n")
+            (scratch / MANIFEST).write_text(
+                to_json({"version": version, "ehtclosure": __version__}) + "\n"
+            )
         (folder / "runs").mkdir(exist_ok=True)
         # These describe an earlier plan, and are rebuilt from the runs.
         for name in SUMMARIES:

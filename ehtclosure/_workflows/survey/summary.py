@@ -44,21 +44,24 @@ def write_table(folder: Path, rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
 
 
 def write_report(folder: Path, table: pd.DataFrame, plan: Plan, target: Target) -> None:
-    from ehtclosure._plots.survey import draw_report  # matplotlib is slow to load
+    # matplotlib is slow to load.
+    from ehtclosure._plots.images import Field
+    from ehtclosure._plots.survey import draw_report
 
     ranked = table.assign(worst_chi2=table.filter(like="chi2_").max(axis=1))
     fitting = ranked[ranked["fits_data"]].sort_values("worst_chi2", kind="stable")
     maps, counts, fov = _maps(folder, ranked, fitting, plan) if len(fitting) else ({}, {}, 0.0)
+    position = read_record(folder / fitting.iloc[0]["image"]).get("position") if maps else None
+    field = Field(fov, position["middle"]) if position else Field(fov)
     with Guard().staged(folder) as scratch:
         for name, pixels in maps.items():
-            position = read_record(folder / fitting.iloc[0]["image"]).get("position")
             record = {"runs": counts[name], "position": position}
             write_image(scratch / f"{name}.fits", pixels, fov, target, record)
         titled = {f"{name} of {counts[name]} runs": pixels for name, pixels in maps.items()}
         title = (
             f"{target.source}: {len(fitting)} of {len(table)} runs have χ²/dof ≤ {plan.max_chi2:g}"
         )
-        draw_report(scratch / "report.pdf", title, titled, fov, ranked, plan.swept, plan.max_chi2)
+        draw_report(scratch / "report.pdf", title, titled, field, ranked, plan.swept, plan.max_chi2)
 
 
 def _maps(

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import time
 import warnings
-from dataclasses import dataclass, field
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ehtclosure._core.arrays import Array
@@ -13,9 +14,12 @@ from ehtclosure._core.data.band import Band
 from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS
 from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
+from ehtclosure._workflows.executors import Execute
 from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.result import reconstruct_each, record_of
-from ehtclosure._workflows.imaging.scene import build_scene
+from ehtclosure._workflows.imaging.scene import build_scene, needs_first_look
+from ehtclosure._workflows.initialise.image import FirstLook
+from ehtclosure._workflows.observed import cut
 from ehtclosure._workflows.options.image import Settings
 
 
@@ -24,6 +28,7 @@ class Task:
     name: str
     settings: Settings
     bands: list[Band]
+    look: FirstLook | None = None
     version: str = field(default_factory=lambda: __version__)
 
     def perform(self) -> Outcome:
@@ -52,7 +57,7 @@ def perform(task: Task) -> Outcome:
         warnings.simplefilter("always", DataWarning)
         began = time.perf_counter()
         try:
-            methods = Methods(build_scene(task.bands, task.settings))
+            methods = Methods(build_scene(task.bands, task.settings, look=task.look))
             (result,) = reconstruct_each(methods, [task.settings.method]).values()
         except InputError as error:
             return Outcome.failure(str(error))
@@ -69,3 +74,37 @@ def perform(task: Task) -> Outcome:
         "warnings": [str(each.message) for each in caught if each.category is DataWarning],
     }
     return Outcome(record, result.pixels)
+
+
+@dataclass(frozen=True, eq=False)
+class _Look:
+    """The first look of a task. If it fails, each run takes its own, and says what is wrong."""
+
+    task: Task
+
+    @property
+    def name(self) -> str:
+        return f"look-{self.task.name}"
+
+    def perform(self) -> FirstLook | None:
+        settings = self.task.settings
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            observed = cut(self.task.bands, settings.snrcut)
+            if needs_first_look(observed, settings):
+                return FirstLook.at(observed, settings)
+        return None
+
+    def failed(self, reason: str) -> None:
+        return None
+
+
+def with_first_looks(tasks: list[Task], execute: Execute) -> list[Task]:
+    """A look takes longer than the rest of a run, so it is taken once for all that can share it."""
+    sharing = defaultdict(list)
+    for task in tasks:
+        if task.settings.start != "gaussian":
+            sharing[FirstLook.depends_on(task.settings)].append(task)
+    jobs = [_Look(first) for first, *others in sharing.values() if others]
+    with contextlib.closing(execute(jobs)) as finished:
+        looks = {FirstLook.depends_on(job.task.settings): look for job, look in finished}
+    return [replace(task, look=looks.get(FirstLook.depends_on(task.settings))) for task in tasks]

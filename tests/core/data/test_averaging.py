@@ -2,15 +2,16 @@ import numpy as np
 import pytest
 from simulated import ten_second_band
 
-from ehtclosure import DataWarning
-from ehtclosure._workflows.observed import averaged
+from ehtclosure._core.data.averaging import average
+from ehtclosure._workflows.observed import cut, prepared
+from ehtclosure._workflows.options.data import DataOptions
 
 
 def test_averaging_is_a_weighted_mean_with_common_time_stamps():
     band = ten_second_band()
     band = band.select(np.random.default_rng(0).random(len(band.data)) > 0.3)
-    for interval, stamps in (("scan", 2), (60.0, 6)):
-        (mean,) = averaged([band], interval)
+    for interval, stamps in ((None, 2), (60.0, 6)):
+        mean, _ = average(band, interval)
         assert len(np.unique(mean.data.time)) == stamps
         for power in (0, 1):
             totals = (np.sum(each.vis**power / each.sigma**2) for each in (mean.data, band.data))
@@ -18,5 +19,5 @@ def test_averaging_is_a_weighted_mean_with_common_time_stamps():
 
 
 def test_averaging_unstable_phases_gets_a_warning():
-    with pytest.warns(DataWarning, match="not stable"):
-        averaged([ten_second_band(stable=False)], "scan", align=False)
+    bands = prepared([ten_second_band(stable=False)], DataOptions(unstable_phases="ignore"))
+    assert "not stable" in str(cut(bands, 0).averaging_warnings)

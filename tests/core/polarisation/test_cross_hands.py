@@ -11,7 +11,6 @@ from ehtclosure._core.data.feeds import (
     Mount,
     checked_positions,
     feed_angle,
-    hour_angles,
     known_mount,
 )
 from ehtclosure._core.polarisation import jones
@@ -32,24 +31,26 @@ def test_feed_angles_are_ehtims_and_astropys():
     obs = polarised_ring()[0]
     band, theirs = band_of(obs, ""), obs.unpack(["par_ang1", "el1"], ang_unit="rad")
     data, target = band.data, band.target
-    hour = hour_angles(data.time, target.mjd, target.ra)
+    axes = target.axes(data.time)
     mirrored = {name: (x, -y, z) for name, (x, y, z) in band.positions.items()}
-    places = checked_positions(data, mirrored, hour, target.dec)
+    places = checked_positions(data, mirrored, axes)
     rows, place = data.station1 == "LM", places[data.stations.index("LM")]
 
     def misfit(mount, expected):
-        angle = feed_angle("LM", mount, place, hour[rows], target.dec)
+        angle = feed_angle("LM", mount, place, axes[rows])
         return np.abs(np.angle(np.exp(1j * (angle - expected))))
 
     expected = (theirs["par_ang1"] - theirs["el1"])[rows] + np.pi / 4
-    assert np.median(misfit(Mount("nasmyth-left", 45), expected)) < 0.01
-    local = hour[rows] + np.arctan2(place[1], place[0])
-    source = SkyCoord(-local, np.radians(target.dec), unit="rad")
-    assert misfit(Mount("x-y"), source.position_angle(SkyCoord(90, 0, unit="deg")).rad).max() < 1e-9
+    assert np.median(misfit(Mount("nasmyth-left", 45), expected)) < 0.02
+    hour = obs.unpack("hr_ang1", ang_unit="rad")["hr_ang1"][rows]
+    west = SkyCoord(-hour, np.radians(target.dec), unit="rad").position_angle(
+        SkyCoord(-90, 0, unit="deg")
+    )
+    assert np.median(misfit(Mount("x-y"), west.rad)) < 0.02  # ehtim leaves out precession
     with pytest.raises(InputError, match="feed angles are unknown"):
-        checked_positions(data, band.positions, hour + 0.3, target.dec)
+        checked_positions(data, band.positions, target.axes(data.time + 1))
     with pytest.raises(InputError, match="feed angle of RA"):
-        feed_angle("RA", Mount("alt-az"), np.zeros(3), hour, target.dec)
+        feed_angle("RA", Mount("alt-az"), np.zeros(3), axes)
 
 
 def test_the_table_knows_a_station_by_its_name_and_its_place():
@@ -74,7 +75,16 @@ def test_draws_have_the_mean_and_covariance_of_the_dense_posterior():
     cross_hands, given = cross_hands_of(model, hands), Given(sky.visibilities, gain, fluxes)
     noise = np.r_[0.01, 0.0, np.full(7, 0.02)]
     fit = Fit(
-        0.05, 0.6, np.arange(72), noise, np.zeros((2, len(data))), np.zeros((5, 7)), 0 * hands.vis
+        0.05,
+        0.6,
+        np.arange(72),
+        noise,
+        np.zeros((2, len(data))),
+        np.zeros((5, 7)),
+        0 * hands.vis,
+        np.zeros(1),
+        np.zeros(7),
+        np.full(7, ""),
     )
     short, operator = data.uv_distance < 1e8, mesh.grid.operator(data)
     within = [short & (data.station1 == name) for name in ("AA", "JC")]

@@ -1,0 +1,321 @@
+"""Faint emission, found in the residual map as CLEAN finds it, but with the gains marginalised.
+
+A first image is believed only where it is bright. There it is cut into small patches, whose
+brightness may change by some per cent. All else is made of round Gaussians of several sizes, each
+put where the residual map has a significant peak. In every round all their fluxes are fitted
+together, and kept non-negative. So are the lasting errors of the baselines, and the noise is
+measured from what is left; either would otherwise pass for faint features.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import minimize
+from scipy.special import ndtri, stdtr
+
+from ehtclosure._core.arrays import Array, label_rows
+from ehtclosure._core.data.sites import between_sites, site_labels, widest_fringe
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.fourier.dirty_map import FARTHEST, DirtyMap
+from ehtclosure._core.gains.prior import GainPrior, station_widths
+from ehtclosure._core.gains.residuals import Residuals
+from ehtclosure._core.least_squares import NormalEquations, backward_elimination
+from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.patches import Patches
+from ehtclosure._core.sky.spots import Spots
+from ehtclosure._core.units import MICROARCSECOND
+
+# Lengths are in resolutions.
+_NEAR_REACH = 50.0  # of the maps, until nothing is left there; wider ones take much longer
+_SIZES = 0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0  # the Gaussians' σ
+_MAP_STEP = 1 / 3
+_NEARBY = 2.0  # from known emission, beyond its own size
+# Thresholds are in sigmas. Beside known emission lie some hundred beams, where chance reaches 3.
+_IN_WINDOW = 3.5
+_NEW_WINDOW = 5.5  # just beyond; it rises to 7 at the edge of the widest map
+_MAP_ALLOWANCE = 0.5  # gains have taken up part of a peak, so its map may show so much less
+_BASELINES_AGREE = 4.0
+_KEPT = 2.0  # a Gaussian goes again once others explain most of it
+_CANDIDATES = 30  # of each size, in a round
+_MOST_ROUNDS = 25
+_SETTLED = 0.05  # the change of the noise in a round
+_MOST_BASELINES = 300  # beyond so many, their errors average out and would take too long to fit
+_WIDEST_PATCHES = 0.5  # a patch that needs more gets it from a Gaussian
+_LARGEST_WEIGHT_SCALE = 10.0  # more is a poor image, or weights that draw a warning
+_SCALE_WIDTH = 1e-4  # the patches' prior would otherwise shrink the whole image
+
+
+@dataclass(frozen=True)
+class Errors:
+    """σ² = (`weight_scale` σ_thermal)² + (`fraction` |V|)²; and the rms of the small unknowns.
+
+    The defaults are wide, so that a first image is not believed.
+    """
+
+    weight_scale: float = 1.0
+    fraction: float = 0.01
+    patches: float = 0.2
+    baseline_amplitude: float = 0.003
+    baseline_phase: float = 0.003
+
+    def noisy(self, data: Visibilities) -> Visibilities:
+        sigma = np.hypot(self.weight_scale * data.sigma, self.fraction * np.abs(data.vis))
+        return replace(data, sigma=sigma)
+
+    def map_noise(self, data: Visibilities) -> float:
+        """In Jy per beam, under natural weights."""
+        return float(np.sum(self.noisy(data).sigma[between_sites(data)] ** -2) ** -0.5)
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaned:
+    """The `patches` times their `factors`, and the `spots`. Places refer to the grid's middle.
+
+    `significance` is that of the best spot, in sigmas.
+    """
+
+    patches: Patches
+    factors: Array
+    spots: Spots
+    errors: Errors = Errors()
+    significance: float = 0.0
+
+    @classmethod
+    def starting(cls, pixels: Array, grid: Grid, resolution: float) -> Cleaned:
+        patches = Patches.of(pixels, grid, resolution)
+        return cls(patches, np.ones(len(patches)), Spots.none(grid))
+
+    def adds_to(self, data: Visibilities, fraction: float) -> bool:
+        """Whether it sees more than an image that allows that `fraction` of non-closing noise."""
+        errors = self.errors
+        lasting = np.hypot(errors.baseline_amplitude, errors.baseline_phase)
+        own = replace(errors, fraction=np.hypot(errors.fraction, lasting)).map_noise(data)
+        is_deeper = own < Errors(fraction=fraction).map_noise(data) / 2
+        return bool(is_deeper or self.significance > _NEW_WINDOW)
+
+    def render(self, margin: int = 0) -> Array:
+        """In Jy per pixel, with so many more pixels on every side."""
+        return np.pad(self.patches.render(self.factors), margin) + self.spots.render(margin)
+
+
+def clean(data: Visibilities, prior: GainPrior, start: Cleaned) -> Cleaned:
+    """`data` have their thermal sigmas."""
+    fit = _Fit(data, prior, start)
+    farthest = FARTHEST * data.resolution
+    reach = min(max(_NEAR_REACH * data.resolution, 2 * start.spots.reach), farthest)
+    fit.improve(Spots.none(start.spots.grid))
+    for _ in range(_MOST_ROUNDS):
+        before = fit.result
+        fit.improve(fit.candidates(reach))
+        after = fit.result
+        added = len(after.spots) - len(before.spots)
+        change = np.log(after.errors.map_noise(data) / before.errors.map_noise(data))
+        if abs(change) < _SETTLED and added <= len(after.spots) // 50:
+            if reach == farthest:
+                break
+            reach = farthest
+    return fit.result
+
+
+class _Kind(IntEnum):
+    """Of the unknowns, in their order. Baselines within a site also see extended flux."""
+
+    BASELINE_AMPLITUDE = 0
+    BASELINE_PHASE = 1
+    EXTENDED = 2
+    PATCH = 3
+    SPOT = 4
+
+
+class _Fit:
+    def __init__(self, data: Visibilities, prior: GainPrior, start: Cleaned) -> None:
+        self.result = start
+        self._data = data
+        self._prior = prior
+        self._baseline = baseline = label_rows(data.first, data.second)
+        count = baseline.max() + 1 if baseline.max() < _MOST_BASELINES else 0
+        self._on_baseline = baseline == np.arange(count)[:, None]
+        self._fixed_waves = np.vstack([~between_sites(data), start.patches.visibilities(data)])
+        self._fixed_kinds = np.repeat(list(_Kind), [count, count, 1, len(start.patches), 0])
+        self._values = np.r_[np.zeros(2 * count + 1), start.factors, start.spots.flux]
+        widths = station_widths(prior, data)
+        variance = widths["amp"] ** 2 + widths["amp_offset"] ** 2
+        self._trust = between_sites(data) / (variance[data.first] + variance[data.second])
+        self._residuals = self._self_calibrated()
+
+    def candidates(self, reach: float) -> Spots:
+        """On the peaks of the residual maps, and on the bright pixels."""
+        data = self._data
+        spots = self._on_bright_pixels()
+        for size in np.multiply(_SIZES, data.resolution):
+            if size > widest_fringe(data) / 4:  # no baseline sees it
+                break
+            taper = np.exp(-2 * (np.pi * size * MICROARCSECOND * data.uv_distance) ** 2)
+            weighted = self._residuals.weighted * taper * between_sites(data)
+            dirty = DirtyMap.of(data, weighted, max(_MAP_STEP * data.resolution, size), reach)
+            rms = dirty.robust_rms
+            peaks, places = dirty.peaks(_CANDIDATES, rms)
+            found = Spots.at(spots.grid, places, size)
+            # Real errors are not normal, so a new window must pass two further tests.
+            thresholds = self._thresholds(found, self.result.spots)
+            stands_out = peaks / rms > thresholds - _MAP_ALLOWANCE
+            agreed = self._baselines_agree(found) > _BASELINES_AGREE
+            spots = spots.joined(found.take((thresholds == _IN_WINDOW) | (stands_out & agreed)))
+        return spots
+
+    def _on_bright_pixels(self) -> Spots:
+        """The patches take up most of any error there, so the residual map would not show it."""
+        grid = self.result.spots.grid
+        pixels = self.result.render()
+        brightest = np.argsort(-pixels, axis=None, kind="stable")[:_CANDIDATES]
+        places = np.column_stack(np.unravel_index(brightest, pixels.shape))
+        return Spots.at(grid, ((grid.npix - 1) / 2 - places) * grid.step, 0.0)
+
+    def _baselines_agree(self, spots: Spots) -> Array:
+        """The significance of each spot's flux in the residuals, by its scatter among baselines.
+
+        Stations of one site count as one. A few baselines with most of the weight can agree by
+        chance, which Student's t allows for.
+        """
+        data = self._data
+        sites = np.sort(site_labels(data)[np.array([data.first, data.second])], axis=0)
+        rows = np.arange(len(data))
+        by_baseline = sparse.csr_array((np.ones(len(data)), (label_rows(*sites), rows)))
+        waves = spots.visibilities(data) * between_sites(data)
+        pull = by_baseline @ (waves.conj() * self._residuals.weighted).real.T
+        weight = by_baseline @ (np.abs(waves) ** 2 * self._residuals.weight).T
+        flux = pull.sum(axis=0) / weight.sum(axis=0)
+        ratio = pull.sum(axis=0) / np.linalg.norm(pull - flux * weight, axis=0)
+        baselines = weight.sum(axis=0) ** 2 / np.sum(weight**2, axis=0)
+        return -ndtri(stdtr(np.maximum(baselines - 1, 1), -ratio))
+
+    def improve(self, candidates: Spots) -> None:
+        """Take those `candidates` that are significant, and fit everything again."""
+        spots = self.result.spots.joined(candidates)
+        kinds = np.r_[self._fixed_kinds, np.full(len(spots), _Kind.SPOT)]
+        values = np.r_[self._values, candidates.flux]
+        lowest = np.where(kinds < _Kind.EXTENDED, -1.0, 0.0)
+        equations = self._equations(spots, kinds, values)
+
+        new = np.arange(len(self._values), len(values))
+        of_new = equations.given(np.flatnonzero(values > lowest), new)
+        thresholds = self._thresholds(candidates, self.result.spots)
+        used = np.r_[np.arange(len(self._values)), new[of_new.forward_selection(thresholds)]]
+        for _ in range(2):
+            values = np.zeros(len(kinds))
+            values[used] = equations.take(used).solve_above(lowest[used])
+            free = used[values[used] > lowest[used]]
+            covariance = equations.take(free).covariance()
+            is_spot = kinds[free] == _Kind.SPOT
+            of_spots = values[free][is_spot], covariance[np.ix_(is_spot, is_spot)]
+            kept = spots.take(free[is_spot] - len(self._fixed_kinds))
+            needed = self._thresholds(kept, kept)
+            needed[needed == _IN_WINDOW] = _KEPT
+            if not len(weak := backward_elimination(*of_spots, needed)):
+                break
+            used = np.setdiff1d(used, free[is_spot][weak])
+
+        spots = replace(spots, flux=values[kinds == _Kind.SPOT])
+        factors = values[kinds == _Kind.PATCH]
+        self.result = replace(self.result, factors=factors, spots=spots.take(spots.flux > 0))
+        self._values = values[(kinds != _Kind.SPOT) | (values > 0)]
+        errors = self._errors(kinds[free], values[free], np.diag(covariance))
+        sigmas = (values[free] / np.sqrt(np.diag(covariance)))[is_spot]
+        self.result = replace(self.result, errors=errors, significance=sigmas.max(initial=0))
+        self._residuals = self._self_calibrated()
+
+    def _model(self) -> tuple[Array, Array]:
+        """The sky's visibilities, and the factor of each row's baseline."""
+        count = len(self._on_baseline)
+        amplitudes, phases, fixed, _ = np.split(
+            self._values, [count, 2 * count, len(self._fixed_kinds)]
+        )
+        spots = self.result.spots
+        sky = fixed @ self._fixed_waves + spots.flux @ spots.visibilities(self._data)
+        return sky, np.exp((amplitudes + 1j * phases) @ self._on_baseline)
+
+    def _self_calibrated(self) -> Residuals:
+        sky, lasting = self._model()
+        return Residuals(self.result.errors.noisy(self._data), self._prior, lasting * sky)
+
+    def _prior_precisions(self, kinds: Array) -> Array:
+        errors = self.result.errors
+        widths = errors.baseline_amplitude, errors.baseline_phase, np.inf, errors.patches, np.inf
+        return np.array(widths)[kinds] ** -2
+
+    def _equations(self, spots: Spots, kinds: Array, values: Array) -> NormalEquations:
+        """Of all unknowns, linearised about their present `values`."""
+        sky, lasting = self._model()
+        waves = np.vstack([self._fixed_waves, spots.visibilities(self._data)])
+        by_baseline = self._on_baseline * sky
+        changes = self._residuals.changes(
+            np.vstack([by_baseline, 1j * by_baseline, waves]) * lasting
+        )
+        matrix = changes.products(changes)
+        right = self._residuals.slopes(changes) + matrix @ values
+
+        precision = self._prior_precisions(kinds)
+        matrix += np.diag(precision)
+        right += precision * (kinds == _Kind.PATCH)
+
+        # Hold the flux scale where the trusted stations' gains are 1 on average.
+        weight = self._trust * np.abs(sky) ** 2
+        wanted = np.exp(np.average(np.log(np.abs(self._residuals.gains)), weights=weight))
+        scale = np.zeros(len(kinds))
+        scale[kinds >= _Kind.EXTENDED] = (waves @ (self._trust * sky.conj())).real / weight.sum()
+        matrix += np.outer(scale, scale) / _SCALE_WIDTH**2
+        return NormalEquations(matrix, right + scale * wanted / _SCALE_WIDTH**2)
+
+    def _errors(self, kinds: Array, values: Array, variances: Array) -> Errors:
+        """By MacKay's rule: squares, over the number of unknowns that the data have determined."""
+        old = self.result.errors
+        determined = 1 - self._prior_precisions(kinds) * variances
+        squares = (values - (kinds == _Kind.PATCH)) ** 2
+
+        def rms(kind: _Kind, before: float) -> float:
+            own = kinds == kind
+            return float(np.sqrt((squares[own].sum() + before**2) / (determined[own].sum() + 1)))
+
+        left = self._self_calibrated()
+        unfitted = max(1 - (left.gain_count + determined.sum()) / (2 * len(self._data)), 0.1)
+        noise = _likeliest_noise(
+            self._data, np.abs(left.values * left.data.sigma) ** 2 / 2 / unfitted
+        )
+        return Errors(
+            *noise,
+            patches=min(rms(_Kind.PATCH, old.patches), _WIDEST_PATCHES),
+            baseline_amplitude=rms(_Kind.BASELINE_AMPLITUDE, old.baseline_amplitude),
+            baseline_phase=rms(_Kind.BASELINE_PHASE, old.baseline_phase),
+        )
+
+    def _thresholds(self, spots: Spots, known: Spots) -> Array:
+        """The significance that each spot needs, by its gap to the patches and `known` spots."""
+        patches = self.result.patches
+        places = np.vstack([known.places, patches.places])
+        sizes = np.r_[known.size, np.zeros(len(patches))]
+        gaps = np.linalg.norm(spots.places[:, None] - places, axis=2) - sizes - spots.size[:, None]
+        if spots is known:
+            np.fill_diagonal(gaps, np.inf)
+        gap = gaps.min(axis=1) / self._data.resolution
+        # The beams within a gap grow as its square, and the highest of n normals as √(2 ln n).
+        far = np.sqrt(_NEW_WINDOW**2 + 4 * np.log(np.maximum(gap / _NEARBY, 1)))
+        return np.where(gap < _NEARBY, _IN_WINDOW, far)
+
+
+def _likeliest_noise(data: Visibilities, variances: Array) -> tuple[float, float]:
+    """The scale of the weights and the fraction of the amplitude that best give these."""
+    parts = np.array([data.sigma**2, np.abs(data.vis) ** 2])
+
+    def deviance(logs: Array) -> tuple[float, Array]:
+        terms = np.exp(2 * logs)[:, None] * parts
+        variance = terms.sum(axis=0)
+        slope = (1 - variances / variance) / variance
+        return np.mean(np.log(variance) + variances / variance), 2 * terms @ slope / len(data)
+
+    bounds = np.log([(1, _LARGEST_WEIGHT_SCALE), (1e-5, 1)])
+    scale, fraction = np.exp(minimize(deviance, np.log([1.2, 0.003]), jac=True, bounds=bounds).x)
+    return float(scale), float(fraction)

@@ -1,0 +1,138 @@
+"""Sources that may settle facing the wrong way, and chains that run for real."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from simulated import said
+
+import ehtclosure
+from ehtclosure import GainPrior
+from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._core.posterior.pilot import Effort
+from ehtclosure._core.sky import simulate
+from ehtclosure._core.sky.images import blur, overlap, regrid
+from ehtclosure._core.tuning import sampler, search
+from ehtclosure._workflows.executors import in_this_thread
+from ehtclosure._workflows.initialise import posterior
+from ehtclosure._workflows.initialise.pilots import Search
+from ehtclosure._workflows.initialise.priors import Priors
+from ehtclosure._workflows.jobs import Runner
+from ehtclosure._workflows.observed import cut
+from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.sampling import chains
+
+pytestmark = [pytest.mark.xdist_group("modes"), pytest.mark.usefixtures("short_warm_up")]
+
+CRESCENT = simulate.source_image("crescent")
+
+
+def observe(pixels, seed=0, hours=None, integration=600):
+    coverage = simulate.eht_coverage(np.arange(1.0, 7.6, hours or 0.5), integration)
+    return simulate.observe(coverage, pixels, 128, GainPrior(0.05), np.random.default_rng(seed))
+
+
+def search_of(band, count=1, **settings):
+    priors = Priors(cut([band], 0), SampleSettings.parse(settings))
+    return Search(priors, count, Runner(in_this_thread, 0))
+
+
+def facing(pixels, fov, truth=CRESCENT):
+    """The overlap with the truth, less that with the truth turned by 180°."""
+    image, truth = blur(regrid(pixels, fov, 64, 128), 5), blur(truth, 5)
+    return overlap(image, truth) - overlap(image, truth[::-1, ::-1])
+
+
+@pytest.fixture
+def misled(monkeypatch):
+    """Every run from a random start sees the source turned, and only then the real data."""
+    run = Search.of
+
+    def of(self, model, effort, starts, name):
+        if starts[0] is None:
+            mirrored = replace(model, data=replace(model.data, vis=model.data.vis.conj()))
+            starts = [
+                each.pilot.positions[-1] for each in run(self, mirrored, effort, starts, name)
+            ]
+            effort = Effort(3, 1, 1, 48)
+        return run(self, model, effort, starts, name)
+
+    monkeypatch.setattr(Search, "of", of)
+
+
+@pytest.mark.usefixtures("misled")
+def test_the_challenge_turns_the_posteriors_search_the_right_way(monkeypatch):
+    monkeypatch.setattr(search, "MOST_PILOTS", 2)
+    best, *others = posterior.search_blindly(search_of(observe(CRESCENT)))
+
+    def faces(trial):
+        grid, middle = trial.overview
+        return facing(trial.image.render(grid, middle), grid.fov)
+
+    assert faces(best[0]) > 0.05
+    assert others and all(faces(trial) < 0 for group in others for trial in group)
+
+
+@pytest.mark.usefixtures("misled")
+def test_the_challenge_turns_a_quick_image_the_right_way():
+    result = ehtclosure.make_image(obsdata_of(observe(CRESCENT)), maxit=3, faint="ignore")
+    assert facing(result._scene.start.pixels, result.settings["fov"]) > 0.05
+
+
+def without_closure_phases(band):
+    """Each baseline gets its own time, but for one triangle that any source closes."""
+    data = band.data
+    trivial = np.isin(np.c_[data.station1, data.station2], ["AA", "AP", "LM"]).all(axis=1)
+    time = data.time + np.where(trivial, 0, 7 * data.first + data.second + 1) / 3600
+    rows = np.argsort(time, kind="stable")
+    return replace(band, data=replace(data, time=time).select(rows))
+
+
+def test_chains_from_two_true_modes_part(monkeypatch):
+    """Amplitudes alone cannot tell a source from its mirror image."""
+    monkeypatch.setattr(sampler, "SEGMENT", 400)
+    double = simulate.source_image("double")
+    band = observe(double)
+    found = search_of(band, fov=128, npix=32, chains=2)
+    _, (right, *_) = posterior.candidates(found, [found.blindly()])
+    blind = search_of(without_closure_phases(band), fov=128, npix=32, budget=1200, noise=0.01)
+    layout = replace(right.model.sky.layout, peaks=())
+    model = blind.priors.model(layout, blind.priors.method)
+    starts = [np.array([*map(each, right.starts[0])]) for each in (np.copy, model.sky.turned)] * 2
+    parts = chains.run_chains(blind, posterior.Candidate("both", model, starts), -np.inf, True)
+    assert sorted(sorted(part.chains) for part in parts) == [[0, 2], [1, 3]]
+    assert np.prod([facing(part.moments[0], 128, double) for part in parts]) < 0
+    assert parts[0].starts == 2
+
+
+def test_two_bands_are_sampled_in_their_complex_visibilities():
+    observations = [obsdata_of(observe(CRESCENT, seed, hours=1.0)) for seed in (1, 2)]
+    observations[1].rf *= 1.01
+    options = {"method": "vis_marg", "chains": 2, "budget": 1000, "workers": 1}
+    result = ehtclosure.sample(observations, **options)
+    assert result.gains["band"].nunique() == 2 and list(result.summary["chi2"]) == ["vis_marg"]
+    assert result.summary["chi2"]["vis_marg"] < 1.3
+    found = regrid(result.mean.imarr(), result.summary["chosen"]["fov"], 64, 128)
+    assert overlap(blur(found, 5), blur(CRESCENT, 5)) > 0.97
+
+
+def test_a_small_run_converges_with_one_step_for_all_its_draws(monkeypatch):
+    monkeypatch.setattr(sampler, "SEGMENT", 4000)
+    steps, advance = {}, chains.advance
+
+    def spied(model, start, *others) -> chains.Segment:
+        segment = advance(model, start, *others)
+        steps[id(segment)] = segment, start.step, id(others[0])
+        return segment
+
+    monkeypatch.setattr(chains, "advance", spied)
+    blob = blur(np.pad([[0.6]], 31), 8)
+    observation = obsdata_of(observe(blob, hours=1.5, integration=20))
+    result, warned = said(ehtclosure.sample, observation, fov=60, npix=16, workers=1)
+    checks = result.summary["diagnostics"]
+    assert result.converged and not warned
+    assert all(each["rhat"] <= 1.01 and each["bulk"] >= 400 for each in checks["scalars"].values())
+    assert result.summary["flux"]["low"] < 0.6 < result.summary["flux"]["high"]
+    assert 0 <= checks["retried_share"] < 0.2
+    kept = [segment for chain in result._mode.chains.values() for segment in chain]
+    assert len({steps[id(segment)][1:] for segment in kept}) == 1 < len(kept) / 4
