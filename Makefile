@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo docs test test-all test-next test-newest validate lint
+.PHONY: demo docs test test-all test-next test-newest test-plain validate lint
 
 demo: $(VENV)/.runtime
 	$(BIN)/ehtclosure demo --posterior -o demo --overwrite
@@ -27,6 +27,11 @@ test-newest: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --upgrade --no-warn-conflicts --target $(VENV)/newest numpy numba scipy
 	PYTHONPATH=$(VENV)/newest NUMBA_CACHE_DIR=$(VENV)/newest/cache $(BIN)/python -m pytest -n auto \
 		-m 'not slow' -k 'not real' tests/core tests/adapters tests/io/test_uvfits.py
+
+# As on a processor of 2008, which rounds differently. Posteriors are not held to stored values.
+test-plain: $(VENV)/.dev
+	NPY_ENABLE_CPU_FEATURES=SSE2 OPENBLAS_CORETYPE=Nehalem NUMBA_CPU_NAME=generic \
+		NUMBA_CACHE_DIR=$(VENV)/plain $(BIN)/python -m pytest tests/released -k 'not posteriors_keep'
 
 validate: $(VENV)/.runtime
 	@test -n "$$EHTCLOSURE_DATA" || { echo "EHTCLOSURE_DATA must name the real data" >&2; exit 1; }
