@@ -108,11 +108,8 @@ def knots(folder, options):
             (source,) = real_files(f"vlba/3C111_{name}.uvf")
             truth = with_knots(source, folder / "knots.uvfits", np.radians(angle))
             began = time.perf_counter()
-            if options.effective:
-                posterior = ehtclosure.sample(
-                    folder / "knots.uvfits",
-                    effective=options.effective,
-                )
+            if options.sample:  # a short run gives the mean well enough
+                posterior = ehtclosure.sample(folder / "knots.uvfits", chains=2, budget=4000)
                 pixels, fov = posterior.mean.imarr(), posterior.summary["chosen"]["fov"]
             else:
                 result = ehtclosure.make_image(folder / "knots.uvfits")
@@ -143,7 +140,7 @@ if __name__ == "__main__":
     parser.add_argument("part", choices=["knots", "ifs"])
     parser.add_argument("--files", nargs="+", default=["C", "Q"])
     parser.add_argument("--angles", nargs="+", type=float, default=[65, 160, 290])
-    parser.add_argument("--effective", type=int, help="sample to so many draws, in place of image")
+    parser.add_argument("--sample", action="store_true", help="in place of a quick image")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="default"):
         {"knots": knots, "ifs": ifs}[options.part](Path(scratch), options)
