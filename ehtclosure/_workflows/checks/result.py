@@ -16,7 +16,7 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.estimate import MOST_TYPICAL_WIDTH
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
 from ehtclosure._core.gains.non_closing import NonClosing, worst_baselines
-from ehtclosure._core.sky.images import edge_brightness, leaves_the_field
+from ehtclosure._core.sky.images import blur, edge_brightness, leaves_the_field
 from ehtclosure._workflows.checks.data import distant_dates, distant_frequencies, varying_source
 from ehtclosure._workflows.observed import Observed
 
@@ -103,7 +103,12 @@ class Review:
     def too_few_data(self) -> str | None:
         """A regulariser then picks one of many images that fit. A posterior shows their spread."""
         data = self.observed.data
-        elements = self.pixels.size * (self.step / typical_resolution(data)) ** 2
+        resolution = typical_resolution(data) / self.step
+        area = self.pixels.size
+        if self.left_outside is not None:  # the search has shown the rest of the field to be empty
+            smooth = blur(self.pixels, resolution)
+            area = int(np.sum(smooth > _NOTABLE_OUTSIDE * smooth.max()))
+        elements = area / resolution**2
         if elements <= _MOST_ELEMENTS * (closures := _independent_closures(data)):
             return None
         return (
