@@ -106,7 +106,7 @@ def measure(name, seed, effective):
         "overlap": case.overlap(mode.moments[0], mode.grid.fov, 1 / 2),
         "ring": not ring_warnings(estimates(mode.ring)),
         **case.ranks(mode, name in ("ring", "spot", "static")),
-        "flicker": float(np.median(mode.movie.amplitude(4e9))),
+        "flicker": float(np.median(posterior._contents.values["movie"].amplitude(4e9))),
         "true flicker": flicker,
         "hours": summary["flicker_timescale"]["median"],
         "light curve in 95": float(np.mean(np.abs(pulls) < 1.96)),

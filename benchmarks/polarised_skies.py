@@ -80,7 +80,9 @@ def against_truth(posterior, truth):
         )
         for pol in "IQU"
     )
-    drawn = {name: draws.some(100).render(fwhm) for name, draws in mode.stokes.items()}
+    drawn = {
+        name: draws.some(100).render(fwhm) for name, draws in posterior._contents.draws.items()
+    }
     shift, inner = (
         best_shift(i, np.pad(drawn["I"].mean(axis=0), grid.npix)),
         np.s_[grid.npix : -grid.npix],

@@ -22,8 +22,9 @@ from ehtclosure._core.inference.chain import State, advance
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.posterior import chain
 from ehtclosure._core.posterior.gaussian import Marginal
-from ehtclosure._core.posterior.model import METHODS, Model
-from ehtclosure._core.posterior.widths import widths_of
+from ehtclosure._core.posterior.methods import METHODS
+from ehtclosure._core.posterior.model import Model
+from ehtclosure._core.posterior.stations import StationErrors
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.layout import Layout
@@ -54,7 +55,7 @@ def simulated(method, rng):
     factor = factor * np.exp(1j * phases.design @ rng.uniform(-np.pi, np.pi, phases.size))
     noise = data.sigma * (rng.normal(size=len(data)) + 1j * rng.normal(size=len(data)))
     data = replace(data, vis=factor * value.visibilities + noise)
-    return Model(data, sky, gains, StationNoise(0 * ones), METHODS[method]), truth
+    return Model(data, sky, StationErrors(gains, StationNoise(0 * ones)), METHODS[method]), truth
 
 
 def quantities(sky):
@@ -70,7 +71,10 @@ def ranks(job):
         model, truth = simulated(method, rng)
         density, size = model.density(truth), len(truth)
         truth = density.position_of(truth)
-        start, seen = chain.Start(truth[:size], truth, 0.0, widths_of(model), truth), [truth[:size]]
+        start, seen = (
+            chain.Start(truth[:size], truth, 0.0, model.hyperparameters, truth),
+            [truth[:size]],
+        )
         for gradients in (600, 1000, 1000):
             preconditioner = chain.precondition(model, start.anchor, np.array(seen), rng)
             start = chain.warm_up(model, start, preconditioner, gradients, rng)

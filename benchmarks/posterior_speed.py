@@ -59,7 +59,7 @@ def scaling(model, position, lengths):
         longer = data.select(np.tile(np.arange(len(data)), copies))
         hours = longer.time + 24 * np.repeat(np.arange(copies), len(data))
         sky = model.sky
-        if model.variability_size:
+        if "variability" in sky.blocks:
             times = np.add.outer(24 * np.arange(copies), sky.flicker.times).ravel()
             sky = replace(sky, flicker=replace(sky.flicker, times=times))
         start = np.pad(position, (0, sky.blocks.size - len(position)))

@@ -27,10 +27,9 @@ from ehtclosure._plots.contours import contour_panel
 from ehtclosure._plots.gains import gain_panel
 from ehtclosure._plots.images import panel, residual_histogram
 from ehtclosure._plots.polarisation import Ticks, tick_panel
-from ehtclosure._workflows.imaging.report import image_field, restored_image
 from ehtclosure._workflows.imaging.result import ImageResult
 from ehtclosure._workflows.inspection import scan_averages
-from ehtclosure._workflows.sampling.folder import field_of, restored_of
+from ehtclosure._workflows.sampling.pictures import field_of, restored_of
 from ehtclosure._workflows.sampling.result import Posterior
 
 __all__ = [
@@ -51,15 +50,16 @@ _SIGNS = {"phase": PHASE, "amplitude": AMPLITUDE}
 
 def image(result: Posterior | ImageResult, ax: Axes | None = None, *, std: bool = False) -> Axes:
     """The image with its beam; or with `std`, a posterior's standard deviation."""
+    moments: Any
     if isinstance(result := _imaged(result), Posterior):
-        held = result._whole if std else result._held
-        moments, field, beam = held.stokes_moments["I"], field_of(held), held.beam
+        held = result._whole if std else result._contents
+        moments, field, beam = held.stokes["I"], field_of(held), held.beam
         title = "Standard deviation" if std else "Mean"
     elif std:
         raise InputError("a quick image has no standard deviation; use sample")
     else:
         scene, title = result._scene, result.settings["method"]
-        moments, field, beam = (result.pixels,), image_field(result), Beam.fitted(scene.data)
+        moments, field, beam = (result.pixels,), result._field, Beam.fitted(scene.data)
     panel(ax := _axes(ax), moments[bool(std)], field, title, beam=beam, like=moments[0])
     return ax
 
@@ -73,9 +73,7 @@ def contours(
     its mean is under three of its standard deviations.
     """
     result = _imaged(result)
-    restored = (
-        restored_of(result._held) if isinstance(result, Posterior) else restored_image(result)
-    )
+    restored = restored_of(result._contents) if isinstance(result, Posterior) else result._restored
     if lowest is not None:
         restored = replace(restored, lowest=units.positive(lowest, "lowest", "Jy"))
         if restored.lowest >= (peak := restored.pixels.max()):
@@ -88,7 +86,7 @@ def polarisation(result: Posterior, ax: Axes | None = None) -> Axes:
     """Ticks along the electric vector, where it is significant, over Stokes I."""
     if not isinstance(result, Posterior) or "Q" not in (held := result._whole).stokes:
         raise InputError("this needs a posterior that was sampled with polarisation")
-    tick_panel(ax := _axes(ax), Ticks.of(held.stokes, held.resolution), field_of(held))
+    tick_panel(ax := _axes(ax), Ticks.of(held.draws, held.resolution), field_of(held))
     return ax
 
 
@@ -191,7 +189,7 @@ def _fit(result: Any) -> Calibrated:
         return result._calibrated
     if not isinstance(result, Posterior):
         return scan_averages(load_bands(result))
-    if (fit := result._whole.calibrated) is None:
+    if (fit := result._whole.values.get("calibrated")) is None:
         raise InputError("its folder has no visibilities.nc, so give the data: load(folder, files)")
     return fit
 

@@ -11,7 +11,9 @@ from ehtclosure._adapters.sky import image_of
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.noise import StationNoise
-from ehtclosure._core.posterior.model import METHODS, Model
+from ehtclosure._core.posterior.methods import METHODS
+from ehtclosure._core.posterior.model import Model
+from ehtclosure._core.posterior.stations import StationErrors
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
@@ -19,6 +21,9 @@ from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.sky.model import Scalars, StaticSky
 from ehtclosure._core.units import MICROARCSECOND
+from ehtclosure._workflows.observed import cut
+from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.parts.choose import parts_for
 
 
 def said(function, *arguments, **keywords):
@@ -56,7 +61,12 @@ def small_model(method="marginal", phase_width=np.inf, bands=2, peaks=(), **sky)
     priors = Scalars(0.6, 0.2, 1.5, 10.0), Scalars(0.3, 0.5, 0.3, 0.3)
     total = 0.7 if method == "closure" else None
     static = StaticSky(Layout(mesh, 25.0, (3.0, -2.0), peaks), *priors, total_flux=total, **sky)
-    return Model(data, static, gains, noise, METHODS[method])
+    return Model(data, static, StationErrors(gains, noise), METHODS[method])
+
+
+def priors_of(band, **given):
+    settings = SampleSettings.parse(given)
+    return parts_for(settings).priors(cut([band], 0), settings)
 
 
 NASMYTH = {"AP": (1, 0), "AZ": (1, 0), "LM": (-1, 0), "PV": (-1, 0), "SM": (-1, 45)}

@@ -1,9 +1,11 @@
 """The manual's code runs, and its lists agree with the package."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
+import grimp
 import matplotlib
 import pytest
 from matplotlib import pyplot
@@ -11,19 +13,20 @@ from pages import follow
 
 import ehtclosure
 from ehtclosure._core.sky.images import blur, overlap, regrid
-from ehtclosure._core.tuning import search
+from ehtclosure._core.tuning import variability
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._workflows.options.sample import SampleSettings
 
 DOCS = Path(__file__).parents[1] / "docs"
 TUTORIALS = sorted(path.stem for path in (DOCS / "tutorials").glob("*.md"))
+SLOW = "polarised", "sgr-a"  # the tests of those two parts make nearly the same runs
 
 
 @pytest.fixture
 def short_runs(monkeypatch, short_warm_up, blank_pages):
     parse, short = SampleSettings.parse, {"budget": 1500, "chains": 2}
     monkeypatch.setattr(SampleSettings, "parse", lambda given: parse({**given, **short}))
-    monkeypatch.setattr(search, "VARIABLE_STEPS", 2)
+    monkeypatch.setattr(variability, "PILOT_EFFORT", 2)
     monkeypatch.setattr("ehtclosure._workflows.executors.loky.cpu_count", lambda **_: 1)
 
 
@@ -33,7 +36,9 @@ def likeness(image, truth):
 
 
 @pytest.mark.usefixtures("short_runs")
-@pytest.mark.parametrize("name", TUTORIALS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in TUTORIALS]
+)
 def test_a_tutorial_finds_its_source_and_draws_its_pictures(name, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     request.addfinalizer(ehtclosure.unregister)
@@ -64,3 +69,10 @@ def test_the_reference_lists_every_public_name():
     quoted = re.findall(r"`(.*?)`", (DOCS / "reference.md").read_text())
     listed = set(re.findall(r"\w+", " ".join(quoted)))
     assert not {*ehtclosure.__all__, *ehtclosure.plots.__all__} - listed
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graph = grimp.build_graph("ehtclosure", cache_dir=None)
+    inner = {name for name in graph.modules if name.startswith("ehtclosure._")}
+    imports = {name: graph.find_modules_directly_imported_by(name) & inner for name in inner}
+    assert set(graphlib.TopologicalSorter(imports).static_order()) == inner

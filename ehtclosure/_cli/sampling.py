@@ -8,7 +8,6 @@ from typing import Any
 from ehtclosure._cli.console import Console, one_line, quiet_dask
 from ehtclosure._workflows.options.image import Settings
 from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.sampling.text import summary_lines
 
 
 def sample(options: Namespace, console: Console) -> int:
@@ -16,7 +15,7 @@ def sample(options: Namespace, console: Console) -> int:
     from ehtclosure._workflows.sampling.run import sample as draw
 
     posterior = draw(options.files, options.output, **_running(options, console), **_given(options))
-    _print(posterior.summary, console)
+    _print(posterior, console)
     print(f"wrote mean.fits, std.fits, draws.fits, report.pdf and more in {options.output}")
     return 0
 
@@ -29,7 +28,7 @@ def compare(options: Namespace, console: Console) -> int:
     for side in ("closure", "marginal"):
         console.flush()
         print(side)
-        _print(getattr(result, side).summary, console, indent="  ")
+        _print(getattr(result, side), console, indent="  ")
     print(verdict(result.summary))
     print(f"wrote report.pdf, difference.fits and both posteriors in {options.output}")
     return 0
@@ -38,7 +37,7 @@ def compare(options: Namespace, console: Console) -> int:
 def demo(options: Namespace, console: Console) -> int:
     from ehtclosure._workflows.sampling.demo import demo as draw
 
-    _print(draw(options.output, _given(options), **_running(options, console)).summary, console)
+    _print(draw(options.output, _given(options), **_running(options, console)), console)
     print(f"wrote demo.png, report.pdf and the images in {options.output}")
     return 0
 
@@ -57,7 +56,9 @@ def _running(options: Namespace, console: Console) -> dict[str, Any]:
     return {"progress": console.progress, **{name: getattr(options, name) for name in names}}
 
 
-def _print(summary: dict[str, Any], console: Console, indent: str = "") -> None:
+def _print(posterior: Any, console: Console, indent: str = "") -> None:
+    from ehtclosure._workflows.sampling.text import summary_lines
+
     console.flush()
-    for line in summary_lines(summary):
+    for line in summary_lines(posterior._contents):
         print(indent + one_line(line))

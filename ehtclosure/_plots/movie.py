@@ -11,22 +11,20 @@ from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._plots.images import stretch
-from ehtclosure._plots.posterior import Pictures
+from ehtclosure._plots.posterior import Frame
 from ehtclosure._plots.style import drawing, literal
 
 _MOST_FRAMES = 60  # each takes a tenth of a second to draw
 
 
-def draw_movie(
-    path: Path, pictures: Pictures, mean: Array, std: Array, curve: pd.DataFrame
-) -> None:
+def draw_movie(path: Path, frame: Frame, mean: Array, std: Array, curve: pd.DataFrame) -> None:
     with drawing():
         figure = Figure(figsize=(8.6, 5.8), layout="constrained")
-        figure.suptitle(literal(pictures.title), fontsize=12)
+        figure.suptitle(literal(frame.title), fontsize=12)
         axes = figure.subplot_mosaic("ab;cc", height_ratios=(5, 2))
         panels = {"a": ("Expected frame", mean), "b": ("Its standard deviation", std)}
         for key, (title, frames) in panels.items():
-            pictures.show(axes[key], frames[0], title, norm=stretch(pictures.mean, frames.max()))
+            frame.show(axes[key], frames[0], title, norm=stretch(frame.mean, frames.max()))
         axes["c"].errorbar(curve["time"], curve["relative"], curve["relative_error"], fmt=".")
         axes["c"].set(xlabel="Time (h)", ylabel="Flux over its mean")
         now, writer = axes["c"].axvline(curve["time"][0], color="grey"), PillowWriter(fps=3)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,31 +14,40 @@ from matplotlib.figure import Figure
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._plots.images import Field, panel
-from ehtclosure._plots.polarisation import (
-    PolarisedPictures,
-    tick_panel,
-)
 from ehtclosure._plots.style import drawing, literal, page, paragraphs
 
 
 @dataclass(frozen=True, eq=False)
-class Pictures:
-    """`half_resolution` is the mean and the standard deviation of draws blurred by that much."""
+class Frame:
+    """What all pictures of one posterior share. Its `mean` sets their stretch."""
 
     title: str
     field: Field
     beam: Beam
     mean: Array
+
+    def show(self, axes: Axes, pixels: Array, title: str, **style: Any) -> None:
+        panel(axes, pixels, self.field, title, beam=self.beam, like=self.mean, **style)
+
+
+@dataclass(frozen=True, eq=False)
+class Pictures(Frame):
+    """
+    Attributes
+    ----------
+    half_resolution
+        The mean and the standard deviation of draws blurred by that much.
+    panels
+        Each draws one further panel of the overview.
+    """
+
     std: Array
     half_resolution: tuple[Array, Array]
     draws: Array
     chain_means: Mapping[str, Array]
     other_means: Mapping[str, Array]
     doubtful: bool
-    polarised: PolarisedPictures | None = None
-
-    def show(self, axes: Axes, pixels: Array, title: str, **style: Any) -> None:
-        panel(axes, pixels, self.field, title, beam=self.beam, like=self.mean, **style)
+    panels: Sequence[Callable[[Axes], None]]
 
 
 def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) -> None:
@@ -46,13 +55,13 @@ def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) ->
     images |= {"Mean": pictures.mean, "Standard deviation": pictures.std}
     images |= pictures.other_means
     with drawing():
-        count = len(images) + bool(pictures.polarised)
+        count = len(images) + len(pictures.panels)
         figure = Figure(figsize=(4.3 * count, 3.9), layout="constrained")
         warning = ": see the warnings in the report" * pictures.doubtful
         figure.suptitle(literal(pictures.title + warning), fontsize=12)
         row = list(figure.subplots(1, count))
-        if pictures.polarised:
-            tick_panel(row.pop(1), pictures.polarised.ticks, pictures.field)
+        for draw in pictures.panels:
+            draw(row.pop(1))
         for axes, (title, pixels) in zip(row, images.items(), strict=True):
             pictures.show(axes, pixels, title)
         figure.savefig(path, dpi=110, format="png")

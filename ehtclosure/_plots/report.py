@@ -13,7 +13,6 @@ from ehtclosure._plots.closures import closure_pages
 from ehtclosure._plots.contours import Restored
 from ehtclosure._plots.front import Findings, front_pages
 from ehtclosure._plots.gains import gain_pages
-from ehtclosure._plots.polarisation import cross_hands_page, leakage_page
 from ehtclosure._plots.posterior import Pictures, gallery, moments_page, traces_page
 from ehtclosure._plots.visibilities import residuals_page, visibilities_page
 
@@ -41,6 +40,7 @@ def posterior_pages(
     residuals: Array,
     gains: pd.DataFrame,
     traces: Mapping[str, Array],
+    of_parts: Iterator[Figure],
 ) -> Iterator[Figure]:
     yield from front_pages(pictures.title, image, findings)
     yield moments_page(pictures)
@@ -49,8 +49,6 @@ def posterior_pages(
     draws = {f"draw {k}": pixels for k, pixels in enumerate(pictures.draws, 1)}
     yield gallery("Some draws: believe only what they share", pictures, draws)
     yield gallery("Each chain's mean", pictures, pictures.chain_means)
-    if pictures.polarised:
-        yield leakage_page(pictures.polarised, pictures.field)
-        yield cross_hands_page(pictures.polarised)
+    yield from of_parts
     yield from gain_pages(gains, "Gains, with 1σ errors that include the image's")
     yield traces_page(traces)

@@ -64,11 +64,10 @@ class Comparison:
         """Write a FITS file for each method, ``gains.csv``, ``summary.json`` and ``report.pdf``."""
         from ehtclosure._plots.comparison import draw_report  # matplotlib is slow to load
         from ehtclosure._plots.images import draw_row
-        from ehtclosure._workflows.imaging.report import image_field
 
         scene = self._scene
         pixels = _with_truth(self.images, self._truth)
-        sky = image_field(self.images["closure"])  # the others are drawn aligned on it
+        sky = self.images["closure"]._field  # the others are drawn aligned on it
         seconds = {name: result.seconds for name, result in self.images.items()}
         with Guard(overwrite, scene.observed.inputs).staged(Path(folder).expanduser()) as scratch:
             for name, result in self.images.items():

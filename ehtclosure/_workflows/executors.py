@@ -21,7 +21,7 @@ from ehtclosure._core import units
 from ehtclosure._errors import InputError
 
 
-class Task(Protocol):
+class Work(Protocol):
     """Work that can be sent to another process."""
 
     @property
@@ -34,7 +34,7 @@ class Task(Protocol):
 
 
 Finished = Generator[tuple[Any, Any], None, None]  # each task with its outcome
-Execute = Callable[[Sequence[Task]], Finished]
+Execute = Callable[[Sequence[Work]], Finished]
 
 _CONNECT_SECONDS = 5
 _MOST_DEATHS = 3
@@ -95,16 +95,16 @@ def _pool(workers: int) -> Any:
     )
 
 
-def in_this_thread(tasks: Sequence[Task]) -> Finished:
+def in_this_thread(tasks: Sequence[Work]) -> Finished:
     """For the parts of a task that is already running."""
     return ((task, task.perform()) for task in tasks)
 
 
-def _serially(tasks: Sequence[Task]) -> Finished:
+def _serially(tasks: Sequence[Work]) -> Finished:
     return ((task, _perform(task)) for task in tasks)
 
 
-def _perform(task: Task) -> Any:
+def _perform(task: Work) -> Any:
     with _ONE_AT_A_TIME:
         return task.perform()
 
@@ -117,12 +117,12 @@ class _Processes:
         self._pool: Any = None
         self._size = 0
 
-    def execute(self, tasks: Sequence[Task]) -> Finished:
+    def execute(self, tasks: Sequence[Work]) -> Finished:
         """A dead worker takes its pool along; the tasks it may have held are retried singly."""
         waiting, deaths = deque(tasks), Counter[str]()
         while waiting:
             self._provide(min(self._workers, len(waiting)))
-            running: dict[Any, Task] = {}
+            running: dict[Any, Work] = {}
             try:
                 while waiting or running:
                     suspect = any(deaths[task.name] for task in running.values())
@@ -169,12 +169,12 @@ def _follow(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _on_dask(tasks: Sequence[Task], client: Any, say: Callable[[str], None]) -> Finished:
+def _on_dask(tasks: Sequence[Work], client: Any, say: Callable[[str], None]) -> Finished:
     """Dask itself reruns the tasks of a worker that dies."""
     import distributed
 
     waiting, finished = deque(tasks), distributed.as_completed(loop=client.loop)
-    running: dict[str, Task] = {}
+    running: dict[str, Work] = {}
     lost = InputError("lost the Dask scheduler; run the same command again to resume")
     if waiting and not client.nthreads():
         say("waiting for Dask workers to connect")

@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, is_dataclass
 from pathlib import Path
-from typing import Any, TypeVar, get_type_hints
+from typing import Any, TypeVar, get_origin, get_type_hints
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -93,15 +93,21 @@ class Runner:
 
 
 def _flattened(value: Any, path: str = "") -> dict[str, Any]:
-    if not is_dataclass(value):
+    """The arrays within dataclasses and dictionaries, each under its dotted path."""
+    if is_dataclass(value):
+        value = vars(value)
+    if not isinstance(value, dict):
         return {path: value}
-    parts = (_flattened(part, f"{path}.{name}") for name, part in vars(value).items())
+    parts = (_flattened(part, f"{path}.{name}") for name, part in value.items())
     return {key: array for part in parts for key, array in part.items()}
 
 
 def _rebuilt(kind: Any, arrays: Any, path: str = "") -> Any:
+    if get_origin(kind) is dict:
+        keys = [key for key in arrays if key.startswith(f"{path}.")]
+        return {key.removeprefix(f"{path}."): arrays[key] for key in keys}
     if not is_dataclass(kind):
         return arrays[path][()]
-    return kind(
-        *(_rebuilt(part, arrays, f"{path}.{name}") for name, part in get_type_hints(kind).items())
-    )  # type: ignore[operator]
+    fields = get_type_hints(kind).items()
+    values = [_rebuilt(part, arrays, f"{path}.{name}") for name, part in fields]
+    return kind(*values)  # type: ignore[operator]

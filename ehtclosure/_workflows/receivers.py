@@ -12,7 +12,7 @@ from ehtclosure._core.data.averaging import average
 from ehtclosure._core.data.band import CROSS_HANDS, LINEAR_FEEDS, Band
 from ehtclosure._core.data.feeds import KINDS, Mount, checked_positions, known_mount, on_earth
 from ehtclosure._core.gains.prior import station_index
-from ehtclosure._core.polarisation.cross_hands import Fit
+from ehtclosure._core.polarisation.cross_hands import CrossHandFit
 from ehtclosure._core.polarisation.receivers import (
     HandPhases,
     Receivers,
@@ -150,7 +150,7 @@ def other_feeds(bands: Sequence[Band]) -> dict[str, Array]:
 
 
 def mounts_from_leakage(
-    bands: Sequence[Band], fit: Fit, stations: Sequence[str], options: FeedOptions
+    bands: Sequence[Band], fit: CrossHandFit, stations: Sequence[str], options: FeedOptions
 ) -> tuple[dict[str, Mount], list[str]]:
     """The mounts that the cross-hands ask for, with a warning for each. The user's word stands."""
     labelled = {name: mount for band in bands for name, mount in band.mounts.items()}
@@ -174,7 +174,7 @@ def remounted(band: Band, mounts: Mapping[str, Mount]) -> Band:
     return replace(band, correlations=hands, mounts={**band.mounts, **own})
 
 
-def shared_phases(bands: Sequence[Band], fit: Fit, against: str) -> list[str]:
+def shared_phases(bands: Sequence[Band], fit: CrossHandFit, against: str) -> list[str]:
     return [
         f"the R − L phase of all stations in {band.name} is {np.degrees(turn):.0f}° off {against}, "
         f"which turns the polarisation angles by {np.degrees(turn) / 2:.0f}°; that is taken out"

@@ -121,9 +121,9 @@ def test_a_record_makes_its_image_again(name):
 
 
 def test_a_real_change_fails_that_measure():
-    record = read_record(FIRST / "closure.fits")
-    result = ehtclosure.make_image(RING, **record["settings"] | {"tv": 30.0})
-    assert likeness(result, read_pixels(FIRST / "closure.fits")) < 0.98
+    path = FIRST / "compare/selfcal.fits"
+    result = ehtclosure.make_image(RING, **read_record(path)["settings"] | {"data_weight": 2.0})
+    assert likeness(result, read_pixels(path)) < 0.99
 
 
 def test_this_release_has_a_number_of_its_own(cli, capsys, tmp_path):

@@ -13,7 +13,11 @@ from ehtclosure._io.fits_image import read_pixels
 
 @pytest.mark.xdist_group("sampling")  # large groups start first, and this is the longest test
 @pytest.mark.parametrize("quick", [True, pytest.param(False, marks=pytest.mark.slow)])
-def test_the_demo_finds_the_truth_with_intervals_that_hold_it(cli, tmp_path, monkeypatch, quick):
+def test_the_demo_finds_the_truth_with_intervals_that_hold_it(
+    cli, tmp_path, monkeypatch, request, quick
+):
+    if quick:
+        request.getfixturevalue("short_warm_up")
     makefile = (Path(__file__).parents[2] / "Makefile").read_text()
     monkeypatch.chdir(tmp_path)
     arguments = re.search(r"/ehtclosure (demo .*)", makefile)[1].split()

@@ -86,7 +86,10 @@ def test_a_ring_goes_around_the_phase_centre_and_a_core_onto_it(kind, centre):
 @pytest.mark.parametrize(
     ("phase", "core", "origin"), [(0, (-300, 150), "measured"), (np.inf, (0, 0), "convention")]
 )
-def test_the_image_has_the_position_and_calibration_keeps_it(tmp_path, phase, core, origin):
+def test_the_image_has_the_position_and_calibration_keeps_it(
+    tmp_path, monkeypatch, phase, core, origin
+):
+    monkeypatch.setattr(search, "HALOS", ())  # these runs would take half of the time
     band = simulate.vlba_coverage()
     obs = obsdata_of(seen(band, knots(band.data) * phase_ramp(band.data, (-300, 150)), phase))
     result, warned = said(ehtclosure.make_image, obs)

@@ -4,22 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from simulated import said
+from simulated import priors_of, said
 
 import ehtclosure
 from ehtclosure import GainPrior
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.posterior.pilot import Effort
 from ehtclosure._core.sky import simulate
-from ehtclosure._core.sky.images import blur, overlap, regrid
+from ehtclosure._core.sky.images import blur, overlap, regrid, sky_coordinates
+from ehtclosure._core.sky.layout import blind_layout
 from ehtclosure._core.tuning import sampler, search
 from ehtclosure._workflows.executors import in_this_thread
-from ehtclosure._workflows.initialise import posterior
-from ehtclosure._workflows.initialise.pilots import Search
-from ehtclosure._workflows.initialise.priors import Priors
+from ehtclosure._workflows.initialise import candidates
+from ehtclosure._workflows.initialise.pilots import Candidate, Search
 from ehtclosure._workflows.jobs import Runner
-from ehtclosure._workflows.observed import cut
-from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.parts.field_sky import FieldSky
 from ehtclosure._workflows.sampling import chains
 
 pytestmark = [pytest.mark.xdist_group("modes"), pytest.mark.usefixtures("short_warm_up")]
@@ -33,8 +32,7 @@ def observe(pixels, seed=0, hours=None, integration=600):
 
 
 def search_of(band, count=1, **settings):
-    priors = Priors(cut([band], 0), SampleSettings.parse(settings))
-    return Search(priors, count, Runner(in_this_thread, 0))
+    return Search(priors_of(band, **settings), count, Runner(in_this_thread, 0))
 
 
 def facing(pixels, fov, truth=CRESCENT):
@@ -63,7 +61,7 @@ def misled(monkeypatch):
 @pytest.mark.usefixtures("misled")
 def test_the_challenge_turns_the_posteriors_search_the_right_way(monkeypatch):
     monkeypatch.setattr(search, "MOST_PILOTS", 2)
-    best, *others = posterior.search_blindly(search_of(observe(CRESCENT)))
+    _, (best, *others) = candidates.search_blindly(FieldSky(), search_of(observe(CRESCENT)))
 
     def faces(trial):
         grid, middle = trial.overview
@@ -91,17 +89,23 @@ def without_closure_phases(band):
 def test_chains_from_two_true_modes_part(monkeypatch):
     """Amplitudes alone cannot tell a source from its mirror image."""
     monkeypatch.setattr(sampler, "SEGMENT", 400)
-    double = simulate.source_image("double")
+    east, north = sky_coordinates(64, 128)
+    double = sum(
+        flux * np.exp(-((east - x) ** 2 + (north - y) ** 2) / 60)
+        for flux, x, y in ((0.01, 12, 5), (0.0035, -18, -9))
+    )
     band = observe(double)
-    found = search_of(band, fov=128, npix=32, chains=2)
-    _, (right, *_) = posterior.candidates(found, [found.blindly()])
-    blind = search_of(without_closure_phases(band), fov=128, npix=32, budget=1200, noise=0.01)
-    layout = replace(right.model.sky.layout, peaks=())
-    model = blind.priors.model(layout, blind.priors.method)
-    starts = [np.array([*map(each, right.starts[0])]) for each in (np.copy, model.sky.turned)] * 2
-    parts = chains.run_chains(blind, posterior.Candidate("both", model, starts), -np.inf, True)
+    settings = {"fov": 100, "budget": 1200, "noise": 0.01, "gain_amp": 0.03}
+    found = search_of(band, **settings)
+    # This mesh is its own mirror image.
+    sky = FieldSky().sky_on(blind_layout(25.0, 2.0), found.priors, found.priors.method)
+    (right,) = found.blindly(sky, "right")
+    blind = search_of(without_closure_phases(band), **settings)
+    model = blind.priors.model(sky, right.model.method)
+    starts = [np.array([*map(each, right.pilot.positions)]) for each in (np.copy, sky.turned)] * 2
+    parts = chains.run_chains(blind, Candidate("both", model, starts), -np.inf, True)
     assert sorted(sorted(part.chains) for part in parts) == [[0, 2], [1, 3]]
-    assert np.prod([facing(part.moments[0], 128, double) for part in parts]) < 0
+    assert np.prod([facing(part.moments[0], part.grid.fov, double) for part in parts]) < 0
     assert parts[0].starts == 2
 
 

@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from dataclasses import replace
+from pathlib import Path
 
 import ehtim as eh
 import numpy as np
@@ -21,7 +21,6 @@ from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.calibration import leakage
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.run import load_observed
-from ehtclosure._workflows.sampling.summary import POLARISED_FILES
 
 pytestmark = pytest.mark.xdist_group("polarisation")
 PRODUCTS = ("rrvis", "llvis", "rlvis", "lrvis")
@@ -107,12 +106,11 @@ def test_the_folder_holds_q_and_u_on_the_grid_of_i(sampled):
 
 @pytest.mark.usefixtures("blank_pages")
 def test_stokes_i_alone_leaves_no_stale_polarised_file(sampled, tmp_path):
-    posterior, _, folder = sampled
-    shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
-    summary = {key: value for key, value in posterior.summary.items() if key != "polarisation"}
-    mode = replace(posterior._mode, polarisation=None)
-    type(posterior)(summary, mode).save(tmp_path, overwrite=True)
-    assert not any((tmp_path / name).exists() for name in POLARISED_FILES)
+    shutil.copytree(sampled[2], tmp_path, dirs_exist_ok=True)
+    ehtclosure.load(Path(__file__).parents[1] / "released/e2876fb/posterior").save(
+        tmp_path, overwrite=True
+    )
+    assert not [*tmp_path.glob("*_[QU].fits"), *tmp_path.glob("leakage*")]
 
 
 def test_a_posteriors_folder_calibrates_a_file(sampled, noisy, cli, tmp_path):

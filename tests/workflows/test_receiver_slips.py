@@ -123,7 +123,7 @@ def test_a_delay_between_the_hands_does_not_depolarise_the_average(tmp_path):
     sizes = []
     for step in (0, np.radians(75)):
         file = Observation(4, step * (np.arange(4) - 1.5)).maker.write(tmp_path / "jet.uvfits")
-        (band,), warned = said(load_averaged, file, settings, settings.feeds)
+        (band,), warned = said(load_averaged, file, settings, settings)
         assert ("turns by 22" in str(warned)) == bool(step)
         sizes.append(np.abs(band.correlations.vis[:, 0, 1]).mean())
     assert sizes[1] == pytest.approx(sizes[0], rel=0.02)

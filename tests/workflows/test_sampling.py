@@ -12,6 +12,7 @@ import pytest
 from astropy.io import fits
 from matplotlib.figure import Figure
 from scipy.interpolate import RegularGridInterpolator
+from simulated import priors_of
 
 import ehtclosure
 from ehtclosure import DataWarning, GainPrior, InputError, plots
@@ -20,7 +21,6 @@ from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.posterior import chain
 from ehtclosure._core.posterior.pilot import Effort, Pilot, run_pilot
-from ehtclosure._core.posterior.widths import widths_of
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import align, blur, overlap, regrid
 from ehtclosure._core.sky.layout import blind_layout
@@ -29,16 +29,16 @@ from ehtclosure._io.fits_image import read_pixels, read_record
 from ehtclosure._io.output import to_json
 from ehtclosure._workflows import executors, jobs
 from ehtclosure._workflows.initialise.pilots import Trial
-from ehtclosure._workflows.initialise.priors import Priors
-from ehtclosure._workflows.observed import cut
 from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.sampling import modes, run
-from ehtclosure._workflows.sampling.summary import FILES
+from ehtclosure._workflows.parts.choose import parts_for
+from ehtclosure._workflows.parts.field_sky import FieldSky
+from ehtclosure._workflows.sampling import run, weighing
 
 # One group, because they share one run.
 pytestmark = [pytest.mark.xdist_group("sampling"), pytest.mark.usefixtures("short_warm_up")]
 
 TRUTH = simulate.source_image("crescent")
+FILES = parts_for(SampleSettings()).files
 QUICK = {"budget": 2900, "measure": "ring"}
 
 
@@ -189,7 +189,7 @@ def test_a_stopped_run_resumes_to_the_same_result_on_other_workers(
 
 def test_other_data_settings_seeds_or_constants_never_share_checkpoints(observed, monkeypatch):
     def identity(band, **settings):
-        return run._identity(Priors(cut([band], 0), SampleSettings.parse(settings)))
+        return run._identity(priors_of(band, **settings))
 
     band = observed[0]
     other = replace(band, data=replace(band.data, vis=band.data.vis * 1.001))
@@ -239,7 +239,7 @@ def test_modes_are_weighed_and_never_averaged(
         return [whole if first == (behind > 0) else replace(whole, chains=strays)]
 
     shutil.copytree(folder / run.WORK, tmp_path / run.WORK)  # spares the pilot runs
-    monkeypatch.setattr(modes, "run_chains", run_chains)
+    monkeypatch.setattr(weighing, "run_chains", run_chains)
     with pytest.warns(DataWarning) as caught:
         result = ehtclosure.sample(file, tmp_path, workers=1, **QUICK)
     first, *others = result.summary["modes"]
@@ -273,7 +273,7 @@ def test_an_image_with_a_copy_must_win_decisively(posterior):
         k: [replace(s, fluxes=s.fluxes + blob, log_evidence=s.log_evidence + 6) for s in chain]
         for k, chain in single.chains.items()
     }
-    own, ghostly = modes.scored([single, replace(single, chains=chains)]).values()
+    own, ghostly = weighing.scored([single, replace(single, chains=chains)]).values()
     assert own == single.log_evidence[0] and ghostly == pytest.approx(own + 6 - search.DECISIVE)
 
 
@@ -282,10 +282,10 @@ def test_a_copy_that_good_pilot_runs_lack_is_called_a_ghost(posterior):
     share = (mean := whole.draws.fluxes.mean(axis=0)) / mean.sum()
 
     def dispensable(pixels, behind):
-        pilots = [Pilot(None, each, 1.0, None, None, -lag, False) for each, lag in
+        pilots = [Pilot(None, each, 1.0, None, -lag, False) for each, lag in
                   ((share, 0), (share, 0), (pixels, behind), (pixels, behind))]  # fmt: skip
         trials = [Trial(whole.model, pilot) for pilot in pilots]
-        return modes.Modes([whole], trials, [], 0, False).dispensable()
+        return weighing.Modes([whole], trials, [], 0, False).dispensable()
 
     north = whole.model.sky.layout.positions[0][:, None]
     half = share * (north < np.sum(north * share)) + 1e-12
@@ -297,6 +297,7 @@ def test_a_copy_that_good_pilot_runs_lack_is_called_a_ghost(posterior):
 
 
 @pytest.mark.usefixtures("blank_pages")
+@pytest.mark.slow  # the released tests compare posteriors too
 def test_compare_posterior_with_given_settings(cli, file, tmp_path):
     options = "--fov", 110, "--npix", 24, "--flux", 0.6, "--gain-amp", 0.1, "--noise", 0.02
     quick = "--chains", 2, "--budget", 1500, "--workers", 1
@@ -314,12 +315,12 @@ def test_compare_posterior_with_given_settings(cli, file, tmp_path):
 
 def test_weak_data_get_the_complex_likelihood(observed):
     band = observed[0]
-    weak = cut([replace(band, data=replace(band.data, sigma=20 * band.data.sigma))], 0)
-    assert Priors(cut([band], 0), SampleSettings()).method.name == "marginal"
-    priors = Priors(weak, SampleSettings())
+    weak = replace(band, data=replace(band.data, sigma=20 * band.data.sigma))
+    assert priors_of(band).method.name == "marginal"
+    priors = priors_of(weak)
     assert priors.method.name == "vis_marg" and "weak" in priors.notes[0]
     with pytest.warns(DataWarning, match="biases closure amplitudes"):
-        Priors(weak, SampleSettings(method="closure"))
+        priors_of(weak, method="closure")
 
 
 def test_a_varying_source_is_told_from_varying_gains(observed):
@@ -390,12 +391,14 @@ def test_jobs_give_the_same_on_dask(posterior):
 )
 def test_calibrated_and_unknown_gains_can_be_sampled(observed, given):
     priors, rng = (
-        Priors(cut([observed[0]], 0), SampleSettings.parse(given)),
+        priors_of(observed[0], **given),
         np.random.default_rng(0),
     )
-    model = priors.model(blind_layout(25.0, 5.0), priors.method)
+    model = priors.model(
+        FieldSky().sky_on(blind_layout(25.0, 5.0), priors, priors.method), priors.method
+    )
     positions = run_pilot(model, Effort(8, 2, 1, 12), None, rng).positions
-    start = chain.Start(positions[-1], positions[-1], 0.0, widths_of(model), positions)
+    start = chain.Start(positions[-1], positions[-1], 0.0, model.hyperparameters, positions)
     preconditioner = chain.precondition(model, start.anchor, positions, rng)
     start = chain.warm_up(model, start, preconditioner, 16, rng)
     segment = chain.advance(model, start, preconditioner, 16, rng)
@@ -415,11 +418,12 @@ def test_a_finished_run_removes_its_own_files_and_no_others(posterior, folder, t
         path.write_text("mine")
     with run.sampling(tmp_path, True, 1, None, print) as session:
         session.runners.append(jobs.Runner(session.execute, 0, work))
-        session.finish(replace(posterior, summary=posterior.summary | {"converged": True}))
+        session.save(replace(posterior, summary=posterior.summary | {"converged": True}))
     left = {path for path in tmp_path.rglob("*") if path.is_file() and path.name not in FILES}
     assert left == mine
 
 
+@pytest.mark.slow
 def test_a_quick_look_stops_early_and_says_so(file):
     with pytest.warns(DataWarning, match="raise --effective"):
         quick = ehtclosure.sample(file, workers=1, effective=10)

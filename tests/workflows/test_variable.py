@@ -16,7 +16,7 @@ from ehtclosure._core.data.scattering import SCREENS, deblurred, kernel
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import blur, overlap, regrid
-from ehtclosure._core.tuning import search, variability
+from ehtclosure._core.tuning import variability
 from ehtclosure._io.fits_image import read_pixels
 from ehtclosure._workflows.checks.data import varying_source
 from ehtclosure._workflows.observed import cut, load_averaged
@@ -39,7 +39,7 @@ def observed(flicker=0.0, scattered=False):
 
 @pytest.mark.usefixtures("short_warm_up", "blank_pages")
 def test_a_movie_gives_its_mean_its_light_curve_and_its_frames(tmp_path, monkeypatch):
-    monkeypatch.setattr(search, "VARIABLE_STEPS", 2)
+    monkeypatch.setattr(variability, "PILOT_EFFORT", 2)
     band, movie = observed(0.15)
     options = {"variable": True, "budget": 1500, "chains": 2, "gain_amp": 0.02}
     posterior = ehtclosure.sample(obsdata_of(band), tmp_path, workers=1, **options)
@@ -109,6 +109,6 @@ def test_each_band_of_sgr_a_and_both_are_seen_to_vary(real_file):
 def test_what_cannot_be_done_is_refused_in_one_line(
     cli, uvfits, tmp_path, monkeypatch, extra, message
 ):
-    monkeypatch.setattr(variability, "MOST_EPOCHS", 10)
+    monkeypatch.setattr("ehtclosure._workflows.parts.variability._MOST_EPOCHS", 10)
     status, _, (line,) = cli("sample", uvfits, "--variable", "-o", tmp_path / "out", *extra)
     assert status == 2 and re.search(message, line) and not (tmp_path / "out").exists()

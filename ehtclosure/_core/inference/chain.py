@@ -11,7 +11,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.inference import dynamics
 from ehtclosure._core.inference.metric import Metric
 from ehtclosure._core.inference.shear import Shear, Straightened
-from ehtclosure._core.inference.target import Potential, Target
+from ehtclosure._core.inference.target import Potential, TargetDensity
 from ehtclosure._core.tuning import sampler as tuned
 
 
@@ -24,7 +24,7 @@ class Preconditioner:
 
     @classmethod
     def fitted(
-        cls, target: Target, positions: Sequence[Array], rng: np.random.Generator
+        cls, target: TargetDensity, positions: Sequence[Array], rng: np.random.Generator
     ) -> Preconditioner:
         """To `positions` from all over the posterior."""
         shear = Shear.fitted(target, positions[:: -(-len(positions) // tuned.SHEAR_POSITIONS)], rng)
@@ -34,7 +34,9 @@ class Preconditioner:
         )
         return cls(shear, metric)
 
-    def around(self, target: Target, position: Array) -> tuple[Potential, Callable[[Array], Array]]:
+    def around(
+        self, target: TargetDensity, position: Array
+    ) -> tuple[Potential, Callable[[Array], Array]]:
         """The potential in these coordinates, with their origin at `position`; and the way back."""
         origin = self.shear.straightened(position)
         potential = self.metric.whitened(Straightened(target, self.shear), origin)
@@ -51,7 +53,7 @@ class State:
 
 
 def explore(
-    target: Target, state: State, steps: int, keep: int, rng: np.random.Generator
+    target: TargetDensity, state: State, steps: int, keep: int, rng: np.random.Generator
 ) -> tuple[list[Array], float]:
     """Positions along a path of Langevin steps, and the step that it tuned."""
     potential, position_of = state.preconditioner.around(target, state.position)
@@ -61,7 +63,11 @@ def explore(
 
 
 def advance(
-    target: Target, state: State, gradients: int, rng: np.random.Generator, tune: bool = False
+    target: TargetDensity,
+    state: State,
+    gradients: int,
+    rng: np.random.Generator,
+    tune: bool = False,
 ) -> tuple[list[Array], list[dict[str, float]]]:
     """The draws that this many gradients give, and their statistics."""
     potential, position_of = state.preconditioner.around(target, state.position)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.inference.target import Target
+from ehtclosure._core.inference.target import TargetDensity
 
 _FEWEST_PROBES = 128  # about twice the directions that the EHT's files fix
 _MOST_PROBES = 2048  # their eigenvalues then take a second
@@ -17,7 +17,9 @@ _LEAST_UNUSED = 0.25  # of the probes; with fewer to spare, the estimate scatter
 _LARGEST_STRETCH = 50.0
 
 
-def log_evidence(target: Target, positions: Sequence[Array], rng: np.random.Generator) -> float:
+def log_evidence(
+    target: TargetDensity, positions: Sequence[Array], rng: np.random.Generator
+) -> float:
     """The Laplace approximation for the mode of these draws, less the likelihood's constant.
 
         −2 log Z ≈ χ² + Σ [w (z² − 1) + log(1 + λ)],    w = λ / (1 + λ)
@@ -37,7 +39,7 @@ def log_evidence(target: Target, positions: Sequence[Array], rng: np.random.Gene
     return -0.5 * float(np.mean(chi2) + np.mean(volumes))
 
 
-def _volume(target: Target, position: Array, rng: np.random.Generator) -> tuple[float, int]:
+def _volume(target: TargetDensity, position: Array, rng: np.random.Generator) -> tuple[float, int]:
     """The sum over the directions, and how many random probes of the curvature it took.
 
     The covariance S of m probes spreads its eigenvalues wider than the curvature H does, so its log

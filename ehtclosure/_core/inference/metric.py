@@ -14,7 +14,7 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.compiled import compiled
-from ehtclosure._core.inference.target import Potential, Target
+from ehtclosure._core.inference.target import Potential, TargetDensity
 from ehtclosure._core.tuning import sampler as tuned
 
 
@@ -29,7 +29,7 @@ class Metric:
     @classmethod
     def at(
         cls,
-        target: Target,
+        target: TargetDensity,
         positions: Sequence[Array],
         count: int,
         rank: int,

@@ -18,7 +18,7 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.compiled import compiled
-from ehtclosure._core.inference.target import Target
+from ehtclosure._core.inference.target import TargetDensity
 from ehtclosure._core.tuning import sampler as tuned
 
 
@@ -36,7 +36,9 @@ class Shear:
         return cls(np.zeros(size), np.zeros((0, size)), np.zeros((0, size)), np.zeros((0, 0, 0)))
 
     @classmethod
-    def fitted(cls, target: Target, positions: Sequence[Array], rng: np.random.Generator) -> Shear:
+    def fitted(
+        cls, target: TargetDensity, positions: Sequence[Array], rng: np.random.Generator
+    ) -> Shear:
         """From how the sheet's slope changes between `positions`."""
         centre, seed = np.mean(positions, axis=0), rng.integers(2**32)
         # With the same random numbers everywhere, the probes are gradients of the same functions.
@@ -71,9 +73,9 @@ class Shear:
 
 
 class Straightened:
-    """A `Target` as a function of y."""
+    """A `TargetDensity` as a function of y."""
 
-    def __init__(self, target: Target, shear: Shear) -> None:
+    def __init__(self, target: TargetDensity, shear: Shear) -> None:
         self._target, self._shear, self.size = target, shear, target.size
 
     def __call__(self, position: Array) -> tuple[float, Array]:

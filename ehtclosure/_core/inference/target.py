@@ -12,7 +12,7 @@ from ehtclosure._core.arrays import Array
 Potential = Callable[[Array], tuple[float, Array]]  # minus the log density, and its gradient
 
 
-class Target(Protocol):
+class TargetDensity(Protocol):
     """A density of `size` whitened parameters: without data, they are independent unit normals."""
 
     size: int

@@ -51,20 +51,31 @@ class AmplitudeLikelihood(_LogAmplitudeLikelihood):
         return kernels.loop_misfit(closure, self._zeros, len(log_amplitude), *self._arrays)
 
 
-class CorrelatedAmplitudeLikelihood(_LogAmplitudeLikelihood):
-    """Gains that persist or drift between time stamps."""
+class GainCovariance:
+    """The `Covariance` of log amplitudes under gains that persist or drift, solved as a band."""
 
-    def __init__(self, data: Visibilities, variance: Array, space: GainSpace) -> None:
+    def __init__(self, space: GainSpace, variance: Array) -> None:
         self.gains = gains = LinearGains(space, 1 / variance)
         matrices = map(kernels.rows_of, (gains.design, gains.whitening))
         self._arrays: tuple[Any, ...] = gains.weight, *matrices, *gains.factor.factors()
-        log_det = (
+        self.log_det = (
             float(np.log(variance).sum())
             + space.log_det_prior_covariance
             + gains.factor.log_det()
             - np.log(4) * space.gauge.odd_parts
         )
-        super().__init__(data, len(data) - space.flat_count, log_det)
+
+    def misfit(self, residual: Array) -> tuple[float, Array]:
+        return kernels.banded_misfit(residual, *self._arrays)
+
+
+class CorrelatedAmplitudeLikelihood(_LogAmplitudeLikelihood):
+    """Gains that persist or drift between time stamps."""
+
+    def __init__(self, data: Visibilities, variance: Array, space: GainSpace) -> None:
+        self.covariance = GainCovariance(space, variance)
+        self.gains = self.covariance.gains
+        super().__init__(data, len(data) - space.flat_count, self.covariance.log_det)
 
     def misfit(self, log_amplitude: Array) -> tuple[float, Array]:
-        return kernels.banded_misfit(log_amplitude - self._measured, *self._arrays)
+        return self.covariance.misfit(log_amplitude - self._measured)

@@ -38,7 +38,7 @@ class Given(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class CrossHandFit:
     """What the data chose once, for all draws.
 
     Attributes
@@ -120,7 +120,7 @@ class CrossHands:
         self.scan = label_rows(data.band, data.scan)
         self.largest = float(np.quantile(np.abs(data.vis), 0.98))
 
-    def draw(self, given: Given, fit: Fit, rng: np.random.Generator) -> Draw:
+    def draw(self, given: Given, fit: CrossHandFit, rng: np.random.Generator) -> Draw:
         left, unseen = self.left(given, fit), np.zeros(1)
         if self.field:
             unseen = self.field.amplitudes(fit.size, fit.length)
@@ -130,7 +130,9 @@ class CrossHands:
             left = left - self.field.visibilities(given.fluxes, self.field.values(unseen))
         return self.drawn(given, self.normal(given, fit, left), fit, unseen, rng)
 
-    def leakages(self, given: Given, fit: Fit, count: int, rng: np.random.Generator) -> Array:
+    def leakages(
+        self, given: Given, fit: CrossHandFit, count: int, rng: np.random.Generator
+    ) -> Array:
         """Draws of D alone, for a known P."""
         normal = self.normal(given, fit, self.left(given, fit))
         return np.array([self.drawn(given, normal, fit, 0, rng).leakage for _ in range(count)])
@@ -145,7 +147,7 @@ class CrossHands:
             leakage[data.band, [data.first, data.second]], self.hands.feeds
         )
 
-    def variance(self, given: Given, fit: Fit) -> Array:
+    def variance(self, given: Given, fit: CrossHandFit) -> Array:
         """Of each part of the calibrated RL and LR. It is infinite where they are missing."""
         floor, own, fraction = fit.noise[0] * self.largest, fit.noise[1], fit.noise[2:] ** 2
         with np.errstate(divide="ignore"):
@@ -154,22 +156,22 @@ class CrossHands:
         stations = fraction[self.data.first] + fraction[self.data.second]
         return variance + floor**2 + stations * np.abs(given.stokes_i) ** 2
 
-    def balanced(self, fit: Fit) -> Correlations:
+    def balanced(self, fit: CrossHandFit) -> Correlations:
         """The data without the R/L gain ratios of the `fit`."""
         halves = (fit.ratios[self.scan, end] / 2 for end in (self.data.first, self.data.second))
         return self.hands.scaled(*(np.exp(np.c_[-half, half]) for half in halves))
 
-    def residuals(self, given: Given, fit: Fit, draw: Draw) -> Array:
+    def residuals(self, given: Given, fit: CrossHandFit, draw: Draw) -> Array:
         """Of the calibrated RL and LR*, in Jy."""
         calibrated = self.balanced(fit).vis / given.gain[:, None, None]
         return crossed(calibrated - self.expected(draw)) * self.present
 
-    def left(self, given: Given, fit: Fit) -> Array:
+    def left(self, given: Given, fit: CrossHandFit) -> Array:
         """What the linear terms must explain."""
         left = crossed((self.balanced(fit).vis - fit.higher_orders) / given.gain[:, None, None])
         return left if given.polarised is None else left - given.polarised
 
-    def normal(self, given: Given, fit: Fit, left: Array) -> Normal:
+    def normal(self, given: Given, fit: CrossHandFit, left: Array) -> Normal:
         root = (2 * self.variance(given, fit)) ** -0.5
         gram = right = np.zeros(1)
         for rows in blocks(self.present[0] | self.present[1]):
@@ -203,7 +205,12 @@ class CrossHands:
         return self.short * 2**0.5 * tuned.EXTENDED_WIDTH * self.largest
 
     def drawn(
-        self, given: Given, normal: Normal, fit: Fit, unseen: Array | int, rng: np.random.Generator
+        self,
+        given: Given,
+        normal: Normal,
+        fit: CrossHandFit,
+        unseen: Array | int,
+        rng: np.random.Generator,
     ) -> Draw:
         amplitudes = self.field.amplitudes(fit.size, fit.length) if self.field else np.empty(0)
         unit, lower, half = normal.factored(amplitudes[fit.modes])

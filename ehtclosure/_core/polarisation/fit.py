@@ -11,9 +11,9 @@ from scipy.optimize import minimize
 from ehtclosure._core.arrays import Array, value_per_label
 from ehtclosure._core.polarisation import jones, slips
 from ehtclosure._core.polarisation.cross_hands import (
+    CrossHandFit,
     CrossHands,
     Draw,
-    Fit,
     Given,
     Normal,
     blocks,
@@ -28,11 +28,11 @@ def fitted(
     givens: Sequence[Given],
     other_feeds: Mapping[str, Array],
     rng: np.random.Generator,
-) -> Fit:
-    """In rounds over a few draws of Stokes I, since each part of a `Fit` bends the others."""
+) -> CrossHandFit:
+    """In rounds over a few draws of Stokes I, since each part of the fit bends the others."""
     bands, stations, _ = cross_hands.shape
     floor, own, fraction = tuned.NOISE
-    fit = Fit(
+    fit = CrossHandFit(
         size=tuned.SIZE[0],
         length=tuned.LENGTH[2] * 2,
         modes=np.arange(0),
@@ -68,7 +68,9 @@ def fitted(
     return fit
 
 
-def _with_band_phases(cross_hands: CrossHands, given: Given, fit: Fit, draw: Draw) -> Fit:
+def _with_band_phases(
+    cross_hands: CrossHands, given: Given, fit: CrossHandFit, draw: Draw
+) -> CrossHandFit:
     """An unknown sky takes up any phase that all bands share, so only their differences count."""
     if cross_hands.field and cross_hands.shape[0] == 1:
         return fit
@@ -82,7 +84,7 @@ def _with_band_phases(cross_hands: CrossHands, given: Given, fit: Fit, draw: Dra
     return replace(fit, ratios=ratios, turns=fit.turns + phases)
 
 
-def _further_ratios(cross_hands: CrossHands, fit: Fit) -> Array:
+def _further_ratios(cross_hands: CrossHands, fit: CrossHandFit) -> Array:
     hands = cross_hands.balanced(fit)
     hands = replace(hands, vis=hands.vis - fit.higher_orders)
     bands = (cross_hands.data.band == number for number in range(cross_hands.shape[0]))
@@ -96,7 +98,7 @@ def _higher_orders(cross_hands: CrossHands, given: Given, draw: Draw) -> Array:
     return (cross_hands.expected(draw) - linear) * given.gain[:, None, None]
 
 
-def _seen_modes(cross_hands: CrossHands, given: Given, fit: Fit) -> Array:
+def _seen_modes(cross_hands: CrossHands, given: Given, fit: CrossHandFit) -> Array:
     assert cross_hands.field and given.fluxes is not None
     weight = np.sum(0.5 / cross_hands.variance(given, fit), axis=0)
     information = cross_hands.field.amplitudes(fit.size, fit.length)[fit.modes] ** 2 * sum(
@@ -107,7 +109,9 @@ def _seen_modes(cross_hands: CrossHands, given: Given, fit: Fit) -> Array:
     return np.sort(fit.modes[np.argsort(-information)[:count]])
 
 
-def _with_likeliest_prior(cross_hands: CrossHands, fit: Fit, normals: Sequence[Normal]) -> Fit:
+def _with_likeliest_prior(
+    cross_hands: CrossHands, fit: CrossHandFit, normals: Sequence[Normal]
+) -> CrossHandFit:
     median, width, least, most = np.transpose([tuned.SIZE, tuned.LENGTH])
 
     def cost(logs: Array) -> float:
@@ -129,7 +133,7 @@ def _with_likeliest_prior(cross_hands: CrossHands, fit: Fit, normals: Sequence[N
 
 
 def _likeliest_noise(
-    cross_hands: CrossHands, givens: Sequence[Given], draws: Sequence[Draw], fit: Fit
+    cross_hands: CrossHands, givens: Sequence[Given], draws: Sequence[Draw], fit: CrossHandFit
 ) -> Array:
     """Of the residuals of draws, which unlike those of a best fit are as large as the noise."""
     pairs, data, given = zip(givens, draws, strict=True), cross_hands.data, givens[0]

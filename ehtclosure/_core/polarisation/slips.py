@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.polarisation.cross_hands import CrossHands, Draw, Fit, Given, crossed
+from ehtclosure._core.polarisation.cross_hands import CrossHandFit, CrossHands, Draw, Given, crossed
 
 _SIGMAS = 4.0
 # Another mount is believed if it leaves under this share of the station's misfit.
@@ -32,7 +32,9 @@ class Misfit(NamedTuple):
 class _KnownSky:
     """The weighted linear system of the D-terms, with rows as (RL or LR*, row)."""
 
-    def __init__(self, cross_hands: CrossHands, given: Given, fit: Fit, draw: Draw) -> None:
+    def __init__(
+        self, cross_hands: CrossHands, given: Given, fit: CrossHandFit, draw: Draw
+    ) -> None:
         self.cross_hands = cross_hands
         self.given = given._replace(polarised=crossed(draw.sky))
         self.root = (2 * cross_hands.variance(given, fit)) ** -0.5
@@ -71,7 +73,7 @@ class _KnownSky:
         return Misfit(np.sqrt(variance) * (sigmas > _SIGMAS), sigmas)
 
 
-def band_phases(cross_hands: CrossHands, given: Given, fit: Fit, draw: Draw) -> Array:
+def band_phases(cross_hands: CrossHands, given: Given, fit: CrossHandFit, draw: Draw) -> Array:
     """The R − L phase that all stations share in each band, against the sky of the `draw`.
 
     It is 0 where the polarised signal is too weak to show one.
@@ -90,7 +92,11 @@ def band_phases(cross_hands: CrossHands, given: Given, fit: Fit, draw: Draw) -> 
 
 
 def station_misfits(
-    cross_hands: CrossHands, given: Given, fit: Fit, draw: Draw, other_feeds: Mapping[str, Array]
+    cross_hands: CrossHands,
+    given: Given,
+    fit: CrossHandFit,
+    draw: Draw,
+    other_feeds: Mapping[str, Array],
 ) -> tuple[Array, Array]:
     """The size of each station's `Misfit`, and the kind of mount that would mend it, or "".
 

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +18,9 @@ from ehtclosure._core.inference import chain
 from ehtclosure._core.inference.chain import Preconditioner, State
 from ehtclosure._core.inference.dynamics import FIRST_STEP
 from ehtclosure._core.inference.evidence import log_evidence
+from ehtclosure._core.posterior.hyperparameters import HyperSampler
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.widths import WidthSampler, with_widths
+from ehtclosure._core.posterior.parts import Hyperparameters
 from ehtclosure._core.tuning import sampler as tuned
 
 _GAIN_DRAWS = 12  # for each segment; a few hundred in all give their errors to 5 %
@@ -23,18 +28,20 @@ _GAIN_DRAWS = 12  # for each segment; a few hundred in all give their errors to 
 
 @dataclass(frozen=True, eq=False)
 class Segment:
-    """The last `position` of some draws, and an entry for each.
+    """The draws that a chain makes between two checkpoints.
 
     Attributes
     ----------
+    position
+        Where the chain ended.
     fluxes
-        Jy on each node.
+        For each draw, the Jy on each node of the mesh.
     scalars, chi2, statistics
-        Records of the sky's scalars, of each term's χ²/dof, and of the sampler's statistics.
+        For each draw, a record of the sky's scalars, of each term's χ²/dof, and of the sampler.
     seen, gains, residuals
         For a few draws only: the sky's parameters, the log gains, and each row's `misfit`.
-    widths
-        Each draw of the widths of the gains and the noise, as in `widths_of`.
+    hyperparameters
+        Their values after each update, along the first axis.
     """
 
     position: Array
@@ -44,23 +51,38 @@ class Segment:
     statistics: Array
     gains: Array
     residuals: Array
-    widths: Array
+    hyperparameters: dict[str, Array]
     seen: Array
     log_evidence: float
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Where a chain stands: its position, its step, and the widths of its gains and noise.
+    """All that a chain needs for its next job.
 
-    The `anchor` is the sky where it began. `seen` holds some skies from its last stage of warm-up.
+    Attributes
+    ----------
+    anchor
+        The sky's parameters where the chain began.
+    step
+        Of the sampler; 0 until warm-up has found one.
+    seen
+        Some skies from the last stage of warm-up.
     """
 
     anchor: Array
     position: Array
     step: float
-    widths: Array
+    hyperparameters: dict[str, Array]
     seen: Array
+
+    def after(self, segment: Segment) -> Start:
+        latest = {name: values[-1] for name, values in segment.hyperparameters.items()}
+        return replace(self, position=segment.position, hyperparameters=latest)
+
+
+def median_of(values: Sequence[Hyperparameters]) -> Hyperparameters:
+    return {name: np.median([each[name] for each in values], axis=0) for name in values[0]}
 
 
 def precondition(
@@ -79,23 +101,27 @@ def warm_up(
     rng: np.random.Generator,
 ) -> Start:
     """One stage. The first has no step yet, and takes Langevin steps to forget the pilot run."""
-    sampler, widths = WidthSampler(model, start.anchor), start.widths
-    density, first = sampler.density(widths), not start.step
-    position = density.position_of(start.anchor) if first else start.position
-    step, path, statistics = start.step or FIRST_STEP, list[Array](), list[dict[str, float]]()
+    sampler = HyperSampler(model, start.anchor, start.hyperparameters)
+    is_first = not start.step
+    position = sampler.density.position_of(start.anchor) if is_first else start.position
+    step = start.step or FIRST_STEP
+    path: list[Array] = []
+    statistics: list[dict[str, float]] = []
     for length in _stretches(gradients, tuned.BETWEEN_WIDTHS // 2):
         state = State(position, step, preconditioner)
-        if first:
-            more, step = chain.explore(density, state, length, min(length, 3), rng)
+        if is_first:
+            more, step = chain.explore(sampler.density, state, length, min(length, 3), rng)
         else:
-            more, latest = chain.advance(density, state, length, rng, tune=True)
-            step, statistics = chain.typical_step(latest[-2:]), statistics + latest
-        path, position = path + more, more[-1]
-        widths, density = sampler.update(widths, density, position, rng)
+            more, latest = chain.advance(sampler.density, state, length, rng, tune=True)
+            step = chain.typical_step(latest[-2:])
+            statistics += latest
+        path += more
+        position = path[-1]
+        sampler.update(position, rng)
     # Langevin steps tolerate an error that an accept step would not.
-    step = step / 2 if first else chain.typical_step(statistics[len(statistics) // 3 :])
-    seen = np.array(path[:: -max(1, len(path) // tuned.SEEN)])[:, density.blocks["sky"]]
-    return Start(start.anchor, position, step, widths, seen)
+    step = step / 2 if is_first else chain.typical_step(statistics[len(statistics) // 3 :])
+    seen = np.array(path[:: -max(1, len(path) // tuned.SEEN)])[:, sampler.density.blocks["sky"]]
+    return Start(start.anchor, position, step, sampler.values, seen)
 
 
 def advance(
@@ -105,42 +131,54 @@ def advance(
     gradients: int,
     rng: np.random.Generator,
 ) -> Segment:
-    sampler, graph = WidthSampler(model, start.anchor), GainGraph(model.data)
-    position, widths, density = start.position, start.widths, sampler.density(start.widths)
-    skies, chi2, statistics, gains, residuals, drawn, seen = ([] for _ in range(7))
+    """Exact draws of the sky, with a draw of the hyperparameters after each stretch of them."""
+    sampler = HyperSampler(model, start.anchor, start.hyperparameters)
+    graph = GainGraph(model.data)
+    position = start.position
+    kept: dict[str, list[Any]] = defaultdict(list)
     for length in _stretches(gradients, tuned.BETWEEN_WIDTHS):
-        state, likelihood = State(position, start.step, preconditioner), density.likelihood
-        draws, more = chain.advance(density, state, length, rng)
-        every = -(-len(draws) * gradients // (_GAIN_DRAWS * length))
-        position, data = draws[-1], with_widths(model, widths).noisy_data()
-        for left, draw in zip(reversed(range(len(draws))), draws, strict=True):
-            skies.append(sky := density.sky(draw))
+        density = sampler.density
+        log_weight = sampler.log_weight
+        data = model.with_hyperparameters(sampler.values).noisy_data()
+        state = State(position, start.step, preconditioner)
+        draws, statistics = chain.advance(density, state, length, rng)
+        kept["statistics"] += statistics
+
+        stride = math.ceil(len(draws) * gradients / (_GAIN_DRAWS * length))
+        for number, draw in enumerate(draws, 1):
+            sky = density.sky(draw)
             own = draw[density.blocks["gains"]]
-            chi2.append(likelihood.reduced_chi2(sky.visibilities, own))
-            if left % every == 0:
-                seen.append(draw[density.blocks["sky"]])
-                gains.append(gain := likelihood.draw_gains(sky.visibilities, own, rng))
-                residuals.append(misfit(data, sky.visibilities * graph.factors(gain)))
-        statistics += more
-        last, constant = density, sampler.log_prior(widths) - likelihood.log_det / 2
-        widths, density = sampler.update(widths, density, position, rng)
-        drawn.append(widths)
+            kept["fluxes"].append(sky.scalars.flux * sky.share)
+            kept["scalars"].append(sky.scalars._asdict())
+            kept["chi2"].append(density.likelihood.reduced_chi2(sky.visibilities, own))
+            if (len(draws) - number) % stride == 0:
+                gains = density.likelihood.draw_gains(sky.visibilities, own, rng)
+                expected = density.likelihood.with_errors(sky.visibilities) * graph.factors(gains)
+                kept["seen"].append(draw[density.blocks["sky"]])
+                kept["gains"].append(gains)
+                kept["residuals"].append(misfit(data, expected))
+
+        position = draws[-1]
+        sampler.update(position, rng)
+        kept["values"].append(sampler.values)
     return Segment(
-        position,
-        np.array([sky.scalars.flux * sky.share for sky in skies], np.float32),
-        _records([sky.scalars._asdict() for sky in skies]),
-        _records(chi2),
-        _records(statistics),
-        np.array(gains, np.complex64),
-        np.array(residuals, np.complex64),
-        np.array(drawn),
-        np.array(seen, np.float32),
-        log_evidence(last, draws, rng) + constant,
+        position=position,
+        fluxes=np.array(kept["fluxes"], np.float32),
+        scalars=_records(kept["scalars"]),
+        chi2=_records(kept["chi2"]),
+        statistics=_records(kept["statistics"]),
+        gains=np.array(kept["gains"], np.complex64),
+        residuals=np.array(kept["residuals"], np.complex64),
+        hyperparameters={
+            name: np.array([each[name] for each in kept["values"]]) for name in sampler.values
+        },
+        seen=np.array(kept["seen"], np.float32),
+        log_evidence=log_evidence(density, draws, rng) + log_weight,
     )
 
 
 def _stretches(gradients: int, length: int) -> list[int]:
-    """The gradients between one draw of the widths and the next."""
+    """The gradients between one draw of the hyperparameters and the next."""
     return [min(length, gradients - spent) for spent in range(0, gradients, length)]
 
 

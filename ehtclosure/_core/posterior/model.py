@@ -2,49 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.compiled import compiled
+from ehtclosure._core.covariance import LinearErrors
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.parameters import Blocks
-from ehtclosure._core.posterior.complex import Complex
-from ehtclosure._core.posterior.gaussian import Closure, Marginal
-from ehtclosure._core.posterior.parts import DataLikelihood, Noise, Sky
-from ehtclosure._core.sky.model import SkyValue
-
-
-@dataclass(frozen=True)
-class Method:
-    """One way to treat the gains.
-
-    Attributes
-    ----------
-    gaussian
-        The likelihood of phases and log amplitudes that it is, or that comes nearest to it.
-    complex
-        Whether it is that of the complex visibilities instead.
-    fixes_scale
-        Whether it knows the flux.
-    """
-
-    name: str
-    gaussian: type[Marginal]
-    complex: bool = False
-    fixes_scale: bool = True
-
-    def likelihood(self, data: Visibilities, gains: GainModel, anchor: Array) -> DataLikelihood:
-        return Complex(data, gains, anchor) if self.complex else self.gaussian(data, gains)
-
-
-MARGINAL = Method("marginal", Marginal)
-CLOSURE = Method("closure", Closure, fixes_scale=False)
-COMPLEX = Method("vis_marg", Marginal, complex=True)
-METHODS = {method.name: method for method in (MARGINAL, CLOSURE, COMPLEX)}
+from ehtclosure._core.posterior.gaussian import Marginal
+from ehtclosure._core.posterior.methods import DataLikelihood, Method
+from ehtclosure._core.posterior.parts import Errors, Hyperparameters, Instrument, NoiseTerm
+from ehtclosure._core.sky.base import Sky, SkyValue
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,28 +26,67 @@ class Model:
 
     data: Visibilities
     sky: Sky
-    gains: GainModel
-    noise: Noise
+    instrument: Instrument
     method: Method
+    noise: tuple[NoiseTerm, ...] = ()
 
     @property
-    def variability_size(self) -> int:
-        """The parameters of a source's changes. The data fix many, so they take more probes."""
-        block = self.sky.blocks.get("variability", slice(0, 0))
-        return block.stop - block.start
+    def errors(self) -> tuple[Errors, ...]:
+        """The parts that have hyperparameters."""
+        return (*self.noise, self.instrument)
+
+    def with_errors(self, errors: Sequence[Any]) -> Model:
+        *noise, instrument = errors
+        return replace(self, instrument=instrument, noise=tuple(noise))
+
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        return {name: value for part in self.errors for name, value in part.hyperparameters.items()}
+
+    def with_hyperparameters(self, values: Hyperparameters) -> Model:
+        """Those that `values` leaves out stay as they are."""
+        values = self.hyperparameters | values
+        return self.with_errors([part.with_hyperparameters(values) for part in self.errors])
+
+    @property
+    def gains(self) -> GainModel:
+        return self.instrument.gains
+
+    @property
+    def position_is_free(self) -> bool:
+        """Whether the gains' phases can take up any shift of the source."""
+        return not self.method.gaussian.assumed(self.gains).fixes_position
+
+    def white_data(self) -> Visibilities:
+        """With the independent noise of the noise terms in their sigmas."""
+        if not self.noise:
+            return self.data
+        variance = sum((term.variance(self.data) for term in self.noise), self.data.sigma**2)
+        return replace(self.data, sigma=np.sqrt(variance))
 
     def noisy_data(self, temperature: float = 1.0) -> Visibilities:
-        return replace(self.data, sigma=temperature * self.noise.sigma(self.data))
+        """With all independent noise in their sigmas, times the `temperature`."""
+        return replace(self.data, sigma=temperature * self.instrument.sigma(self.white_data()))
+
+    def linear_errors(self) -> LinearErrors | None:
+        terms = [each for term in self.noise if (each := term.linear_errors(self.data))]
+        return LinearErrors.summed(terms) if terms else None
+
+    def gaussian_likelihood(self, temperature: float = 1.0) -> Marginal:
+        """The method's own, or the nearest one that has no parameters for the gains."""
+        return self.method.gaussian(self.noisy_data(temperature), self.gains, self.linear_errors())
 
     def density(self, anchor: Array, sky: Callable[[Array], SkyValue] | None = None) -> Density:
         """`anchor` is the sky's parameters somewhere in the posterior. `sky` saves its set-up."""
         sky = sky or self.sky.seen_by(self.data)
-        likelihood = self.method.likelihood(self.noisy_data(), self.gains, sky(anchor).visibilities)
+        likelihood = self.method.likelihood(
+            self.noisy_data(), self.gains, self.linear_errors(), sky(anchor).visibilities
+        )
         return Density(sky, self.sky.blocks.size, likelihood)
 
 
 class Density:
-    """The posterior as a `Target`: ½ (χ² + |constraints|² + |parameters|²).
+    """The posterior as a `TargetDensity`: ½ (χ² + |constraints|² + |parameters|²).
 
     The parameters are the sky's, and then the likelihood's own. A `temperature` widens the sky's
     constraints, to match a likelihood whose noise was raised by that factor.

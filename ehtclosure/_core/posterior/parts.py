@@ -1,64 +1,174 @@
-"""What a sky, a noise model and a likelihood must offer to be part of a posterior."""
+"""What an instrument and a noise term must offer. The sky's interface is in ``sky/base.py``.
+
+Both have hyperparameters: the sizes of errors that are themselves marginalised. They change the
+covariance of the data, so they do not move with the sky. Pilot runs estimate them, and chains draw
+them between trajectories, each time with the sky held fixed.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Protocol
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
+from scipy.optimize import minimize_scalar
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.covariance import LinearErrors
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.parameters import Blocks
-from ehtclosure._core.sky.layout import Layout
-from ehtclosure._core.sky.model import SkyValue
+from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.posterior.methods import Method
+
+Hyperparameters = dict[str, Array]  # by names that no two parts share
+
+_SEARCHED_WIDTHS = 4.0  # of a prior, on each side of its median
+_STEPS = 0.1, 1.0  # in the log: from what many rows leave open, to the width of a usual prior
 
 
-class Sky(Protocol):
-    """A prior over images on a `layout`, as a map from whitened parameters to visibilities."""
-
-    @property
-    def layout(self) -> Layout: ...
-
-    @property
-    def blocks(self) -> Blocks: ...
-
-    @property
-    def pinned(self) -> bool:
-        """Whether a prior, and not the data, holds the position."""
-
-    def seen_by(self, data: Visibilities) -> Callable[[Array], SkyValue]: ...
-
-
-class Noise(Protocol):
-    def sigma(self, data: Visibilities) -> Array:
-        """The whole noise of each row's real or imaginary part."""
-
-
-class DataLikelihood(Protocol):
-    """The likelihood of model visibilities, given the data with their noise and a `GainModel`.
+@dataclass(frozen=True, eq=False)
+class Conditional:
+    """The hyperparameters' problem, with the sky held fixed.
 
     Attributes
     ----------
-    size
-        How many whitened parameters of its own it has, for gains that it cannot marginalise.
-    log_det
-        Of the data's covariance, up to a constant that no noise or width changes.
+    data
+        Their sigmas hold all independent noise but the instrument's.
+    expected
+        The visibilities of one or a few skies, times the noise terms' best linear errors.
+    cost
+        Minus the log likelihood, with the gains marginalised, of any values of the hyperparameters.
+    linearised
+        Gives residuals that are nearly linear in the log gains, and their weights times σ².
     """
 
-    size: int
-    log_det: float
+    data: Visibilities
+    method: Method
+    expected: Callable[[], Sequence[Array]]
+    cost: Callable[[Hyperparameters], float]
+    linearised: Callable[[], tuple[Array, Array]]
 
-    def __call__(self, model: Array, own: Array) -> tuple[float, Array, Array]:
-        """χ²/2 less the prior of the `own` parameters; and its gradient by both arguments."""
 
-    def curvature_probes(self, model: Array, count: int, rng: np.random.Generator) -> Array:
-        """Random gradients by the model, whose covariance is the curvature of χ²/2."""
+class Sampler(Protocol):
+    """Draws the hyperparameters of one part. It is given those of all parts."""
 
-    def linearised(self, model: Array) -> tuple[Array, Array]:
-        """Residuals that are nearly linear in the log gains, and their weights times σ²."""
+    def update(
+        self, values: Hyperparameters, conditional: Conditional, rng: np.random.Generator
+    ) -> Hyperparameters:
+        """One exact step. It returns a new dictionary, or the same one if nothing has moved."""
 
-    def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]: ...
+    def log_prior(self, values: Hyperparameters) -> float:
+        """The density of their logs, less a constant."""
 
-    def draw_gains(self, model: Array, own: Array, rng: np.random.Generator) -> Array:
-        """The complex log gain of each station at each time stamp."""
+
+class Errors(ABC):
+    """A part of the model that says how the data depart from the sky's visibilities."""
+
+    @property
+    @abstractmethod
+    def hyperparameters(self) -> Hyperparameters:
+        """Their present values."""
+
+    @property
+    def is_estimated(self) -> bool:
+        """Whether the data are to decide any of them."""
+        return bool(self.hyperparameters)
+
+    @abstractmethod
+    def with_hyperparameters(self, values: Hyperparameters) -> Self:
+        """It takes its own from `values`, and ignores the rest."""
+
+    @abstractmethod
+    def estimated(self, conditional: Conditional) -> Self:
+        """With better values. A few steps will do, since the sky improves in turn."""
+
+    @abstractmethod
+    def sampler(self, data: Visibilities, method: Method) -> Sampler: ...
+
+    def restarted(self, values: Hyperparameters) -> Self:
+        """The start for a further pilot run, after earlier ones have found these `values`."""
+        return self.with_hyperparameters(values)
+
+
+class Instrument(Errors):
+    """The stations: the prior of their `gains`, and any independent noise that they add."""
+
+    gains: GainModel
+
+    @abstractmethod
+    def sigma(self, data: Visibilities) -> Array:
+        """That of the `data`, with the stations' own noise added."""
+
+
+class LogNormal(NamedTuple):
+    """A prior: its median, and the standard deviation of its log."""
+
+    median: float
+    width: float
+
+    def log_density(self, value: float) -> float:
+        return -0.5 * float(np.log(value / self.median) / self.width) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseTerm(Errors):
+    """A further covariance of the data.
+
+    A subclass names its hyperparameters in `priors`, and gives a `variance`, `linear_errors`, or
+    both. It reads a hyperparameter as ``self[name]``. The estimate and the update here suit a few
+    scalars; each of their steps sets up the likelihood again.
+    """
+
+    priors: ClassVar[Mapping[str, LogNormal]] = {}
+    values: Hyperparameters = field(default_factory=dict)
+
+    def variance(self, data: Visibilities) -> Array | float:
+        """In Jy², of each row's real or imaginary part, and independent between rows."""
+        return 0.0
+
+    def linear_errors(self, data: Visibilities) -> LinearErrors | None:
+        """Errors that link rows."""
+        return None
+
+    def __getitem__(self, name: str) -> float:
+        return float(self.values.get(name, self.priors[name].median))
+
+    @property
+    def hyperparameters(self) -> Hyperparameters:
+        return {name: np.array(self[name]) for name in self.priors}
+
+    def with_hyperparameters(self, values: Hyperparameters) -> Self:
+        return replace(self, values={name: values[name] for name in self.priors})
+
+    def estimated(self, conditional: Conditional) -> Self:
+        values = self.hyperparameters
+
+        def cost(log: float, name: str) -> float:
+            tried = values | {name: np.exp(log)}
+            return conditional.cost(tried) - self.log_prior(tried)
+
+        for name, prior in self.priors.items():
+            bounds = np.log(prior.median) + _SEARCHED_WIDTHS * prior.width * np.array([-1, 1])
+            best = minimize_scalar(cost, args=(name,), bounds=bounds, options={"xatol": 0.2})
+            values[name] = np.exp(best.x)
+        return self.with_hyperparameters(values)
+
+    def sampler(self, data: Visibilities, method: Method) -> Sampler:
+        return self
+
+    def update(
+        self, values: Hyperparameters, conditional: Conditional, rng: np.random.Generator
+    ) -> Hyperparameters:
+        """A Metropolis step in the log of each."""
+        for name in self.priors:
+            step = rng.standard_normal() * np.exp(rng.uniform(*np.log(_STEPS)))
+            proposed = values | {name: values[name] * np.exp(step)}
+            gain = conditional.cost(values) - conditional.cost(proposed)
+            gain += self.log_prior(proposed) - self.log_prior(values)
+            if np.log(rng.random()) < gain:
+                values = proposed
+        return values
+
+    def log_prior(self, values: Hyperparameters) -> float:
+        return sum(prior.log_density(float(values[name])) for name, prior in self.priors.items())

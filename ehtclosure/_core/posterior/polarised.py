@@ -11,7 +11,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.correlations import Correlations
 from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.gains.graph import GainGraph
-from ehtclosure._core.polarisation.cross_hands import CrossHands, Fit, Given
+from ehtclosure._core.polarisation.cross_hands import CrossHandFit, CrossHands, Given
 from ehtclosure._core.polarisation.field import FractionField
 from ehtclosure._core.polarisation.fit import fitted
 from ehtclosure._core.posterior.model import Model
@@ -55,7 +55,7 @@ def fit_polarisation(
     skies: Array,
     log_gains: Array | None,
     rng: np.random.Generator,
-) -> Fit:
+) -> CrossHandFit:
     """To some `skies`, which are parameters. Their gains are drawn unless they are given."""
     if log_gains is None:
         density, sky = model.density(skies[0]), model.sky.seen_by(model.data)
@@ -69,7 +69,7 @@ def fit_polarisation(
 def draw_polarisation(
     model: Model,
     hands: Correlations,
-    fit: Fit,
+    fit: CrossHandFit,
     skies: Array,
     log_gains: Array,
     rng: np.random.Generator,

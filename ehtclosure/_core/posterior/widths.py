@@ -9,138 +9,136 @@ model leaves out of the real likelihood.
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.compiled import compiled
-from ehtclosure._core.gains.model import PARTS
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.model import PARTS, GainModel
 from ehtclosure._core.gains.normal_equations import NormalMatrix
 from ehtclosure._core.gains.space import GainSpace, linear_phase_space
 from ehtclosure._core.noise import StationNoise
-from ehtclosure._core.posterior.model import Density, Model
+from ehtclosure._core.posterior.parts import Conditional, Hyperparameters
 from ehtclosure._core.tuning import instrument as tuned
 
+_NAMES = (*PARTS, "noise")  # in the order of the prior's tables
+_NOISE = _NAMES.index("noise")
+_MEDIAN = np.array(tuned.MEDIAN)[:, None]
 _PRECISION = np.linalg.inv(tuned.COVARIANCE)
+_MOST_SWEEPS = 16  # in one draw of the widths; a well-measured width forgets its start in about 10
+_NOISE_STEPS = 0.05, 1.0  # in the log: from what hundreds of rows leave open, to the prior's width
+_BEST_STEP = 2.4  # standard deviations, for a Metropolis step on a normal
 
 
-def widths_of(model: Model) -> Array:
-    """A column for each station, and a row for each of `PARTS`, the noise and its floor."""
-    assert isinstance(model.noise, StationNoise)
-    fraction = model.noise.fraction
-    return np.vstack([model.gains.widths, fraction, np.full_like(fraction, model.noise.floor)])
+class _Rows(NamedTuple):
+    """Each row's two stations, its thermal variance and its squared amplitude."""
+
+    first: Array
+    second: Array
+    thermal: Array
+    power: Array
 
 
-def with_widths(model: Model, widths: Array) -> Model:
-    assert isinstance(model.noise, StationNoise)
-    *of_gains, fraction, floor = widths
-    return replace(
-        model,
-        gains=replace(model.gains, widths=np.array(of_gains)),
-        noise=replace(model.noise, fraction=fraction, floor=float(floor[0])),
-    )
+class _GainDraw(NamedTuple):
+    """Minus the log marginal likelihood; and of one draw, the residuals and the prior's steps."""
+
+    cost: float
+    residuals: Array
+    innovations: Array
 
 
 class WidthSampler:
-    """For those widths that `model` calls estimated. Its noise floor is the highest allowed."""
+    """For those widths that `gains` and `noise` call estimated. The floor may only fall."""
 
-    def __init__(self, model: Model, anchor: Array) -> None:
-        assert isinstance(model.noise, StationNoise)
-        data, gains = model.data, model.method.gaussian.assumed(model.gains)
-        self._model, self._anchor, self._reference = model, anchor, model.density(anchor)
-        self._parts = [k for k, part in enumerate(PARTS) if part in gains.estimated]
-        self._noisy, self._start = model.noise.estimated, widths_of(model)
-        lowest, least = model.noise.lowest, np.r_[tuned.LEAST, model.noise.floor][:, None]
-        self._least = np.maximum(least, tuned.LEAST_OF_ESTIMATE * self._start)
-        self._least[len(PARTS) :] *= lowest
-        self._spaces = (
-            _Conditional(gains.amplitudes(data)),
-            _Conditional(linear_phase_space(data, gains.phase)),
+    def __init__(self, data: Visibilities, gains: GainModel, noise: StationNoise) -> None:
+        self._noise = noise
+        self._start = gains.widths
+        self._parts = [number for number, name in enumerate(PARTS) if name in gains.estimated]
+        self._rows = _Rows(data.first, data.second, data.sigma**2, np.abs(data.vis) ** 2)
+        self._amplitudes = _GainPosterior(gains.amplitudes(data))
+        self._phases = _GainPosterior(linear_phase_space(data, gains.phase))
+        self._owner = self._amplitudes.space.prior_width_number
+        estimates = np.vstack([gains.widths, noise.fraction])
+        self._least = np.maximum(
+            np.array(tuned.LEAST)[:, None], tuned.LEAST_OF_ESTIMATE * estimates
         )
-        self._owner = self._spaces[0].space.prior_width_number
+        self._least[_NOISE] *= noise.lowest
 
-    def density(self, widths: Array) -> Density:
-        return with_widths(self._model, widths).density(self._anchor, self._reference.sky_function)
-
-    def log_prior(self, widths: Array) -> float:
-        """Of their logs, less a constant."""
-        free = self._parts + [len(PARTS)] * self._noisy
-        excess = np.log(widths[free] / np.array(tuned.MEDIAN)[free, None])
+    def log_prior(self, values: Hyperparameters) -> float:
+        free = self._parts + [_NOISE] * self._noise.estimated
+        excess = np.log(np.array([values[name] for name in _NAMES])[free] / _MEDIAN[free])
         return -0.5 * float(np.vdot(excess, _PRECISION[np.ix_(free, free)] @ excess))
 
     def update(
-        self, widths: Array, density: Density, position: Array, rng: np.random.Generator
-    ) -> tuple[Array, Density]:
-        """New widths and their density, or the old ones."""
-        if not (self._parts or self._noisy):
-            return widths, density
-        data, model = self._model.data, density.sky(position).visibilities
-        residual, power = self._reference.likelihood.linearised(model)
-        residuals, proposed = (residual.real, residual.imag), widths.copy()
-        rows = data.first, data.second, data.sigma**2, np.abs(data.vis) ** 2
+        self, values: Hyperparameters, conditional: Conditional, rng: np.random.Generator
+    ) -> Hyperparameters:
+        if not (self._parts or self._noise.estimated):
+            return values
+        residual, power = conditional.linearised()
+        widths = np.array([values[name] for name in PARTS])
+        # Each station's fraction, and then the floor.
+        noise = np.append(values["noise"], values["noise_floor"])
 
-        def solved() -> list[tuple[float, Array, Array]]:
-            weight = power / _variance(proposed, *rows)
-            growth = proposed.flat[self._owner] / self._start.flat[self._owner]
-            each = zip(self._spaces, residuals, (growth, np.ones(1)), strict=True)
-            return [space.draw(values, weight, grown, rng) for space, values, grown in each]
-
-        drawn = before = solved()
-        for _ in range(rng.integers(1, tuned.MOST_SWEEPS + 1)):
-            (_, amplitudes, innovations), (_, phases, _) = drawn
+        def drawn_gains() -> tuple[_GainDraw, _GainDraw]:
+            weight = power / _variance(noise, *self._rows)
+            growth = np.ones(1)
             if self._parts:
-                self._draw_gain_widths(proposed, innovations, rng)
-            if self._noisy:
-                self._draw_noise(proposed, power * (amplitudes**2 + phases**2), rows, rng)
-            drawn = solved()
-        candidate, own = self.density(proposed), position[density.blocks["gains"]]
-        exact = [
-            each.likelihood(model, own)[0] + each.likelihood.log_det / 2
-            for each in (density, candidate)
-        ]
-        linear = [sum(value for value, _, _ in each) for each in (before, drawn)]
-        accepted = np.log(rng.random()) < (exact[0] - exact[1]) - (linear[0] - linear[1])
-        return (proposed, candidate) if accepted else (widths, density)
+                growth = widths.flat[self._owner] / self._start.flat[self._owner]
+            amplitudes = self._amplitudes.draw(residual.real, weight, growth, rng)
+            return amplitudes, self._phases.draw(residual.imag, weight, np.ones(1), rng)
+
+        amplitudes, phases = drawn_gains()
+        linear_cost = amplitudes.cost + phases.cost
+        for _ in range(rng.integers(1, _MOST_SWEEPS + 1)):
+            if self._parts:
+                self._draw_gain_widths(widths, amplitudes.innovations, rng)
+            if self._noise.estimated:
+                squares = power * (amplitudes.residuals**2 + phases.residuals**2)
+                self._draw_noise(noise, squares, rng)
+            amplitudes, phases = drawn_gains()
+
+        proposed = values | dict(zip(PARTS, widths, strict=True))
+        proposed |= {"noise": noise[:-1], "noise_floor": noise[-1]}
+        exact_gain = conditional.cost(values) - conditional.cost(proposed)
+        linear_gain = linear_cost - (amplitudes.cost + phases.cost)
+        return proposed if np.log(rng.random()) < exact_gain - linear_gain else values
 
     def _draw_gain_widths(
         self, widths: Array, innovations: Array, rng: np.random.Generator
     ) -> None:
         """Stations are independent here, so all take their Metropolis steps at once."""
-        size, shape = len(PARTS) * widths.shape[1], (len(PARTS), widths.shape[1])
-        counts = np.bincount(self._owner, minlength=size).reshape(shape)
-        squares = np.bincount(self._owner, innovations**2, size).reshape(shape)
-        squares = squares * self._start[: len(PARTS)] ** 2
+        counts = np.bincount(self._owner, minlength=widths.size).reshape(widths.shape)
+        squares = np.bincount(self._owner, innovations**2, widths.size).reshape(widths.shape)
+        squares = squares * self._start**2
         parts = self._parts
         for part in rng.permutation(parts):
-            old, precision = widths[part], _PRECISION[part, parts]
-            pull = precision @ np.log(widths[parts] / np.array(tuned.MEDIAN)[parts, None])
-            step = (
-                2.4
-                * rng.standard_normal(len(old))
-                / np.sqrt(_PRECISION[part, part] + 2 * counts[part])
-            )
+            old = widths[part]
+            pull = _PRECISION[part, parts] @ np.log(widths[parts] / _MEDIAN[parts])
+            curvature = _PRECISION[part, part] + 2 * counts[part]
+            step = _BEST_STEP * rng.standard_normal(len(old)) / np.sqrt(curvature)
             new = old * np.exp(step)
             cost = step * (pull + step * _PRECISION[part, part] / 2 + counts[part])
             cost += squares[part] * (new**-2 - old**-2) / 2
             allowed = (new >= self._least[part]) & (new <= tuned.MOST[part])
             widths[part] = np.where(allowed & (rng.exponential(size=len(old)) > cost), new, old)
 
-    def _draw_noise(
-        self, widths: Array, squares: Array, rows: tuple[Array, ...], rng: np.random.Generator
-    ) -> None:
-        count, noise, highest = widths.shape[1] + 1, len(PARTS), self._start[-1, 0]
-        shortest, longest = np.log(tuned.NOISE_STEPS)
+    def _draw_noise(self, noise: Array, squares: Array, rng: np.random.Generator) -> None:
+        count = len(noise)
         # Many rows fix a width to a few per cent, and few leave it to the prior, so steps vary.
+        shortest, longest = np.log(_NOISE_STEPS)
         steps = rng.standard_normal(count) * np.exp(rng.uniform(shortest, longest, count))
-        least = np.r_[self._least[noise], self._least[-1, 0]]
-        limits = np.c_[least, np.r_[np.full(count - 1, tuned.MOST[noise]), highest]]
-        prior = math.log(tuned.MEDIAN[noise]), _PRECISION[noise, noise]
-        order, luck = rng.permutation(count), rng.exponential(size=count)
-        _noise_steps(widths, order, steps, luck, limits, *prior, squares, *rows)
+        floor = self._noise.floor
+        least = np.append(self._least[_NOISE], self._noise.lowest * floor)
+        most = np.append(np.full(count - 1, tuned.MOST[_NOISE]), floor)
+        prior = math.log(tuned.MEDIAN[_NOISE]), _PRECISION[_NOISE, _NOISE]
+        order = rng.permutation(count)
+        luck = rng.exponential(size=count)
+        _noise_steps(noise, order, steps, luck, least, most, *prior, squares, *self._rows)
 
 
-class _Conditional:
+class _GainPosterior:
     """The Gaussian posterior of a `GainSpace`, for any weights and any growth of its widths."""
 
     def __init__(self, space: GainSpace) -> None:
@@ -155,31 +153,34 @@ class _Conditional:
 
     def draw(
         self, residual: Array, weight: Array, growth: Array, rng: np.random.Generator
-    ) -> tuple[float, Array, Array]:
-        """Minus the log marginal likelihood; and a draw's residuals and first-width innovations."""
+    ) -> _GainDraw:
+        """The innovations are in units of the first widths, which `growth` multiplies."""
         tightness = np.broadcast_to(growth**-2, self._whitening.shape[0])
         factor = self._normal.factor([weight, tightness])
         half = factor.half_solve(self._transposed @ (weight * residual))
         deviance = weight @ residual**2 - half @ half + factor.log_det()
         deviance -= np.log(weight).sum() + np.log(tightness).sum()
         unknowns = factor.half_solve_transposed(half + rng.standard_normal(len(half)))
-        return deviance / 2, residual - self._design @ unknowns, self._whitening @ unknowns
+        return _GainDraw(
+            deviance / 2, residual - self._design @ unknowns, self._whitening @ unknowns
+        )
 
 
 @compiled
-def _variance(widths: Array, first: Array, second: Array, thermal: Array, power: Array) -> Array:
-    """`StationNoise.sigma`, squared."""
-    fraction = widths[-2] ** 2
-    return thermal + widths[-1, 0] ** 2 + (fraction[first] + fraction[second]) * power
+def _variance(noise: Array, first: Array, second: Array, thermal: Array, power: Array) -> Array:
+    """`StationNoise.sigma`, squared. `noise` holds each station's fraction, and then the floor."""
+    squared = noise**2
+    return thermal + squared[-1] + (squared[first] + squared[second]) * power
 
 
 @compiled
 def _noise_steps(
-    widths: Array,
+    noise: Array,
     order: Array,
     steps: Array,
     luck: Array,
-    limits: Array,
+    least: Array,
+    most: Array,
     log_median: float,
     precision: float,
     squares: Array,
@@ -188,24 +189,22 @@ def _noise_steps(
     thermal: Array,
     power: Array,
 ) -> None:
-    """A Metropolis step for each station's fraction, and last in number, for the floor."""
-    variance = _variance(widths, first, second, thermal, power)
+    """A Metropolis step for each entry of `noise`. The floor's prior is flat in its log."""
+    variance = _variance(noise, first, second, thermal, power)
     for which in order:
-        floor = which == widths.shape[1]
-        old = widths[-1, 0] if floor else widths[-2, which]
-        new, (least, most) = old * math.exp(steps[which]), limits[which]
-        if not least <= new <= most:
+        is_floor = which == len(noise) - 1
+        old = noise[which]
+        step = steps[which]
+        new = old * math.exp(step)
+        if not least[which] <= new <= most[which]:
             continue
-        cost = steps[which] * (math.log(old) - log_median + steps[which] / 2) * precision
-        cost, changed = 0.0 if floor else cost, variance.copy()
+        cost = 0.0 if is_floor else step * (math.log(old) - log_median + step / 2) * precision
+        changed = variance.copy()
         for k in range(len(squares)):
-            if floor or first[k] == which or second[k] == which:
-                changed[k] += (new**2 - old**2) * (1.0 if floor else power[k])
+            if is_floor or first[k] == which or second[k] == which:
+                changed[k] += (new**2 - old**2) * (1.0 if is_floor else power[k])
                 cost += math.log(changed[k] / variance[k])
                 cost += squares[k] * (1 / changed[k] - 1 / variance[k]) / 2
         if luck[which] > cost:
             variance = changed
-            if floor:
-                widths[-1] = new
-            else:
-                widths[-2, which] = new
+            noise[which] = new

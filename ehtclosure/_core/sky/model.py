@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -23,6 +23,7 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.separable import SeparableOperator
 from ehtclosure._core.parameters import Blocks
 from ehtclosure._core.sky import envelope, kernels
+from ehtclosure._core.sky.base import RandomStart, Sky, SkyValue
 from ehtclosure._core.sky.field import MaternField
 from ehtclosure._core.sky.images import best_shift, blur
 from ehtclosure._core.sky.layout import Layout
@@ -39,28 +40,8 @@ class Scalars(NamedTuple):
     smoothness: float
 
 
-class SkyValue(NamedTuple):
-    """The sky at one position.
-
-    Attributes
-    ----------
-    constraints
-        Further prior knowledge, as residuals in standard deviations.
-    pull_back
-        From gradients by the visibilities and by the constraints to one by the parameters.
-    scalars
-        A named tuple that begins as `Scalars` does.
-    """
-
-    visibilities: Array
-    constraints: Array
-    pull_back: Callable[[Array, Array], Array]
-    share: Array
-    scalars: Any
-
-
 @dataclass(frozen=True, eq=False)
-class StaticSky:
+class StaticSky(Sky):
     """
     Attributes
     ----------
@@ -88,8 +69,14 @@ class StaticSky:
         return {"field": nodes, "scalars": len(self.medians), "envelope": len(envelope.PARAMETERS)}
 
     @property
-    def pinned(self) -> bool:
-        return self.template is not None
+    def features(self) -> int:
+        return len(self.layout.peaks)
+
+    def random_start(self, rng: np.random.Generator) -> RandomStart:
+        if not self.layout.peaks:
+            return super().random_start(rng)
+        # The start is cooler, or distant components would fade before the data could ask for them.
+        return RandomStart(0.2 * rng.standard_normal(self.blocks.size), snr=3.0)
 
     def scalars(self, whitened: Array) -> Scalars:
         priors = zip(
@@ -172,7 +159,7 @@ class StaticSky:
             further=further,
             pin=pin,
             short=unresolving(data, mesh.grid.fov).astype(float),
-            least_overlap=self.pinned * LEAST_OVERLAP / PIN_WIDTH,
+            least_overlap=(self.template is not None) * LEAST_OVERLAP / PIN_WIDTH,
             total_flux=float(self.total_flux or 1),
             total_flux_weight=bool(self.total_flux) / TOTAL_FLUX_WIDTH,
         )

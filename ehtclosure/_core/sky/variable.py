@@ -26,9 +26,10 @@ from ehtclosure._core.compiled import compiled
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.separable import SeparableOperator
 from ehtclosure._core.parameters import Blocks
+from ehtclosure._core.sky.base import SkyValue
 from ehtclosure._core.sky.field import MaternField
 from ehtclosure._core.sky.layout import Layout
-from ehtclosure._core.sky.model import SkyValue, StaticSky
+from ehtclosure._core.sky.model import StaticSky
 from ehtclosure._core.tuning import variability as tuned
 
 _PRIORS = np.transpose([tuned.SIZE, tuned.LENGTH, tuned.HOURS, tuned.FLUX_SIZE, tuned.FLUX_HOURS])
@@ -127,6 +128,10 @@ class VariableSky(StaticSky):
     def blocks(self) -> Blocks:
         histories = len(self.flicker.times) * (1 + len(self.flicker.patterns))
         return Blocks(**self._static_sizes, variability=_PRIORS.shape[1] + histories)
+
+    @property
+    def effort(self) -> int:
+        return tuned.PILOT_EFFORT
 
     def adopt(self, other: StaticSky, whitened: Array, shift: Array) -> Array:
         """The patterns belong to one mesh, so the flicker starts afresh, with the same scalars."""

@@ -1,4 +1,4 @@
-"""The tuned constants behind a posterior, one file for each part, and each with its reason.
+"""The tuned constants of a posterior that several files share, each with its reason.
 
 Lengths are in nominal resolutions. A log-normal prior is its median and the width of its log.
 """

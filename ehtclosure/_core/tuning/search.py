@@ -14,14 +14,9 @@ ENOUGH_AGREEING, MOST_PILOTS = 8, 32
 MOST_MODES = 3  # each takes a whole run of chains
 MOST_QUICK_PILOTS = 5  # each takes about as long as the rest of a quick image
 MOST_REFITS = 3  # more seldom change the field
-RESIZED = 1.4  # a field or a pixel that changes by this factor is worth another round
 
-# The scatter of the first parameters, and the S/N of strong rows in the first round. With distant
-# components the start is cooler, or they would fade before the data could ask for them.
-FREE_START, GUIDED_START = (0.5, 0.7), (0.2, 3.0)
 REHEATED = 3.0  # times the noise, for an image on a new mesh: it then settles, but keeps its mode
 PROBES_PER_DIRECTION = 2.4  # with fewer, the metric's directions are mostly noise
-VARIABLE_STEPS = 3  # times the gradients in a round, since the mean moves only with the flicker
 DECISIVE = 25.0  # in log evidence; pilot runs that end in one mode scatter by 5 to 10
 SAME_PILOT_IMAGE = 0.93  # overlap; pilot runs of one mode reach 0.95 to 0.99
 

@@ -7,5 +7,4 @@ FLUX_SIZE, FLUX_HOURS = (0.03, 1.2), (1.0, 0.7)  # of the light curve
 
 # The flicker is kept in the patterns that one scan sees at over this S/N, at the medians above.
 LEAST_SNR, MOST_PATTERNS = 0.15, 64
-SMOOTHING = 1.0  # of the image that weights it, so that it hints at no ring
-MOST_EPOCHS = 400  # each adds a set of patterns; beyond this, a run takes hours
+PILOT_EFFORT = 3  # times the gradients in a round, since the mean moves only with the flicker

@@ -15,7 +15,12 @@ from ehtclosure._core.data.correlations import PLACES, Correlations
 from ehtclosure._core.data.sites import between_sites, extended_excess
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.polarisation import jones
-from ehtclosure._core.polarisation.cross_hands import CrossHands, Fit, Given, measured_hands
+from ehtclosure._core.polarisation.cross_hands import (
+    CrossHandFit,
+    CrossHands,
+    Given,
+    measured_hands,
+)
 from ehtclosure._core.polarisation.fit import fitted
 from ehtclosure._core.polarisation.receivers import Receivers
 from ehtclosure._core.polarisation.table import leakage_table
@@ -33,7 +38,7 @@ class Leakage:
     receivers: Receivers
     terms: Mapping[str, Array]
     table: pd.DataFrame
-    fit: Fit
+    fit: CrossHandFit
 
     def unleaked(self, hands: Correlations, ends: tuple[Array, Array]) -> Correlations:
         """From `hands` that the receivers have corrected."""

@@ -6,49 +6,43 @@ from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.tuning import sampler as tuned
-from ehtclosure._workflows.checks.data import poor_cross_hands
 from ehtclosure._workflows.checks.result import Review
-from ehtclosure._workflows.sampling.modes import Modes
-from ehtclosure._workflows.sampling.summary import mean_file
+from ehtclosure._workflows.parts.base import SkyPart
+from ehtclosure._workflows.sampling.outputs import mean_file
+from ehtclosure._workflows.sampling.weighing import Modes
 
 _BRIGHT_EDGE = 0.15  # of the peak; a source that fits leaves under 0.05
 _POOR_FIT = 1.6  # χ²/dof; the estimated noise leaves it near 1 unless much is wrong
-_NOISY_ARRAY = 0.03  # a typical station's non-closing error; real arrays have about 1 %
 
 
-def review_posterior(modes: Modes, summary: dict[str, Any]) -> tuple[list[str], list[str]]:
-    """Warnings and notes."""
+def review_posterior(
+    sky: SkyPart, modes: Modes, summary: dict[str, Any], misfits: list[str]
+) -> tuple[list[str], list[str]]:
+    """Warnings and notes. `misfits` are the signs of a poor fit that the parts have found."""
     main = modes.kept[0]
-    data, grid, mean = main.observed.data, main.grid, main.moments[0]
-    extended = summary["extended_flux"]["median"] * unresolving(data, grid.fov)
-    model = grid.operator(data).forward(mean) + extended
-    if variable := main.settings.variable:
-        model = main.movie.visibilities()
     # The mesh's edge is the one that counts, and centring the draws has moved them against it.
     mesh = main.model.sky.layout.mesh
     fitted = mesh.render(main.draws.fluxes.mean(axis=0))[mesh.window]
-    review = Review(main.observed, fitted, grid.step, model, _BRIGHT_EDGE, modes.spills, variable)
+    model = sky.fitted_visibilities(main)
+    if main.model.noise:  # errors that the model allows for are no fault
+        model = main.model.gaussian_likelihood().with_errors(model)
+    review = Review(main.observed, fitted, mesh.step, model, _BRIGHT_EDGE, modes.spills, sky.varies)
     scatter = np.log(main.gains["amp"]).pow(2).groupby(main.gains["station"]).mean() ** 0.5
     warnings, notes = review.findings(
-        _poor_fit(summary),
-        "the weights may be too high" + ", or the source may need --variable" * (not variable),
-        float(scatter.median()) if main.model.gains.shared else 0.0,
+        _poor_fit(summary["chi2"], misfits, sky.varies),
+        "the weights may be too high" + ", or the source may need --variable" * (not sky.varies),
+        float(scatter.median()) if main.model.gains.estimated else 0.0,
     )
     return [*_of_modes(modes, summary), *_of_chains(modes), *warnings], notes
 
 
-def _poor_fit(summary: dict[str, Any]) -> str | None:
-    """Estimated noise can swallow a misfit, so much of it is a misfit too."""
-    poor = [f"{name} {value:.1f}" for name, value in summary["chi2"].items() if value > _POOR_FIT]
-    typical = float(np.median([each["noise"] for each in summary["chosen"]["stations"].values()]))
-    signs = [f"χ²/dof is {' and '.join(poor)}"] * bool(poor)
-    if summary["settings"]["noise"] is None and typical > _NOISY_ARRAY:
-        signs.append(f"a typical station needs non-closing errors of {typical:.0%}")
+def _poor_fit(chi2: dict[str, float], misfits: list[str], varies: bool) -> str | None:
+    poor = [f"{name} {value:.1f}" for name, value in chi2.items() if value > _POOR_FIT]
+    signs = [f"χ²/dof is {' and '.join(poor)}"] * bool(poor) + misfits
     if not signs:
         return None
-    kind = "varying" if summary["settings"]["variable"] else "static"
+    kind = "varying" if varies else "static"
     return f"no {kind} image fits the data ({', and '.join(signs)}), so do not rely on this one"
 
 
@@ -90,9 +84,3 @@ def _of_chains(modes: Modes) -> list[str]:
             f"{tuned.MOST_DIVERGENT:.1%}; the error bars are rough until you raise {remedy}"
         ]
     return []
-
-
-def review_polarisation(summary: dict[str, Any]) -> list[str]:
-    found = summary.get("polarisation")
-    finding = found and poor_cross_hands(found["chi2"], found["noise"])
-    return [finding] if finding else []

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from ehtclosure._core.sky.simulate import corrupt
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.fits_image import write_image, write_restored
 from ehtclosure._io.guard import Guard, files_named
-from ehtclosure._io.prior_file import format_widths
+from ehtclosure._io.prior_file import describe_prior, format_widths
 from ehtclosure._workflows.checks.image import review_images
 from ehtclosure._workflows.imaging.methods import METHODS_WITH_PRIOR, Methods
 from ehtclosure._workflows.imaging.scene import Scene, load_scene
@@ -35,6 +35,11 @@ from ehtclosure._workflows.imaging.terms import TERM_OPTIONS, term_names
 from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.image import Settings
 from ehtclosure._workflows.progress import Progress
+
+if TYPE_CHECKING:
+    from ehtclosure._plots.contours import Restored
+    from ehtclosure._plots.front import Findings
+    from ehtclosure._plots.images import Field
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +106,8 @@ class ImageResult:
         """
         # matplotlib is slow to load.
         from ehtclosure._plots.images import draw_result
-        from ehtclosure._workflows.imaging.report import image_field, write_report
+        from ehtclosure._plots.report import image_pages
+        from ehtclosure._plots.style import write_pages
 
         observed, fov = self._scene.observed, self._scene.grid.fov
         guard = Guard(overwrite, observed.inputs)
@@ -110,14 +116,53 @@ class ImageResult:
         with guard.staged(fits_file.parent) as scratch:
             write_fits(self, scratch / fits_file.name)
             title = f"{observed.target.source}, {self.settings['method']}"
-            draw_result(
-                scratch / picture.name, self.pixels, image_field(self), beam, title, self.chi2
-            )
+            draw_result(scratch / picture.name, self.pixels, self._field, beam, title, self.chi2)
             if restored:
                 where = fov, observed.target, record_of(self)
                 write_restored(scratch / extra[0].name, self.pixels, *where, beam)
             if report:
-                write_report(scratch / extra[-1].name, title, self)
+                front = self._restored, self._findings
+                pages = image_pages(title, *front, self._calibrated, self.gains)
+                write_pages(scratch / extra[-1].name, pages)
+
+    @property
+    def _field(self) -> Field:
+        from ehtclosure._plots.images import Field
+
+        return Field.of(self._scene.grid.fov, self._placement)
+
+    @property
+    def _restored(self) -> Restored:
+        from ehtclosure._plots.contours import Restored
+
+        beam = Beam.fitted(self._scene.data)
+        return Restored.of(self.pixels, None, self._field, beam, self._calibrated)
+
+    @property
+    def _findings(self) -> Findings:
+        from ehtclosure._plots.front import Findings, warning_count
+
+        observed = self._scene.observed
+        prior = self.gain_prior
+        calibration = (
+            f"gain prior: {describe_prior(prior)}"
+            if prior
+            else "this method solves no gains, so the plots show data self-calibrated on the image"
+        )
+        return Findings(
+            verdict=f"No error bars: one image, {warning_count(self._warnings)}",
+            sound=not self._warnings,
+            warnings=self._warnings,
+            results=[
+                ("Quantity", "Value"),
+                ("compact flux", f"{self.pixels.sum():.3g} Jy"),
+                ("field", "{npix} pixels over {fov:g} µas".format(**self.settings)),
+                ("nominal resolution", f"{observed.resolution:.4g} µas"),
+                *((f"χ²/dof, {name}", f"{value:.2f}") for name, value in self.chi2.items()),
+            ],
+            notes=[f"data: {', '.join(b.name for b in observed.bands)}", *self.notes, calibration],
+            details={},
+        )
 
     @cached_property
     def _calibrated(self) -> Calibrated:

@@ -29,7 +29,7 @@ from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, overlap, sky_coord
 from ehtclosure._core.sky.reconstruction import Objective, WeightedTerms
 from ehtclosure._core.sky.regularisers import Regularisers
 from ehtclosure._errors import warn
-from ehtclosure._workflows.initialise.image import FirstLook, Start
+from ehtclosure._workflows.initialise.image import FirstImage, FirstLook
 from ehtclosure._workflows.observed import Observed, check_field, cut, load_averaged
 from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.image import Settings
@@ -62,7 +62,7 @@ class Scene:
     regularisers: Regularisers
     settings: Settings
     thermal: Visibilities
-    start: Start | None
+    start: FirstImage | None
 
     @property
     def data_weight(self) -> float:
@@ -179,7 +179,7 @@ def needs_first_look(observed: Observed, settings: Settings) -> bool:
     return not unknown.all() or GainGraph(observed.data).closure_dof(PHASE) > 0
 
 
-def _gaussian_serves(start: Start, settings: Settings) -> bool:
+def _gaussian_serves(start: FirstImage, settings: Settings) -> bool:
     """It does for one lump of given field and flux, where amplitudes fix the size."""
     if not (settings.fov and settings.flux) or settings.method == "closure":
         return False
@@ -190,7 +190,9 @@ def _gaussian_serves(start: Start, settings: Settings) -> bool:
     return alike and bool(blur(found, resolution / 2).max() < _SHARPEST * gaussian.max())
 
 
-def _start_from_data(found: Start, settings: Settings) -> tuple[Settings, Array, list[str], Start]:
+def _start_from_data(
+    found: FirstImage, settings: Settings
+) -> tuple[Settings, Array, list[str], FirstImage]:
     grid = found.grid
     flux = settings.flux or float(f"{found.pixels.sum():.3g}")
     inside = np.full(found.pixels.shape, 1e-30)

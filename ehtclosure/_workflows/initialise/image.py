@@ -21,13 +21,15 @@ from ehtclosure._core.sky.layout import blind_reach, pixels_across
 from ehtclosure._core.tuning import search as tuned
 from ehtclosure._workflows.executors import in_this_thread
 from ehtclosure._workflows.initialise.pilots import Search, Trial, grouped, simplest
-from ehtclosure._workflows.initialise.posterior import refitted
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.jobs import Runner
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.options.image import Settings
 from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.parts.base import Parts
+from ehtclosure._workflows.parts.field_sky import FieldSky
+from ehtclosure._workflows.parts.stations import Stations
 
 _FEWEST_PIXELS = 64  # across the source
 _MOST_PIXELS = 192
@@ -54,7 +56,7 @@ class Vote:
 
 
 @dataclass(frozen=True, eq=False)
-class Start:
+class FirstImage:
     """
     Attributes
     ----------
@@ -85,7 +87,7 @@ class FirstLook:
     """The pilot runs, and the start on the field that the data ask for."""
 
     priors: Priors
-    own: Start
+    own: FirstImage
 
     @classmethod
     def at(cls, observed: Observed, settings: Settings) -> FirstLook:
@@ -101,7 +103,7 @@ class FirstLook:
         names = *DataOptions.meanings(), "gain_phase", "position", "faint"
         return tuple(getattr(settings, name) for name in names)
 
-    def start(self, settings: Settings) -> Start:
+    def start(self, settings: Settings) -> FirstImage:
         """On the field and pixels that the `settings` ask for."""
         own = self.own.grid
         if settings.fov in (None, own.fov) and settings.npix in (None, own.npix):
@@ -124,14 +126,14 @@ class FirstLook:
 
 def _pilot_runs(observed: Observed, settings: Settings, fov: float | None) -> tuple[Priors, Vote]:
     shared = {name: getattr(settings, name) for name in (*DataOptions.meanings(), "gain_phase")}
-    priors = Priors(observed, SampleSettings(**shared, fov=fov))
-    search = Search(priors, 1, Runner(in_this_thread, 0), sharp=True).of_whole_source()
-    trials = search.blindly()
+    sky = FieldSky(sharp=True, refits=1)
+    priors = Parts(sky, Stations()).priors(observed, SampleSettings(**shared, fov=fov))
+    search, trials = sky.first_runs(Search(priors, 1, Runner(in_this_thread, 0)))
     while not (vote := _vote(trials)).decided and vote.count < tuned.MOST_QUICK_PILOTS:
-        trials += search.on(vote.best.layout, f"again-{len(trials)}")
-    vote = _vote(trials + search.challenging(vote.best))
+        trials += search.blindly(vote.best.model.sky, f"again-{len(trials)}")
+    vote = _vote(trials + sky.challengers(search, vote.best))
     if len(vote.best.layout.peaks) > 1:  # the blind mesh has too few nodes to keep so many sharp
-        sharper = refitted(search, [vote.best], "sharper", rounds=1)
+        sharper = sky.refined(search, [vote.best], "sharper")
         vote = replace(vote, best=sharper[0], as_good=sharper)
     return search.priors, vote
 
@@ -144,12 +146,12 @@ def _vote(trials: list[Trial]) -> Vote:
     return Vote(simplest(best), as_good, len(trials), len(best), dissenting)
 
 
-def _from_pilots(priors: Priors, vote: Vote, settings: Settings) -> Start:
+def _from_pilots(priors: Priors, vote: Vote, settings: Settings) -> FirstImage:
     """The mean of the good runs, on a field that holds the best."""
     image = vote.best.image
 
     def middle_for(fov: float | None) -> Array:
-        if settings.position == "free" and priors.pinned:
+        if settings.position == "free" and priors.position_is_free:
             return image.box.mean(axis=1)
         return vote.best.middle_of_field(priors, fov)
 
@@ -172,10 +174,10 @@ def _from_pilots(priors: Priors, vote: Vote, settings: Settings) -> Start:
     ]
     pixels = vote.best.pilot.flux * np.mean(renders, axis=0)
     observed = priors.observed.for_field(image.radius(fov), settings)
-    return Start(observed, grid, pixels, (down, across), vote, not given and vote.best.spills)
+    return FirstImage(observed, grid, pixels, (down, across), vote, not given and vote.best.spills)
 
 
-def _deepened(start: Start, settings: Settings, may_grow: bool) -> Start:
+def _deepened(start: FirstImage, settings: Settings, may_grow: bool) -> FirstImage:
     """With any faint emission that the residual map shows, on a field that has grown to hold it."""
     if settings.faint == "ignore":
         return start
@@ -208,11 +210,13 @@ def _deepened(start: Start, settings: Settings, may_grow: bool) -> Start:
         slice(each.start + margin, min(each.stop, grid.npix) + margin) for each in start.window
     )
     grown = Grid(round(npix * grid.step, 6), npix)
-    start = Start(finer, grown, cleaned.render(margin), (down, across), start.vote, False, cleaned)
+    start = FirstImage(
+        finer, grown, cleaned.render(margin), (down, across), start.vote, False, cleaned
+    )
     return start if npix <= MOST_PIXELS else _on_other_pixels(start, MOST_PIXELS)
 
 
-def _on_other_pixels(start: Start, npix: int) -> Start:
+def _on_other_pixels(start: FirstImage, npix: int) -> FirstImage:
     fov, scale = start.grid.fov, npix / start.grid.npix
     down, across = (
         slice(int(scale * each.start), int(np.ceil(scale * each.stop))) for each in start.window
@@ -223,10 +227,10 @@ def _on_other_pixels(start: Start, npix: int) -> Start:
 
 def _gain_prior(trial: Trial, settings: Settings) -> GainPrior:
     """With the widths that a pilot run found."""
-    drift, offset, jitter = trial.pilot.gain_widths
+    widths = trial.pilot.hyperparameters
     stations = trial.model.data.stations
     return GainPrior(
-        amp=dict(zip(stations, np.hypot(drift, jitter), strict=True)),
+        amp=dict(zip(stations, np.hypot(widths["drift"], widths["jitter"]), strict=True)),
         phase=settings.given_prior().phase,
-        amp_offset=dict(zip(stations, offset, strict=True)),
+        amp_offset=dict(zip(stations, widths["offset"], strict=True)),
     )

@@ -1,23 +1,24 @@
-"""Pilot runs on a wide mesh, before anything is known of the source."""
+"""Pilot runs: how they are made, and how they are compared."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.sites import typical_resolution, widest_fringe
-from ehtclosure._core.fourier.dirty_map import FARTHEST
-from ehtclosure._core.posterior.model import MARGINAL, Model
+from ehtclosure._core.data.sites import typical_resolution
+from ehtclosure._core.posterior.chain import median_of
+from ehtclosure._core.posterior.model import Model
+from ehtclosure._core.posterior.parts import Hyperparameters
 from ehtclosure._core.posterior.pilot import Effort, Pilot, run_pilot
-from ehtclosure._core.sky.components import distant_components
+from ehtclosure._core.sky.base import Sky
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import best_shift, blur, leaves_the_field, overlap
-from ehtclosure._core.sky.layout import Layout, MeshImage, blind_layout, blind_reach, pixels_across
-from ehtclosure._core.sky.model import StaticSky
+from ehtclosure._core.sky.layout import Layout, MeshImage, pixels_across
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.tuning import search as tuned
 from ehtclosure._workflows.initialise.priors import Priors
@@ -60,7 +61,7 @@ class Trial:
 
     def middle_of_field(self, priors: Priors, fov: float | None) -> Array:
         """The position to centre the field on."""
-        if not priors.pinned:
+        if not priors.position_is_free:
             return np.zeros(2)
         grid, middle = self.overview
         placed = Placement.of(self.image.render(grid, middle), grid, priors.data)
@@ -95,95 +96,59 @@ def grouped(trials: Sequence[Trial]) -> list[list[Trial]]:
 
 
 def simplest(group: Sequence[Trial]) -> Trial:
-    """Further peaks of the envelope widen the field, so they must be decidedly better to count."""
+    """Further features widen the field, so they must be decidedly better to count."""
     close = (each for each in group if each.log_evidence >= group[0].log_evidence - tuned.DECISIVE)
-    return min(close, key=lambda each: (len(each.layout.peaks), -each.log_evidence))
+    return min(close, key=lambda each: (each.model.sky.features, -each.log_evidence))
+
+
+def typical_hyperparameters(trials: Sequence[Trial]) -> Hyperparameters:
+    return median_of([trial.pilot.hyperparameters for trial in trials])
 
 
 @dataclass(frozen=True)
 class Search:
-    """Runs `count` pilots on each layout that it tries.
-
-    A quick image keeps the blur of its start and has no error map, so it asks for a `sharp` mesh.
-    `peaks` are those of `distant_components`.
-    """
+    """Makes `count` pilot runs of each sky that it is given."""
 
     priors: Priors
     count: int
     run: Runner
     progress: Progress = silent
-    sharp: bool = False
-    peaks: tuple[Sequence[float], ...] = ()
-
-    def of_whole_source(self) -> Search:
-        """With the source's distant components, on data whose averaging spares them."""
-        priors = self.priors
-        data, fov = priors.data, priors.settings.fov
-        widest = fov or max(widest_fringe(data), tuned.LEAST_COMPONENT_REACH * data.resolution)
-        reach = min(widest / data.resolution, FARTHEST)
-        searched = priors
-        while True:
-            peaks = distant_components(searched.data, reach) if priors.pinned else np.empty((0, 4))
-            radius = np.hypot(peaks[:, 1], peaks[:, 2]).max(initial=0) * data.resolution
-            finer = searched.for_field(radius)
-            if finer.observed.has_rows_of(searched.observed):
-                return replace(self.for_field(radius), peaks=tuple(peaks.tolist()))
-            # A smeared component comes out too faint and too large, and may have hidden others.
-            searched = finer
-            reach = max(reach, 1.2 * np.abs(peaks[:, 1:3]).max())
 
     def for_field(self, radius: float) -> Search:
         return replace(self, priors=self.priors.for_field(radius))
 
-    def blindly(self) -> list[Trial]:
-        """With a plain envelope, with any distant components, and with halos."""
-        data = self.priors.data
-        reach = blind_reach(data, self.priors.settings.fov)
-        trials = self.on(blind_layout(data.resolution, reach), "plain")
-        if self.peaks:
-            trials += self.on(blind_layout(data.resolution, reach, self.peaks), "components")
-        components = simplest(sorted(trials, key=lambda each: -each.log_evidence)).layout.peaks
-        for number, halo in enumerate(tuned.HALOS, 1):
-            if halo[-1] < reach:  # a wider one would not fit the mesh
-                trials += self.on(
-                    blind_layout(data.resolution, reach, [*components, halo]), f"halo-{number}"
-                )
-        return trials
+    def blindly(self, sky: Sky, name: str) -> list[Trial]:
+        """From random starts."""
+        model = self.priors.model(sky, self.priors.blind_method)
+        return self.of(model, Effort(*tuned.BLIND), [None] * self.count, name)
 
-    def on(self, layout: Layout, name: str) -> list[Trial]:
-        """Closures alone cannot say how large a source is, so amplitudes take part."""
-        layout = replace(layout, mesh=layout.mesh.with_straight_lines()) if self.sharp else layout
-        method = self.priors.method if self.priors.method.fixes_scale else MARGINAL
-        return self.of(
-            self.priors.model(layout, method), Effort(*tuned.BLIND), [None] * self.count, name
-        )
+    def again(
+        self, sky: Sky, starts: Sequence[Array], earlier: Sequence[Trial], name: str
+    ) -> list[Trial]:
+        """Longer runs that settle the hyperparameters. Only good ones return, the best first."""
+        model = self.priors.model(sky, self.priors.method)
+        values = typical_hyperparameters(earlier)
+        model = model.with_errors([part.restarted(values) for part in model.errors])
+        trials = self.of(model, Effort(*tuned.FITTED), starts, name)
+        trials = [each for each in trials if not sky.slipped(each.pilot.share)] or trials
+        trials.sort(key=lambda each: -each.log_evidence)
+        least = trials[0].log_evidence - tuned.DECISIVE
+        return [each for each in trials if each.log_evidence >= least]
 
-    def challenging(self, best: Trial) -> list[Trial]:
-        """Runs from `best` turned by 180°, which has the same amplitudes.
-
-        Those that fit far worse are left out. So are those that turn back, as they are no news.
-        """
-        if not self.priors.pinned:
-            return []
-        assert isinstance(best.model.sky, StaticSky)
-        model = self.priors.model(best.layout.turned(), best.model.method)
-        size = model.sky.blocks.size
-        # Only the flicker's part can differ in length, and that starts from zero.
-        starts = [
-            np.pad(best.model.sky.turned(each), (0, size))[:size]
-            for each in best.pilot.positions[-tuned.CHALLENGERS :]
-        ]
-        rivals: list[Trial] = []
+    def rivals(self, best: Trial, sky: Sky, starts: Sequence[Array]) -> list[Trial]:
+        """Runs from `starts` that end in another image than `best`, and fit about as well."""
+        model = self.priors.model(sky, best.model.method)
+        found: list[Trial] = []
         # A search of one run at a time makes the next only to confirm a rival.
         for first in range(0, len(starts), self.count):
             some = starts[first : first + self.count]
             for trial in self.of(model, Effort(*tuned.CHALLENGE), some, f"turned-{first + 1}"):
                 is_good = trial.log_evidence >= best.log_evidence - tuned.DECISIVE
                 if is_good and len(grouped([best, trial])) > 1:
-                    rivals.append(trial)
-            if not rivals:
+                    found.append(trial)
+            if not found:
                 break
-        return rivals
+        return found
 
     def of(
         self, model: Model, effort: Effort, starts: Sequence[Array | None], name: str
@@ -191,3 +156,28 @@ class Search:
         self.progress(f"pilot runs, {name}")
         pilots = self.run(f"pilot-{name}", run_pilot, [(model, effort, start) for start in starts])
         return [Trial(model, pilot) for pilot in pilots]
+
+
+class Runs(NamedTuple):
+    """The `blind` and `refined` pilot runs of one mode, and the refined ones of the `best`."""
+
+    blind: list[Trial]
+    refined: list[Trial]
+    best: list[Trial]
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A mode that is worth sampling.
+
+    Attributes
+    ----------
+    name
+        For its checkpoints.
+    starts
+        For each chain, some positions of the sky's parameters.
+    """
+
+    name: str
+    model: Model
+    starts: list[Array]

@@ -42,10 +42,6 @@ class SampleSettings(DataOptions, GainOptions, FieldOptions, FeedOptions):
     variable: bool = option(False, "the source varies; sample its mean and its flicker", switch)
     polarisation: bool = option(False, "also sample Stokes Q and U, and the leakage", switch)
 
-    @property
-    def feeds(self) -> FeedOptions | None:
-        return self if self.polarisation else None
-
     @classmethod
     def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
         values = {name: value for name, value in given.items() if value is not None}
@@ -54,10 +50,6 @@ class SampleSettings(DataOptions, GainOptions, FieldOptions, FeedOptions):
         if word(values.get("noise")) == AUTO:
             del values["noise"]
         settings = super().parse(values, folder)
-        if settings.variable and settings.polarisation:
-            raise InputError("--variable does not work with --polarisation; choose one")
-        if not settings.polarisation and (settings.mounts or settings.feed_rotation != AUTO):
-            raise InputError("mounts and feed_rotation serve only with --polarisation")
         if settings.gain_amp != AUTO:  # then the prior is exactly that of ``image``
             return replace(settings, gain_offset=settings.gain_offset or "0.0")
         # Estimated gains drift by default, so "none" must stay apart from not given.

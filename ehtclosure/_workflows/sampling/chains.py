@@ -10,13 +10,17 @@ import numpy as np
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.inference.chain import Preconditioner, adapted
 from ehtclosure._core.inference.diagnostics import Convergence
-from ehtclosure._core.posterior.chain import Segment, Start, advance, precondition, warm_up
+from ehtclosure._core.posterior.chain import (
+    Segment,
+    Start,
+    advance,
+    median_of,
+    precondition,
+    warm_up,
+)
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.widths import widths_of, with_widths
-from ehtclosure._core.sky.model import StaticSky
 from ehtclosure._core.tuning import sampler as tuned
-from ehtclosure._workflows.initialise.pilots import Search
-from ehtclosure._workflows.initialise.posterior import Candidate
+from ehtclosure._workflows.initialise.pilots import Candidate, Search
 from ehtclosure._workflows.jobs import Runner
 from ehtclosure._workflows.sampling.mode import Mode
 
@@ -46,10 +50,7 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
         seconds = time.perf_counter() - began
         chains = dict(enumerate(zip(*kept, strict=True)))
         mode = Mode(search.priors.observed, model, chains, settings, distinct)
-        starts = [
-            replace(old, position=new.position, widths=new.widths[-1])
-            for old, new in zip(starts, kept[-1], strict=True)
-        ]
+        starts = [start.after(segment) for start, segment in zip(starts, kept[-1], strict=True)]
 
         verdict = mode.scalar_convergence
         shortfall = verdict.shortfall(settings.effective)
@@ -102,23 +103,24 @@ def _status(verdict: Convergence, likely: float, most: int, seconds: float) -> s
 def _warmed_up(candidate: Candidate, run: Runner) -> tuple[list[Start], Preconditioner]:
     """The chains pool what they see of the posterior, and their step, after each stage."""
     model, name = candidate.model, candidate.name
-    starts = [Start(each[-1], each[-1], 0.0, widths_of(model), each) for each in candidate.starts]
+    starts = [
+        Start(each[-1], each[-1], 0.0, model.hyperparameters, each) for each in candidate.starts
+    ]
     seen = [np.concatenate(candidate.starts)]
     for number, gradients in enumerate(tuned.WARM_UP, 1):
-        typical = with_widths(model, np.median([each.widths for each in starts], axis=0))
+        typical = model.with_hyperparameters(median_of([each.hyperparameters for each in starts]))
         seen_lately = np.concatenate(seen[-2:])
         preconditioner = _fitted(typical, starts, seen_lately, run, f"{name}-before-{number}")
         jobs = [(model, start, preconditioner, gradients) for start in starts]
-        starts = _held_by_the_pin(model, run(f"{name}-warm-up-{number}", warm_up, jobs))
+        starts = _without_slipped(model, run(f"{name}-warm-up-{number}", warm_up, jobs))
         seen.append(np.concatenate([each.seen for each in starts]))
         step = float(np.median([each.step for each in starts]))
         starts = [replace(each, step=step) for each in starts]
     return [replace(each, step=tuned.CAUTION * step) for each in starts], preconditioner
 
 
-def _held_by_the_pin(model: Model, starts: list[Start]) -> list[Start]:
+def _without_slipped(model: Model, starts: list[Start]) -> list[Start]:
     """A chain that slipped in its first rough steps would never return, so it joins another."""
-    assert isinstance(model.sky, StaticSky)
     sky = model.sky.seen_by(model.data)
     held = [each for each in starts if not model.sky.slipped(sky(each.seen[-1]).share)] or starts
     return [held[k % len(held)] for k in range(len(starts))]

@@ -18,12 +18,11 @@ from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.output import to_json
 from ehtclosure._version import __version__
-from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.parts import choose
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling import run
 from ehtclosure._workflows.sampling.result import Posterior
-from ehtclosure._workflows.sampling.summary import files_of
 
 FORMAT_VERSION = 1
 _FILES = "difference.fits", "difference.png", "summary.json", "report.pdf"
@@ -54,25 +53,26 @@ class PosteriorComparison:
         """Write each posterior into a folder of its own, and the comparison beside them."""
         # matplotlib is slow to load.
         from ehtclosure._plots.posterior import draw_difference
-        from ehtclosure._workflows.sampling.folder import field_of
+        from ehtclosure._workflows.sampling.pictures import field_of
 
-        path, mode = Path(folder).expanduser(), self.marginal._mode
-        guard = Guard(overwrite, mode.observed.inputs)
+        path = Path(folder).expanduser()
+        contents = self.marginal._contents
+        guard = Guard(overwrite, contents.inputs)
         guard.check(path, _FILES)
-        _check_sides(path, mode.settings, guard)
-        observed, fov = mode.observed, mode.grid.fov
+        _check_sides(path, choose.parts_in(contents.summary).files, guard)
+        fov = contents.grid.fov
         with guard.staged(path) as scratch:
             write_image(
-                scratch / _FILES[0], self.difference, fov, observed.target, self.summary, unit=""
+                scratch / _FILES[0], self.difference, fov, contents.target, self.summary, unit=""
             )
             (scratch / "summary.json").write_text(to_json(self.summary) + "\n")
             draw_difference(
                 [scratch / "difference.png", scratch / "report.pdf"],
-                f"{observed.target.source} at half the resolution",
+                f"{contents.target.source} at half the resolution",
                 self._moments,
                 self.difference,
-                field_of(mode),
-                mode.beam,
+                field_of(contents),
+                contents.beam,
                 [verdict(self.summary), *(f"Warning: {text}" for text in self.summary["warnings"])],
             )
             for side in _SIDES:
@@ -90,7 +90,8 @@ def compare_posteriors(
     **settings: Any,
 ) -> PosteriorComparison:
     """Sample under closures and under marginalised gains. The arguments are those of `sample`."""
-    checked, tell = SampleSettings.parse(settings), progress or silent
+    checked = SampleSettings.parse(settings)
+    parts = choose.parts_for(checked)
     if checked.method == "closure":
         raise InputError(
             "closure is always compared; the method is its rival, marginal or vis_marg"
@@ -98,14 +99,17 @@ def compare_posteriors(
     guard = Guard(overwrite, files_named(observations, settings))
     folder = run.checked_folder(output, _FILES, guard)
     if folder:
-        _check_sides(folder, checked, guard)
+        _check_sides(folder, parts.files, guard)
     observed = run.load_observed(observations, checked, guard)
-    closures = Priors(observed, replace(checked, method="closure"))  # refuses before any work
-    with run.sampling(folder, overwrite, workers, scheduler, tell) as session:
-        marginal = session.draw(Priors(observed, checked), lambda s: tell(f"marginal: {s}"))
-        closures.settings = replace(closures.settings, **asdict(marginal._mode.grid))
-        closure = session.draw(closures, lambda s: tell(f"closure: {s}"))
-        return session.finish(_compared(closure, marginal))
+    of_closures = replace(checked, method="closure")
+    parts.priors(observed, of_closures)  # refuses data without closures before any work
+    with run.sampling(folder, overwrite, workers, scheduler, progress or silent) as session:
+        marginal = run.draw(parts, session.search(parts.priors(observed, checked), "marginal: "))
+        on_its_grid = replace(of_closures, **asdict(marginal._contents.grid))
+        closure = run.draw(parts, session.search(parts.priors(observed, on_its_grid), "closure: "))
+        comparison = _compared(closure, marginal)
+        session.save(comparison)
+    return comparison
 
 
 def verdict(summary: dict[str, Any]) -> str:
@@ -115,9 +119,9 @@ def verdict(summary: dict[str, Any]) -> str:
     ).format(**summary["difference"])
 
 
-def _check_sides(folder: Path, settings: SampleSettings, guard: Guard) -> None:
+def _check_sides(folder: Path, files: tuple[str, ...], guard: Guard) -> None:
     for side in _SIDES:
-        guard.check(folder / side, files_of(settings))
+        guard.check(folder / side, files)
 
 
 def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
@@ -152,8 +156,8 @@ def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
 
 def _shape_moments(posterior: Posterior) -> tuple[Array, Array]:
     """With each draw scaled to the mean, or the doubt about the flux would hide any difference."""
-    mode = posterior._mode
-    draws = mode.some(_DRAWS).render(mode.resolution_in_pixels / 2)
+    contents = posterior._contents
+    draws = contents.draws["I"].some(_DRAWS).render(contents.resolution / contents.grid.step / 2)
     mean = draws.mean(axis=0)
     draws *= (np.vdot(mean, mean) / np.tensordot(draws, mean))[:, None, None]
     return draws.mean(axis=0, dtype=float), draws.std(axis=0, dtype=float)

@@ -12,25 +12,27 @@ from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._plots.posterior import draw_overview
 from ehtclosure._workflows.observed import cut, prepared
 from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.sampling.folder import pictures_of
+from ehtclosure._workflows.parts import choose
+from ehtclosure._workflows.sampling.pictures import pictures_of
 from ehtclosure._workflows.sampling.result import Posterior
 from ehtclosure._workflows.sampling.run import checked_folder, sample_observed
-from ehtclosure._workflows.sampling.summary import FILES
 
 _FOV = 128.0
 
 
 def demo(output: Path, given: dict[str, Any], *, overwrite: bool, **running: Any) -> Posterior:
     settings, guard = SampleSettings.parse(given), Guard(overwrite, files_named(given))
-    folder = checked_folder(output, (*FILES, "truth.fits", "demo.png"), guard)
+    parts = choose.parts_for(settings)
+    folder = checked_folder(output, (*parts.files, "truth.fits", "demo.png"), guard)
     assert folder is not None
     truth, band = simulate.demo_observation(128, _FOV, 0.6)
-    observed = cut(prepared([band], settings, settings.feeds), settings.snrcut, guard.inputs)
+    observed = cut(prepared([band], settings, parts.feeds(settings)), settings.snrcut, guard.inputs)
     posterior = sample_observed(observed, settings, folder, overwrite=overwrite, **running)
     mode = posterior._mode
+    assert mode
     grid = mode.grid
     truth = align(regrid(truth, _FOV, grid.npix, grid.fov), mode.moments[0])
     with guard.staged(folder) as scratch:
         write_image(scratch / "truth.fits", truth, grid.fov, observed.target, {})
-        draw_overview(scratch / "demo.png", pictures_of(mode, (), posterior.summary), truth)
+        draw_overview(scratch / "demo.png", pictures_of(parts, [mode], posterior._contents), truth)
     return posterior

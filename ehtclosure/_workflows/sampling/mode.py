@@ -19,7 +19,7 @@ from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces, gr
 from ehtclosure._core.posterior.chain import Segment
 from ehtclosure._core.posterior.gain_table import gain_table, shifted
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.widths import with_widths
+from ehtclosure._core.posterior.parts import Hyperparameters
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement, phase_ramp
@@ -27,8 +27,6 @@ from ehtclosure._core.tuning.sampler import MOST_DRAWS
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.measures import measure_ring
-from ehtclosure._workflows.sampling.movie import Movie
-from ehtclosure._workflows.sampling.polarisation import Polarisation
 
 MOST_MODELS = 200  # enough for a 95 % band
 
@@ -42,12 +40,18 @@ class Mode:
     chains: Mapping[int, Sequence[Segment]]
     settings: SampleSettings
     starts: int
-    polarisation: Polarisation | None = None
+
+    @cached_property
+    def hyperparameters(self) -> Hyperparameters:
+        """All their draws, chain after chain."""
+        drawn = [segment.hyperparameters for chain in self.chains.values() for segment in chain]
+        return {name: np.concatenate([each[name] for each in drawn]) for name in drawn[0]}
 
     @cached_property
     def model(self) -> Model:
-        """With the median of each width that was drawn."""
-        return with_widths(self.sampled, np.median(np.concatenate(self.joined("widths")), axis=0))
+        """With the median of each hyperparameter."""
+        medians = {name: np.median(each, axis=0) for name, each in self.hyperparameters.items()}
+        return self.sampled.with_hyperparameters(medians)
 
     @property
     def grid(self) -> Grid:
@@ -77,6 +81,11 @@ class Mode:
         """The same as (chain, draw, …), with all chains thinned to one length."""
         return np.array([each[k] for each, k in zip(self.joined(name), self._kept, strict=True)])
 
+    def traces(self, name: str) -> dict[str, Array]:
+        """Each field of a `column` of records."""
+        records = self.column(name)
+        return {field: records[field] for field in records.dtype.names or ()}
+
     @cached_property
     def _kept(self) -> list[Array]:
         lengths = [len(each) for each in self.joined("scalars")]
@@ -85,9 +94,10 @@ class Mode:
 
     @cached_property
     def _placed(self) -> tuple[AlignedDraws, Placement]:
-        sky, fluxes = self.model.sky, np.concatenate(self.column("fluxes"))
-        draws = AlignedDraws.of(sky.layout.mesh, fluxes, self.resolution, sky.pinned)
-        if not sky.pinned:
+        fluxes = np.concatenate(self.column("fluxes"))
+        is_free = self.model.position_is_free
+        draws = AlignedDraws.of(self.model.sky.layout.mesh, fluxes, self.resolution, is_free)
+        if not is_free:
             return draws, Placement(measured=True)
         mean = draws.rough_mean()
         shift, placement = Placement.of(mean, self.grid, self.model.data).centring(
@@ -108,29 +118,8 @@ class Mode:
         return self.draws.some(count)
 
     @cached_property
-    def stokes(self) -> dict[str, AlignedDraws]:
-        """The draws that users get. With Q and U, they are only those that have both."""
-        return self.polarisation.stokes if self.polarisation else {"I": self.draws}
-
-    @cached_property
-    def movie(self) -> Movie:
-        return Movie(self.model, np.concatenate(self.joined("seen")), self.draws)
-
-    @cached_property
     def moments(self) -> tuple[Array, Array]:
         return self.draws.moments()
-
-    @property
-    def stokes_moments(self) -> dict[str, tuple[Array, Array]]:
-        return {"I": self.moments} | (self.polarisation.moments if self.polarisation else {})
-
-    @property
-    def leakage(self) -> pd.DataFrame | None:
-        return self.polarisation.leakage if self.polarisation else None
-
-    @property
-    def light_curve(self) -> pd.DataFrame | None:
-        return self.movie.light_curve() if self.settings.variable else None
 
     @cached_property
     def chain_means(self) -> list[Array]:
@@ -170,8 +159,7 @@ class Mode:
         )
 
     def _judged(self, further: Mapping[str, Array], pixels: Array) -> Convergence:
-        scalars = self.column("scalars")
-        named = {name: scalars[name] for name in scalars.dtype.names or ()} | dict(further)
+        named = self.traces("scalars") | dict(further)
         return Convergence.of(named, pixels, np.concatenate(self.joined("statistics"))["diverging"])
 
     @property
@@ -196,7 +184,7 @@ class Mode:
         sky, data = self.model.sky, self.model.data
         skies = [*map(sky.seen_by(data), np.concatenate(self.joined("seen")).astype(float))]
         fluxes = np.array([each.scalars.flux * each.share for each in skies], np.float32)
-        shifts = self.draws.like(fluxes, self.resolution, sky.pinned).shifts
+        shifts = self.draws.like(fluxes, self.resolution, self.model.position_is_free).shifts
         models = [
             each.visibilities * phase_ramp(data, -self.grid.step * shift)
             for each, shift in zip(skies, shifts, strict=True)

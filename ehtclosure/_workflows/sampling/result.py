@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core import units
-from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError, require_known, warn
-from ehtclosure._io.guard import Guard
 from ehtclosure._workflows.options.sample import MEASURES
 from ehtclosure._workflows.sampling import measures
+from ehtclosure._workflows.sampling.contents import Contents
+from ehtclosure._workflows.sampling.folder import write_folder
 from ehtclosure._workflows.sampling.measures import Estimate
 from ehtclosure._workflows.sampling.mode import Mode
-from ehtclosure._workflows.sampling.stored import Stored
+from ehtclosure._workflows.sampling.stored import read_folder, with_data
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +36,16 @@ class Posterior:
     """
 
     summary: dict[str, Any] = field(repr=False)
-    _held: Mode | Stored = field(repr=False)
+    _contents: Contents = field(repr=False)
     others: tuple[Posterior, ...] = field(default=(), repr=False)
+    _mode: Mode | None = field(default=None, repr=False)  # the chains, unless it was loaded
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
         return f"<Posterior of {self.summary['source']}: {len(self)} draws, {state}>"
 
     def __len__(self) -> int:
-        return len(self._held.stokes.get("I", ()))
+        return len(self._contents.draws.get("I", ()))
 
     @property
     def converged(self) -> bool:
@@ -54,29 +55,27 @@ class Posterior:
     @cached_property
     def mean(self) -> Any:
         """The mean of the draws, as an ehtim ``Image``; with Q and U, if they were sampled."""
-        return self._image(*(each[0] for each in self._held.stokes_moments.values()))
+        return self._image(*(each.mean for each in self._contents.stokes.values()))
 
     @cached_property
     def std(self) -> Any:
         """Each pixel's standard deviation, as an ehtim ``Image``."""
-        return self._image(*(each[1] for each in self._whole.stokes_moments.values()))
+        return self._image(*(each.std for each in self._whole.stokes.values()))
 
     @property
     def gains(self) -> pd.DataFrame:
         """As in `ImageResult`, with errors that include the image's uncertainty."""
-        gains = self._whole.gains
-        assert gains is not None
-        return gains
+        return self._whole.values["gains"]
 
     @property
     def leakage(self) -> pd.DataFrame | None:
         """What ``leakage.csv`` holds, if the polarisation was sampled."""
-        return self._held.leakage
+        return self._contents.values.get("leakage")
 
     @property
     def light_curve(self) -> pd.DataFrame | None:
         """What ``light_curve.csv`` holds, if the source was let vary."""
-        return self._held.light_curve
+        return self._contents.values.get("light_curve")
 
     def draws(self, count: int | None = None) -> list[Any]:
         """`count` draws, spread evenly over the chains, as ehtim ``Image`` objects; or all."""
@@ -107,40 +106,28 @@ class Posterior:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the images, gains, chains, summary and report. A loaded posterior copies them."""
-        from ehtclosure._workflows.sampling.folder import write_files, write_folder  # slow to load
-
-        if isinstance(held := self._whole, Stored):
-            inputs, write = held.files, held.copy_to
-        else:
-            others = [each._mode for each in self.others]
-            inputs = held.observed.inputs
-            write = partial(write_files, main=held, others=others, summary=self.summary)
-        write_folder(Path(folder).expanduser(), write, self.summary, Guard(overwrite, inputs))
+        write_folder(
+            replace(self._whole, summary=self.summary), Path(folder).expanduser(), overwrite
+        )
 
     @property
-    def _mode(self) -> Mode:
-        """The chains themselves, for code that has just sampled them."""
-        assert isinstance(self._held, Mode)
-        return self._held
-
-    @property
-    def _whole(self) -> Mode | Stored:
+    def _whole(self) -> Contents:
         if not len(self):
             raise InputError("a folder keeps only the mean of each mode after the first")
-        return self._held
+        return self._contents
 
     def _images(self, count: int | None) -> Iterator[Any]:
         count = len(self) if count is None else units.whole(count, "count", 1)
-        stokes = [draws.some(count) for draws in self._whole.stokes.values()]
+        stokes = [draws.some(count) for draws in self._whole.draws.values()]
         return (
             self._image(*(draws.take(slice(k, k + 1)).render()[0] for draws in stokes))
             for k in range(len(stokes[0]))
         )
 
-    def _image(self, pixels: Array, *linear: Array) -> Any:
+    def _image(self, pixels: Any, *linear: Any) -> Any:
         from ehtclosure._adapters.sky import image_of  # only now is ehtim needed
 
-        held = self._held
+        held = self._contents
         return image_of(pixels.astype(float), held.grid.pixel, held.target, held.placement, linear)
 
 
@@ -160,10 +147,9 @@ def load(folder: str | os.PathLike[str], observations: Any = None) -> Posterior:
         or not (path := Path(folder).expanduser()).is_dir()
     ):
         raise InputError(f"{folder} is not a folder; give the one that ehtclosure sample wrote")
-    stored = Stored.read(path)
-    if observations is not None and not stored.calibrated:
-        stored = stored.with_data(observations)
-    summary = stored.summary
-    for text in summary["warnings"]:
+    main, *others = read_folder(path)
+    if observations is not None and "calibrated" not in main.values:
+        main = with_data(main, observations, path)
+    for text in main.summary["warnings"]:
         warn(text)
-    return Posterior(summary, stored, tuple(Posterior(o.summary, o) for o in stored.others()))
+    return Posterior(main.summary, main, tuple(Posterior(each.summary, each) for each in others))

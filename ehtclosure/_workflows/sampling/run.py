@@ -1,4 +1,4 @@
-"""Sample a posterior, or resume one."""
+"""Sample a posterior, or resume one: read, initialise, sample, summarise, write."""
 
 from __future__ import annotations
 
@@ -8,7 +8,8 @@ import json
 import os
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,20 +17,23 @@ from threadpoolctl import threadpool_limits
 
 from ehtclosure._core import tuning
 from ehtclosure._core.data.band import CROSS_HANDS, digest
-from ehtclosure._errors import warn
 from ehtclosure._io.guard import Guard, files_named, locked, remove_if_empty
-from ehtclosure._workflows.checks.posterior import review_polarisation, review_posterior
 from ehtclosure._workflows.executors import Execute, executor
+from ehtclosure._workflows.initialise.candidates import initialise
 from ehtclosure._workflows.initialise.pilots import Search
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.jobs import Runner
 from ehtclosure._workflows.observed import Observed, cut, load_averaged
 from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.parts import choose
+from ehtclosure._workflows.parts.base import Parts
 from ehtclosure._workflows.progress import Progress, silent
-from ehtclosure._workflows.sampling.modes import sample_modes
-from ehtclosure._workflows.sampling.polarised import with_polarisation
+from ehtclosure._workflows.sampling.contents import Contents
+from ehtclosure._workflows.sampling.folder import write_files
+from ehtclosure._workflows.sampling.mode import Mode
 from ehtclosure._workflows.sampling.result import Posterior
-from ehtclosure._workflows.sampling.summary import files_of, summarise
+from ehtclosure._workflows.sampling.summary import summarise
+from ehtclosure._workflows.sampling.weighing import sample_modes
 
 WORK = "checkpoints"
 
@@ -60,8 +64,9 @@ def sample(
         The options of ``ehtclosure sample``, with underscores. None is needed.
     """
     checked = SampleSettings.parse(settings)
+    parts = choose.parts_for(checked)
     guard = Guard(overwrite, files_named(observations, settings))
-    folder = checked_folder(output, files_of(checked), guard)
+    folder = checked_folder(output, parts.files, guard)
     observed = load_observed(observations, checked, guard)
     return sample_observed(observed, checked, folder, overwrite, workers, scheduler, progress)
 
@@ -75,15 +80,38 @@ def sample_observed(
     scheduler: Any = None,
     progress: Progress | None = None,
 ) -> Posterior:
-    priors, progress = Priors(observed, settings), progress or silent
-    with sampling(folder, overwrite, workers, scheduler, progress) as session:
-        return session.finish(session.draw(priors, progress))
+    parts = choose.parts_for(settings)
+    priors = parts.priors(observed, settings)
+    with sampling(folder, overwrite, workers, scheduler, progress or silent) as session:
+        posterior = draw(parts, session.search(priors))
+        session.save(posterior)
+    return posterior
+
+
+def draw(parts: Parts, search: Search) -> Posterior:
+    """Initialise, sample and summarise."""
+    began = time.perf_counter()
+    with threadpool_limits(1):
+        found = initialise(parts, search)
+        modes = sample_modes(found)
+        contents = summarise(parts, found.search, modes)
+    contents[0].summary["seconds"] = time.perf_counter() - began
+
+    further = zip(contents[1:], modes.kept[1:], strict=True)
+    others = [_posterior(parts, each, [mode]) for each, mode in further]
+    return replace(_posterior(parts, contents[0], modes.kept), others=tuple(others))
+
+
+def _posterior(parts: Parts, contents: Contents, modes: list[Mode]) -> Posterior:
+    contents = replace(contents, write=partial(write_files, parts, modes))
+    return Posterior(contents.summary, contents, _mode=modes[0])
 
 
 def load_observed(observations: Any, settings: SampleSettings, guard: Guard) -> Observed:
-    bands = load_averaged(observations, settings, settings.feeds)
+    feeds = choose.parts_for(settings).feeds(settings)
+    bands = load_averaged(observations, settings, feeds)
     observed = cut(bands, settings.snrcut, guard.inputs)
-    if not settings.polarisation and all(band.products == CROSS_HANDS for band in bands):
+    if not feeds and all(band.products == CROSS_HANDS for band in bands):
         return observed.noting("the data have cross-hands; --polarisation images them too")
     return observed
 
@@ -109,41 +137,21 @@ class Session:
     progress: Progress
     runners: list[Runner] = field(default_factory=list)
 
-    def draw(self, priors: Priors, progress: Progress) -> Posterior:
-        began, settings = time.perf_counter(), priors.settings
-        run = Runner(
-            self.execute, settings.seed, self.folder and self.folder / WORK / _identity(priors)
-        )
-        self.runners.append(run)
-        with threadpool_limits(1):
-            search = Search(priors, tuning.search.PILOTS, run, progress).of_whole_source()
-            modes = sample_modes(search)
-            parts, described = modes.kept, modes.described()
-            if settings.polarisation:
-                parts = [with_polarisation(search, part, k) for k, part in enumerate(parts, 1)]
-            summaries: list[dict[str, Any]] = [
-                summarise(part) | {"modes": described} for part in parts
-            ]
-        summary = summaries[0]
-        summary["converged"] = all(mode["converged"] for mode in described)
-        warnings, notes = review_posterior(modes, summary)
-        summary["warnings"] += warnings + review_polarisation(summary)
-        summary["notes"] += [*modes.notes, *notes]
-        summary["seconds"] = time.perf_counter() - began
-        for text in summary["warnings"]:
-            warn(text)
-        summary["warnings"][:0] = parts[0].observed.warnings  # these have been given already
-        return Posterior(summary, parts[0], tuple(map(Posterior, summaries[1:], parts[1:])))
+    def search(self, priors: Priors, label: str = "") -> Search:
+        """One whose jobs run here. The `label` goes before its reports of progress."""
+        checkpoints = self.folder and self.folder / WORK / _identity(priors)
+        self.runners.append(run := Runner(self.execute, priors.settings.seed, checkpoints))
+        return Search(priors, tuning.search.PILOTS, run, lambda text: self.progress(label + text))
 
-    def finish(self, result: Any) -> Any:
-        if self.folder:
-            self.progress("writing")
-            result.save(self.folder, overwrite=self.overwrite)
-            if result.summary["converged"]:  # otherwise a larger budget can carry on from here
-                for runner in self.runners:
-                    runner.remove_checkpoints()
-                remove_if_empty(self.folder / WORK)
-        return result
+    def save(self, result: Any) -> None:
+        if not self.folder:
+            return
+        self.progress("writing")
+        result.save(self.folder, overwrite=self.overwrite)
+        if result.summary["converged"]:  # otherwise a larger budget can carry on from here
+            for runner in self.runners:
+                runner.remove_checkpoints()
+            remove_if_empty(self.folder / WORK)
 
 
 @contextlib.contextmanager

@@ -1,125 +1,130 @@
-"""What a run chose and found, as ``summary.json`` holds it."""
+"""From the draws of each mode to what users get: the parts' products, and ``summary.json``."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ehtclosure._core.gains.model import PARTS
-from ehtclosure._core.noise import StationNoise
+from ehtclosure._errors import warn
 from ehtclosure._version import __version__
-from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.checks.posterior import review_posterior
+from ehtclosure._workflows.initialise.pilots import Search
+from ehtclosure._workflows.parts.base import Part, Parts, Products
 from ehtclosure._workflows.sampling import measures
-from ehtclosure._workflows.sampling.measures import Estimate, described
+from ehtclosure._workflows.sampling.contents import Contents, chi2_quantities
 from ehtclosure._workflows.sampling.mode import Mode
+from ehtclosure._workflows.sampling.weighing import Modes
 
 FORMAT_VERSION = 1
-FILES = (
-    "mean.fits",
-    "std.fits",
-    "draws.fits",
-    "restored.fits",
-    "gains.csv",
-    "summary.json",
-    "chains.nc",
-    "visibilities.nc",
-    "posterior.png",
-    "report.pdf",
-)
-POLARISED_FILES = (
-    *(f"{kind}_{stokes}.fits" for kind in ("mean", "std", "draws") for stokes in "QU"),
-    "leakage.csv",
-)
-VARIABLE_FILES = ("light_curve.csv", "movie.fits", "movie.gif")
 
 
-def summarise(mode: Mode) -> dict[str, Any]:
-    settings = mode.settings
-    observed, (scalars, chi2, statistics) = (
-        mode.observed,
-        map(mode.column, ("scalars", "chi2", "statistics")),
+def summarise(parts: Parts, search: Search, modes: Modes) -> list[Contents]:
+    """One for each mode. The first speaks for the whole run, and its warnings are given here."""
+    described = modes.described()
+    products = [
+        [part.products(search, mode, str(number)) for part in (*parts, _Ring())]
+        for number, mode in enumerate(modes.kept, 1)
+    ]
+    contents = [_contents(*each, described) for each in zip(modes.kept, products, strict=True)]
+
+    summary = contents[0].summary
+    summary["converged"] = all(mode["converged"] for mode in described)
+    misfits = [text for each in products[0] for text in each.misfits]
+    warnings, notes = review_posterior(parts.sky, modes, summary, misfits)
+    summary["notes"] += [*modes.notes, *notes]
+    summary["warnings"] += warnings
+    for text in summary["warnings"]:
+        warn(text)
+    summary["warnings"][:0] = modes.kept[0].observed.warnings  # these have been given already
+    return contents
+
+
+class _Ring(Part):
+    """Its parameters, if they were asked for. They are measured on the draws of any sky."""
+
+    labels: ClassVar[Mapping[str, tuple[str, str]]] = {
+        "diameter": ("diameter", " µas"),
+        "width": ("width", " µas"),
+        "orientation": ("orientation", "°"),
+    }
+
+    def products(self, search: Search, mode: Mode, name: str) -> Products:
+        if not mode.settings.measure:
+            return Products()
+        ring = self.reported(mode.ring)
+        return Products(
+            summary={"ring": ring.summary},
+            values={"ring": mode.ring},
+            quantities=[each._replace(label=f"ring {each.label}") for each in ring.quantities],
+            warnings=measures.ring_warnings(measures.estimates(mode.ring)),
+        )
+
+
+def _contents(mode: Mode, products: list[Products], modes: list[dict[str, Any]]) -> Contents:
+    summary = _common_entries(mode)
+    summary["modes"] = modes
+    values: dict[str, Any] = {}
+    details: dict[str, Any] = {}
+    quantities = []
+    for each in products:
+        summary |= each.summary
+        summary["chosen"] |= each.chosen
+        summary["warnings"] += each.warnings
+        values |= each.values
+        details |= each.details
+        quantities += each.quantities
+    return Contents(
+        summary=summary,
+        target=mode.target,
+        beam=mode.beam,
+        grid=mode.grid,
+        placement=mode.placement,
+        resolution=mode.resolution,
+        values=values,
+        inputs=mode.observed.inputs,
+        quantities=quantities + chi2_quantities(summary["chi2"]),
+        details=details,
     )
-    flux = mode.convergence.scalars.get("flux", {"rhat": 1.0, "bulk": float(scalars.size)})
-    summary = {
+
+
+def _common_entries(mode: Mode) -> dict[str, Any]:
+    observed = mode.observed
+    return {
         "version": FORMAT_VERSION,
         "kind": "posterior",
         "ehtclosure": __version__,
         "source": observed.target.source,
         "data": [band.name for band in observed.bands],
-        "settings": settings.as_dict(),
+        "settings": mode.settings.as_dict(),
         "converged": mode.convergence.reached,
-        "chosen": _chosen(mode, settings),
-        **{name: described(Estimate(scalars[name].ravel())) for name in scalars.dtype.names or ()},
-        "chi2": {name: float(chi2[name].mean()) for name in chi2.dtype.names or ()},
-        "diagnostics": asdict(mode.convergence)
-        | {
-            "draws": scalars.size,
-            "gradients": int(np.concatenate(mode.joined("statistics"))["n_steps"].sum()),
-            "starts": mode.starts,
-            "retried_share": float(np.concatenate(mode.joined("statistics"))["retried"].mean()),
-            "acceptance": statistics["acceptance_rate"].mean(axis=1).tolist(),
-            "flux_rhat": flux["rhat"],
-            "flux_effective": flux["bulk"],
+        "chosen": {
+            "likelihood": mode.model.method.name,
+            **asdict(mode.grid),
+            "nodes": list(mode.model.sky.layout.mesh.shape),
+            "resolution": mode.resolution,
+            "beam": mode.resolution,  # an older name
         },
+        "chi2": {name: float(values.mean()) for name, values in mode.traces("chi2").items()},
+        "diagnostics": _diagnostics(mode),
         "position": asdict(mode.placement),
-        "notes": [*observed.notes, *mode.placement.notes(mode.grid.step, observed.resolution)],
+        "notes": [*observed.notes, *mode.placement.notes(mode.grid.step, mode.resolution)],
         "warnings": [],
     }
-    if settings.measure:
-        ring = measures.estimates(mode.ring)
-        summary["ring"] = {name: described(each) for name, each in ring.items()}
-        summary["warnings"] = measures.ring_warnings(ring)
-    if settings.variable:
-        length = float(observed.data.uv_distance.max() / 2)
-        summary["flicker_amplitude"] = described(Estimate(mode.movie.amplitude(length))) | {
-            "baseline": length
-        }
-    if mode.polarisation:
-        summary["polarisation"] = mode.polarisation.summary(bool(settings.measure))
-    return summary
 
 
-def files_of(settings: SampleSettings) -> tuple[str, ...]:
-    return FILES + POLARISED_FILES * settings.polarisation + VARIABLE_FILES * settings.variable
-
-
-def optional_files(summary: Any) -> set[str]:
-    """Those that a posterior lists as its own, and that would mislead beside another's."""
-    try:
-        polarised = POLARISED_FILES * ("polarisation" in summary)
-        variable = VARIABLE_FILES * ("flicker" in summary)
-        return {*(mode["mean"] for mode in summary["modes"][1:]), *polarised, *variable}
-    except (KeyError, TypeError):
-        return set()
-
-
-def mean_file(mode: int) -> str:
-    return f"mode-{mode + 1}.fits" if mode else "mean.fits"
-
-
-def stokes_file(kind: str, stokes: str) -> str:
-    return f"{kind}.fits" if stokes == "I" else f"{kind}_{stokes}.fits"
-
-
-def _chosen(mode: Mode, settings: SampleSettings) -> dict[str, Any]:
-    model, noise = mode.model, mode.model.noise
-    assert isinstance(noise, StationNoise)
-    data, estimated = model.data, model.gains.shared
-    widths = dict(zip(PARTS * estimated, model.gains.widths, strict=False)) | {
-        "noise": noise.fraction
-    }
-    return {
-        "likelihood": model.method.name,
-        **asdict(mode.grid),
-        "nodes": list(model.sky.layout.mesh.shape),
-        **dict.fromkeys(("resolution", "beam"), data.resolution),  # the second is the older name
-        "gain_prior": None if estimated else asdict(settings.given_prior()),
-        "gain_timescale": model.gains.timescale,
-        "stations": {
-            data.stations[k]: {part: float(values[k]) for part, values in widths.items()}
-            for k in np.flatnonzero(data.observing)
-        },
-        "noise_floor": noise.floor,
+def _diagnostics(mode: Mode) -> dict[str, Any]:
+    acceptance = mode.column("statistics")["acceptance_rate"]
+    unthinned = np.concatenate(mode.joined("statistics"))
+    flux = mode.convergence.scalars.get("flux", {"rhat": 1.0, "bulk": float(acceptance.size)})
+    return asdict(mode.convergence) | {
+        "draws": acceptance.size,
+        "gradients": int(unthinned["n_steps"].sum()),
+        "starts": mode.starts,
+        "retried_share": float(unthinned["retried"].mean()),
+        "acceptance": acceptance.mean(axis=1).tolist(),
+        "flux_rhat": flux["rhat"],
+        "flux_effective": flux["bulk"],
     }

@@ -4,64 +4,23 @@ from __future__ import annotations
 
 from typing import Any
 
-Row = tuple[str, ...]
-
-_UNITS = {
-    "flux": " Jy",
-    "extended_flux": " Jy",
-    "smoothness": " µas",
-    "contrast": "",
-    "diameter": " µas",
-    "width": " µas",
-    "orientation": "°",
-    "flicker_length": " µas",
-    "flicker_timescale": " h",
-    "flux_timescale": " h",
-    "net_angle": "°",
-    "beta2_angle": "°",
-}
-_VARIABLE = {
-    "flicker": "flicker over the local brightness",
-    "flicker_amplitude": "over the flux, at half the longest baseline",
-    "flicker_length": "its length",
-    "flicker_timescale": "its time scale",
-    "flux_variation": "variation of the total flux",
-    "flux_timescale": "its time scale",
-}
-_POLARISED = {
-    "net_fraction": "net fractional polarisation",
-    "net_angle": "its angle",
-    "mean_fraction": "mean fractional polarisation",
-    "beta2_amplitude": "|β₂|",
-    "beta2_angle": "angle of β₂",
-}
+from ehtclosure._workflows.sampling.contents import Contents, Quantity, Row
 
 
-def summary_lines(summary: dict[str, Any]) -> list[str]:
-    grid, *rest = run_lines(summary)
-    lines = [*(f"note: {note}" for note in summary["notes"]), grid]
-    for label, median, interval in _quantities(summary):
+def summary_lines(contents: Contents) -> list[str]:
+    grid, *rest = run_lines(contents.summary)
+    lines = [*(f"note: {note}" for note in contents.summary["notes"]), grid]
+    for label, median, interval in result_rows(contents):
         lines.append(f"{label}: {median}" + f" (95 %: {interval})" * bool(interval))
-    (_, *parts), *rows = station_rows(summary)
-    for k, part in enumerate(parts, 1):
-        lines.append(f"{part}: " + ", ".join(f"{row[0]} {row[k]}" for row in rows))
-    lines.append("χ²/dof: " + ", ".join(f"{k} {v:.2f}" for k, v in _chi2(summary).items()))
+    for titles, *rows in contents.details.values():
+        for column, title in enumerate(titles[1:], 1):
+            lines.append(f"{title}: " + ", ".join(f"{row[0]} {row[column]}" for row in rows))
     return lines + rest
 
 
-def result_rows(summary: dict[str, Any]) -> list[Row]:
-    """Each quantity's name, median and 95 % interval; then each χ²."""
-    chi2 = [(f"χ²/dof, {name}", f"{value:.2f}", "") for name, value in _chi2(summary).items()]
-    return [*_quantities(summary), *chi2]
-
-
-def station_rows(summary: dict[str, Any]) -> list[Row]:
-    """The first holds the titles."""
-    stations = summary["chosen"]["stations"]
-    parts = list(next(iter(stations.values())))
-    titles = (f"{'non-closing' if part == 'noise' else 'gain'} {part}" for part in parts)
-    rows = ((name, *(f"{each[part]:.1%}" for part in parts)) for name, each in stations.items())
-    return [("station", *titles), *rows]
+def result_rows(contents: Contents) -> list[Row]:
+    """Each quantity's name, median and 95 % interval."""
+    return [*map(_row, contents.quantities)]
 
 
 def run_lines(summary: dict[str, Any]) -> list[str]:
@@ -72,7 +31,7 @@ def run_lines(summary: dict[str, Any]) -> list[str]:
     if len(summary["modes"]) > 1:
         lines += map(_mode, summary["modes"])
     judged = checks["scalars"].values()
-    retried = f", {checks['retried_share']:.1%} tried again" if "retried_share" in checks else ""
+    retried = f", {checks['retried_share']:.1%} tried again"
     lines.append(
         f"{'converged' if summary['converged'] else 'not converged'}: {checks['chains']} chains, "
         f"{checks['draws']} draws, {checks['divergent_share']:.1%} divergent{retried}; R-hat "
@@ -91,25 +50,12 @@ def _mode(mode: dict[str, Any]) -> str:
     ).format(**mode)
 
 
-def _chi2(summary: dict[str, Any]) -> dict[str, float]:
-    return summary["chi2"] | summary.get("polarisation", {}).get("chi2", {})
-
-
-def _quantities(summary: dict[str, Any]) -> list[Row]:
-    polarised = summary.get("polarisation", {})
-    return [
-        *(_quantity(name, summary[name]) for name in list(_UNITS)[:4]),
-        *(_quantity(name, each, "ring ") for name, each in summary.get("ring", {}).items()),
-        *(_quantity(name, summary[name]) for name in _VARIABLE if name in summary),
-        *(_quantity(name, polarised[name]) for name in _POLARISED if name in polarised),
-    ]
-
-
-def _quantity(name: str, values: dict[str, float], prefix: str = "") -> Row:
-    label = {"flux": "compact flux", **_VARIABLE, **_POLARISED}.get(name, name.replace("_", " "))
-    median, low, high = (_rounded(values[key]) for key in ("median", "low", "high"))
-    interval = f"{low} to {high}" * (values["low"] != values["high"])
-    return prefix + label, median + _UNITS.get(name, ""), interval
+def _row(quantity: Quantity) -> Row:
+    label, values, unit = quantity
+    interval = ""
+    if values.get("low") != values.get("high"):
+        interval = f"{_rounded(values['low'])} to {_rounded(values['high'])}"
+    return label, _rounded(values["median"]) + unit, interval
 
 
 def _rounded(value: float) -> str:

@@ -14,7 +14,7 @@ from ehtclosure._core.data.feeds import (
     known_mount,
 )
 from ehtclosure._core.polarisation import jones
-from ehtclosure._core.polarisation.cross_hands import Fit, Given
+from ehtclosure._core.polarisation.cross_hands import CrossHandFit, Given
 from ehtclosure._core.polarisation.field import FractionField
 from ehtclosure._core.polarisation.traces import TraceSet
 from ehtclosure._core.posterior.polarised import cross_hands_of
@@ -74,7 +74,7 @@ def test_draws_have_the_mean_and_covariance_of_the_dense_posterior():
     hands = Correlations(0.01 * complex_normals(rng, len(data), 2, 2) * (weight > 0), weight, feeds)
     cross_hands, given = cross_hands_of(model, hands), Given(sky.visibilities, gain, fluxes)
     noise = np.r_[0.01, 0.0, np.full(7, 0.02)]
-    fit = Fit(
+    fit = CrossHandFit(
         0.05,
         0.6,
         np.arange(72),

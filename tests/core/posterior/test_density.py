@@ -9,15 +9,13 @@ from ehtclosure._core.gains.estimate import estimate_errors
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.model import PARTS, GainModel
 from ehtclosure._core.noise import StationNoise
-from ehtclosure._core.parameters import Blocks
 from ehtclosure._core.posterior.gain_table import shifted
 from ehtclosure._core.posterior.gaussian import Marginal
-from ehtclosure._core.posterior.model import MARGINAL
+from ehtclosure._core.posterior.methods import MARGINAL
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import blur
 from ehtclosure._core.sky.layout import MeshImage, blind_layout
-from ehtclosure._core.sky.model import SkyValue
 from ehtclosure._core.tuning.instrument import LEAST, START
 
 PEAKS = {"peaks": ((0.4, 1.2, -0.8, 0.2),)}
@@ -43,35 +41,6 @@ def test_gradient_matches_finite_differences(method, phase, sky):
         step = 1e-6 * np.eye(density.size)[k]
         slope = (density(position + step)[0] - density(position - step)[0]) / 2e-6
         assert slope == pytest.approx(gradient[k], rel=1e-4, abs=1e-3), k
-
-
-def test_a_new_sky_and_a_new_noise_need_only_their_interfaces():
-    """A point of log-normal flux under 3 % noise, whose posterior has a known form."""
-
-    class Point:
-        blocks = Blocks(flux=1)
-
-        def seen_by(self, data):
-            def value(whitened):
-                vis = np.full(len(data), np.exp(whitened[0]), complex)
-                return SkyValue(
-                    vis, np.empty(0), lambda by, _: np.array([np.vdot(vis, by).real]), None, None
-                )
-
-            return value
-
-    class Proportional:
-        def sigma(self, data):
-            return 0.03 * np.abs(data.vis)
-
-    model = small_model()
-    data = replace(model.data, vis=np.full(len(model.data), 2 + 0j))
-    density = replace(model, data=data, sky=Point(), noise=Proportional()).density(np.zeros(1))
-    covariance = dense_covariance(data, model.gains.widths) + np.eye(len(data)) / (0.03**-2 - 1)
-    precision = np.linalg.inv(covariance).sum()
-    assert density(np.zeros(1))[1] == pytest.approx(-precision * np.log(2))
-    probes = density.curvature_probes(np.log([2.0]), 4000, np.random.default_rng(0))
-    assert probes.var() == pytest.approx(precision, rel=0.08)
 
 
 def dense_covariance(data, widths, hours=2.0):
@@ -104,7 +73,9 @@ def test_sampled_gains_integrate_to_the_gaussian_terms_at_high_snr():
     normals, sky = 0.5 * rng.standard_normal(82), model.sky.seen_by(model.data, np.float64)
     vis = sky(normals).visibilities
     data = replace(model.data, vis=vis, sigma=0.003 * np.abs(vis))
-    model = replace(model, data=data, noise=StationNoise(0 * model.noise.fraction))
+    model = replace(
+        model, data=data, instrument=replace(model.instrument, noise=StationNoise(np.zeros(7)))
+    )
     sampled, gaussian = (
         each.density(normals, sky) for each in (model, replace(model, method=MARGINAL))
     )

@@ -10,33 +10,38 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core.arrays import Array, wrap
-from ehtclosure._core.polarisation.cross_hands import Fit, measured_hands
+from ehtclosure._core.polarisation.cross_hands import CrossHandFit, measured_hands
 from ehtclosure._core.polarisation.table import leakage_table
 from ehtclosure._core.polarisation.traces import TraceSet
 from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.polarised import PolarisedDraws
 from ehtclosure._workflows.observed import Observed
-from ehtclosure._workflows.sampling.measures import Estimate, described, ring_centre
+from ehtclosure._workflows.sampling.measures import ring_centre
 
 _BLUR = 0.8  # resolutions, for ⟨|m|⟩ and β₂: the EHT quotes them at 20 µas, and resolves 25
 
 
 @dataclass(frozen=True, eq=False)
-class Polarisation:
+class LinearMaps:
     """`stokes` holds the draws of I, Q and U, one for one."""
 
     observed: Observed
     model: Model
-    fit: Fit
+    fit: CrossHandFit
     drawn: PolarisedDraws
     stokes: dict[str, AlignedDraws]
 
     @classmethod
     def aligned(
-        cls, observed: Observed, model: Model, onto: AlignedDraws, fit: Fit, drawn: PolarisedDraws
-    ) -> Polarisation:
-        draws = onto.like(drawn.fluxes, observed.resolution, model.sky.pinned)
+        cls,
+        observed: Observed,
+        model: Model,
+        onto: AlignedDraws,
+        fit: CrossHandFit,
+        drawn: PolarisedDraws,
+    ) -> LinearMaps:
+        draws = onto.like(drawn.fluxes, observed.resolution, model.position_is_free)
         parts = {"I": 1, "Q": drawn.fractions.real, "U": drawn.fractions.imag}
         stokes = {name: replace(draws, fluxes=drawn.fluxes * part) for name, part in parts.items()}
         return cls(observed, model, fit, drawn, stokes)
@@ -103,17 +108,21 @@ class Polarisation:
             {"beta2_amplitude": np.abs(beta), "beta2_angle": _angles(beta)} if ring else {}
         )
 
-    def summary(self, ring: bool) -> dict[str, Any]:
-        traces, bands = self.trace_residuals, self.observed.bands
+    def summary(self) -> dict[str, Any]:
+        """All but what is `measured` on each draw."""
         chi2 = {"cross_hands": float(self.drawn.chi2.mean())}
+        if self.trace_residuals.size:
+            chi2["closure_traces"] = float(np.mean(self.trace_residuals**2))
+        mounts = {
+            name: mount for band in self.observed.bands for name, mount in band.mounts.items()
+        }
         return {
-            **{name: described(Estimate(values)) for name, values in self.measured(ring).items()},
             "blur": _BLUR * self.observed.resolution,
             "draws": len(self.drawn.chi2),
-            "chi2": chi2 | ({"closure_traces": float(np.mean(traces**2))} if traces.size else {}),
+            "chi2": chi2,
             "prior": {"rms": self.fit.size, "length": self.fit.length * self.observed.resolution},
             "noise": self.fit.named_noise(self.observed.data),
-            "mounts": {name: str(mount) for band in bands for name, mount in band.mounts.items()},
+            "mounts": {name: str(mount) for name, mount in mounts.items()},
         }
 
 

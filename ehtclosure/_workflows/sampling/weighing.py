@@ -1,4 +1,4 @@
-"""Find the modes of a posterior, sample each, and weigh them."""
+"""Sample each mode of a posterior, and weigh them against each other."""
 
 from __future__ import annotations
 
@@ -16,12 +16,11 @@ from ehtclosure._core.sky.images import align, blur, overlap, regrid
 from ehtclosure._core.sky.layout import MeshImage
 from ehtclosure._core.tuning import sampler as tuned
 from ehtclosure._core.tuning.search import DECISIVE, MOST_MODES, SAME_PILOT_IMAGE
-from ehtclosure._workflows.initialise.pilots import Search, Trial, simplest
-from ehtclosure._workflows.initialise.posterior import Candidate, candidates, search_blindly
+from ehtclosure._workflows.initialise.candidates import Initialised
+from ehtclosure._workflows.initialise.pilots import Candidate, Search, Trial, simplest
 from ehtclosure._workflows.sampling.chains import run_chains
 from ehtclosure._workflows.sampling.mode import Mode
-from ehtclosure._workflows.sampling.polarised import without_leakage
-from ehtclosure._workflows.sampling.summary import mean_file
+from ehtclosure._workflows.sampling.outputs import mean_file
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,11 +101,27 @@ class Modes:
         return np.bincount(found, minlength=len(means)).tolist()
 
 
-def sample_modes(search: Search) -> Modes:
-    groups = search_blindly(search)
-    search, found = candidates(search, groups)
-    search, found = without_leakage(search, found)
-    queue = [(candidate, True) for candidate in found]
+def sample_modes(found: Initialised) -> Modes:
+    search, groups, candidates = found
+    kept, dropped = _worth_keeping(_sampled(search, candidates))
+    notes = [*search.priors.notes, *dropped]
+    trials = [trial for group in groups for trial in group]
+    close = groups[0][0].log_evidence - tuned.DROPPED
+    unsampled = sum(group[0].log_evidence > close for group in groups[MOST_MODES:])
+    if (worse := len(trials) - len(groups[0])) and len(kept) == 1 and not unsampled:
+        notes.append(f"{worse} of {len(trials)} pilot runs ended in other images, which fit worse")
+    if (starts := kept[0].starts) < (chains := len(kept[0].chains)):
+        notes.append(
+            f"the {chains} chains began from only {starts} different starts, so their agreement "
+            "says less than usual"
+        )
+    spills = not search.priors.settings.fov and simplest(groups[0]).spills
+    return Modes(kept, trials, notes, unsampled, spills)
+
+
+def _sampled(search: Search, candidates: list[Candidate]) -> list[Mode]:
+    """The chains of each candidate. If they part, each side is sampled again on its own."""
+    queue = [(candidate, True) for candidate in candidates]
     modes: list[Mode] = []
     while queue:
         candidate, may_part = queue.pop(0)
@@ -121,9 +136,14 @@ def sample_modes(search: Search) -> Modes:
             queue[:0] = [(_resumed(candidate, part, k), False) for k, part in enumerate(hopeful)]
             parts = [part for part in parts if part not in hopeful]
         modes += parts
+    return modes
+
+
+def _worth_keeping(modes: list[Mode]) -> tuple[list[Mode], list[str]]:
+    """The distinct modes that are not far behind, the likeliest first; and notes on the rest."""
     scores = scored(modes)
     kept: list[Mode] = []
-    notes = list(search.priors.notes)
+    notes = []
     top = max(scores.values())
     # Of two runs on one image, the one with more draws speaks for it.
     for mode in sorted(
@@ -137,19 +157,7 @@ def sample_modes(search: Search) -> Modes:
             notes.append("dropped an image that adds features to this one, for too little evidence")
         else:
             notes.append(f"dropped another image, whose log evidence is lower by {behind:.0f}")
-    kept.sort(key=lambda mode: -scores[mode])
-    trials = [trial for group in groups for trial in group]
-    close = groups[0][0].log_evidence - tuned.DROPPED
-    unsampled = sum(group[0].log_evidence > close for group in groups[MOST_MODES:])
-    if (worse := len(trials) - len(groups[0])) and len(kept) == 1 and not unsampled:
-        notes.append(f"{worse} of {len(trials)} pilot runs ended in other images, which fit worse")
-    if (starts := kept[0].starts) < (chains := len(kept[0].chains)):
-        notes.append(
-            f"the {chains} chains began from only {starts} different starts, so their agreement "
-            "says less than usual"
-        )
-    spills = not search.priors.settings.fov and simplest(groups[0]).spills
-    return Modes(kept, trials, notes, unsampled, spills)
+    return sorted(kept, key=lambda mode: -scores[mode]), notes
 
 
 def scored(modes: list[Mode]) -> dict[Mode, float]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ import pandas as pd
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.sky.model import SkyValue
+from ehtclosure._core.sky.base import SkyValue
 from ehtclosure._core.sky.variable import VariableSky
 
 _MOST_DRAWS = 200  # they give a frame to a fourteenth of its error
@@ -27,8 +28,7 @@ class Movie:
 
     @property
     def _sky(self) -> VariableSky:
-        assert isinstance(self.model.sky, VariableSky)
-        return self.model.sky
+        return cast(VariableSky, self.model.sky)
 
     @property
     def times(self) -> Array:
@@ -45,10 +45,6 @@ class Movie:
     @cached_property
     def _histories(self) -> Array:
         return np.array([*map(self._sky.flicker.histories, self._draws[1])])
-
-    def visibilities(self) -> Array:
-        """Those of one draw: a mean would shrink where the draws' positions differ."""
-        return self._draws[0][-1].visibilities
 
     def light_curve(self) -> pd.DataFrame:
         """The flux inside and outside the field. Most of its error is that of the scale."""
@@ -72,7 +68,10 @@ class Movie:
         """Each pixel's mean and standard deviation, as (frame, row, column)."""
         flux = np.array([each.scalars.flux for each in self._draws[0]])[:, None, None]
         means = (flux * [each.share for each in self._draws[0]]).astype(np.float32)
-        draws, moments = self.aligned.like(means, self.model.data.resolution, self._sky.pinned), []
+        draws, moments = (
+            self.aligned.like(means, self.model.data.resolution, self.model.position_is_free),
+            [],
+        )
         for now in self._histories.swapaxes(0, 1):
             flicker = flux * np.tensordot(now[:, 1:], self._sky.flicker.patterns, 1)
             fluxes = (means * (1 + now[:, :1, None]) + flicker).astype(np.float32)

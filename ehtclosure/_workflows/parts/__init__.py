@@ -1,0 +1,1 @@
+"""The parts of a posterior, each with its whole life. ``choose.py`` picks them."""

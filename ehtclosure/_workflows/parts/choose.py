@@ -1,0 +1,33 @@
+"""The one place where the parts of a posterior are chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ehtclosure._errors import InputError
+from ehtclosure._workflows.options.base import AUTO
+from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.parts.base import Parts
+from ehtclosure._workflows.parts.field_sky import FieldSky
+from ehtclosure._workflows.parts.polarisation import Polarisation
+from ehtclosure._workflows.parts.stations import Stations
+from ehtclosure._workflows.parts.variability import VariableFieldSky
+
+
+def parts_for(settings: SampleSettings) -> Parts:
+    if settings.variable and settings.polarisation:
+        raise InputError("--variable does not work with --polarisation; choose one")
+    if not settings.polarisation and (settings.mounts or settings.feed_rotation != AUTO):
+        raise InputError("mounts and feed_rotation serve only with --polarisation")
+    return Parts(
+        sky=VariableFieldSky() if settings.variable else FieldSky(),
+        instrument=Stations(),
+        others=(Polarisation(),) if settings.polarisation else (),
+    )
+
+
+def parts_in(summary: Mapping[str, Any]) -> Parts:
+    """Those of a stored posterior, from the entries that they left in its summary."""
+    flags = {"variable": "flicker" in summary, "polarisation": "polarisation" in summary}
+    return parts_for(SampleSettings.parse(flags))
