@@ -31,7 +31,7 @@ def measure(name, array, seed, effective, output=None):
         "baseline": case.gaussian_overlap(),
         **case.ranks(mode, name in skies.RINGS),
         "ring": not ring_warnings(estimates(mode.ring)),
-        "floors": mode.model.noise.floor / mode.sampled.noise.floor,
+        "floors": mode.model.instrument.noise.floor / mode.sampled.instrument.noise.floor,
         "converged": posterior.converged,
         "other warnings": sum("not converged" not in text for text in summary["warnings"]),
         "seconds": summary["seconds"],

@@ -33,7 +33,8 @@ class AlignedDraws:
         if not movable:
             return draws
         pixels = resolution / mesh.step
-        trials, flat = _TRIAL_SHIFTS * pixels, fluxes.reshape(len(fluxes), -1)
+        trials = _TRIAL_SHIFTS * pixels
+        flat = fluxes.reshape(len(fluxes), -1)
         down, across = (
             np.array([_shifted(spread, shift) for shift in trials], np.float32)
             for spread in draws._spreads(pixels / 2)
@@ -82,7 +83,8 @@ class AlignedDraws:
         total = squares = np.zeros((self.mesh.grid.npix,) * 2)
         for start in range(0, len(self), 32):
             images = self.take(slice(start, start + 32)).render(fwhm).astype(float)
-            total, squares = total + images.sum(axis=0), squares + (images**2).sum(axis=0)
+            total = total + images.sum(axis=0)
+            squares = squares + (images**2).sum(axis=0)
         variance = (squares - total**2 / len(self)) / max(len(self) - 1, 1)
         return total / len(self), np.sqrt(np.maximum(variance, 0))
 
@@ -114,7 +116,8 @@ def bright_traces(draws: AlignedDraws, resolution: float) -> tuple[Array, Array]
     first_row, first_column = np.mod(np.unravel_index(mean.argmax(), mean.shape), stride)
     judged[first_row::stride, first_column::stride] = True
     judged &= mean >= BRIGHT * mean.max()
-    rows, columns = np.flatnonzero(judged.any(axis=1)), np.flatnonzero(judged.any(axis=0))
+    rows = np.flatnonzero(judged.any(axis=1))
+    columns = np.flatnonzero(judged.any(axis=0))
     values = draws.render(pixels / 2, rows, columns)[:, judged[np.ix_(rows, columns)]]
     return np.argwhere(judged), values
 

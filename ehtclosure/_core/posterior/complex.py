@@ -82,7 +82,8 @@ class Complex:
 
     def _unknowns(self, model: Array, own: Array) -> list[Array]:
         """The log amplitudes and the phases."""
-        ratio, unknowns = (model + self._offset) / self._anchor, []
+        ratio = (model + self._offset) / self._anchor
+        unknowns = []
         changes = np.log(np.abs(ratio)), np.angle(ratio)
         for kind, start, change, block in zip(
             self._kinds, self._starts, changes, self._blocks.values(), strict=True

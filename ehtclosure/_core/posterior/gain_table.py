@@ -14,7 +14,8 @@ from ehtclosure._core.posterior.model import Model
 
 def shifted(model: Model, log_gains: Array, shifts: Array) -> Array:
     """The draws of the gains that go with images moved by `shifts`, in rows and columns."""
-    data, space = model.noisy_data(), _phase_space(model)
+    data = model.noisy_data()
+    space = _phase_space(model)
     # Moving an image turns each baseline's phase, and the stations' phases must turn back.
     turns = 2 * np.pi * model.sky.layout.mesh.grid.pixel * np.c_[data.v, data.u]
     gains = LinearGains(space, data.snr**2)
@@ -29,11 +30,13 @@ def gain_table(model: Model, log_gains: Array, power: Array) -> pd.DataFrame:
     """
     data = model.noisy_data()
     space = _phase_space(model)
-    graph, names = space.graph, np.array(data.stations, dtype=object)
+    graph = space.graph
+    names = np.array(data.stations, dtype=object)
     phases = log_gains.imag
     phase = np.angle(np.exp(1j * phases).mean(axis=0))
     phase_error = np.sqrt(np.mean(wrap(phases - phase) ** 2, axis=0))
-    amplitude, log_error = np.exp(log_gains.real.mean(axis=0)), log_gains.real.std(axis=0)
+    amplitude = np.exp(log_gains.real.mean(axis=0))
+    log_error = log_gains.real.std(axis=0)
     conditions = {
         "fixed": log_error + phase_error == 0,
         "weak": is_weak(log_error, phase_error, power, graph),

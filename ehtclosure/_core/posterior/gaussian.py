@@ -98,7 +98,8 @@ class Marginal:
 
     def best_phases(self, misfit: Array) -> Array:
         """The phase unknowns that fit each row's `misfit`, however that wraps."""
-        space, loops = self.phases, self.phase_term.loops
+        space = self.phases
+        loops = self.phase_term.loops
         phase = loops.gains(misfit, np.sin(loops.close(misfit)))
         phase -= np.append(phase[space.anchors], 0.0)[space.gauge.part]
         return phase[space.nodes.columns[:, 0] >= 0]

@@ -99,7 +99,9 @@ class Density:
         likelihood: DataLikelihood,
         temperature: float = 1.0,
     ) -> None:
-        self.sky_function, self.likelihood, self._temperature = sky, likelihood, temperature
+        self.sky_function = sky
+        self.likelihood = likelihood
+        self._temperature = temperature
         self.blocks = Blocks(sky=sky_size, gains=likelihood.size)
         self.size = self.blocks.size
 
@@ -113,7 +115,8 @@ class Density:
         return value + prior, gradient
 
     def curvature_probes(self, position: Array, count: int, rng: np.random.Generator) -> Array:
-        sky, probes = self.sky(position), np.zeros((count, self.size), np.float32)
+        sky = self.sky(position)
+        probes = np.zeros((count, self.size), np.float32)
         by_models = self.likelihood.curvature_probes(sky.visibilities, count, rng)
         forces = rng.normal(size=(count, len(sky.constraints))) / self._temperature
         for probe, by_model, force in zip(probes, by_models, forces, strict=True):

@@ -44,7 +44,8 @@ class PolarisedDraws:
 
 
 def cross_hands_of(model: Model, hands: Correlations) -> CrossHands:
-    mesh, data = model.sky.layout.mesh, model.data
+    mesh = model.sky.layout.mesh
+    data = model.data
     return CrossHands(data, hands, unresolving(data, mesh.grid.fov), FractionField(mesh, data))
 
 
@@ -58,7 +59,8 @@ def fit_polarisation(
 ) -> CrossHandFit:
     """To some `skies`, which are parameters. Their gains are drawn unless they are given."""
     if log_gains is None:
-        density, sky = model.density(skies[0]), model.sky.seen_by(model.data)
+        density = model.density(skies[0])
+        sky = model.sky.seen_by(model.data)
         own = np.zeros(density.likelihood.size)
         log_gains = np.array(
             [density.likelihood.draw_gains(sky(x).visibilities, own, rng) for x in skies]
@@ -74,10 +76,14 @@ def draw_polarisation(
     log_gains: Array,
     rng: np.random.Generator,
 ) -> PolarisedDraws:
-    cross_hands, givens = cross_hands_of(model, hands), _givens(model, skies, log_gains)
-    fractions, leakage, chi2 = [], [], []
+    cross_hands = cross_hands_of(model, hands)
+    givens = _givens(model, skies, log_gains)
+    fractions = []
+    leakage = []
+    chi2 = []
     for given in givens:
-        draw, variance = cross_hands.draw(given, fit, rng), cross_hands.variance(given, fit)
+        draw = cross_hands.draw(given, fit, rng)
+        variance = cross_hands.variance(given, fit)
         squares = np.abs(cross_hands.residuals(given, fit, draw)) ** 2 / variance
         fractions.append(draw.fraction)
         leakage.append(draw.leakage)
@@ -94,7 +100,8 @@ def draw_polarisation(
 
 
 def _givens(model: Model, skies: Array, log_gains: Array) -> list[Given]:
-    graph, values = GainGraph(model.data), map(model.sky.seen_by(model.data), skies.astype(float))
+    graph = GainGraph(model.data)
+    values = map(model.sky.seen_by(model.data), skies.astype(float))
     gains = graph.factors(log_gains)
     pairs = zip(values, gains, strict=True)
     return [Given(sky.visibilities, gain, sky.scalars.flux * sky.share) for sky, gain in pairs]

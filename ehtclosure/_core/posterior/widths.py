@@ -32,7 +32,7 @@ _NOISE_STEPS = 0.05, 1.0  # in the log: from what hundreds of rows leave open, t
 _BEST_STEP = 2.4  # standard deviations, for a Metropolis step on a normal
 
 
-class _Rows(NamedTuple):
+class _NoiseRows(NamedTuple):
     """Each row's two stations, its thermal variance and its squared amplitude."""
 
     first: Array
@@ -56,7 +56,7 @@ class WidthSampler:
         self._noise = noise
         self._start = gains.widths
         self._parts = [number for number, name in enumerate(PARTS) if name in gains.estimated]
-        self._rows = _Rows(data.first, data.second, data.sigma**2, np.abs(data.vis) ** 2)
+        self._rows = _NoiseRows(data.first, data.second, data.sigma**2, np.abs(data.vis) ** 2)
         self._amplitudes = _GainPosterior(gains.amplitudes(data))
         self._phases = _GainPosterior(linear_phase_space(data, gains.phase))
         self._owner = self._amplitudes.space.prior_width_number
@@ -142,13 +142,12 @@ class _GainPosterior:
     """The Gaussian posterior of a `GainSpace`, for any weights and any growth of its widths."""
 
     def __init__(self, space: GainSpace) -> None:
-        self.space, nothing = space, space.prior.take(np.arange(0))
+        self.space = space
+        nothing = space.prior.take(np.arange(0))
         products = [(space.rows, space.rows), (space.prior, space.prior)]
         self._normal = NormalMatrix(products, nothing, space.size, space.border)
-        self._design, self._whitening = (
-            space.rows.matrix(space.size),
-            space.prior.matrix(space.size),
-        )
+        self._design = space.rows.matrix(space.size)
+        self._whitening = space.prior.matrix(space.size)
         self._transposed = self._design.T
 
     def draw(

@@ -50,7 +50,7 @@ _SCALE_WIDTH = 1e-4  # the patches' prior would otherwise shrink the whole image
 
 
 @dataclass(frozen=True)
-class Errors:
+class MapErrors:
     """σ² = (`weight_scale` σ_thermal)² + (`fraction` |V|)²; and the rms of the small unknowns.
 
     The defaults are wide, so that a first image is not believed.
@@ -81,7 +81,7 @@ class Cleaned:
     patches: Patches
     factors: Array
     spots: Spots
-    errors: Errors = Errors()
+    errors: MapErrors = MapErrors()
     significance: float = 0.0
 
     @classmethod
@@ -94,7 +94,7 @@ class Cleaned:
         errors = self.errors
         lasting = np.hypot(errors.baseline_amplitude, errors.baseline_phase)
         own = replace(errors, fraction=np.hypot(errors.fraction, lasting)).map_noise(data)
-        is_deeper = own < Errors(fraction=fraction).map_noise(data) / 2
+        is_deeper = own < MapErrors(fraction=fraction).map_noise(data) / 2
         return bool(is_deeper or self.significance > _NEW_WINDOW)
 
     def render(self, margin: int = 0) -> Array:
@@ -270,7 +270,7 @@ class _Fit:
         matrix += np.outer(scale, scale) / _SCALE_WIDTH**2
         return NormalEquations(matrix, right + scale * wanted / _SCALE_WIDTH**2)
 
-    def _errors(self, kinds: Array, values: Array, variances: Array) -> Errors:
+    def _errors(self, kinds: Array, values: Array, variances: Array) -> MapErrors:
         """By MacKay's rule: squares, over the number of unknowns that the data have determined."""
         old = self.result.errors
         determined = 1 - self._prior_precisions(kinds) * variances
@@ -285,7 +285,7 @@ class _Fit:
         noise = _likeliest_noise(
             self._data, np.abs(left.values * left.data.sigma) ** 2 / 2 / unfitted
         )
-        return Errors(
+        return MapErrors(
             *noise,
             patches=min(rms(_Kind.PATCH, old.patches), _WIDEST_PATCHES),
             baseline_amplitude=rms(_Kind.BASELINE_AMPLITUDE, old.baseline_amplitude),

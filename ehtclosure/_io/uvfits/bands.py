@@ -21,7 +21,7 @@ from ehtclosure._io.uvfits.cube import Cube
 from ehtclosure._io.uvfits.file import Uvfits
 from ehtclosure._io.uvfits.flags import flagged
 from ehtclosure._io.uvfits.sources import Source, choose_source
-from ehtclosure._io.uvfits.spectrum import Averager, Parts, Turns, frequency_groups
+from ehtclosure._io.uvfits.spectrum import Averager, SpectralParts, Turns, frequency_groups
 
 FLAGGED, UNREADABLE = "a flag in the file", "an unreadable baseline, date or set-up"
 
@@ -180,13 +180,17 @@ class _Setup:
                 k: averager.mean(self.cube.parts(k, own, product), "channels")
                 for k, own in channels.items()
             }
-            hand = averager.mean(Parts.side_by_side([each.parts for each in means.values()]), "IFs")
+            hand = averager.mean(
+                SpectralParts.side_by_side([each.parts for each in means.values()]), "IFs"
+            )
             alignment.within[product] = {k: each.turns for k, each in means.items()}
             alignment.across[product] = hand.turns
             hands.append(hand.parts)
             agreed &= hand.agreed and all(each.agreed for each in means.values())
         if agreed:
-            band = self._band(Parts.side_by_side(hands), alignment, averager, used, name, whole)
+            band = self._band(
+                SpectralParts.side_by_side(hands), alignment, averager, used, name, whole
+            )
             yield Piece(band, self.rows, mask, self.cube.places, self.frequency, alignment)
             return
         note = f"kept parts of {name} apart: they differ by more than station phases"
@@ -226,7 +230,7 @@ class _Setup:
                 frequency.append(centres.mean())
                 width.append(np.ptp(centres) + self.width[number, 0])
                 means = {k: parts.take(run).mean() for k, parts in aligned.items()}
-                hands = Parts.side_by_side([means[k] for k in self.products])
+                hands = SpectralParts.side_by_side([means[k] for k in self.products])
                 stokes.append(averager.stokes_i(hands, hand_turns).finite().compact())
                 if four:
                     measured = {name: means[k].measured() for name, k in self.named.items()}
@@ -242,7 +246,7 @@ class _Setup:
 
     def _band(
         self,
-        hands: Parts,
+        hands: SpectralParts,
         alignment: Alignment,
         averager: Averager,
         used: Array,

@@ -9,7 +9,7 @@ from ehtclosure._core.data.correlations import PLACES
 from ehtclosure._core.data.swapped_hands import swapped_stations
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._io.uvfits.file import Uvfits
-from ehtclosure._io.uvfits.spectrum import Parts
+from ehtclosure._io.uvfits.spectrum import SpectralParts
 
 _MOST_JUDGED = 1_000_000  # values of each product; far fewer show swapped hands
 
@@ -37,7 +37,7 @@ class Cube:
         if PLACES.keys() <= file.named_products.keys():
             self._exchange_hands(layout, file.named_products)
 
-    def parts(self, number: int, channels: Array, product: int, step: int = 1) -> Parts:
+    def parts(self, number: int, channels: Array, product: int, step: int = 1) -> SpectralParts:
         """One product of the IF of this `number`, in every `step`-th row."""
         cells = self._rows[::step, None], number, channels, self.places[::step, product, None]
         with np.errstate(invalid="ignore"):
@@ -46,7 +46,7 @@ class Cube:
         weight = self._values[(*cells, 2)] if has_weights else np.ones(vis.shape)
         good = weight > 0 if self._flags is None else (weight > 0) & ~self._flags[cells]
         frequency = np.broadcast_to(self._frequency[number, channels], vis.shape)
-        return Parts(vis, np.where(good, weight, 0), frequency)
+        return SpectralParts(vis, np.where(good, weight, 0), frequency)
 
     def _exchange_hands(self, layout: Visibilities, named: dict[str, int]) -> None:
         ifs, channels = self._frequency.shape

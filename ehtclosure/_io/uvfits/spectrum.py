@@ -21,7 +21,7 @@ _LEAST_LOSS = 0.005
 
 
 @dataclass(frozen=True, eq=False)
-class Parts:
+class SpectralParts:
     """Visibilities, weights and the frequency that each stands for, as (row, part)."""
 
     vis: Array
@@ -29,31 +29,37 @@ class Parts:
     frequency: Array
 
     @classmethod
-    def side_by_side(cls, parts: list[Parts]) -> Parts:
+    def side_by_side(cls, parts: list[SpectralParts]) -> SpectralParts:
         return cls(
             *(np.hstack([getattr(each, name) for each in parts]) for name in cls.__annotations__)
         )
 
-    def finite(self) -> Parts:
+    def finite(self) -> SpectralParts:
         good = np.isfinite(self.vis) & np.isfinite(self.weight) & (self.vis != 0)
-        return Parts(np.where(good, self.vis, 0), np.where(good, self.weight, 0), self.frequency)
+        return SpectralParts(
+            np.where(good, self.vis, 0), np.where(good, self.weight, 0), self.frequency
+        )
 
-    def mean(self) -> Parts:
+    def mean(self) -> SpectralParts:
         """Of finite parts, as one column."""
         total = self.weight.sum(axis=1, keepdims=True, dtype=float)
         summed = np.sum(self.vis * self.weight, axis=1, keepdims=True, dtype=complex)
-        return Parts(summed / np.where(total > 0, total, 1), total, self.mean_frequency())
+        return SpectralParts(summed / np.where(total > 0, total, 1), total, self.mean_frequency())
 
-    def times(self, factor: Any) -> Parts:
+    def times(self, factor: Any) -> SpectralParts:
         finite = self.finite()
-        return Parts(finite.vis * factor, finite.weight, self.frequency)
+        return SpectralParts(finite.vis * factor, finite.weight, self.frequency)
 
-    def take(self, columns: Array) -> Parts:
-        return Parts(self.vis[:, columns], self.weight[:, columns], self.frequency[:, columns])
+    def take(self, columns: Array) -> SpectralParts:
+        return SpectralParts(
+            self.vis[:, columns], self.weight[:, columns], self.frequency[:, columns]
+        )
 
-    def compact(self) -> Parts:
+    def compact(self) -> SpectralParts:
         """In single precision, as files hold them."""
-        return Parts(self.vis.astype(np.complex64), self.weight.astype(np.float32), self.frequency)
+        return SpectralParts(
+            self.vis.astype(np.complex64), self.weight.astype(np.float32), self.frequency
+        )
 
     def measured(self) -> tuple[Array, Array]:
         """Of one column: the visibilities, and their sigmas, which are NaN where it is missing."""
@@ -86,7 +92,7 @@ class Turns:
 class Mean(NamedTuple):
     """Parts as one column, what turned them first, and whether they then agreed."""
 
-    parts: Parts
+    parts: SpectralParts
     turns: Turns
     agreed: bool
 
@@ -109,7 +115,7 @@ class Averager:
     turned: dict[str, set[int]] = field(default_factory=dict)
     scatters: list[tuple[Array, Array]] = field(default_factory=list)
 
-    def mean(self, parts: Parts, kind: str) -> Mean:
+    def mean(self, parts: SpectralParts, kind: str) -> Mean:
         """With station phases taken out first.
 
         A single part stays as it is, bad values included, for them to be counted by cause.
@@ -135,9 +141,11 @@ class Averager:
                 vis = turned_by(vis, turns, self.ends, interval)
                 steps.append((turns, interval))
         self.scatters.append(scatter.between_parts(vis, weight))
-        return Mean(Parts(vis, weight, parts.frequency).mean(), Turns(tuple(steps)), agree())
+        return Mean(
+            SpectralParts(vis, weight, parts.frequency).mean(), Turns(tuple(steps)), agree()
+        )
 
-    def stokes_i(self, hands: Parts, turns: Turns) -> Parts:
+    def stokes_i(self, hands: SpectralParts, turns: Turns) -> SpectralParts:
         """From one or two columns. Both hands count equally, or Stokes V would leak in."""
         vis, weight = hands.vis.astype(complex), hands.weight.astype(float)
         sigma = np.where(weight > 0, weight, np.nan) ** -0.5
@@ -148,7 +156,9 @@ class Averager:
             vis, sigma = product(measured, "I")
         # An infinite weight is a sigma of zero: it stays, to be counted with the other bad rows.
         with np.errstate(divide="ignore"):
-            return Parts(vis, np.where(np.isnan(sigma), 0.0, sigma**-2), hands.mean_frequency())
+            return SpectralParts(
+                vis, np.where(np.isnan(sigma), 0.0, sigma**-2), hands.mean_frequency()
+            )
 
 
 def frequency_groups(frequency: Array, used: Array) -> list[Array]:

@@ -41,7 +41,7 @@ class Review:
         The share of the peak that the edge may reach.
     spills
         Whether a jet ran into the edge of the widest field that was searched.
-    variable
+    may_vary
         Whether the model varies within the track.
     left_outside
         The Jy that were found outside the field. ``None`` means that no search was made there.
@@ -53,7 +53,7 @@ class Review:
     model: Array
     bright_edge: float
     spills: bool
-    variable: bool = False
+    may_vary: bool = False
     left_outside: float | None = None
 
     @cached_property
@@ -62,7 +62,7 @@ class Review:
 
     @cached_property
     def varying(self) -> str | None:
-        return None if self.variable else varying_source(self.observed.data)
+        return None if self.may_vary else varying_source(self.observed.data)
 
     def findings(
         self, poor_fit: str | None, fallback: str, gain_error: float = 0.0

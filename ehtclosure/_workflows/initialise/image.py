@@ -108,7 +108,8 @@ class FirstLook:
         own = self.own.grid
         if settings.fov in (None, own.fov) and settings.npix in (None, own.npix):
             return self.own
-        priors, vote = self.priors, self.own.vote
+        priors = self.priors
+        vote = self.own.vote
         follows_source = settings.fov in (None, own.fov)
         searched = 2 * priors.data.resolution * blind_reach(priors.data, None)
         with threadpool_limits(1):
@@ -181,7 +182,8 @@ def _deepened(start: FirstImage, settings: Settings, may_grow: bool) -> FirstIma
     """With any faint emission that the residual map shows, on a field that has grown to hold it."""
     if settings.faint == "ignore":
         return start
-    observed, grid = start.observed, start.grid
+    observed = start.observed
+    grid = start.grid
     prior = _gain_prior(start.vote.best, settings)
     cleaned = Cleaned.starting(start.pixels, grid, observed.resolution)
     while True:
@@ -217,7 +219,8 @@ def _deepened(start: FirstImage, settings: Settings, may_grow: bool) -> FirstIma
 
 
 def _on_other_pixels(start: FirstImage, npix: int) -> FirstImage:
-    fov, scale = start.grid.fov, npix / start.grid.npix
+    fov = start.grid.fov
+    scale = npix / start.grid.npix
     down, across = (
         slice(int(scale * each.start), int(np.ceil(scale * each.stop))) for each in start.window
     )

@@ -67,8 +67,10 @@ class Priors:
         return priors
 
     def _method_for_snr(self) -> tuple[Method, tuple[str, ...]]:
-        method, snr = METHODS[self.settings.method], self.data.snr
-        share, median = np.mean(snr < GAUSSIAN_SNR), np.median(snr)
+        method = METHODS[self.settings.method]
+        snr = self.data.snr
+        share = np.mean(snr < GAUSSIAN_SNR)
+        median = np.median(snr)
         if method.complex or (share <= LOW_SNR_SHARE and median >= _LEAST_MEDIAN_SNR):
             return method, ()
         weak = f"the data are weak (median S/N {median:.1f}, {share:.0%} below {GAUSSIAN_SNR:g})"

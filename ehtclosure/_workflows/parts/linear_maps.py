@@ -54,10 +54,8 @@ class LinearMaps:
     def leakage(self) -> pd.DataFrame:
         observed = self.observed
         assert observed.correlations
-        measured, names = (
-            measured_hands(observed.data, observed.correlations),
-            observed.data.stations,
-        )
+        measured = measured_hands(observed.data, observed.correlations)
+        names = observed.data.stations
         return leakage_table(
             self.drawn.leakage,
             self.fit.misfit,
@@ -69,7 +67,8 @@ class LinearMaps:
     @cached_property
     def trace_residuals(self) -> Array:
         """Whitened, as (draw, trace), under noise that includes what does not close."""
-        hands, drawn = self.observed.correlations, self.drawn
+        hands = self.observed.correlations
+        drawn = self.drawn
         assert hands
         size = np.abs(drawn.measured[0]).sum(axis=(1, 2)) / np.abs(hands.vis).sum(axis=(1, 2))
         thermal = np.divide(
@@ -86,8 +85,10 @@ class LinearMaps:
 
     def measured(self, ring: bool) -> dict[str, Array]:
         """For each draw. Angles are in degrees, east of north."""
-        mesh, resolution = self.stokes["I"].mesh, self.observed.resolution
-        fwhm, rows = _BLUR * resolution / mesh.step, []
+        mesh = self.stokes["I"].mesh
+        resolution = self.observed.resolution
+        fwhm = _BLUR * resolution / mesh.step
+        rows = []
         centre = (
             ring_centre(self.stokes["I"].rough_mean(), resolution / mesh.step) if ring else (0, 0)
         )

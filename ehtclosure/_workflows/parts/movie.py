@@ -68,10 +68,8 @@ class Movie:
         """Each pixel's mean and standard deviation, as (frame, row, column)."""
         flux = np.array([each.scalars.flux for each in self._draws[0]])[:, None, None]
         means = (flux * [each.share for each in self._draws[0]]).astype(np.float32)
-        draws, moments = (
-            self.aligned.like(means, self.model.data.resolution, self.model.position_is_free),
-            [],
-        )
+        draws = self.aligned.like(means, self.model.data.resolution, self.model.position_is_free)
+        moments = []
         for now in self._histories.swapaxes(0, 1):
             flicker = flux * np.tensordot(now[:, 1:], self._sky.flicker.patterns, 1)
             fluxes = (means * (1 + now[:, :1, None]) + flicker).astype(np.float32)
@@ -81,11 +79,9 @@ class Movie:
 
     def amplitude(self, length: float) -> Array:
         """For each draw, the flicker's rms over the flux, on baselines of this many wavelengths."""
-        data, flicker, turns = (
-            self.model.data,
-            self._sky.flicker,
-            np.linspace(0, np.pi, 12, endpoint=False),
-        )
+        data = self.model.data
+        flicker = self._sky.flicker
+        turns = np.linspace(0, np.pi, 12, endpoint=False)
         circle = replace(
             data.select(np.zeros(12, int)), u=length * np.sin(turns), v=length * np.cos(turns)
         )

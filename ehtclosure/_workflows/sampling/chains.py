@@ -34,7 +34,9 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
     All kept draws have one step and one preconditioner. If those must change, the draws so far
     count as warm-up.
     """
-    model, run, settings = candidate.model, search.run, search.priors.settings
+    model = candidate.model
+    run = search.run
+    settings = search.priors.settings
     search.progress("warming up")
     starts, preconditioner = _warmed_up(candidate, run)
     distinct = len({each.anchor.tobytes() for each in starts})
@@ -102,7 +104,8 @@ def _status(verdict: Convergence, likely: float, most: int, seconds: float) -> s
 
 def _warmed_up(candidate: Candidate, run: Runner) -> tuple[list[Start], Preconditioner]:
     """The chains pool what they see of the posterior, and their step, after each stage."""
-    model, name = candidate.model, candidate.name
+    model = candidate.model
+    name = candidate.name
     starts = [
         Start(each[-1], each[-1], 0.0, model.hyperparameters, each) for each in candidate.starts
     ]

@@ -125,11 +125,13 @@ def _check_sides(folder: Path, files: tuple[str, ...], guard: Guard) -> None:
 
 
 def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
-    (own, own_std), (mean, std) = _shape_moments(closure), _shape_moments(marginal)
+    (own, own_std) = _shape_moments(closure)
+    (mean, std) = _shape_moments(marginal)
     shift = best_shift(own, mean)
     own, own_std = (ndimage.shift(each, shift, order=1) for each in (own, own_std))
     scale = np.vdot(mean, mean) / np.vdot(own, mean)
-    own, own_std = scale * own, scale * own_std
+    own = scale * own
+    own_std = scale * own_std
     spread = np.hypot(own_std, std)
     difference = np.divide(own - mean, spread, out=np.zeros_like(mean), where=spread > 0)
     bright = np.abs(difference[np.maximum(own, mean) >= BRIGHT * mean.max()])

@@ -21,7 +21,8 @@ _FOV = 128.0
 
 
 def demo(output: Path, given: dict[str, Any], *, overwrite: bool, **running: Any) -> Posterior:
-    settings, guard = SampleSettings.parse(given), Guard(overwrite, files_named(given))
+    settings = SampleSettings.parse(given)
+    guard = Guard(overwrite, files_named(given))
     parts = choose.parts_for(settings)
     folder = checked_folder(output, (*parts.files, "truth.fits", "demo.png"), guard)
     assert folder is not None

@@ -65,7 +65,8 @@ def measure_ring(draws: AlignedDraws, mean: Array, resolution: float) -> dict[st
     batches = (draws.take(slice(k, k + 32)).render(fwhm) for k in range(0, len(draws), 32))
     rows = [expected.measure(pixels) for batch in batches for pixels in batch]
     values = {name: np.array([row[name] for row in rows]) for name in QUANTITIES}
-    diameter, width = values["diameter"], values["width"]
+    diameter = values["diameter"]
+    width = values["width"]
     # Our own blur widens the ring, and draws its ridge inwards by σ²/d on each side.
     values["width"] = step * np.sqrt(np.maximum(width**2 - fwhm**2, 0))
     values["diameter"] = step * np.sqrt(diameter**2 + fwhm**2 / (2 * np.log(2)))

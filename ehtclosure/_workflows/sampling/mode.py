@@ -181,7 +181,8 @@ class Mode:
     @cached_property
     def _seen(self) -> tuple[Array, Array]:
         """The model visibilities and the log gains of some draws, aligned as the images are."""
-        sky, data = self.model.sky, self.model.data
+        sky = self.model.sky
+        data = self.model.data
         skies = [*map(sky.seen_by(data), np.concatenate(self.joined("seen")).astype(float))]
         fluxes = np.array([each.scalars.flux * each.share for each in skies], np.float32)
         shifts = self.draws.like(fluxes, self.resolution, self.model.position_is_free).shifts
@@ -202,7 +203,8 @@ class Mode:
         residuals = np.concatenate(self.joined("residuals"))
         power = self.model.noisy_data().snr ** 2 - np.mean(np.abs(residuals) ** 2, axis=0)
         table = gain_table(self.model, self._seen[1], power)
-        names, band = np.array([band.name for band in self.observed.bands]), table["band"]
+        names = np.array([band.name for band in self.observed.bands])
+        band = table["band"]
         time = table["time"] - self.observed.hours[band]
         return merge_pieces(table.assign(time=time, band=names[band]))
 

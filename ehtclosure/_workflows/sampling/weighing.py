@@ -205,7 +205,8 @@ def _spread(image: Array) -> float:
 
 
 def _resumed(whole: Candidate, part: Mode, number: int) -> Candidate:
-    size, chains = whole.model.sky.blocks.size, list(part.chains.values())
+    size = whole.model.sky.blocks.size
+    chains = list(part.chains.values())
     ends = [np.array([segment.position[:size] for segment in chain]) for chain in chains]
     starts = [ends[k % len(ends)] for k in range(len(whole.starts))]
     return Candidate(f"{whole.name}.{number + 1}", whole.model, starts)
