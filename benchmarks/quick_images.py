@@ -23,7 +23,7 @@ from ehtclosure._workflows.observed import load_averaged
 from ehtclosure._workflows.options.image import Settings
 
 METHODS = "closure", "marginal"
-OTHERS = "vlba/J*", "vlba/0235*", "vlba/3C345*", "vlba/M87*", "3C279APR*", "*SGRA*"
+OTHERS = "vlba/J*.fits", "vlba/0235*", "vlba/3C345*", "vlba/M87*.uvfits", "3C279APR*", "*SGRA*"
 PAIRS = M87_BANDS, "SR1_M87_2017_095*", "*M87_2018*", "SR1_3C279*"
 
 
