@@ -18,9 +18,8 @@ from ehtclosure._core.data.polarisation import CIRCULAR, STOKES, product
 from ehtclosure._core.data.visibilities import Visibilities, find_scans
 from ehtclosure._errors import InputError
 
-_PIECE_HOURS = (
-    1e-6  # ehtim closes rows by their time, so the pieces of an average lie this far apart
-)
+# ehtim closes rows by their time, so the pieces of an average are set this far apart.
+_PIECE_HOURS = 1e-6
 
 
 def columns_of(obs: Any) -> dict[str, tuple[str, str]]:

@@ -12,13 +12,14 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 from matplotlib.figure import Figure
 from scipy.optimize import minimize_scalar
-from simulated import said
+from simulated import leakage_errors, polarised_ring, said
 from uvfits_maker import DEC, RA, UAS, sky, vlba, write_points
 
 import ehtclosure
 from ehtclosure import plots
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.sky.images import blur, sky_coordinates
+from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.tuning import search
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.observed import cut, load_averaged
@@ -208,3 +209,33 @@ def test_astropy_reads_the_unit_and_the_icrf_position(off_centre, name, per):
     peak = wcs.array_index_to_world(*np.unravel_index(pixels.argmax(), pixels.shape))
     offsets = SkyCoord(RA, DEC, unit="deg").spherical_offsets_to(peak.icrs)
     np.testing.assert_allclose([each.to_value("uas") for each in offsets], [EAST, NORTH], atol=150)
+
+
+def test_calibrate_leakage_keeps_a_source_that_lies_beyond_its_field():
+    obs, image, terms = polarised_ring(phasecal=True, rlgaincal=True)
+    shift = np.array([400.0, -300.0])
+    ramp = np.exp(2j * np.pi * UAS * (shift[0] * obs.data["v"] + shift[1] * obs.data["u"]))
+    for name in ("rrvis", "llvis", "rlvis", "lrvis"):
+        obs.data[name] *= ramp
+    image.ra, image.dec = Placement(True, tuple(shift)).label((obs.ra, obs.dec), 4.0)
+    result, warned = said(ehtclosure.calibrate_leakage, obs, image)
+    assert "too far" not in str(warned)
+    assert np.median(np.abs(np.angle(result.obs.data["rrvis"] / obs.data["rrvis"]))) < 0.1
+    assert np.median(np.abs(leakage_errors(result.leakage, terms))) < 0.005
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("blank_pages")
+def test_compare_and_the_report_take_split_averages(tmp_path):
+    points = [(1.0, 0, 0), (0.5, 3000, 4000)]
+    maker = vlba(points, ifs=2, width=600e6)
+    file = maker.with_gains().write(tmp_path / "double.uvfits")
+    settings = {"fov": "16mas", "npix": 64, "start": "gaussian", "maxit": 3, "gain_amp": 0.1}
+    comparison, _ = said(ehtclosure.compare, file, workers=1, **settings)
+    result = comparison.images["marginal"]
+    assert result._scene.data.is_split
+    assert not comparison.gains.duplicated(["time", "station"]).any()
+    assert np.isfinite(comparison.gains[["amp", "ehtim_amp"]]).all(axis=None)
+    assert np.isfinite(comparison.chi2).all(axis=None)
+    comparison.save(tmp_path / "comparison")
+    result.save(tmp_path / "image.fits", report=True)

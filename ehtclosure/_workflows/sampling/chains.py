@@ -43,12 +43,14 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
     kept: list[list[Segment]] = []
     rounds = -(-settings.budget // tuned.SEGMENT)
     next_check = 1
+    # Another budget may tune at other times, and must not then find these checkpoints.
+    name = candidate.name
     search.progress("sampling")
     for number in range(1, rounds + 1):
         began = time.perf_counter()
         length = min(tuned.SEGMENT, settings.budget - (number - 1) * tuned.SEGMENT)
         work = [(model, start, preconditioner, length) for start in starts]
-        kept.append(run(f"{candidate.name}-draws-{number}-of-{length}", advance, work))
+        kept.append(run(f"{name}-draws-{number}-of-{length}", advance, work))
         seconds = time.perf_counter() - began
         chains = dict(enumerate(zip(*kept, strict=True)))
         mode = Mode(search.priors.observed, model, chains, settings, distinct)
@@ -76,7 +78,7 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
             statistics = np.concatenate(mode.joined("statistics"))
             starts = [replace(each, step=adapted(each.step, statistics)) for each in starts]
             seen = np.concatenate(mode.joined("seen")).astype(float)
-            name = f"{candidate.name}-after-{number}"
+            name += f"-after-{number}"
             preconditioner = _fitted(mode.model, starts, seen, run, name)
             kept = []
         search.progress(_status(verdict, min(to_go, rounds - number), rounds - number, seconds))
