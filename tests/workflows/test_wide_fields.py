@@ -1,6 +1,7 @@
 """Sources that reach far from their core, and sources that lie off the phase centre."""
 
 import warnings
+from dataclasses import replace
 
 import ehtim as eh
 import numpy as np
@@ -18,6 +19,7 @@ from uvfits_maker import DEC, RA, UAS, sky, vlba, write_points
 import ehtclosure
 from ehtclosure import plots
 from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._core.data.sites import likely_total_flux, shortest_amplitude
 from ehtclosure._core.sky.images import blur, sky_coordinates
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.tuning import search
@@ -74,6 +76,16 @@ def test_a_point_at_the_edge_loses_under_two_per_cent(tmp_path, resolutions, ang
     assert kept_beside_a_core(data, place) > 0.98
     assert data.is_split and len(data) <= maker.weight[..., 0].size * (resolutions / 60) ** 2
     assert "split each average" in " ".join(observed.notes) and not observed.averaging_warnings
+
+
+def test_the_flux_is_expected_from_the_fringes_tops_but_not_from_one_high_station():
+    knots = np.array([(0.5, 1500 * k**2, 900 * k**2) for k in range(4)])
+    data = vlba(knots, rows_in_a_scan=4).rows
+    wide = replace(data, vis=sky(data.u, data.v, knots))
+    assert shortest_amplitude(wide, 4e4) < 1.3
+    assert likely_total_flux(wide, 4e4) == pytest.approx(2, rel=0.12)
+    high = np.where((data.station1 == "MK") | (data.station2 == "MK"), 2.0, 1.0)
+    assert likely_total_flux(replace(data, vis=high + 0j), 4e4) == 1
 
 
 def test_a_small_field_keeps_whole_scans_and_bands(tmp_path):

@@ -18,6 +18,7 @@ _TOLERATED_EXCESS = 1.1
 _LEAST_OPEN = 0.05
 _STEADY_SNR, _FEWEST_COINCIDENCES, _LEAST_VARIATION = 10, 6, 0.02
 _COMMON_OVER_OWN = 4  # the gains of 300 simulated static sources gave under 3.5
+_FAR_MORE = 1.3  # gain errors of 10 % raise the largest amplitudes by less
 _UNRESOLVING_FRINGES = 0.1  # across the field
 
 
@@ -113,6 +114,21 @@ def shortest_amplitude(data: Visibilities, fov: float) -> float:
     if not short.any():
         short = data.uv_distance <= np.quantile(data.uv_distance, 0.03)
     return float(np.median(np.abs(data.vis[short])))
+
+
+def likely_total_flux(data: Visibilities, fov: float) -> float:
+    """What the shortest baselines see, unless they resolve the source and others see far more.
+
+    The parts of a wide source add up at the tops of their fringes, on baselines of any length.
+    """
+    shortest = shortest_amplitude(data, fov)
+    if unresolving(data, fov).any():
+        return shortest
+    amplitudes = np.sqrt(np.maximum(np.abs(data.vis) ** 2 - (3 * data.sigma) ** 2, 0))
+    # Each station is left out in turn, since one that reads too high would look the same.
+    others = ((data.first != k) & (data.second != k) for k in np.flatnonzero(data.observing))
+    largest = min((np.quantile(amplitudes[rows], 0.98) for rows in others if rows.any()), default=0)
+    return float(largest) if largest > _FAR_MORE * shortest else shortest
 
 
 def widest_fringe(data: Visibilities) -> float:

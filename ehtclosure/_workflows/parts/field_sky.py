@@ -10,7 +10,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.sites import shortest_amplitude, unresolving, widest_fringe
+from ehtclosure._core.data.sites import likely_total_flux, unresolving, widest_fringe
 from ehtclosure._core.fourier.dirty_map import FARTHEST
 from ehtclosure._core.posterior.methods import Method
 from ehtclosure._core.posterior.model import Model
@@ -71,7 +71,7 @@ class FieldSky(SkyPart):
         """`rough` is an earlier image on the layout's grid, for a subclass that wants one."""
         settings = priors.settings
         fov = layout.mesh.grid.fov
-        total = shortest_amplitude(priors.data, fov)
+        total = likely_total_flux(priors.data, fov)
         sees_extended = unresolving(priors.data, fov).any()
         flux = prior.FLUX_BESIDE_EXTENDED if sees_extended else prior.FLUX_ALONE
         extended_flux = settings.extended_flux if sees_extended else 0.0

@@ -9,7 +9,7 @@ from typing import ClassVar
 import numpy as np
 
 from ehtclosure._core.arrays import Array, mean_per_label
-from ehtclosure._core.data.sites import shortest_amplitude
+from ehtclosure._core.data.sites import likely_total_flux
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import shared_epochs
 from ehtclosure._core.posterior.methods import Method
@@ -86,7 +86,7 @@ class VariableFieldSky(FieldSky):
         """The `rough` image says where the flicker acts."""
         static = super().sky_on(layout, priors, method)
         data = priors.data
-        total = shortest_amplitude(data, layout.mesh.grid.fov)
+        total = likely_total_flux(data, layout.mesh.grid.fov)
         weight = _of_gaussian(layout, data, total) if rough is None else _of_image(layout, rough)
         noisy = priors.model(static, method).noisy_data()
         flicker = Flicker.seen(layout, weight / weight.sum(), total, noisy, _frame_times(data))
