@@ -108,3 +108,25 @@ def large_array(count=30, hours=(3.0, 4.0, 5.0, 6.0)):
     coverage = simulate.coverage_of(sites, simulate.TARGET, np.array(hours), 240.0)
     pixels = simulate.source_image("crescent", 32)
     return simulate.observe(coverage, pixels, 128, GainPrior(0.1), rng), pixels
+
+
+# Rows of flux in Jy, and east, north and FWHM in µas. The resolution is about 170 µas.
+JET = np.array([[1.0, 0, 0, 0], [0.3, 380, 190, 90], [0.1, 940, 380, 190]])
+
+
+def gaussian_visibilities(data, gaussians):
+    u, v = MICROARCSECOND * data.u, MICROARCSECOND * data.v
+    return sum(
+        flux
+        * np.exp(2j * np.pi * (u * east + v * north))
+        * np.exp(-((np.pi * fwhm) ** 2) * (u**2 + v**2) / np.log(16))
+        for flux, east, north, fwhm in gaussians
+    )
+
+
+def jet_band(gaussians=JET, seed=0, hours=(3.0, 5.0, 7.0, 9.0)):
+    """Round Gaussians seen by the VLBA at 43 GHz, with 10 % gain errors and random phases."""
+    coverage = simulate.vlba_coverage(np.array(hours))
+    model = replace(coverage.data, vis=gaussian_visibilities(coverage.data, gaussians))
+    data = simulate.corrupt(model, GainPrior(0.1), np.random.default_rng(seed))
+    return replace(coverage, data=data)

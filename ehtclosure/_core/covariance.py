@@ -100,14 +100,22 @@ class Marginalised:
         The base's inverse times U.
     """
 
-    def __init__(self, base: Covariance, design: Array, precision: Array) -> None:
+    def __init__(
+        self, base: Covariance, weighted_design: Array, matrix: Array, precision: Array
+    ) -> None:
+        """`matrix` is Uᵀ times the `weighted_design`."""
         self._base = base
-        columns = np.ascontiguousarray(design.T)
-        self.weighted_design = np.column_stack([base.misfit(column)[1] for column in columns])
-        self._prior_root = linalg.cholesky(precision)
-        self._root = linalg.cholesky(precision + design.T @ self.weighted_design)
+        self.weighted_design = weighted_design
+        self._prior_root = linalg.cholesky(precision, check_finite=False)
+        self._root = linalg.cholesky(precision + matrix)
         growth = np.diag(self._root) / np.diag(self._prior_root)
         self.log_det = base.log_det + 2 * float(np.log(growth).sum())
+
+    @classmethod
+    def of(cls, base: Covariance, design: Array, precision: Array) -> Marginalised:
+        columns = np.ascontiguousarray(design.T)
+        weighted = np.column_stack([base.misfit(column)[1] for column in columns])
+        return cls(base, weighted, design.T @ weighted, precision)
 
     def misfit(self, residual: Array) -> tuple[float, Array]:
         chi2, weighted = self._base.misfit(residual)
@@ -117,6 +125,17 @@ class Marginalised:
     def explained(self, residual: Array) -> Array:
         """The part of the base's C⁻¹ r that the unknowns take away."""
         return self.weighted_design @ self.unknowns(residual)
+
+    def explained_products(self, columns: Array) -> Array:
+        """Xᵀ times what is `explained` of X, for many `columns` X at once."""
+        pulls = self.weighted_design.T @ columns
+        half = linalg.solve_triangular(self._root, pulls, trans="T", check_finite=False)
+        return half.T @ half
+
+    def variances(self) -> Array:
+        """Those of the unknowns' posterior."""
+        inverse = linalg.lapack.dtrtri(self._root)[0] if len(self._root) else self._root
+        return np.einsum("ij,ij->i", inverse, inverse)
 
     def unknowns(self, residual: Array, rng: np.random.Generator | None = None) -> Array:
         """Their best values; or with `rng`, a draw from their posterior."""

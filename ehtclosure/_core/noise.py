@@ -12,10 +12,11 @@ from ehtclosure._core.data.visibilities import Visibilities
 
 @dataclass(frozen=True, eq=False)
 class StationNoise:
-    """σ² = σ²_thermal + (f_i² + f_j²) |V|² + floor², independent between rows.
+    """σ² = scale² σ²_thermal + (f_i² + f_j²) |V|² + floor², independent between rows.
 
     Leakage, bandpasses and decorrelation are station faults that do not close, so each station has
     its own `fraction` f. The `floor`, in Jy, allows for what no image on a mesh can fit.
+    The `scale` is for files whose weights are too high or too low.
 
     If it is `estimated`, the floor and the least fraction may fall to `lowest` times their values.
     """
@@ -24,7 +25,8 @@ class StationNoise:
     floor: float = 0.0
     estimated: bool = False
     lowest: float = 1.0
+    scale: float = 1.0
 
     def sigma(self, data: Visibilities) -> Array:
         fraction = np.hypot(self.fraction[data.first], self.fraction[data.second])
-        return np.hypot(data.sigma, np.hypot(self.floor, fraction * np.abs(data.vis)))
+        return np.hypot(self.scale * data.sigma, np.hypot(self.floor, fraction * np.abs(data.vis)))

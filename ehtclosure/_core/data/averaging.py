@@ -31,8 +31,9 @@ def average(
     No bin crosses a scan boundary. All baselines of a bin get one time stamp, so they still close.
     """
     whole = intervals(band.data, seconds)
+    width = _fractional_width(band, splitting.frequency)
     if splitting == UNSPLIT:
-        return _averaged(replace(band, subbands=None), whole, align)
+        return _averaged(replace(band, subbands=None), whole, align, width)
     piece = split_in_time(band.data, whole, splitting.time)
     times = band.data.time
     order = np.argsort(times, kind="stable")
@@ -42,7 +43,9 @@ def average(
         return labels[order][np.searchsorted(times[order], time - _SAME_HOURS)]
 
     parts = band.in_frequency(splitting.frequency)
-    means = [_averaged(each, label_rows(label_of(piece, each.data.time)), align) for each in parts]
+    means = [
+        _averaged(each, label_rows(label_of(piece, each.data.time)), align, width) for each in parts
+    ]
     joined = _stacked([mean for mean, _ in means])
     own_whole = label_of(whole, joined.data.time)
     stamp = label_rows(own_whole, joined.data.piece, joined.data.time)
@@ -55,6 +58,15 @@ def average(
     return replace(joined, data=data).select(in_order), max(share for _, share in means)
 
 
+def _fractional_width(band: Band, count: int) -> float:
+    """The rms spread of the frequencies within each of `count` parts of the band, over theirs."""
+    if not band.subbands:
+        return 0.0
+    frequency = band.subbands.frequency
+    variances = [frequency[each].var() for each in band.subbands.groups(count)]
+    return float(np.sqrt(np.mean(variances)) / frequency.mean())
+
+
 def _stacked(parts: Sequence[Band]) -> Band:
     """The rows of all parts of one band, with the number of each part as their piece."""
     numbered = [
@@ -65,11 +77,12 @@ def _stacked(parts: Sequence[Band]) -> Band:
         parts[len(parts) // 2],
         data=Visibilities.stacked(numbered),
         integration=np.concatenate([each.integration for each in parts]),
+        uv_spread=np.concatenate([each.uv_spread for each in parts]),
         correlations=Correlations.joined(hands) if hands else None,
     )
 
 
-def _averaged(band: Band, interval: Array, align: bool) -> tuple[Band, float]:
+def _averaged(band: Band, interval: Array, align: bool, width: float) -> tuple[Band, float]:
     if align:
         band, interval = steadied(band, interval)
     data = band.data
@@ -90,9 +103,14 @@ def _averaged(band: Band, interval: Array, align: bool) -> tuple[Band, float]:
         v=mean(data.v),
         frequency=mean(data.frequency),
     )
+    places = np.c_[averaged.u, averaged.v]
+    offsets = np.c_[data.u, data.v] - places[cell]
+    in_time = np.transpose([[mean(a * b) for a in offsets.T] for b in offsets.T])
+    in_frequency = width**2 * places[:, :, None] * places[:, None, :]
     result = replace(
         band,
         data=averaged,
+        uv_spread=in_time + in_frequency,
         integration=np.bincount(cell, band.integration),
         correlations=band.correlations and band.correlations.averaged(cell),
     )

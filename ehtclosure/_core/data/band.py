@@ -90,6 +90,8 @@ class Band:
         The rows at finer steps of frequency, if the file has them and they are not yet averaged.
     averaging
         What this band is an average of, so that a wider field can average it less.
+    uv_spread
+        For each average, the covariance of the (u, v) that went into it, as (row, 2, 2).
     origin
         A hash of the bytes that it was read from, which no processor rounds differently.
     """
@@ -108,6 +110,7 @@ class Band:
     mounts: Mapping[str, Mount] = field(default_factory=dict)
     subbands: Subbands | None = None
     averaging: Averaging | None = None
+    uv_spread: Array | None = None
     origin: str = ""
 
     def with_correlations(self, correlations: Correlations, mounts: Mapping[str, Mount]) -> Band:
@@ -151,6 +154,7 @@ class Band:
             self,
             data=self.data.select(rows),
             integration=self.integration[rows],
+            uv_spread=None if self.uv_spread is None else self.uv_spread[rows],
             correlations=self.correlations and self.correlations.select(rows),
             subbands=self.subbands and self.subbands.select(rows),
         )

@@ -28,7 +28,8 @@ class Calibrated:
     def of(cls, data: Visibilities, factors: Array, models: Array) -> Calibrated:
         """`factors` are g_i g_j* as (draw, row). The data are divided by their mean."""
         # Size and angle are averaged apart, or a doubtful phase would shrink the gain.
-        size = np.exp(np.log(np.abs(factors)).mean(axis=0))
+        # The mean of the inverse size leaves the data level with the mean of the models.
+        size = 1 / np.mean(1 / np.abs(factors), axis=0)
         turn = np.exp(1j * np.angle(np.mean(factors / np.abs(factors), axis=0)))
         return cls(replace(data, vis=data.vis / (size * turn), sigma=data.sigma / size), models)
 

@@ -82,6 +82,14 @@ class Convergence:
         )
 
 
+def effective_draws(traces: Array) -> Array:
+    """Of one chain, as (quantity, draw). It is judged as two halves."""
+    half = traces.shape[-1] // 2
+    effective = _diagnosed(traces[..., : 2 * half].reshape(len(traces), 2, half), "bulk")
+    # ArviZ counts every draw of a constant, but a chain that never moves has found nothing.
+    return np.where(np.ptp(traces, axis=-1) > 0, effective, 0.0)
+
+
 def _diagnosed(traces: Array, kind: str) -> Array:
     """Chains too short or too stuck to judge count as not having mixed at all."""
     unmixed = np.inf if kind == "rhat" else 0.0

@@ -24,7 +24,7 @@ class ClosureErrors:
         around_loops = np.column_stack([loops.close(column) for column in errors.design.imag.T])
         design = np.vstack([errors.design.real, around_loops])
         base = _AmplitudesAndLoops(amplitudes, loops)
-        self._covariance = Marginalised(base, design, errors.precision)
+        self._covariance = Marginalised.of(base, design, errors.precision)
         self.log_det = self._covariance.log_det
 
     def saving(self, model: Array) -> tuple[float, Array]:

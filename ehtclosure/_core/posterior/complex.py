@@ -43,7 +43,7 @@ class Complex:
         if errors:
             # The errors are small, so they act on the measured visibilities to first order.
             design = np.ascontiguousarray(errors.design.T * data.vis).view(float).T
-            self._noise = Marginalised(self._noise, design, errors.precision)
+            self._noise = Marginalised.of(self._noise, design, errors.precision)
         self.log_det = self._noise.log_det + gaussian.amplitudes.log_det_prior_covariance
         self.log_det += amplitudes.factor.log_det() + phases.factor.log_det()
 

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core.arrays import Array, value_per_label, wrap
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.linear import LinearGains
-from ehtclosure._core.gains.space import GainSpace, linear_phase_space
+from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.gains.space import linear_phase_space
 from ehtclosure._core.gains.table import is_weak
 from ehtclosure._core.posterior.model import Model
 
@@ -15,7 +17,7 @@ from ehtclosure._core.posterior.model import Model
 def shifted(model: Model, log_gains: Array, shifts: Array) -> Array:
     """The draws of the gains that go with images moved by `shifts`, in rows and columns."""
     data = model.noisy_data()
-    space = _phase_space(model)
+    space = linear_phase_space(data, model.assumed_gains.phase)
     # Moving an image turns each baseline's phase, and the stations' phases must turn back.
     turns = 2 * np.pi * model.sky.layout.mesh.grid.pixel * np.c_[data.v, data.u]
     gains = LinearGains(space, data.snr**2)
@@ -23,13 +25,14 @@ def shifted(model: Model, log_gains: Array, shifts: Array) -> Array:
     return log_gains + 1j * shifts @ per_pixel.T
 
 
-def gain_table(model: Model, log_gains: Array, power: Array) -> pd.DataFrame:
-    """A row for each station and time stamp, from draws of the gains.
+def gain_table(
+    data: Visibilities, assumed: GainModel, log_gains: Array, power: Array
+) -> pd.DataFrame:
+    """A row for each station and time stamp, from draws of the gains under the `assumed` prior.
 
     `power` is as for `is_weak`. The columns are those of a self-calibration, and `band`'s number.
     """
-    data = model.noisy_data()
-    space = _phase_space(model)
+    space = linear_phase_space(data, assumed.phase)
     graph = space.graph
     names = np.array(data.stations, dtype=object)
     phases = log_gains.imag
@@ -54,7 +57,3 @@ def gain_table(model: Model, log_gains: Array, power: Array) -> pd.DataFrame:
             "band": value_per_label(data.stamp, data.band)[graph.group],
         }
     )
-
-
-def _phase_space(model: Model) -> GainSpace:
-    return linear_phase_space(model.noisy_data(), model.method.gaussian.assumed(model.gains).phase)

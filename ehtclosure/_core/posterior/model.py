@@ -53,9 +53,14 @@ class Model:
         return self.instrument.gains
 
     @property
+    def assumed_gains(self) -> GainModel:
+        """What the method takes from them."""
+        return self.method.gaussian.assumed(self.gains)
+
+    @property
     def position_is_free(self) -> bool:
         """Whether the gains' phases can take up any shift of the source."""
-        return not self.method.gaussian.assumed(self.gains).fixes_position
+        return not self.assumed_gains.fixes_position
 
     def white_data(self) -> Visibilities:
         """With the independent noise of the noise terms in their sigmas."""

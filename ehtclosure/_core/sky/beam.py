@@ -35,6 +35,11 @@ class Beam:
         angle = (np.degrees(np.arctan2(axes[1, 0], axes[0, 0])) + 90) % 180 - 90
         return cls(float(major), float(minor), float(angle))
 
+    @property
+    def area(self) -> float:
+        """In µas²."""
+        return 2 * np.pi * self.major * self.minor / FWHM_PER_SIGMA**2
+
     def transform(self, north: Array, east: Array) -> Array:
         """At spatial frequencies in turns per µas."""
         sine, cosine = np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))
@@ -47,5 +52,4 @@ class Beam:
         size = fft.next_fast_len(len(pixels) + min(int(3 * self.major / step), 4 * len(pixels)))
         kernel = self.transform(fft.fftfreq(size, step)[:, None], fft.rfftfreq(size, step))
         blurred = fft.irfft2(fft.rfft2(pixels, (size, size)) * kernel, (size, size))
-        area = 2 * np.pi * self.major * self.minor / (FWHM_PER_SIGMA * step) ** 2
-        return area * blurred[: len(pixels), : len(pixels)]
+        return self.area / step**2 * blurred[: len(pixels), : len(pixels)]

@@ -10,11 +10,11 @@ from typing import ClassVar, cast
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.sites import likely_total_flux, unresolving, widest_fringe
+from ehtclosure._core.data.sites import likely_total_flux, unresolving
 from ehtclosure._core.fourier.dirty_map import FARTHEST
 from ehtclosure._core.posterior.methods import Method
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.sky.components import distant_components
+from ehtclosure._core.sky.bold_features import distant_components, usual_reach
 from ehtclosure._core.sky.layout import Layout, blind_layout, blind_reach
 from ehtclosure._core.sky.model import Scalars, StaticSky
 from ehtclosure._core.tuning import search as tuned
@@ -161,8 +161,8 @@ def _distant_peaks(priors: Priors) -> tuple[list[list[float]], float]:
     if not priors.position_is_free:
         return [], 0.0
     resolution = priors.data.resolution
-    usual = max(widest_fringe(priors.data), tuned.LEAST_COMPONENT_REACH * resolution)
-    reach = min((priors.settings.fov or usual) / resolution, FARTHEST)
+    fov = priors.settings.fov
+    reach = min(fov / resolution, FARTHEST) if fov else usual_reach(priors.data)
     while True:
         peaks = distant_components(priors.data, reach)
         radius = np.hypot(peaks[:, 1], peaks[:, 2]).max(initial=0) * resolution

@@ -13,7 +13,6 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.gains.graph import GainGraph
-from ehtclosure._core.gains.table import merge_pieces
 from ehtclosure._core.inference.diagnostics import Convergence
 from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces, group_chains
 from ehtclosure._core.posterior.chain import Segment
@@ -201,12 +200,10 @@ class Mode:
     @cached_property
     def gains(self) -> pd.DataFrame:
         residuals = np.concatenate(self.joined("residuals"))
-        power = self.model.noisy_data().snr ** 2 - np.mean(np.abs(residuals) ** 2, axis=0)
-        table = gain_table(self.model, self._seen[1], power)
-        names = np.array([band.name for band in self.observed.bands])
-        band = table["band"]
-        time = table["time"] - self.observed.hours[band]
-        return merge_pieces(table.assign(time=time, band=names[band]))
+        data = self.model.noisy_data()
+        power = data.snr**2 - np.mean(np.abs(residuals) ** 2, axis=0)
+        table = gain_table(data, self.model.assumed_gains, self._seen[1], power)
+        return self.observed.by_band(table)
 
     def parted(self) -> list[Mode]:
         """One for each image that the chains settled on, the likeliest first."""

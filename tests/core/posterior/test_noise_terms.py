@@ -43,7 +43,7 @@ def test_diagonal_low_rank_and_banded_terms_add_up():
     variance, residual = rng.uniform(1e-4, 1e-3, 2 * len(data)), rng.normal(size=2 * len(data))
     errors = Terms().linear_errors(data)
     design = np.vstack([errors.design.real, errors.design.imag])
-    covariance = Marginalised(Diagonal(variance), design, errors.precision)
+    covariance = Marginalised.of(Diagonal(variance), design, errors.precision)
     matrix = np.diag(variance) + dense(data)
     chi2, weighted = covariance.misfit(residual)
     np.testing.assert_allclose(weighted, np.linalg.solve(matrix, residual), rtol=1e-7)

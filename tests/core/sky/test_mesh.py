@@ -8,7 +8,7 @@ from simulated import small_model
 from ehtclosure import GainPrior
 from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.sky import field, simulate
-from ehtclosure._core.sky.components import distant_components
+from ehtclosure._core.sky.bold_features import distant_components
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.layout import MeshImage, blind_layout

@@ -8,13 +8,14 @@ smooth images easily misses. Lengths are in resolutions.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
 from scipy.sparse.csgraph import connected_components
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.sites import between_sites
+from ehtclosure._core.data.sites import between_sites, widest_fringe
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.dirty_map import FARTHEST, DirtyMap
 from ehtclosure._core.gains.graph import PHASE, GainGraph
@@ -32,12 +33,17 @@ _CLEAR_MISFIT = 0.3  # χ²/dof; under it, no component that is left could be wo
 _SMALLEST = 0.03  # as good as a point
 
 
-def distant_components(data: Visibilities, reach: float) -> Array:
-    """Groups that stand apart from the brightest: within `reach` of it, or where a map shows one.
+class BoldFeatures(NamedTuple):
+    """Round Gaussians, with the χ²/dof that they leave. `places` are north and east."""
 
-    Rows give the flux over the brightest group's, the offset north and east, and the σ. There are
-    none unless few components fit, since the outer ones are otherwise mostly sidelobes.
-    """
+    flux: Array
+    places: Array
+    sigma: Array
+    reduced_chi2: float
+
+
+def bold_features(data: Visibilities, reach: float) -> BoldFeatures:
+    """Those within `reach` of the brightest, or as far out as a map shows one."""
     fitter = _Fitter(data, reach)
     point = np.array([[0.0, 0.0, 0.0, np.log(0.1)]])
     sizes = [point + np.array([0, 0, 0, growth]) for growth in np.linspace(0, 4, 9)]
@@ -47,10 +53,26 @@ def distant_components(data: Visibilities, reach: float) -> Array:
     if chi2 > _CLEAR_MISFIT * fitter.dof:
         farthest = max(fitter.far_residual(each) for each in (point, best))
         if farthest > reach:
-            return distant_components(data, 1.2 * farthest)
-    if chi2 / fitter.dof >= tuned.CONVINCING[len(best) == tuned.MOST_COMPONENTS]:
+            return bold_features(data, 1.2 * farthest)
+    flux = fitter.unit * np.exp(best[:, 0])
+    return BoldFeatures(flux, best[:, 1:3], np.exp(best[:, 3]), chi2 / fitter.dof)
+
+
+def usual_reach(data: Visibilities) -> float:
+    """As far as the shortest baseline tells places apart."""
+    return min(max(widest_fringe(data) / data.resolution, tuned.LEAST_COMPONENT_REACH), FARTHEST)
+
+
+def distant_components(data: Visibilities, reach: float) -> Array:
+    """Groups of `bold_features` that stand apart from the brightest.
+
+    Rows give the flux over the brightest group's, the offset north and east, and the σ. There are
+    none unless few components fit, since the outer ones are otherwise mostly sidelobes.
+    """
+    found = bold_features(data, reach)
+    if found.reduced_chi2 >= tuned.CONVINCING[len(found.flux) == tuned.MOST_COMPONENTS]:
         return np.empty((0, 4))
-    main, *others = _groups(np.exp(best[:, 0]), best[:, 1:3], np.exp(best[:, 3]))
+    main, *others = _groups(found.flux, found.places, found.sigma)
     return (np.reshape(others, (-1, 4)) - [0, *main[1:3], 0]) / [main[0], 1, 1, 1]
 
 
@@ -75,7 +97,7 @@ class _Fitter:
     def __init__(self, data: Visibilities, reach: float) -> None:
         longest = data.uv_distance.max()
         apart = between_sites(data)
-        unit = float(np.quantile(np.abs(data.vis[apart]), 0.95))
+        self.unit = unit = float(np.quantile(np.abs(data.vis[apart]), 0.95))
         data = data.select(apart)
         data = replace(
             data, vis=data.vis / unit, sigma=np.hypot(data.sigma / unit, tuned.COMPONENT_NOISE)

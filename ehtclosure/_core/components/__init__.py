@@ -1,0 +1,1 @@
+"""Fits of a few components, such as Gaussians, with the gains and the misfit marginalised."""

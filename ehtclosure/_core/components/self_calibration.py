@@ -1,0 +1,167 @@
+"""The complex visibilities, self-calibrated on a model and made linear in the gains about it.
+
+Gains that are linear in the residuals are only a covariance, so a fit of the sky can marginalise
+them exactly. Thermal noise is Gaussian in these residuals at any S/N.
+
+A residual is a fraction of the model. Its real parts come first in a vector, and then its imaginary
+parts: the gains' log amplitudes add to the first half, and their phases to the second.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.linear import LinearGains
+from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.gains.space import GainSpace
+from ehtclosure._core.posterior.gaussian import Marginal
+
+_MOST_STEPS = 6  # of Gauss–Newton on the gains; from an earlier solution, one or two do
+_SETTLED = 0.1  # in any gain's log; the error that such a step leaves is about its square
+_LONGEST_STEP = 1.0  # in a gain's log, beyond which the linear model says little
+_SHARES = 1, 0.5, 0.25, 0.1, 0.03  # of a change of the model, to try in turn
+_SLACK = 0.3  # the χ² of a row, by which such a change may make things worse
+_LEAST_MODEL = 1e-6  # of the largest visibility, so that a null can be divided by
+
+
+def halves(values: Array) -> Array:
+    """Complex values as real ones, along the last axis."""
+    return np.concatenate([values.real, values.imag], axis=-1)
+
+
+def joined(values: Array) -> Array:
+    """The inverse of `halves`."""
+    real, imaginary = np.split(values, 2, axis=-1)
+    return real + 1j * imaginary
+
+
+@dataclass(frozen=True, eq=False)
+class Gains:
+    """The `spaces` of the log amplitudes and of the phases, and the `unknowns` of each."""
+
+    spaces: tuple[GainSpace, GainSpace]
+    unknowns: tuple[Array, ...]
+
+    @classmethod
+    def first(cls, data: Visibilities, gains: GainModel, model: Array) -> Gains:
+        """From the logs of the data, however their phases wrap."""
+        likelihood = Marginal(data, gains)
+        kinds = likelihood.amplitude_term.gains, likelihood.phase_gains
+        unknowns = _solved(kinds, likelihood.linearised(_off_nulls(model))[0])
+        return cls((likelihood.amplitudes, likelihood.phases), unknowns)
+
+    @cached_property
+    def of_rows(self) -> Array:
+        """The complex log of each row's two gains."""
+        both = zip(self.spaces, self.unknowns, strict=True)
+        log_amplitude, phase = (space.rows.matrix(space.size) @ each for space, each in both)
+        return log_amplitude + 1j * phase
+
+    def fitted(self, data: Visibilities, model: Array) -> Gains:
+        """The best ones for this `model`, by Gauss–Newton steps from these."""
+        gains = self
+        for _ in range(_MOST_STEPS):
+            expected = np.exp(gains.of_rows) * model
+            # Where the data are far brighter than the model, the plain steps would overshoot.
+            excess = np.maximum(np.abs(data.vis / expected), 1)
+            weight = excess * np.abs(expected / data.sigma) ** 2
+            kinds = tuple(LinearGains(space, weight) for space in self.spaces)
+            wanted = _solved(kinds, gains.of_rows + (data.vis / expected - 1) / excess)
+            earlier = gains.of_rows
+            steps = zip(gains.unknowns, wanted, strict=True)
+            unknowns = (
+                np.clip(new, old - _LONGEST_STEP, old + _LONGEST_STEP) for old, new in steps
+            )
+            gains = Gains(self.spaces, tuple(unknowns))
+            if np.abs(gains.of_rows - earlier).max() < _SETTLED:
+                break
+        return gains
+
+
+class SelfCalibration:
+    """A `Covariance` of the `residual`: white noise, and the gains under their prior.
+
+    Attributes
+    ----------
+    model, gains
+        What it is linear about.
+    weight
+        Of each half of a row's residual.
+    residual
+        With the gains left in, so that their prior is centred on 0.
+    """
+
+    def __init__(self, data: Visibilities, model: Array, start: Gains) -> None:
+        self.data = data
+        self.model = _off_nulls(model)
+        self.gains = start.fitted(data, self.model)
+        expected = np.exp(self.gains.of_rows) * self.model
+        self.weight = np.abs(expected / data.sigma) ** 2
+        self._kinds = tuple(LinearGains(space, self.weight) for space in start.spaces)
+        residual = self.gains.of_rows + data.vis / expected - 1
+
+        # Gains fitted to noise line it up with the model, which then seems brighter by this much.
+        self.residual = halves(residual - np.minimum(self._gain_variance, 1))
+        self.log_det = 4 * float(np.log(data.sigma).sum())
+        self.log_det += start.spaces[0].log_det_prior_covariance
+        self.log_det += sum(kind.factor.log_det() for kind in self._kinds)
+
+    @property
+    def leverage(self) -> Array:
+        """How many of each row's two degrees of freedom the gains take."""
+        return self.weight * self._gain_variance
+
+    def towards(self, data: Visibilities, model: Array) -> SelfCalibration:
+        """About another `model`; or about one on the way to it, if the gains cannot follow so far.
+
+        `data` are the same rows, with any new sigmas.
+        """
+        allowed = self._white_chi2(data) + _SLACK * len(data)
+        allowed = max(allowed, (2 + _SLACK) * len(data))
+        for share in _SHARES:
+            moved = SelfCalibration(data, self.model + share * (model - self.model), self.gains)
+            if moved._white_chi2(data) < allowed:
+                break
+        return moved
+
+    def misfit(self, residual: Array) -> tuple[float, Array]:
+        weighted = self.weigh(residual[:, None])[:, 0]
+        return float(residual @ weighted), weighted
+
+    def weigh(self, columns: Array) -> Array:
+        """The inverse covariance times each column."""
+        weight = self.weight[:, None]
+        weighted = np.empty(columns.shape)
+        for kind, given, result in zip(
+            self._kinds, np.split(columns, 2), np.split(weighted, 2), strict=True
+        ):
+            unknowns = kind.factor.solve(kind.design_transposed @ (weight * given))
+            np.multiply(weight, given - kind.design @ unknowns, out=result)
+        return weighted
+
+    def _white_chi2(self, data: Visibilities) -> float:
+        expected = np.exp(self.gains.of_rows) * self.model
+        return float(np.sum(np.abs((data.vis - expected) / data.sigma) ** 2))
+
+    @cached_property
+    def _gain_variance(self) -> Array:
+        """Of each row's log amplitude plus that of its phase."""
+        kinds = zip(self._kinds, self.gains.spaces, strict=True)
+        return np.sum(
+            [kind.factor.covariance(space.rows, space.rows) for kind, space in kinds], axis=0
+        )
+
+
+def _solved(kinds: tuple[LinearGains, ...], residual: Array) -> tuple[Array, Array]:
+    amplitudes, phases = kinds
+    return amplitudes.solve(residual.real), phases.solve(residual.imag)
+
+
+def _off_nulls(model: Array) -> Array:
+    least = _LEAST_MODEL * np.abs(model).max()
+    return np.where(np.abs(model) < least, least, model)
