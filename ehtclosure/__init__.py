@@ -28,12 +28,15 @@ if TYPE_CHECKING:
     from ehtclosure._workflows.calibration.obsdata import calibrate_leakage
     from ehtclosure._workflows.calibration.solve import Calibration
     from ehtclosure._workflows.comparison import Comparison, compare
+    from ehtclosure._workflows.components.result import ComponentFit
+    from ehtclosure._workflows.components.run import fit
     from ehtclosure._workflows.fitting import FitResult, ModelLikelihood
     from ehtclosure._workflows.imaging.result import ImageResult, make_image
     from ehtclosure._workflows.inspection import inspect
+    from ehtclosure._workflows.loading import load
     from ehtclosure._workflows.sampling.comparison import PosteriorComparison, compare_posteriors
     from ehtclosure._workflows.sampling.measures import Estimate
-    from ehtclosure._workflows.sampling.result import Posterior, load
+    from ehtclosure._workflows.sampling.result import Posterior
     from ehtclosure._workflows.sampling.run import sample
     from ehtclosure._workflows.simulation import simulate
     from ehtclosure._workflows.survey.run import survey
@@ -42,6 +45,7 @@ _HOMES = {
     "Calibration": "_workflows.calibration.solve",
     "ClosureTable": "_adapters.closure_tables",
     "Comparison": "_workflows.comparison",
+    "ComponentFit": "_workflows.components.result",
     "Estimate": "_workflows.sampling.measures",
     "FitResult": "_workflows.fitting",
     "GainPrior": "_core.gains.prior",
@@ -58,9 +62,10 @@ _HOMES = {
     "compare": "_workflows.comparison",
     "compare_posteriors": "_workflows.sampling.comparison",
     "estimate_gain_prior": "_adapters.calibration",
+    "fit": "_workflows.components.run",
     "inspect": "_workflows.inspection",
     "likelihood": "_core.likelihoods.terms",
-    "load": "_workflows.sampling.result",
+    "load": "_workflows.loading",
     "log_closure_amplitudes": "_adapters.closure_tables",
     "make_image": "_workflows.imaging.result",
     "read_gain_prior": "_io.prior_file",
@@ -78,6 +83,7 @@ __all__ = [
     "Calibration",
     "ClosureTable",
     "Comparison",
+    "ComponentFit",
     "DataWarning",
     "Estimate",
     "FitResult",
@@ -97,6 +103,7 @@ __all__ = [
     "compare",
     "compare_posteriors",
     "estimate_gain_prior",
+    "fit",
     "inspect",
     "likelihood",
     "load",

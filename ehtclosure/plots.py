@@ -1,8 +1,9 @@
 """The plots of the reports, on your own matplotlib axes.
 
-Each takes a `result`: a `Posterior`, fresh or loaded, or an `ImageResult`. The plots of
-visibilities and closures also take a file name or an ``Obsdata``, or a list of them, and then draw
-the scan averages alone. Each draws on `ax`, by default pyplot's current axes, and returns it.
+Each takes a `result`: a `Posterior` or a `ComponentFit`, fresh or loaded, or an `ImageResult`. The
+plots of visibilities and closures also take a file name or an ``Obsdata``, or a list of them, and
+then draw the scan averages alone. Each draws on `ax`, by default pyplot's current axes, and returns
+it.
 """
 
 from __future__ import annotations
@@ -27,6 +28,8 @@ from ehtclosure._plots.contours import contour_panel
 from ehtclosure._plots.gains import gain_panel
 from ehtclosure._plots.images import panel, residual_histogram
 from ehtclosure._plots.polarisation import Ticks, tick_panel
+from ehtclosure._workflows.components import pictures as of_components
+from ehtclosure._workflows.components.result import ComponentFit
 from ehtclosure._workflows.imaging.result import ImageResult
 from ehtclosure._workflows.inspection import scan_averages
 from ehtclosure._workflows.sampling.pictures import field_of, restored_of
@@ -45,13 +48,16 @@ __all__ = [
     "polarisation",
 ]
 
+_Result = Posterior | ComponentFit | ImageResult
 _SIGNS = {"phase": PHASE, "amplitude": AMPLITUDE}
 
 
 def image(result: Posterior | ImageResult, ax: Axes | None = None, *, std: bool = False) -> Axes:
     """The image with its beam; or with `std`, a posterior's standard deviation."""
     moments: Any
-    if isinstance(result := _imaged(result), Posterior):
+    if isinstance(_checked(result), ComponentFit):
+        raise InputError("components are shown over contours; use contours")
+    if isinstance(result, Posterior):
         held = result._whole if std else result._contents
         moments, field, beam = held.stokes["I"], field_of(held), held.beam
         title = "Standard deviation" if std else "Mean"
@@ -64,16 +70,19 @@ def image(result: Posterior | ImageResult, ax: Axes | None = None, *, std: bool 
     return ax
 
 
-def contours(
-    result: Posterior | ImageResult, ax: Axes | None = None, *, lowest: float | None = None
-) -> Axes:
+def contours(result: _Result, ax: Axes | None = None, *, lowest: float | None = None) -> Axes:
     """The image restored with the fitted beam, in contours that double from `lowest` Jy per beam.
 
     By default that is three times the noise of a dirty map. A posterior's contours are grey where
-    its mean is under three of its standard deviations.
+    its mean is under three of its standard deviations, and components are outlined.
     """
-    result = _imaged(result)
-    restored = restored_of(result._contents) if isinstance(result, Posterior) else result._restored
+    result = _checked(result)
+    if isinstance(result, ComponentFit):
+        restored = of_components.restored_of(result._contents)
+    elif isinstance(result, Posterior):
+        restored = restored_of(result._contents)
+    else:
+        restored = result._restored
     if lowest is not None:
         restored = replace(restored, lowest=units.positive(lowest, "lowest", "Jy"))
         if restored.lowest >= (peak := restored.pixels.max()):
@@ -125,14 +134,12 @@ def closure_amplitude(
     return _series(_fit(result), ax, stations, AMPLITUDE)
 
 
-def closure_residuals(
-    result: Posterior | ImageResult, ax: Axes | None = None, *, kind: str = "phase"
-) -> Axes:
+def closure_residuals(result: _Result, ax: Axes | None = None, *, kind: str = "phase") -> Axes:
     """A histogram of whitened residuals beside the unit normal; `kind` may be "amplitude"."""
     require_known(kind, _SIGNS, "kind")
     name, found = (
         closures.NAMES[_SIGNS[kind]],
-        closures.Whitened.of(_fit(_imaged(result)), _SIGNS[kind]),
+        closures.Whitened.of(_fit(_checked(result)), _SIGNS[kind]),
     )
     if not len(found.values):
         raise InputError(f"the data have no {name} on strong baselines")
@@ -142,7 +149,7 @@ def closure_residuals(
 
 
 def gains(
-    result: Posterior | ImageResult,
+    result: _Result,
     ax: Axes | None = None,
     *,
     station: str,
@@ -150,7 +157,7 @@ def gains(
 ) -> Axes:
     """One station's gains against time, with a colour for each band; `kind` may be "phase"."""
     require_known(kind, _SIGNS, "kind")
-    if (table := _imaged(result).gains) is None:
+    if (table := _checked(result).gains) is None:
         raise InputError("this method solves no gains; marginal does")
     names = tuple(sorted(set(table["station"])))
     name = names[station_index(str(station), names, "station")]
@@ -178,15 +185,19 @@ def _series(fit: Calibrated, ax: Axes | None, stations: Sequence[str] | None, si
     return ax
 
 
-def _imaged(result: Any) -> Posterior | ImageResult:
-    if not isinstance(result, Posterior | ImageResult):
-        raise InputError(f"expected a Posterior or an ImageResult, not {type(result).__name__}")
+def _checked(result: Any) -> _Result:
+    if not isinstance(result, _Result):
+        raise InputError(
+            f"expected a Posterior, a ComponentFit or an ImageResult, not {type(result).__name__}"
+        )
     return result
 
 
 def _fit(result: Any) -> Calibrated:
     if isinstance(result, ImageResult):
         return result._calibrated
+    if isinstance(result, ComponentFit):
+        return result._contents.values["calibrated"]
     if not isinstance(result, Posterior):
         return scan_averages(load_bands(result))
     if (fit := result._whole.values.get("calibrated")) is None:

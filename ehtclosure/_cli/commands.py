@@ -13,6 +13,7 @@ from ehtclosure._core.data.visibilities import describe_left_out
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.prior_file import describe_prior
+from ehtclosure._workflows.options.fit import FitSettings
 from ehtclosure._workflows.options.image import CalibrationSettings, Settings
 
 if TYPE_CHECKING:
@@ -48,6 +49,21 @@ def demo(options: Namespace, console: Console) -> int:
     from ehtclosure._workflows import comparison
 
     return _run_comparison(comparison.demo, options, console, with_truth=True)
+
+
+def fit(options: Namespace, console: Console) -> int:
+    """Fit Gaussian components with error bars, with no option needed."""
+    from ehtclosure._workflows.components.run import fit as find
+    from ehtclosure._workflows.components.text import summary_lines
+
+    given = {
+        name: getattr(options, name) for name in ("start", "overwrite", *FitSettings.meanings())
+    }
+    result = find(options.files, options.output, progress=console.progress, **given)
+    console.flush()
+    print("\n".join(summary_lines(result._contents)))
+    print(f"wrote components.csv, components.mod, report.pdf and more in {options.output}")
+    return 0
 
 
 def calibrate(options: Namespace, console: Console) -> int:

@@ -15,6 +15,7 @@ from ehtclosure._cli.console import Console, one_line
 from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
 from ehtclosure._workflows.options.base import ALIASES, Options
+from ehtclosure._workflows.options.fit import FitSettings
 from ehtclosure._workflows.options.image import CalibrationSettings, Settings
 from ehtclosure._workflows.options.sample import SampleSettings
 
@@ -117,6 +118,13 @@ def _parser() -> _Parser:
     image.add_argument(
         "--report", action="store_true", help="also write a PDF of the model over the data"
     )
+
+    fit = command("fit", files=True)
+    _add_output(fit, "folder to write")
+    fit.add_argument(
+        "--start", metavar="FILE", help="Difmap or ehtim model to fit, in place of a search"
+    )
+    _add_settings(fit, "settings, which the data decide unless given", FitSettings)
 
     calibrate = command("calibrate")
     calibrate.add_argument("file", metavar="FILE", help="UVFITS, gzipped or not")

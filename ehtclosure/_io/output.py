@@ -43,7 +43,8 @@ def read_csv(path: Path, texts: Sequence[str], numbers: Sequence[str]) -> pd.Dat
     table = pd.DataFrame(rows, columns=titles)
     for name in texts:
         table[name] = [c[1:] if c[:1] == "'" and c[1:2] in _FORMULA else c for c in table[name]]
-    return table.assign(**{name: [*map(float, table[name])] for name in numbers})
+    # An empty cell is a quantity that its row does not have.
+    return table.assign(**{name: [float(c or "nan") for c in table[name]] for name in numbers})
 
 
 def _plain(value: Any) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -22,6 +21,7 @@ from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
 from ehtclosure._io.content import decode, read_bytes, unpacked
+from ehtclosure._io.difmap_model import parse_difmap_model
 
 _DEGREE = 3.6e9  # µas
 _PER_PIXEL = ("", "JY", "JY/PIXEL", "JY/PIX", "JYPIXEL-1", "JYPIX-1")
@@ -144,35 +144,11 @@ def _clean_table(table: Any) -> SkyFile:
 
 
 def _difmap_model(content: str) -> SkyFile:
-    """Lines of flux, radius and angle; size, axis ratio, angle and type; frequency and index."""
-    rows = []
-    for number, line in enumerate(content.splitlines(), 1):
-        if not (words := re.split("[!#]", line)[0].split()):
-            continue
-        try:
-            values = [float(word.rstrip("vV")) for word in words]
-        except ValueError:
-            values = []
-        if len(values) < 3:
-            raise InputError(
-                f"this is neither a FITS image nor a Difmap model: line {number} does not begin "
-                "with a flux, a radius and an angle"
-            )
-        values += [0, 1, 0, 1, 0, 0][len(values) - 3 :]
-        flux, radius, angle, major, ratio, turn, kind, frequency, index = values[:9]
-        if index and not frequency > 0:
-            raise InputError(
-                f"the component on line {number} has a spectral index but no frequency"
-            )
-        if kind > 1:
-            raise InputError(f"the component on line {number} is neither a point nor a Gaussian")
-        east, north = (
-            1e3 * radius * np.sin(np.radians(angle)),
-            1e3 * radius * np.cos(np.radians(angle)),
-        )
-        size = 1e3 * major * kind
-        rows.append([flux, east, north, size, size * ratio, turn, frequency, index])
-    return _components(np.reshape(rows, (-1, 8)))
+    rows = [
+        [c.flux, c.east, c.north, c.fwhm, c.fwhm * c.ratio, c.angle, c.frequency, c.spectral_index]
+        for c in parse_difmap_model(content, "neither a FITS image nor a Difmap model")
+    ]
+    return _components(np.array(rows))
 
 
 def _components(rows: Array) -> SkyFile:

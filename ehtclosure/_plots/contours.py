@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.patches import Ellipse
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.calibrated import Calibrated
@@ -16,7 +19,19 @@ from ehtclosure._plots.images import Field, angle_unit, beam_patch, label_sky, s
 SIGNIFICANT = 3.0
 DRAWS = 100  # they give each pixel's error to 7 %
 _MOST_DOUBLINGS, _DOUBLINGS_WITHOUT_DATA, _FEWEST_DOUBLINGS = 11, 7, 3
+_OUTLINE = "#0050c8"
 _SHADING = LinearSegmentedColormap.from_list("shading", ["white", "#ffd27f", "#e8590c"])
+
+
+class Outline(NamedTuple):
+    """A component's label, place and full widths in µas, and its angle in degrees."""
+
+    label: str
+    east: float
+    north: float
+    major: float
+    minor: float
+    angle: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +47,7 @@ class Restored:
     field: Field
     beam: Beam
     lowest: float
+    outlines: Sequence[Outline] = ()
 
     @classmethod
     def of(
@@ -76,9 +92,40 @@ def contour_panel(axes: Axes, image: Restored) -> None:
         )
     # A one-sided jet leaves most of its field empty.
     lit = pixels >= image.lowest
+    if image.outlines:  # then the lowest contour also holds peaks of the noise
+        lit = beam.restore(image.sharp, image.field.fov / len(pixels)) >= image.lowest / 2
+    for each in image.outlines:
+        distance = np.hypot(size * east - each.east, size * north - each.north)
+        lit |= distance <= distance.min() + each.major / 2
     x, y = ((each[lit].max() + each[lit].min()) / 2 for each in (east, north))
     half = 0.55 * max(np.ptp(east[lit]), np.ptp(north[lit])) + 0.6 * beam.major / size
     axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half), aspect="equal")
     label_sky(axes, image.field, caption)
+    draw_outlines(axes, image.outlines, size)
     axes.title.set_fontsize("medium")
     axes.add_patch(beam_patch(axes, beam, size, facecolor="0.8", edgecolor="k", linewidth=0.6))
+
+
+def draw_outlines(axes: Axes, outlines: Sequence[Outline], unit: float) -> None:
+    """On axes whose `unit` is so many µas. Labels take turns on the two sides of the jet."""
+    if not outlines:
+        return
+    east, north = np.transpose([(each.east, each.north) for each in outlines])
+    across = np.arctan2(north[-1] - north[0], east[0] - east[-1]) + np.pi / 2
+    for number, each in enumerate(outlines):
+        place = each.east / unit, each.north / unit
+        shape = Ellipse(place, each.minor / unit, each.major / unit, angle=-each.angle)
+        shape.set(fill=False, color=_OUTLINE, linewidth=1.2, zorder=3)
+        axes.add_patch(shape)
+        axes.plot(*place, "+", color=_OUTLINE, markersize=4)
+        distance = (-1) ** number * (45 + 14 * (number // 2 % 3))
+        axes.annotate(
+            each.label,
+            place,
+            (distance * np.cos(across), distance * np.sin(across)),
+            textcoords="offset points",
+            color=_OUTLINE,
+            ha="center",
+            va="center",
+            arrowprops={"arrowstyle": "-", "color": _OUTLINE, "linewidth": 0.4},
+        )

@@ -1,4 +1,4 @@
-"""The PDF reports: of raw data, of a quick image and of a posterior."""
+"""The PDF reports: of raw data, of a quick image, of a fit of components and of a posterior."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.calibrated import Calibrated, misfit
 from ehtclosure._plots.closures import closure_pages
+from ehtclosure._plots.components import residual_maps_page, table_pages
 from ehtclosure._plots.contours import Restored
-from ehtclosure._plots.front import Findings, front_pages
+from ehtclosure._plots.front import Findings, Table, front_pages
 from ehtclosure._plots.gains import gain_pages
 from ehtclosure._plots.posterior import Pictures, gallery, moments_page, traces_page
 from ehtclosure._plots.visibilities import residuals_page, visibilities_page
@@ -30,6 +31,23 @@ def image_pages(
     yield residuals_page(fit.data, misfit(fit.data, fit.models))
     if gains is not None:
         yield from gain_pages(gains, "Gains, with 1σ errors that take the image as exact")
+
+
+def component_pages(
+    title: str,
+    image: Restored,
+    findings: Findings,
+    table: Table,
+    residual_maps: Mapping[str, Array],
+    fit: Calibrated,
+    gains: pd.DataFrame,
+) -> Iterator[Figure]:
+    yield from front_pages(title, image, findings)
+    yield from table_pages(table)
+    yield residual_maps_page(image, residual_maps)
+    yield visibilities_page(fit)
+    yield residuals_page(fit.data, misfit(fit.data, fit.models.mean(axis=0, keepdims=True)))
+    yield from gain_pages(gains, "Gains, with 1σ errors that include the model's")
 
 
 def posterior_pages(

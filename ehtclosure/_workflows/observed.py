@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.averaging import average, intervals
@@ -26,6 +27,7 @@ from ehtclosure._core.data.detection import dead_rows
 from ehtclosure._core.data.scattering import SCREENS, deblurred
 from ehtclosure._core.data.smearing import Smearing
 from ehtclosure._core.data.visibilities import Visibilities, report_left_out
+from ehtclosure._core.gains.table import merge_pieces
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.checks import data as checks
@@ -74,6 +76,16 @@ class Observed:
         return Correlations.joined(parts) if parts else None
 
     @property
+    def uv_spread(self) -> Array:
+        """As in `Band`. It is 0 where nothing was averaged."""
+        return np.concatenate(
+            [
+                np.zeros((len(band.data), 2, 2)) if band.uv_spread is None else band.uv_spread
+                for band in self.bands
+            ]
+        )
+
+    @property
     def resolution(self) -> float:
         """The fringe of the longest baseline, in µas."""
         return self.data.resolution
@@ -86,6 +98,12 @@ class Observed:
     @property
     def warnings(self) -> list[str]:
         return list(dict.fromkeys(text for band in self.bands for text in band.warnings))
+
+    def by_band(self, gains: pd.DataFrame) -> pd.DataFrame:
+        """A table of `gains` with each band's name and its own clock, and with pieces merged."""
+        names = np.array([band.name for band in self.bands])
+        band = gains["band"]
+        return merge_pieces(gains.assign(time=gains["time"] - self.hours[band], band=names[band]))
 
     def noting(self, *notes: str) -> Observed:
         return replace(self, remarks=(*self.remarks, *notes))

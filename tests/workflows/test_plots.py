@@ -169,7 +169,7 @@ def test_names_stay_text(band):
         (plots.closure_phase, {"stations": ["AA", "LM", "XX"]}, "'XX'"),
         (plots.closure_amplitude, {"stations": ["AA", "LM", "AZ", "aa"]}, "4 different"),
         (plots.coverage, {"ax": [1, 2]}, "one matplotlib Axes"),
-        (plots.contours, {}, "expected a Posterior or an ImageResult"),
+        (plots.contours, {}, "expected a Posterior, a ComponentFit or an ImageResult"),
         (plots.polarisation, {}, "sampled with polarisation"),
     ],
 )

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from ehtclosure._core.tuning import sampler as tuned
-from ehtclosure._workflows.checks.result import Review
+from ehtclosure._workflows.checks.result import POOR_FIT, Review
 from ehtclosure._workflows.parts.base import SkyPart
 from ehtclosure._workflows.sampling.outputs import mean_file
 from ehtclosure._workflows.sampling.weighing import Modes
 
 _BRIGHT_EDGE = 0.15  # of the peak; a source that fits leaves under 0.05
-_POOR_FIT = 1.6  # χ²/dof; the estimated noise leaves it near 1 unless much is wrong
 
 
 def review_posterior(
@@ -38,7 +37,7 @@ def review_posterior(
 
 
 def _poor_fit(chi2: dict[str, float], misfits: list[str], varies: bool) -> str | None:
-    poor = [f"{name} {value:.1f}" for name, value in chi2.items() if value > _POOR_FIT]
+    poor = [f"{name} {value:.1f}" for name, value in chi2.items() if value > POOR_FIT]
     signs = [f"χ²/dof is {' and '.join(poor)}"] * bool(poor) + misfits
     if not signs:
         return None

@@ -20,6 +20,8 @@ from ehtclosure._core.sky.images import blur, edge_brightness, leaves_the_field
 from ehtclosure._workflows.checks.data import distant_dates, distant_frequencies, varying_source
 from ehtclosure._workflows.observed import Observed
 
+POOR_FIT = 1.6  # χ²/dof; an estimated noise leaves it near 1 unless much is wrong
+
 # Resolution elements for each closure quantity. Real tracks stay under 0.35, and the one or two
 # scans that give a wrong image are over 1.5.
 _MOST_ELEMENTS = 0.7

@@ -19,12 +19,30 @@ _METHOD = one_of("marginal", "closure", "vis_marg", what="method for a posterior
 
 
 @dataclass(frozen=True)
-class SampleSettings(DataOptions, GainOptions, FieldOptions, FeedOptions):
-    """Those groups, with more left to the data; the sky's prior; and the sampler's options."""
+class ErrorOptions(DataOptions, GainOptions):
+    """The data and their errors, with more left to the data than a quick image leaves."""
 
     method: str = option("marginal", "one of marginal, closure, vis_marg", _METHOD)
     gain_offset: str | None = option(None, GainOptions.meanings()["gain_offset"], checked_widths)
     noise: float | None = option(None, NOISE, positive(or_zero=True))
+    seed: int = option(0, "fixes the result, whatever the number of workers", whole(0, 2**53))
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
+        values = {name: value for name, value in given.items() if value is not None}
+        if word(values.get("noise")) == AUTO:
+            del values["noise"]
+        settings = super().parse(values, folder)
+        if settings.gain_amp != AUTO:  # then the prior is exactly that of ``image``
+            return replace(settings, gain_offset=settings.gain_offset or "0.0")
+        # Estimated gains drift by default, so "none" must stay apart from not given.
+        independent = word(values.get("gain_timescale")) == "none"
+        return replace(settings, gain_timescale="none") if independent else settings
+
+
+@dataclass(frozen=True)
+class SampleSettings(ErrorOptions, FieldOptions, FeedOptions):
+    """Those groups, the sky's prior, and the sampler's options."""
 
     extended_flux: float | None = option(None, "Jy outside the field", positive("Jy", or_zero=True))
     smoothness: float | None = option(
@@ -32,7 +50,6 @@ class SampleSettings(DataOptions, GainOptions, FieldOptions, FeedOptions):
     )
     contrast: float | None = option(None, "scatter of the image about its envelope", positive())
 
-    seed: int = option(0, "fixes the result, whatever the number of workers", whole(0, 2**53))
     chains: int = option(4, "chains, each from a start of its own", whole(2, 64))
     budget: int = option(400_000, "the most gradients that a chain may spend", whole(1000, 1e9))
     effective: int = option(
@@ -47,11 +64,4 @@ class SampleSettings(DataOptions, GainOptions, FieldOptions, FeedOptions):
         values = {name: value for name, value in given.items() if value is not None}
         for name in sorted(values.keys() & Settings.meanings().keys() - cls.meanings().keys()):
             raise InputError(f"{name} belongs to the regularised image; a posterior has none")
-        if word(values.get("noise")) == AUTO:
-            del values["noise"]
-        settings = super().parse(values, folder)
-        if settings.gain_amp != AUTO:  # then the prior is exactly that of ``image``
-            return replace(settings, gain_offset=settings.gain_offset or "0.0")
-        # Estimated gains drift by default, so "none" must stay apart from not given.
-        independent = word(values.get("gain_timescale")) == "none"
-        return replace(settings, gain_timescale="none") if independent else settings
+        return super().parse(values, folder)

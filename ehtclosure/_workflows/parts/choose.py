@@ -9,10 +9,14 @@ from ehtclosure._errors import InputError
 from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.parts.base import Parts
+from ehtclosure._workflows.parts.components import Components
 from ehtclosure._workflows.parts.field_sky import FieldSky
 from ehtclosure._workflows.parts.polarisation import Polarisation
 from ehtclosure._workflows.parts.stations import Stations
 from ehtclosure._workflows.parts.variability import VariableFieldSky
+
+FIT_OUTPUTS = (*Components.outputs, *Stations.outputs)
+FIT_FILES = (*(name for each in FIT_OUTPUTS for name in each.files), "summary.json", "report.pdf")
 
 
 def parts_for(settings: SampleSettings) -> Parts:

@@ -19,7 +19,7 @@ from ehtclosure._core.tuning.instrument import START
 from ehtclosure._workflows.imaging.terms import term_names
 from ehtclosure._workflows.initialise.pilots import Runs, Search, typical_hyperparameters
 from ehtclosure._workflows.options.base import AUTO
-from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.options.sample import ErrorOptions, SampleSettings
 from ehtclosure._workflows.parts.base import InstrumentPart, Products
 from ehtclosure._workflows.sampling.contents import Row
 from ehtclosure._workflows.sampling.mode import Mode
@@ -64,17 +64,24 @@ class Stations(InstrumentPart):
         return replace(model, instrument=replace(errors, noise=noise))
 
     def products(self, search: Search, mode: Mode, name: str) -> Products:
-        products = super().products(search, mode, name)
-        data = mode.model.data
-        gains = mode.model.gains
-        values = mode.model.hyperparameters
+        errors = cast(StationErrors, mode.model.instrument)
+        products = self.described(errors, mode.model.data, mode.settings)
+        return replace(products, values=super().products(search, mode, name).values)
+
+    def described(
+        self, errors: StationErrors, data: Visibilities, settings: ErrorOptions
+    ) -> Products:
+        """The widths of each station's `errors`, for the summary and the report."""
+        products = Products()
+        gains = errors.gains
+        values = errors.hyperparameters
         names = (*PARTS, "noise") if gains.estimated else ("noise",)
         stations = {
             data.stations[number]: {key: float(values[key][number]) for key in names}
             for number in np.flatnonzero(data.observing)
         }
         products.chosen = {
-            "gain_prior": None if gains.estimated else asdict(mode.settings.given_prior()),
+            "gain_prior": None if gains.estimated else asdict(settings.given_prior()),
             "gain_timescale": gains.timescale,
             "stations": stations,
             "noise_floor": float(values["noise_floor"]),
@@ -82,7 +89,7 @@ class Stations(InstrumentPart):
         products.details["Widths of each station's errors"] = _table(stations, names)
         # Estimated noise can swallow a misfit, so much of it is a misfit too.
         typical = np.median(values["noise"][data.observing])
-        if mode.settings.noise is None and typical > _NOISY_ARRAY:
+        if settings.noise is None and typical > _NOISY_ARRAY:
             products.misfits.append(f"a typical station needs non-closing errors of {typical:.0%}")
         return products
 

@@ -35,7 +35,7 @@ def write_folder(contents: Contents, folder: Path, overwrite: bool) -> None:
 def _earlier_files(folder: Path) -> set[str]:
     try:
         return set(files_in(json.loads((folder / "summary.json").read_bytes())))
-    except (OSError, ValueError, KeyError, TypeError, InputError):
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, InputError):
         return set()
 
 

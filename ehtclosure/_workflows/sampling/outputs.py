@@ -104,6 +104,22 @@ class StokesFiles(Output):
         return Images(mean, std, draws)
 
 
+class BeamMap(Output):
+    """An image in Jy per beam."""
+
+    @property
+    def files(self) -> tuple[str, ...]:
+        return (f"{self.key}.fits",)
+
+    def write(self, contents: Contents, folder: Path) -> None:
+        pixels = contents.values[self.key]
+        about = contents.grid.fov, contents.target, record_of(contents)
+        write_image(folder / self.files[0], pixels, *about, "Jy/beam", contents.beam)
+
+    def read(self, folder: Path, grid: Grid) -> Any:
+        return opened(folder / self.files[0], _read_image, grid, 2)
+
+
 class CalibratedFile(Output):
     """The calibrated data with the models of some draws. The oldest folders lack it."""
 

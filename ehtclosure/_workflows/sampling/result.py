@@ -20,7 +20,6 @@ from ehtclosure._workflows.sampling.contents import Contents
 from ehtclosure._workflows.sampling.folder import write_folder
 from ehtclosure._workflows.sampling.measures import Estimate
 from ehtclosure._workflows.sampling.mode import Mode
-from ehtclosure._workflows.sampling.stored import read_folder, with_data
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,27 +128,3 @@ class Posterior:
 
         held = self._contents
         return image_of(pixels.astype(float), held.grid.pixel, held.target, held.placement, linear)
-
-
-def load(folder: str | os.PathLike[str], observations: Any = None) -> Posterior:
-    """Open the folder that `sample` wrote, in this or an earlier release, and repeat its warnings.
-
-    Its draws are those of ``draws.fits``, and each of its `others` has only a `mean`.
-
-    Parameters
-    ----------
-    observations
-        The data that were sampled. They are needed only to plot the fit of a folder that has no
-        ``visibilities.nc``, and are ignored otherwise.
-    """
-    if (
-        not isinstance(folder, str | os.PathLike)
-        or not (path := Path(folder).expanduser()).is_dir()
-    ):
-        raise InputError(f"{folder} is not a folder; give the one that ehtclosure sample wrote")
-    main, *others = read_folder(path)
-    if observations is not None and "calibrated" not in main.values:
-        main = with_data(main, observations, path)
-    for text in main.summary["warnings"]:
-        warn(text)
-    return Posterior(main.summary, main, tuple(Posterior(each.summary, each) for each in others))

@@ -1,4 +1,4 @@
-"""Reading a posterior's folder."""
+"""Reading the folder of a posterior, or of a fit of components."""
 
 from __future__ import annotations
 
@@ -29,8 +29,14 @@ from ehtclosure._workflows.sampling.outputs import mean_file, opened
 from ehtclosure._workflows.sampling.summary import FORMAT_VERSION
 
 
+def is_fit(summary: dict[str, Any]) -> bool:
+    return summary.get("kind") == "components"
+
+
 def files_in(summary: dict[str, Any]) -> tuple[str, ...]:
-    """Those that the posterior with this summary calls its own."""
+    """Those that the posterior or the fit with this summary calls its own."""
+    if is_fit(summary):
+        return choose.FIT_FILES
     of_other_modes = map(mean_file, range(1, len(summary["modes"])))
     return *choose.parts_in(summary).files, *of_other_modes
 
@@ -38,7 +44,8 @@ def files_in(summary: dict[str, Any]) -> tuple[str, ...]:
 def read_folder(folder: Path) -> list[Contents]:
     """One for each mode. All is read at once, so a later run there cannot mix two results."""
     summary, grid, resolution, placement = opened(folder / "summary.json", _read_summary)
-    values = {output.key: output.read(folder, grid) for output in choose.parts_in(summary).outputs}
+    outputs = choose.FIT_OUTPUTS if is_fit(summary) else choose.parts_in(summary).outputs
+    values = {output.key: output.read(folder, grid) for output in outputs}
     target, beam = opened(folder / "restored.fits", read_header)
     paths = (folder.absolute() / name for name in files_in(summary))
     main = Contents(
@@ -52,7 +59,7 @@ def read_folder(folder: Path) -> list[Contents]:
         inputs=tuple(path for path in paths if path.exists()),
         write=partial(_copy, folder.absolute()),
     )
-    others = summary["modes"][1:]
+    others = summary.get("modes", [])[1:]
     return [main, *(opened(folder / entry["mean"], _read_mode, entry, main) for entry in others)]
 
 
@@ -106,19 +113,20 @@ def _read_summary(path: Path) -> tuple[dict[str, Any], Grid, float, Placement | 
     kind = summary.get("kind") if isinstance(summary, dict) else None
     if kind == "posterior comparison":
         raise InputError("this compares two posteriors; load its folder closure or marginal")
-    if kind != "posterior":
-        raise InputError("this is not the summary of a posterior")
+    if kind not in ("posterior", "components"):
+        raise InputError("this is not the summary of a posterior or of a fit")
     if summary["version"] > FORMAT_VERSION:
         raise InputError("it was written by a newer ehtclosure; upgrade to open it")
-    if missing := {"source", "data", "settings", "converged", "modes", "warnings"} - summary.keys():
+    needed = {"source", "data", "settings", "converged", "warnings"}
+    if missing := (needed | {"core" if is_fit(summary) else "modes"}) - summary.keys():
         raise InputError(f"it lacks {', '.join(sorted(missing))}")
-    if [each["mean"] for each in summary["modes"]] != [
-        *map(mean_file, range(len(summary["modes"])))
-    ]:
+    means = [each["mean"] for each in summary.get("modes", [])]
+    if means != [*map(mean_file, range(len(means)))]:
         raise InputError("its modes name files that are not a posterior's")
     chosen = summary["chosen"]
     grid = Grid(float(chosen["fov"]), int(chosen["npix"]))
-    return summary, grid, float(chosen["beam"]), _placement(summary)  # every release has that name
+    resolution = chosen.get("resolution") or chosen["beam"]  # the oldest folders have that name
+    return summary, grid, float(resolution), _placement(summary)
 
 
 def _placement(record: dict[str, Any]) -> Placement | None:

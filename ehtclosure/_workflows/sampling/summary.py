@@ -8,10 +8,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.placement import Placement
 from ehtclosure._errors import warn
 from ehtclosure._version import __version__
 from ehtclosure._workflows.checks.posterior import review_posterior
 from ehtclosure._workflows.initialise.pilots import Search
+from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.parts.base import Part, Parts, Products
 from ehtclosure._workflows.sampling import measures
 from ehtclosure._workflows.sampling.contents import Contents, chi2_quantities
@@ -66,6 +70,18 @@ class _Ring(Part):
 def _contents(mode: Mode, products: list[Products], modes: list[dict[str, Any]]) -> Contents:
     summary = _common_entries(mode)
     summary["modes"] = modes
+    return gathered(summary, products, mode.observed, mode.beam, mode.grid, mode.placement)
+
+
+def gathered(
+    summary: dict[str, Any],
+    products: list[Products],
+    observed: Observed,
+    beam: Beam,
+    grid: Grid,
+    placement: Placement,
+) -> Contents:
+    """The `products` of all parts as one, with their entries added to the `summary`."""
     values: dict[str, Any] = {}
     details: dict[str, Any] = {}
     quantities = []
@@ -78,13 +94,13 @@ def _contents(mode: Mode, products: list[Products], modes: list[dict[str, Any]])
         quantities += each.quantities
     return Contents(
         summary=summary,
-        target=mode.target,
-        beam=mode.beam,
-        grid=mode.grid,
-        placement=mode.placement,
-        resolution=mode.resolution,
+        target=observed.target,
+        beam=beam,
+        grid=grid,
+        placement=placement,
+        resolution=observed.resolution,
         values=values,
-        inputs=mode.observed.inputs,
+        inputs=observed.inputs,
         quantities=quantities + chi2_quantities(summary["chi2"]),
         details=details,
     )

@@ -1,0 +1,1 @@
+"""``ehtclosure fit``: a table of components, with their errors."""

@@ -1,0 +1,154 @@
+"""From the data, and any start, to the best components."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from ehtclosure._core.components.misfit import Allowed
+from ehtclosure._core.components.refine import Fit, Setup
+from ehtclosure._core.components.search import MOST_COMPONENTS, Search
+from ehtclosure._core.components.shapes import Component, Gaussian, Scales
+from ehtclosure._core.components.sky import ComponentSky, Coverage
+from ehtclosure._core.fourier.dirty_map import FARTHEST
+from ehtclosure._core.gains.space import linear_phase_space
+from ehtclosure._core.posterior.stations import StationErrors
+from ehtclosure._core.sky.bold_features import bold_features, usual_reach
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA
+from ehtclosure._core.sky.placement import measured_shift
+from ehtclosure._errors import InputError
+from ehtclosure._workflows.initialise.priors import Priors
+from ehtclosure._workflows.options.fit import FitSettings
+from ehtclosure._workflows.progress import Progress
+
+# Components allow for their own loss in averaging, and that holds to 8 %. So they need the averages
+# of a field only half as wide as an image would.
+_SPARED = 0.5
+_LEAST_REACH = 40.0  # resolutions; faint knots are sought at least this far out
+_ROUNDS = 12  # of refining a fit that is kept
+
+
+@dataclass(frozen=True, eq=False)
+class Found:
+    """
+    Attributes
+    ----------
+    priors
+        With the averages that the `fit` needed.
+    evidence
+        The log evidence of each number of components that was tried at the end, less the fit's.
+    reach
+        How far the residuals were searched, in µas.
+    is_measured
+        Whether the data's phases gave the position.
+    """
+
+    priors: Priors
+    fit: Fit
+    evidence: dict[int, float]
+    reach: float
+    is_measured: bool = False
+
+
+def find(
+    priors: Priors, settings: FitSettings, start: list[Component], progress: Progress
+) -> Found:
+    number = settings.components or len(start) or None
+    if number and number < len(start):
+        raise InputError(f"the start has {len(start)} components, so components cannot be {number}")
+    most = _most_components(priors, start, number)
+    progress("finding the brightest components")
+    sky = _first_sky(priors, start, number or most)
+    priors = priors.for_field(_SPARED * sky.radius)
+    sky = _on_rows(sky, priors)
+    reach = max(usual_reach(priors.data), _LEAST_REACH, 1.5 * sky.extent / sky.resolution)
+    search = Search(min(reach, FARTHEST) * sky.resolution, number or most, progress)
+
+    noise = cast(StationErrors, priors.instrument).noise
+    fit = Fit.first(_setup(priors, settings), noise, sky)
+    fit = fit.refined(_ROUNDS if start else 2).with_estimated_gains().refined(1)
+    fit = search.grown(fit, to_the_most=bool(number))
+
+    finer = priors.for_field(_SPARED * fit.sky.radius)
+    if not finer.observed.has_rows_of(priors.observed):
+        setup = replace(_setup(finer, settings), gains=fit.setup.gains)
+        fit = fit.under(setup, _on_rows(fit.sky, finer))
+    fit = fit.with_estimated_gains().refined(_ROUNDS)
+    if not start:
+        fit = search.polished(search.without_lumps(fit), number_is_fixed=bool(number))
+    evidence = search.compared(fit, number_is_fixed=bool(number))
+    fit = fit.with_estimated_gains().refined(_ROUNDS, settled=0.1)
+    return Found(finer, fit, evidence, search.reach)
+
+
+def placed(found: Found, core: int, keeps_place: bool) -> Found:
+    """Moved to where the phases put it; or if they do not, with its `core` at the phase centre.
+
+    Under closures it also gets the flux that the shortest baselines see.
+    """
+    fit = found.fit
+    sky = fit.sky
+    data = fit.setup.data
+    is_measured = not found.priors.position_is_free
+    shift = np.zeros(2)
+    if sky.can_move and not is_measured:
+        measured = measured_shift(data, fit.model)
+        is_measured = measured is not None
+        if measured is not None:
+            shift = measured[::-1]
+        elif not keeps_place:
+            shift = -sky.components[core].place
+    factor = 1.0
+    if sky.can_scale and not fit.setup.method.fixes_scale:
+        factor = float(np.median(np.abs(data.vis / fit.model)))
+    return replace(found, fit=fit.moved(shift, factor), is_measured=is_measured)
+
+
+def _setup(priors: Priors, settings: FitSettings) -> Setup:
+    allowed = Allowed(lumps=settings.noise != 0, lasting=settings.noise is None)
+    return Setup(priors.data, priors.method, priors.instrument.gains, allowed)
+
+
+def _on_rows(sky: ComponentSky, priors: Priors) -> ComponentSky:
+    return replace(sky, coverage=Coverage.of(priors.data, priors.observed.uv_spread))
+
+
+def _first_sky(priors: Priors, start: list[Component], most: int) -> ComponentSky:
+    data = priors.data
+    components = start or _bold_gaussians(priors)[:most]
+    sky = ComponentSky(tuple(components), Coverage.of(data), Scales.of(data), np.zeros(2))
+    if priors.position_is_free:
+        # Fringe fitting and self-calibration both leave the phases following the brightest part.
+        return replace(sky, steady=sky.brightest.place)
+    shift = None if start else measured_shift(data, sky.visibilities)
+    return sky if shift is None else replace(sky.moved(shift[::-1]), steady=np.zeros(2))
+
+
+def _bold_gaussians(priors: Priors) -> list[Component]:
+    """The brightest first."""
+    resolution = priors.data.resolution
+    bold = bold_features(priors.data, usual_reach(priors.data))
+    places = resolution * bold.places[:, ::-1]
+    fwhm = FWHM_PER_SIGMA * resolution * bold.sigma
+    return [Gaussian.of(bold.flux[k], places[k], fwhm[k]) for k in np.argsort(-bold.flux)]
+
+
+def _most_components(priors: Priors, start: list[Component], number: int | None) -> int:
+    """As many as the data could decide. It refuses a `number` that they could not."""
+    data = priors.data
+    gains = priors.method.gaussian.assumed(priors.instrument.gains)
+    unknown_gains = (
+        gains.amplitudes(data).flat_count + linear_phase_space(data, gains.phase).flat_count
+    )
+    independent = 2 * len(data) - unknown_gains
+    # Nothing measures the position of the whole, so that takes no data.
+    of_start = sum(int(each.free.sum()) for each in start) - 2 * priors.position_is_free
+    wanted = of_start + 4 * ((number or 1) - len(start))
+    if wanted >= independent:
+        raise InputError(
+            f"the model has {wanted} free parameters, but the data hold only {independent} numbers "
+            "that the gains leave; fit fewer components"
+        )
+    return int(np.clip(independent // 8, 1, MOST_COMPONENTS))
