@@ -65,8 +65,8 @@ def visibilities(data, gaussians):
     return gaussians[:, 0] @ np.exp(1j * gaussians[:, 1:3] @ k - decay)
 
 
-def observed(band, gaussians, rng):
-    """Gains last, drift and jump between scans. In half the cases baselines keep 0.3 % errors."""
+def observed(band, gaussians, rng, lasting_errors=(0, 0.003)):
+    """Gains last, drift and jump between scans. Baselines keep one of the `lasting_errors`."""
     data = band.data
     scan = label_rows(data.scan)
     hours = mean_per_label(scan, data.time)
@@ -74,7 +74,7 @@ def observed(band, gaussians, rng):
     root = np.linalg.cholesky(np.exp(-np.abs(hours[:, None] - hours) / 2))
     logs = 0.07 * rng.normal(size=shape[1]) + 0.06 * root @ rng.normal(size=shape)
     gains = np.exp(logs + 0.02 * rng.normal(size=shape) + 2j * np.pi * rng.random(shape))
-    lasting = rng.choice([0, 0.003]) * rng.normal(size=(shape[1], shape[1], 2)) @ [1, 1j]
+    lasting = rng.choice(lasting_errors) * rng.normal(size=(shape[1], shape[1], 2)) @ [1, 1j]
     factor = gains[scan, data.first] * gains[scan, data.second].conj()
     factor *= np.exp(lasting[data.first, data.second])
     noise = data.sigma * (rng.normal(size=(len(data), 2)) @ [1, 1j])

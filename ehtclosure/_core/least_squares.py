@@ -34,6 +34,11 @@ class NormalEquations(NamedTuple):
     def covariance(self) -> Array:
         return linalg.cho_solve((self._factor(), False), np.eye(len(self.right)))
 
+    def scatter(self, count: int, rng: np.random.Generator) -> Array:
+        """So many draws with that `covariance`, a row for each."""
+        normals = rng.standard_normal((len(self.right), count))
+        return linalg.solve_triangular(self._factor(), normals).T
+
     def solve_above(self, lowest: Array) -> Array:
         upper = self._factor()
         unit = 1 / np.linalg.norm(upper, axis=0)

@@ -1,15 +1,12 @@
-"""The pages of a fit of components: its table, and its residual maps."""
+"""The table of a fit of components."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from matplotlib.figure import Figure
 
-from ehtclosure._core.arrays import Array
-from ehtclosure._plots.contours import Restored, draw_outlines
 from ehtclosure._plots.front import Table
-from ehtclosure._plots.images import angle_unit, show
 from ehtclosure._plots.style import literal, page
 
 _ROWS = 28  # on a page
@@ -28,14 +25,3 @@ def table_pages(table: Table) -> Iterator[Figure]:
         drawn.auto_set_column_width(range(len(titles)))
         drawn.scale(1, 1.3)
         yield figure
-
-
-def residual_maps_page(image: Restored, maps: Mapping[str, Array]) -> Figure:
-    figure = page("Residual maps, under natural weights")
-    for axes, (title, pixels) in zip(figure.subplots(1, len(maps)), maps.items(), strict=True):
-        top = 1e3 * abs(pixels).max()
-        caption = f"{title}: rms {1e3 * pixels.std():.2g} mJy/beam"
-        picture = show(axes, pixels, image.field, caption, cmap="RdGy_r", vmin=-top, vmax=top)
-        draw_outlines(axes, image.outlines, angle_unit(image.field.fov)[1])
-        figure.colorbar(picture, ax=axes, label="mJy/beam", location="bottom", shrink=0.8)
-    return figure

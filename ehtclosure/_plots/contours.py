@@ -19,6 +19,7 @@ from ehtclosure._plots.images import Field, angle_unit, beam_patch, label_sky, s
 SIGNIFICANT = 3.0
 DRAWS = 100  # they give each pixel's error to 7 %
 _MOST_DOUBLINGS, _DOUBLINGS_WITHOUT_DATA, _FEWEST_DOUBLINGS = 11, 7, 3
+_FAINTEST = 1e-5  # of the peak; data without noise would otherwise be all contours
 _OUTLINE = "#0050c8"
 _SHADING = LinearSegmentedColormap.from_list("shading", ["white", "#ffd27f", "#e8590c"])
 
@@ -51,8 +52,15 @@ class Restored:
 
     @classmethod
     def of(
-        cls, pixels: Array, draws: Array | None, field: Field, beam: Beam, fit: Calibrated | None
+        cls,
+        pixels: Array,
+        draws: Array | None,
+        field: Field,
+        beam: Beam,
+        fit: Calibrated | None,
+        rms: float | None = None,
     ) -> Restored:
+        """The contours start from the `rms` of the residual map, if that is known."""
         step = field.fov / len(pixels)
         # A wide beam reaches past the field, and its contours should close.
         margin = min(int(beam.major / step), len(pixels) // 2)
@@ -66,6 +74,8 @@ class Restored:
         if fit:  # the noise of a dirty map under natural weights
             lowest = SIGNIFICANT * np.sum(fit.data.sigma**-2) ** -0.5
         lowest = np.clip(lowest, peak / 2**_MOST_DOUBLINGS, peak / 2**_FEWEST_DOUBLINGS)
+        if rms:
+            lowest = np.clip(SIGNIFICANT * rms, peak * _FAINTEST, peak / 2**_FEWEST_DOUBLINGS)
         return cls(pixels, restored, std, field, beam, float(f"{lowest:.2g}"))
 
 

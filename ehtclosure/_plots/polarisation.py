@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.posterior.alignment import AlignedDraws
+from ehtclosure._core.sky.draws import ImageDraws
 from ehtclosure._plots.images import (
     RESIDUAL_LIMIT,
     Field,
@@ -40,8 +40,8 @@ class Ticks:
     spacing: float
 
     @classmethod
-    def of(cls, stokes: Mapping[str, AlignedDraws], resolution: float) -> Ticks:
-        fwhm = resolution / 2 / stokes["I"].mesh.step
+    def of(cls, stokes: Mapping[str, ImageDraws], resolution: float) -> Ticks:
+        fwhm = resolution / 2 / stokes["I"].grid.step
         i, q, u = (stokes[name].moments(fwhm) for name in "IQU")
         return cls(i[0], q[0] + 1j * u[0], np.hypot(q[1], u[1]) / 2**0.5, fwhm / 2)
 

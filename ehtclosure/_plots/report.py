@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.calibrated import Calibrated, misfit
 from ehtclosure._plots.closures import closure_pages
-from ehtclosure._plots.components import residual_maps_page, table_pages
+from ehtclosure._plots.components import table_pages
 from ehtclosure._plots.contours import Restored
 from ehtclosure._plots.front import Findings, Table, front_pages
 from ehtclosure._plots.gains import gain_pages
 from ehtclosure._plots.posterior import Pictures, gallery, moments_page, traces_page
+from ehtclosure._plots.residual_maps import residual_maps_page
 from ehtclosure._plots.visibilities import residuals_page, visibilities_page
 
 
@@ -44,7 +45,7 @@ def component_pages(
 ) -> Iterator[Figure]:
     yield from front_pages(title, image, findings)
     yield from table_pages(table)
-    yield residual_maps_page(image, residual_maps)
+    yield residual_maps_page(image.field, residual_maps, image.outlines)
     yield visibilities_page(fit)
     yield residuals_page(fit.data, misfit(fit.data, fit.models.mean(axis=0, keepdims=True)))
     yield from gain_pages(gains, "Gains, with 1σ errors that include the model's")

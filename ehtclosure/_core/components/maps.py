@@ -9,9 +9,7 @@ from scipy import fft
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.components.sky import ComponentSky
-from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.fourier.dirty_map import DirtyMap
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import phase_ramp
@@ -56,10 +54,5 @@ class MapGrid:
         return fft.fftshift(pixels) * (beam.area / step**2 if beam else 1)
 
     def dirty_map(self, data: Visibilities, values: Array) -> Array:
-        """Of these `values` of the rows, in Jy per beam under natural weights between sites."""
-        weight = between_sites(data) * data.sigma**-2
-        step = self.grid.step
-        centred = values * phase_ramp(data, -np.array(self.middle[::-1])) * weight / weight.sum()
-        return DirtyMap.of(data, centred, step, (self.grid.npix // 2 - 0.5) * step).values.astype(
-            float
-        )
+        """Of these `values` of the rows, about our middle."""
+        return self.grid.dirty_map(data, values * phase_ramp(data, -np.array(self.middle[::-1])))

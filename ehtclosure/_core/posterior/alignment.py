@@ -11,6 +11,8 @@ from scipy import ndimage
 from scipy.cluster.hierarchy import fcluster, linkage
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.sky.draws import ImageDraws
+from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, overlap, peak_place
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.tuning.sampler import BRIGHT, SAME_IMAGE
@@ -20,7 +22,7 @@ _JUDGED_PER_RESOLUTION = 5  # once blurred by half of it, closer pixels say noth
 
 
 @dataclass(frozen=True, eq=False)
-class AlignedDraws:
+class AlignedDraws(ImageDraws):
     """`fluxes` are (draw, node row, node column), and `shifts` are in pixel rows and columns."""
 
     mesh: Mesh
@@ -51,16 +53,15 @@ class AlignedDraws:
         draws = AlignedDraws.of(self.mesh, fluxes, resolution, movable)
         return AlignedDraws(self.mesh, fluxes, draws.shifts + np.median(self.shifts, axis=0))
 
+    @property
+    def grid(self) -> Grid:
+        return self.mesh.grid
+
     def __len__(self) -> int:
         return len(self.fluxes)
 
     def take(self, draws: Array | slice) -> AlignedDraws:
         return AlignedDraws(self.mesh, self.fluxes[draws], self.shifts[draws])
-
-    def some(self, count: int) -> AlignedDraws:
-        """At most so many, evenly spread."""
-        count = min(count, len(self))
-        return self.take(np.arange(count) * len(self) // count)
 
     def render(
         self, fwhm: float = 0.0, rows: Array | None = None, columns: Array | None = None
@@ -77,16 +78,6 @@ class AlignedDraws:
         """Quick, because it gives all draws their mean shift."""
         fluxes, shifts = (each.mean(axis=0, keepdims=True) for each in (self.fluxes, self.shifts))
         return AlignedDraws(self.mesh, fluxes, shifts).render(fwhm)[0].astype(float)
-
-    def moments(self, fwhm: float = 0.0) -> tuple[Array, Array]:
-        """Each pixel's mean and standard deviation, without holding all draws at once."""
-        total = squares = np.zeros((self.mesh.grid.npix,) * 2)
-        for start in range(0, len(self), 32):
-            images = self.take(slice(start, start + 32)).render(fwhm).astype(float)
-            total = total + images.sum(axis=0)
-            squares = squares + (images**2).sum(axis=0)
-        variance = (squares - total**2 / len(self)) / max(len(self) - 1, 1)
-        return total / len(self), np.sqrt(np.maximum(variance, 0))
 
     def _spreads(self, fwhm: float) -> list[Array]:
         sigma = fwhm / FWHM_PER_SIGMA, 0

@@ -22,9 +22,10 @@ from ehtclosure._core.data.sites import between_sites, site_labels, widest_fring
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.dirty_map import FARTHEST, DirtyMap
 from ehtclosure._core.gains.prior import GainPrior, station_widths
-from ehtclosure._core.gains.residuals import Residuals
+from ehtclosure._core.gains.residuals import Changes, Residuals
 from ehtclosure._core.least_squares import NormalEquations, backward_elimination
 from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 from ehtclosure._core.sky.patches import Patches
 from ehtclosure._core.sky.spots import Spots
 from ehtclosure._core.units import MICROARCSECOND
@@ -33,10 +34,12 @@ from ehtclosure._core.units import MICROARCSECOND
 _NEAR_REACH = 50.0  # of the maps, until nothing is left there; wider ones take much longer
 _SIZES = 0.0, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0  # the Gaussians' σ
 _MAP_STEP = 1 / 3
+_CLEAR = 0.5  # from the bright part; anything nearer is its own rim
 _NEARBY = 2.0  # from known emission, beyond its own size
 # Thresholds are in sigmas. Beside known emission lie some hundred beams, where chance reaches 3.
 _IN_WINDOW = 3.5
 _NEW_WINDOW = 5.5  # just beyond; it rises to 7 at the edge of the widest map
+_TRUSTED = 0.05  # of the peak; a posterior has the shape of anything brighter
 _MAP_ALLOWANCE = 0.5  # gains have taken up part of a peak, so its map may show so much less
 _BASELINES_AGREE = 4.0
 _KEPT = 2.0  # a Gaussian goes again once others explain most of it
@@ -75,19 +78,40 @@ class MapErrors:
 class Cleaned:
     """The `patches` times their `factors`, and the `spots`. Places refer to the grid's middle.
 
-    `significance` is that of the best spot, in sigmas.
+    Attributes
+    ----------
+    haze
+        Coarse patches of the rest of a posterior's mean. Their factors follow those of `patches`.
+        A pilot run's haze is only its prior's, and then there are none.
+    significance
+        That of the best spot, in sigmas.
     """
 
     patches: Patches
+    haze: Patches
     factors: Array
     spots: Spots
     errors: MapErrors = MapErrors()
     significance: float = 0.0
 
     @classmethod
-    def starting(cls, pixels: Array, grid: Grid, resolution: float) -> Cleaned:
+    def starting(
+        cls, pixels: Array, grid: Grid, resolution: float, is_posterior: bool = False
+    ) -> Cleaned:
         patches = Patches.of(pixels, grid, resolution)
-        return cls(patches, np.ones(len(patches)), Spots.none(grid))
+        rest = pixels * np.maximum(1 - patches.profile(np.ones(len(patches))), 0)
+        haze = Patches.coarse(rest * is_posterior, grid, resolution)
+        return cls(patches, haze, np.ones(len(patches) + len(haze)), Spots.none(grid))
+
+    def matrix(self) -> sparse.csr_array:
+        """From the `factors` to the flattened pixels."""
+        return sparse.hstack([self.patches.matrix(), self.haze.matrix()], format="csr")
+
+    def profiles(self) -> tuple[Array, Array]:
+        """What the patches multiply each pixel of the first image by, and what the haze does."""
+        of_patches, of_haze = np.split(self.factors, [len(self.patches)])
+        rest = 1 - self.patches.profile(np.ones(len(self.patches)))
+        return self.patches.profile(of_patches), rest * self.haze.profile(of_haze)
 
     def adds_to(self, data: Visibilities, fraction: float) -> bool:
         """Whether it sees more than an image that allows that `fraction` of non-closing noise."""
@@ -97,14 +121,29 @@ class Cleaned:
         is_deeper = own < MapErrors(fraction=fraction).map_noise(data) / 2
         return bool(is_deeper or self.significance > _NEW_WINDOW)
 
+    def apart(self, resolution: float) -> Spots:
+        """Those that stand clear of the bright part."""
+        places = self.spots.places
+        gaps = np.linalg.norm(places[:, None] - self.patches.places, axis=2).min(axis=1)
+        return self.spots.take(gaps > _CLEAR * resolution)
+
+    def faint_peak(self, resolution: float) -> float:
+        """The most Jy per resolution of the spots that stand `apart`."""
+        apart = self.apart(resolution)
+        variance = apart.size**2 + (resolution / FWHM_PER_SIGMA) ** 2
+        squared = np.sum((apart.places[:, None] - apart.places) ** 2, axis=2)
+        peaks = apart.flux * (1 - apart.size**2 / variance)
+        return float(np.max(np.exp(-squared / variance / 2) @ peaks, initial=0))
+
     def render(self, margin: int = 0) -> Array:
         """In Jy per pixel, with so many more pixels on every side."""
-        return np.pad(self.patches.render(self.factors), margin) + self.spots.render(margin)
+        pixels = (self.matrix() @ self.factors).reshape(self.spots.grid.npix, -1)
+        return np.pad(pixels, margin) + self.spots.render(margin)
 
 
-def clean(data: Visibilities, prior: GainPrior, start: Cleaned) -> Cleaned:
+def clean(data: Visibilities, prior: GainPrior, start: Cleaned) -> CleanFit:
     """`data` have their thermal sigmas."""
-    fit = _Fit(data, prior, start)
+    fit = CleanFit(data, prior, start)
     farthest = FARTHEST * data.resolution
     reach = min(max(_NEAR_REACH * data.resolution, 2 * start.spots.reach), farthest)
     fit.improve(Spots.none(start.spots.grid))
@@ -118,7 +157,7 @@ def clean(data: Visibilities, prior: GainPrior, start: Cleaned) -> Cleaned:
             if reach == farthest:
                 break
             reach = farthest
-    return fit.result
+    return fit
 
 
 class _Kind(IntEnum):
@@ -128,10 +167,22 @@ class _Kind(IntEnum):
     BASELINE_PHASE = 1
     EXTENDED = 2
     PATCH = 3
-    SPOT = 4
+    HAZE = 4
+    SPOT = 5
 
 
-class _Fit:
+def _is_factor(kinds: Array) -> Array:
+    return (kinds == _Kind.PATCH) | (kinds == _Kind.HAZE)
+
+
+class CleanFit:
+    """
+    Attributes
+    ----------
+    result, residuals
+        The image so far, and what it leaves with the gains and the baselines' errors.
+    """
+
     def __init__(self, data: Visibilities, prior: GainPrior, start: Cleaned) -> None:
         self.result = start
         self._data = data
@@ -139,13 +190,17 @@ class _Fit:
         self._baseline = baseline = label_rows(data.first, data.second)
         count = baseline.max() + 1 if baseline.max() < _MOST_BASELINES else 0
         self._on_baseline = baseline == np.arange(count)[:, None]
-        self._fixed_waves = np.vstack([~between_sites(data), start.patches.visibilities(data)])
-        self._fixed_kinds = np.repeat(list(_Kind), [count, count, 1, len(start.patches), 0])
+        self._fixed_waves = np.vstack(
+            [~between_sites(data), start.patches.visibilities(data), start.haze.visibilities(data)]
+        )
+        self._fixed_kinds = np.repeat(
+            list(_Kind), [count, count, 1, len(start.patches), len(start.haze), 0]
+        )
         self._values = np.r_[np.zeros(2 * count + 1), start.factors, start.spots.flux]
         widths = station_widths(prior, data)
         variance = widths["amp"] ** 2 + widths["amp_offset"] ** 2
         self._trust = between_sites(data) / (variance[data.first] + variance[data.second])
-        self._residuals = self._self_calibrated()
+        self.residuals = self._self_calibrated()
 
     def candidates(self, reach: float) -> Spots:
         """On the peaks of the residual maps, and on the bright pixels."""
@@ -155,7 +210,7 @@ class _Fit:
             if size > widest_fringe(data) / 4:  # no baseline sees it
                 break
             taper = np.exp(-2 * (np.pi * size * MICROARCSECOND * data.uv_distance) ** 2)
-            weighted = self._residuals.weighted * taper * between_sites(data)
+            weighted = self.residuals.weighted * taper * between_sites(data)
             dirty = DirtyMap.of(data, weighted, max(_MAP_STEP * data.resolution, size), reach)
             rms = dirty.robust_rms
             peaks, places = dirty.peaks(_CANDIDATES, rms)
@@ -165,7 +220,13 @@ class _Fit:
             stands_out = peaks / rms > thresholds - _MAP_ALLOWANCE
             agreed = self._baselines_agree(found) > _BASELINES_AGREE
             spots = spots.joined(found.take((thresholds == _IN_WINDOW) | (stands_out & agreed)))
-        return spots
+        if not len(self.result.haze):
+            return spots
+        # A posterior has the shape of its bright part already, and a spot would only speckle it.
+        patches = self.result.patches
+        brighter = patches.places[patches.brightness > _TRUSTED]
+        gaps = np.linalg.norm(spots.places[:, None] - brighter, axis=2).min(axis=1)
+        return spots.take(gaps + spots.size > _CLEAR * data.resolution)
 
     def _on_bright_pixels(self) -> Spots:
         """The patches take up most of any error there, so the residual map would not show it."""
@@ -186,8 +247,8 @@ class _Fit:
         rows = np.arange(len(data))
         by_baseline = sparse.csr_array((np.ones(len(data)), (label_rows(*sites), rows)))
         waves = spots.visibilities(data) * between_sites(data)
-        pull = by_baseline @ (waves.conj() * self._residuals.weighted).real.T
-        weight = by_baseline @ (np.abs(waves) ** 2 * self._residuals.weight).T
+        pull = by_baseline @ (waves.conj() * self.residuals.weighted).real.T
+        weight = by_baseline @ (np.abs(waves) ** 2 * self.residuals.weight).T
         flux = pull.sum(axis=0) / weight.sum(axis=0)
         ratio = pull.sum(axis=0) / np.linalg.norm(pull - flux * weight, axis=0)
         baselines = weight.sum(axis=0) ** 2 / np.sum(weight**2, axis=0)
@@ -220,13 +281,42 @@ class _Fit:
             used = np.setdiff1d(used, free[is_spot][weak])
 
         spots = replace(spots, flux=values[kinds == _Kind.SPOT])
-        factors = values[kinds == _Kind.PATCH]
+        factors = values[_is_factor(kinds)]
         self.result = replace(self.result, factors=factors, spots=spots.take(spots.flux > 0))
         self._values = values[(kinds != _Kind.SPOT) | (values > 0)]
         errors = self._errors(kinds[free], values[free], np.diag(covariance))
         sigmas = (values[free] / np.sqrt(np.diag(covariance)))[is_spot]
         self.result = replace(self.result, errors=errors, significance=sigmas.max(initial=0))
-        self._residuals = self._self_calibrated()
+        self.residuals = self._self_calibrated()
+
+    @property
+    def baseline_errors(self) -> Array:
+        """The complex log of the lasting error of each row's baseline."""
+        return np.log(self._model()[1])
+
+    def changes(self, added: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Draws of how the patches' factors and the spots' fluxes change, from their posterior.
+
+        Each is for a sky to which one row of these visibilities was `added`.
+        """
+        own = self.result.spots
+        # A spot's size was only chosen, so part of its flux may belong to one twice as wide.
+        wider = np.maximum(2 * own.size, _SIZES[1] * self._data.resolution)
+        spots = own.joined(replace(own, size=wider))
+        kinds = np.r_[self._fixed_kinds, np.full(len(spots), _Kind.SPOT)]
+        values = np.r_[self._values, np.zeros(len(own))]
+        equations = self._equations(spots, kinds, values)
+        of_wider = np.arange(len(self._values), len(values))
+        equations.matrix[of_wider, of_wider] += own.flux**-2
+
+        free = np.r_[np.flatnonzero((kinds < _Kind.EXTENDED) | (values > 0)), of_wider]
+        equations = equations.take(free)
+        of_added = self.residuals.changes(added * self._model()[1])
+        pulls = of_added.products(self._changes(self._waves(spots)))[:, free]
+        changes = np.zeros((len(added), len(kinds)))
+        changes[:, free] = equations.scatter(len(added), rng) - pulls @ equations.covariance()
+        of_spots = np.split(changes[:, kinds == _Kind.SPOT], 2, axis=1)
+        return changes[:, _is_factor(kinds)], np.add(*of_spots)
 
     def _model(self) -> tuple[Array, Array]:
         """The sky's visibilities, and the factor of each row's baseline."""
@@ -244,27 +334,34 @@ class _Fit:
 
     def _prior_precisions(self, kinds: Array) -> Array:
         errors = self.result.errors
-        widths = errors.baseline_amplitude, errors.baseline_phase, np.inf, errors.patches, np.inf
+        of_baselines = errors.baseline_amplitude, errors.baseline_phase
+        widths = *of_baselines, np.inf, errors.patches, _WIDEST_PATCHES, np.inf
         return np.array(widths)[kinds] ** -2
+
+    def _changes(self, waves: Array) -> Changes:
+        """Of the model, by each unknown. The `waves` are the visibilities of the sky's."""
+        sky, lasting = self._model()
+        by_baseline = self._on_baseline * sky
+        return self.residuals.changes(np.vstack([by_baseline, 1j * by_baseline, waves]) * lasting)
+
+    def _waves(self, spots: Spots) -> Array:
+        return np.vstack([self._fixed_waves, spots.visibilities(self._data)])
 
     def _equations(self, spots: Spots, kinds: Array, values: Array) -> NormalEquations:
         """Of all unknowns, linearised about their present `values`."""
-        sky, lasting = self._model()
-        waves = np.vstack([self._fixed_waves, spots.visibilities(self._data)])
-        by_baseline = self._on_baseline * sky
-        changes = self._residuals.changes(
-            np.vstack([by_baseline, 1j * by_baseline, waves]) * lasting
-        )
+        sky = self._model()[0]
+        waves = self._waves(spots)
+        changes = self._changes(waves)
         matrix = changes.products(changes)
-        right = self._residuals.slopes(changes) + matrix @ values
+        right = self.residuals.slopes(changes) + matrix @ values
 
         precision = self._prior_precisions(kinds)
         matrix += np.diag(precision)
-        right += precision * (kinds == _Kind.PATCH)
+        right += precision * _is_factor(kinds)
 
         # Hold the flux scale where the trusted stations' gains are 1 on average.
         weight = self._trust * np.abs(sky) ** 2
-        wanted = np.exp(np.average(np.log(np.abs(self._residuals.gains)), weights=weight))
+        wanted = np.exp(np.average(np.log(np.abs(self.residuals.gains)), weights=weight))
         scale = np.zeros(len(kinds))
         scale[kinds >= _Kind.EXTENDED] = (waves @ (self._trust * sky.conj())).real / weight.sum()
         matrix += np.outer(scale, scale) / _SCALE_WIDTH**2
@@ -274,7 +371,7 @@ class _Fit:
         """By MacKay's rule: squares, over the number of unknowns that the data have determined."""
         old = self.result.errors
         determined = 1 - self._prior_precisions(kinds) * variances
-        squares = (values - (kinds == _Kind.PATCH)) ** 2
+        squares = (values - _is_factor(kinds)) ** 2
 
         def rms(kind: _Kind, before: float) -> float:
             own = kinds == kind

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.units import MICROARCSECOND
@@ -36,6 +37,13 @@ class Grid:
         turns = np.array([data.v, data.u]) * MICROARCSECOND
         pulse = np.sinc(turns * self.step).prod(axis=0) ** 2
         return pulse * np.exp(2j * np.pi * (places @ turns))
+
+    def dirty_map(self, data: Visibilities, values: Array) -> Array:
+        """Of these `values` of the rows, in Jy per beam under natural weights between sites."""
+        weight = between_sites(data) * data.sigma**-2
+        pulse = self.point_visibilities(data, np.zeros(2)).real
+        pixels = self.operator(data).adjoint(values * weight / weight.sum() / pulse)
+        return pixels.reshape(self.npix, self.npix)
 
     def operator(
         self, data: Visibilities, window: tuple[slice, slice] | None = None

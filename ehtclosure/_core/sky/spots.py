@@ -64,11 +64,16 @@ class Spots:
 
     def render(self, margin: int) -> Array:
         """In Jy per pixel, with so many more pixels on every side."""
+        down, across = self.profiles(margin)
+        return down.T * self.flux @ across
+
+    def profiles(self, margin: int) -> tuple[Array, Array]:
+        """Each one's share of its flux in every row, and in every column, as (spot, pixel)."""
         step = self.grid.step
         side = self.grid.npix + 2 * margin
         axis = ((side - 1) / 2 - np.arange(side)) * step
         # A point is a Gaussian far narrower than a pixel.
         size = np.maximum(self.size, step / 20)[:, None]
-        area = np.where(self.size > 0, 2 * np.pi * (self.size / step) ** 2, 1)
+        length = np.where(self.size > 0, np.sqrt(2 * np.pi) * self.size / step, 1)[:, None]
         down, across = (np.exp(-0.5 * ((axis - at[:, None]) / size) ** 2) for at in self.places.T)
-        return down.T * (self.flux / area) @ across
+        return down / length, across / length

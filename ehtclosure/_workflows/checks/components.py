@@ -9,14 +9,11 @@ import pandas as pd
 
 from ehtclosure._core.components.draws import FEWEST_EFFECTIVE
 from ehtclosure._core.components.search import MOST_COMPONENTS
-from ehtclosure._core.fourier.dirty_map import DirtyMap
-from ehtclosure._core.units import angle_text
-from ehtclosure._workflows.checks.result import POOR_FIT, Review
+from ehtclosure._workflows.checks.result import LEFT_OVER, POOR_FIT, Review, left_in_map
 from ehtclosure._workflows.components.find import Found
 from ehtclosure._workflows.sampling.contents import Contents
 
 _DOUBT = 3.0  # in log evidence, at which the other number has a probability of 5 %
-_LEFT_OVER = 6.0  # times the map's rms; the highest of 10⁵ beams of noise is under 5
 _POOR_PICTURE = 0.2  # of the restored peak; real jets leave 0.004 to 0.16, and rings over 0.3
 _LOOSE_FLUX = 1 / 3  # its error over itself
 _BEYOND_THERMAL = 1.5
@@ -77,16 +74,7 @@ def _of_residuals(found: Found, summary: dict[str, Any]) -> str | None:
     sky = fit.sky
     core = np.array(summary["core"])
     pull = fit.likelihood.pull(sky) * np.exp(-1j * core @ sky.coverage.k)
-    dirty = DirtyMap.of(fit.setup.data, pull, sky.resolution / 3, found.reach)
-    heights, places = dirty.peaks(1, _LEFT_OVER * dirty.robust_rms)
-    if not len(heights):
-        return None
-    north, east = places[0]
-    return (
-        f"the residual map still holds something, at {heights[0] / dirty.robust_rms:.0f} times its "
-        f"rms, {angle_text(np.hypot(north, east))} from the core at "
-        f"{np.degrees(np.arctan2(east, north)):.0f}°"
-    )
+    return left_in_map(fit.setup.data, pull, found.reach, "the core")
 
 
 def _of_lumps(found: Found, values: dict[str, Any]) -> str | None:
@@ -94,7 +82,7 @@ def _of_lumps(found: Found, values: dict[str, Any]) -> str | None:
     left = np.abs(values["residual"]).max()
     share = left / values["restored"].max()
     noise = np.sum(found.fit.noisy_data.sigma**-2) ** -0.5
-    if share < _POOR_PICTURE or left < _LEFT_OVER * noise:
+    if share < _POOR_PICTURE or left < LEFT_OVER * noise:
         return None
     return (
         f"the residual map reaches {share:.0%} of the peak, so these components are a poor picture "

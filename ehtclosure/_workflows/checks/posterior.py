@@ -26,7 +26,16 @@ def review_posterior(
     model = sky.fitted_visibilities(main)
     if main.model.noise:  # errors that the model allows for are no fault
         model = main.model.gaussian_likelihood().with_errors(model)
-    review = Review(main.observed, fitted, mesh.step, model, _BRIGHT_EDGE, modes.spills, sky.varies)
+    review = Review(
+        main.observed,
+        fitted,
+        mesh.step,
+        model,
+        _BRIGHT_EDGE,
+        modes.spills,
+        sky.varies,
+        summary.get("faint", {}).get("left_outside"),
+    )
     scatter = np.log(main.gains["amp"]).pow(2).groupby(main.gains["station"]).mean() ** 0.5
     warnings, notes = review.findings(
         _poor_fit(summary["chi2"], misfits, sky.varies),

@@ -13,14 +13,17 @@ import numpy as np
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.sites import typical_resolution
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.fourier.dirty_map import DirtyMap
 from ehtclosure._core.gains.estimate import MOST_TYPICAL_WIDTH
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
 from ehtclosure._core.gains.non_closing import NonClosing, worst_baselines
 from ehtclosure._core.sky.images import blur, edge_brightness, leaves_the_field
+from ehtclosure._core.units import angle_text
 from ehtclosure._workflows.checks.data import distant_dates, distant_frequencies, varying_source
 from ehtclosure._workflows.observed import Observed
 
 POOR_FIT = 1.6  # χ²/dof; an estimated noise leaves it near 1 unless much is wrong
+LEFT_OVER = 6.0  # times the map's rms; the highest of 10⁵ beams of noise is under 5
 
 # Resolution elements for each closure quantity. Real tracks stay under 0.35, and the one or two
 # scans that give a wrong image are over 1.5.
@@ -133,6 +136,20 @@ class Review:
     def _worst_baselines(self) -> str:
         worst = worst_baselines(self.observed.data, self.model).items()
         return "the worst baselines are " + ", ".join(f"{k} ({size:.0%} off)" for k, size in worst)
+
+
+def left_in_map(data: Visibilities, weighted: Array, reach: float, origin: str) -> str | None:
+    """Words for a peak in the map of these residuals, within `reach` µas of its `origin`."""
+    dirty = DirtyMap.of(data, weighted, data.resolution / 3, reach)
+    heights, places = dirty.peaks(1, LEFT_OVER * dirty.robust_rms)
+    if not len(heights):
+        return None
+    north, east = places[0]
+    return (
+        f"the residual map still holds something, at {heights[0] / dirty.robust_rms:.0f} times its "
+        f"rms, {angle_text(np.hypot(north, east))} from {origin} at "
+        f"{np.degrees(np.arctan2(east, north)):.0f}°"
+    )
 
 
 def _independent_closures(data: Visibilities) -> int:

@@ -13,13 +13,13 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.gains.prior import GainPrior
-from ehtclosure._core.sky.clean import Cleaned, clean
+from ehtclosure._core.sky.clean import Cleaned
 from ehtclosure._core.sky.grid import MOST_PIXELS, Grid
 from ehtclosure._core.sky.images import regrid
 from ehtclosure._core.sky.layout import blind_reach, pixels_across
 from ehtclosure._core.tuning import search as tuned
 from ehtclosure._workflows.executors import in_this_thread
+from ehtclosure._workflows.initialise.faint import gain_prior_of, search_faint
 from ehtclosure._workflows.initialise.pilots import Search, Trial, grouped, simplest
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.jobs import Runner
@@ -34,7 +34,6 @@ from ehtclosure._workflows.parts.stations import Stations
 _FEWEST_PIXELS = 64  # across the source
 _MOST_PIXELS = 192
 _COARSENING = 1.5  # pixels may be so much coarser than the mesh's finest spacing
-_MARGIN = 2.0  # resolutions beyond the faintest emission
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,30 +181,28 @@ def _deepened(start: FirstImage, settings: Settings, may_grow: bool) -> FirstIma
     """With any faint emission that the residual map shows, on a field that has grown to hold it."""
     if settings.faint == "ignore":
         return start
-    observed = start.observed
     grid = start.grid
-    prior = _gain_prior(start.vote.best, settings)
-    cleaned = Cleaned.starting(start.pixels, grid, observed.resolution)
-    while True:
-        cleaned = clean(observed.data, prior, cleaned)
-        if not cleaned.adds_to(observed.data, settings.noise):
-            return start
-        reach = cleaned.spots.reach + _MARGIN * observed.resolution
-        margin = 4 * max(int(np.ceil((reach - grid.fov / 2) / grid.step / 4)), 0)
-        radius = max(cleaned.spots.radius, grid.fov / 2 + margin * grid.step)
-        if (finer := observed.for_field(radius, settings)).has_rows_of(observed):
-            break
-        observed = finer
+    best = start.vote.best
+    phase = settings.given_prior().phase
+    faint = search_faint(
+        start.observed,
+        settings,
+        gain_prior_of(best.pilot.hyperparameters, best.model.data.stations, phase),
+        Cleaned.starting(start.pixels, grid, start.observed.resolution),
+        lambda cleaned, data: cleaned.adds_to(data, settings.noise),
+    )
+    if not faint.is_worthwhile:
+        return start
+    finer, fit, margin, _ = faint
+    cleaned = fit.result
     if not may_grow:
-        pixels = cleaned.render()
-        outside = cleaned.render(margin).sum() - pixels.sum()
         return replace(
             start,
             observed=finer,
-            pixels=pixels,
+            pixels=cleaned.render(),
             spills=False,
             cleaned=cleaned,
-            left_outside=outside,
+            left_outside=faint.outside,
         )
     npix = grid.npix + 2 * margin
     down, across = (
@@ -226,14 +223,3 @@ def _on_other_pixels(start: FirstImage, npix: int) -> FirstImage:
     )
     pixels = regrid(start.pixels, fov, npix, fov)
     return replace(start, grid=Grid(fov, npix), pixels=pixels, window=(down, across))
-
-
-def _gain_prior(trial: Trial, settings: Settings) -> GainPrior:
-    """With the widths that a pilot run found."""
-    widths = trial.pilot.hyperparameters
-    stations = trial.model.data.stations
-    return GainPrior(
-        amp=dict(zip(stations, np.hypot(widths["drift"], widths["jitter"]), strict=True)),
-        phase=settings.given_prior().phase,
-        amp_offset=dict(zip(stations, widths["offset"], strict=True)),
-    )

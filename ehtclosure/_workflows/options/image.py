@@ -39,6 +39,18 @@ class FieldOptions(Options):
     fov: float | None = option(None, "field of view, in µas or with a unit (5mas)", positive("uas"))
     npix: int | None = option(None, "pixels across", whole(FEWEST_PIXELS, MOST_PIXELS))
     flux: float | None = option(None, "compact flux density in Jy", positive("Jy"))
+    faint: str = option(
+        "search",
+        "search the residual map for faint emission, or ignore it, as with --noise",
+        one_of("search", "ignore"),
+    )
+
+    @classmethod
+    def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
+        settings = super().parse(given, folder)
+        if given.get("noise") is not None and given.get("faint") is None:
+            return replace(settings, faint="ignore")  # the search would measure its own noise
+        return settings
 
 
 @dataclass(frozen=True)
@@ -64,11 +76,6 @@ class Settings(DataOptions, GainOptions, FieldOptions):
     redraw: int = option(0, "seed for a redraw of thermal noise and gains; 0 for none", whole(0))
     start: str = option(AUTO, "data, gaussian or auto", one_of(AUTO, "data", "gaussian"))
     position: str = option(AUTO, "auto, or free to leave it as fitted", one_of(AUTO, "free"))
-    faint: str = option(
-        "search",
-        "search the residual map for faint emission, or ignore it, as with --noise",
-        one_of("search", "ignore"),
-    )
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
@@ -77,8 +84,6 @@ class Settings(DataOptions, GainOptions, FieldOptions):
             has_later = given.keys() & FIRST_RELEASE.keys()
             given = (SECOND_RELEASE if has_later else FIRST_RELEASE) | dict(given)
         settings = super().parse(given, folder)
-        if given.get("noise") is not None and given.get("faint") is None:
-            settings = replace(settings, faint="ignore")  # the search would measure its own noise
         if settings.prior_fwhm and settings.start == "data":
             raise InputError("prior_fwhm is the size of the Gaussian start; it needs that start")
         return settings.starting("gaussian" if settings.prior_fwhm else settings.start)

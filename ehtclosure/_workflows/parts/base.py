@@ -21,6 +21,7 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.parts import Instrument, NoiseTerm
 from ehtclosure._core.sky.base import Sky
+from ehtclosure._core.sky.grid import Grid
 from ehtclosure._workflows.initialise.pilots import Candidate, Runs, Search, Trial
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.observed import Observed
@@ -44,6 +45,8 @@ class Products:
         Under the keys of the part's outputs. They may replace those of an earlier part.
     quantities, details
         Lines of the results, and further tables under their titles.
+    grid
+        That of its images, if it has given them a wider one than the chains have.
     misfits
         Signs that the model does not fit, which join those of the other parts in one warning.
     """
@@ -55,6 +58,8 @@ class Products:
     details: dict[str, Sequence[Row]] = field(default_factory=dict)
     misfits: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    grid: Grid | None = None
 
 
 class Part:

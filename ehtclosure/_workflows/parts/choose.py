@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from ehtclosure._errors import InputError
@@ -10,6 +11,7 @@ from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.parts.base import Parts
 from ehtclosure._workflows.parts.components import Components
+from ehtclosure._workflows.parts.depth import Depth
 from ehtclosure._workflows.parts.field_sky import FieldSky
 from ehtclosure._workflows.parts.polarisation import Polarisation
 from ehtclosure._workflows.parts.stations import Stations
@@ -19,19 +21,23 @@ FIT_OUTPUTS = (*Components.outputs, *Stations.outputs)
 FIT_FILES = (*(name for each in FIT_OUTPUTS for name in each.files), "summary.json", "report.pdf")
 
 
-def parts_for(settings: SampleSettings) -> Parts:
+def parts_for(settings: SampleSettings, may_grow: bool = True) -> Parts:
+    """Unless the images `may_grow`, they stay on the chains' grid."""
     if settings.variable and settings.polarisation:
         raise InputError("--variable does not work with --polarisation; choose one")
     if not settings.polarisation and (settings.mounts or settings.feed_rotation != AUTO):
         raise InputError("mounts and feed_rotation serve only with --polarisation")
-    return Parts(
-        sky=VariableFieldSky() if settings.variable else FieldSky(),
-        instrument=Stations(),
-        others=(Polarisation(),) if settings.polarisation else (),
-    )
+    if settings.variable:  # one static map of the residuals would mean nothing
+        return Parts(VariableFieldSky(), Stations())
+    if settings.polarisation:  # Q and U live on the chains' own mesh, so Stokes I must stay there
+        return Parts(FieldSky(), Stations(), others=(Polarisation(), Depth(completes=False)))
+    return Parts(FieldSky(), Stations(), others=(Depth(completes=may_grow),))
 
 
 def parts_in(summary: Mapping[str, Any]) -> Parts:
     """Those of a stored posterior, from the entries that they left in its summary."""
     flags = {"variable": "flicker" in summary, "polarisation": "polarisation" in summary}
-    return parts_for(SampleSettings.parse(flags))
+    parts = parts_for(SampleSettings.parse(flags))
+    if "residual" in summary:
+        return parts
+    return replace(parts, others=(Polarisation(),) * flags["polarisation"])  # an older folder

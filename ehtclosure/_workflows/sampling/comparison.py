@@ -91,7 +91,7 @@ def compare_posteriors(
 ) -> PosteriorComparison:
     """Sample under closures and under marginalised gains. The arguments are those of `sample`."""
     checked = SampleSettings.parse(settings)
-    parts = choose.parts_for(checked)
+    parts = choose.parts_for(checked, may_grow=False)  # the two must share one grid
     if checked.method == "closure":
         raise InputError(
             "closure is always compared; the method is its rival, marginal or vis_marg"

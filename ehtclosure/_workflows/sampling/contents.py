@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
-from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.draws import ImageDraws
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._workflows.sampling.measures import measure_ring
@@ -26,7 +26,7 @@ class Images(NamedTuple):
 
     mean: Array
     std: Array | None = None
-    draws: AlignedDraws | None = None
+    draws: ImageDraws | None = None
 
 
 class Quantity(NamedTuple):
@@ -73,7 +73,7 @@ class Contents:
         return {name: self.values[name] for name in "IQU" if name in self.values}
 
     @property
-    def draws(self) -> dict[str, AlignedDraws]:
+    def draws(self) -> dict[str, ImageDraws]:
         """Of each Stokes parameter, one for one."""
         return {name: each.draws for name, each in self.stokes.items() if each.draws is not None}
 

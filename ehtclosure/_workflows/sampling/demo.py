@@ -31,8 +31,8 @@ def demo(output: Path, given: dict[str, Any], *, overwrite: bool, **running: Any
     posterior = sample_observed(observed, settings, folder, overwrite=overwrite, **running)
     mode = posterior._mode
     assert mode
-    grid = mode.grid
-    truth = align(regrid(truth, _FOV, grid.npix, grid.fov), mode.moments[0])
+    grid = posterior._contents.grid
+    truth = align(regrid(truth, _FOV, grid.npix, grid.fov), posterior._contents.stokes["I"].mean)
     with guard.staged(folder) as scratch:
         write_image(scratch / "truth.fits", truth, grid.fov, observed.target, {})
         draw_overview(scratch / "demo.png", pictures_of(parts, [mode], posterior._contents), truth)

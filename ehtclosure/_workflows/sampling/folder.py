@@ -47,8 +47,10 @@ def write_files(parts: Parts, modes: Sequence[Mode], contents: Contents, folder:
     for output in parts.outputs:
         output.write(contents, folder)
     record = record_of(contents)
-    mean = main.moments[0]
-    write_restored(folder / "restored.fits", mean, main.grid.fov, main.target, record, main.beam)
+    mean = contents.stokes["I"].mean
+    write_restored(
+        folder / "restored.fits", mean, contents.grid.fov, main.target, record, main.beam
+    )
     for number, mode in enumerate(others, 1):
         own = record | {"position": asdict(mode.placement)}
         write_image(folder / mean_file(number), mode.moments[0], mode.grid.fov, mode.target, own)

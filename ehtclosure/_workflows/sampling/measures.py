@@ -9,7 +9,7 @@ import numpy as np
 
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, wrap
-from ehtclosure._core.posterior.alignment import AlignedDraws
+from ehtclosure._core.sky.draws import ImageDraws
 from ehtclosure._core.sky.images import blur
 from ehtclosure._core.sky.ring import QUANTITIES, Ring
 from ehtclosure._errors import InputError
@@ -58,8 +58,8 @@ def described(estimate: Estimate) -> dict[str, float]:
     return {name: float(value) for name, value in values.items()}
 
 
-def measure_ring(draws: AlignedDraws, mean: Array, resolution: float) -> dict[str, Array]:
-    step = draws.mesh.step
+def measure_ring(draws: ImageDraws, mean: Array, resolution: float) -> dict[str, Array]:
+    step = draws.grid.step
     fwhm = _RING_BLUR * resolution / step
     expected = Ring.locate(blur(mean, fwhm))
     batches = (draws.take(slice(k, k + 32)).render(fwhm) for k in range(0, len(draws), 32))

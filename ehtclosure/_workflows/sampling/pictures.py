@@ -21,6 +21,7 @@ from ehtclosure._workflows.sampling.contents import Contents
 from ehtclosure._workflows.sampling.mode import Mode
 
 _DRAWS_SHOWN = 8
+_MOMENT_DRAWS = 300  # they give an error to 4 %
 
 
 def write_pictures(parts: Parts, modes: Sequence[Mode], contents: Contents, folder: Path) -> None:
@@ -54,14 +55,19 @@ def restored_of(contents: Contents) -> Restored:
     mean, _, draws = contents.stokes["I"]
     some = None if draws is None else draws.some(DRAWS).render()
     calibrated = contents.values.get("calibrated")
-    return Restored.of(mean, some, field_of(contents), contents.beam, calibrated)
+    rms = contents.summary.get("residual", {}).get("rms")
+    return Restored.of(mean, some, field_of(contents), contents.beam, calibrated, rms)
 
 
 def pictures_of(parts: Parts, modes: Sequence[Mode], contents: Contents) -> Pictures:
-    main, *others = modes
+    _, *others = modes
+    grid = contents.grid
+    std = contents.stokes["I"].std
+    draws = contents.draws["I"]
+    assert std is not None
 
     def on_grid(pixels: Array, mode: Mode) -> Array:
-        return regrid(pixels, mode.grid.fov, main.grid.npix, main.grid.fov)
+        return regrid(pixels, mode.grid.fov, grid.npix, grid.fov)
 
     chain_means = {
         f"chain {chain}" + f", mode {number}" * bool(others): on_grid(mean, mode)
@@ -75,9 +81,9 @@ def pictures_of(parts: Parts, modes: Sequence[Mode], contents: Contents) -> Pict
     }
     return Pictures(
         **vars(frame_of(contents)),
-        std=main.moments[1],
-        half_resolution=main.draws.moments(main.resolution_in_pixels / 2),
-        draws=main.some(_DRAWS_SHOWN).render(),
+        std=std,
+        half_resolution=draws.some(_MOMENT_DRAWS).moments(contents.resolution / grid.step / 2),
+        draws=draws.some(_DRAWS_SHOWN).render(),
         chain_means=chain_means,
         other_means=other_means,
         doubtful=bool(contents.summary["warnings"]),

@@ -166,7 +166,9 @@ def sampling(
 
 def _identity(priors: Priors) -> str:
     """A name that changes with data, settings, constants and code, so nothing stale is found."""
-    settings = priors.settings.as_dict() | {"budget": None, "measure": None, "effective": None}
+    settings = priors.settings.as_dict() | dict.fromkeys(
+        ["budget", "measure", "effective", "faint"]
+    )
     identity = json.dumps([tuning.values(), digest(priors.observed.bands), settings])
     code = (path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py")))
     return hashlib.sha256(b"".join([identity.encode(), *code])).hexdigest()[:16]

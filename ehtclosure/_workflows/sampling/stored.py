@@ -95,7 +95,7 @@ def with_data(contents: Contents, observations: Any, folder: Path) -> Contents:
     fraction = np.array([stations.get(name, {"noise": 0})["noise"] for name in data.stations])
     data = replace(data, sigma=StationNoise(fraction, summary["chosen"]["noise_floor"]).sigma(data))
     extended = summary["extended_flux"]["median"] * unresolving(data, fov)
-    draws = contents.draws["I"].some(MOST_MODELS).fluxes.astype(float)
+    draws = contents.draws["I"].some(MOST_MODELS).render().astype(float)
     models = np.array([*map(contents.grid.operator(data).forward, draws)]) + extended
     values = contents.values | {"calibrated": self_calibrated(data, None, models)}
     return replace(contents, values=values)

@@ -18,7 +18,7 @@ from ehtclosure._workflows.initialise.pilots import Search
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.parts.base import Part, Parts, Products
 from ehtclosure._workflows.sampling import measures
-from ehtclosure._workflows.sampling.contents import Contents, chi2_quantities
+from ehtclosure._workflows.sampling.contents import Contents, Quantity, chi2_quantities
 from ehtclosure._workflows.sampling.mode import Mode
 from ehtclosure._workflows.sampling.weighing import Modes
 
@@ -84,14 +84,17 @@ def gathered(
     """The `products` of all parts as one, with their entries added to the `summary`."""
     values: dict[str, Any] = {}
     details: dict[str, Any] = {}
-    quantities = []
+    quantities: dict[str, Quantity] = {}
     for each in products:
         summary |= each.summary
         summary["chosen"] |= each.chosen
         summary["warnings"] += each.warnings
         values |= each.values
         details |= each.details
-        quantities += each.quantities
+        summary["notes"] += each.notes
+        quantities |= {quantity.label: quantity for quantity in each.quantities}
+        grid = each.grid or grid
+    summary["chosen"] |= asdict(grid)
     return Contents(
         summary=summary,
         target=observed.target,
@@ -101,7 +104,7 @@ def gathered(
         resolution=observed.resolution,
         values=values,
         inputs=observed.inputs,
-        quantities=quantities + chi2_quantities(summary["chi2"]),
+        quantities=[*quantities.values(), *chi2_quantities(summary["chi2"])],
         details=details,
     )
 

@@ -1,0 +1,147 @@
+"""Draws of the bright sky, completed by a linear draw of all that the chains could not see.
+
+The chains allow for white noise floors, and so are blind to what is faint. About their mean,
+``clean.py`` has a linear model at the true noise: a factor on each patch of that image, the
+fluxes of faint Gaussians, and each baseline's lasting error. Given the faint haze of one draw,
+those unknowns are normal, so each draw gets its own values of them:
+
+    image = the draw × the patches' best factors + a change of the patches + the faint Gaussians
+
+The changes do not answer the draw's bright part, whose detail is finer than the patches. So that
+part keeps the chains' wider errors. A change can take a dark pixel of one draw a little below zero.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, ndimage, sparse
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.posterior.alignment import AlignedDraws
+from ehtclosure._core.sky.clean import Cleaned, CleanFit
+from ehtclosure._core.sky.draws import ImageDraws
+from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, overlap_matrix
+
+
+class _Basis(NamedTuple):
+    """What all draws share. The mesh lies on some `rows` and `columns` of the chains' grid.
+
+    Attributes
+    ----------
+    profile, patches
+        On those pixels: the best factors, and the matrix of the patches.
+    down, across
+        From those rows and then the spots to the final grid's rows; and the same for the columns.
+    """
+
+    rows: Array
+    columns: Array
+    profile: Array
+    patches: sparse.csr_array
+    down: Array
+    across: Array
+
+    @classmethod
+    def of(cls, cleaned: Cleaned, window: tuple[slice, slice], margin: int, final: Grid) -> _Basis:
+        grid = cleaned.patches.grid
+        rows, columns = (np.arange(grid.npix)[each] for each in window)
+        side = grid.npix + 2 * margin
+        onto = overlap_matrix(side, side * grid.step, final.npix, final.fov)
+        down, across = (
+            np.hstack([onto[:, margin + pixels], onto @ profiles.T]).astype(np.float32)
+            for pixels, profiles in zip(
+                (rows, columns), cleaned.spots.profiles(margin), strict=True
+            )
+        )
+        profile = np.sum(cleaned.profiles(), axis=0)[window]
+        patches = cleaned.matrix()[np.add.outer(grid.npix * rows, columns).ravel()]
+        return cls(rows, columns, profile, patches, down, across)
+
+    def on_mesh(self, draws: AlignedDraws) -> Array:
+        return draws.render(0.0, self.rows, self.columns) * self.profile
+
+
+@dataclass(frozen=True, eq=False)
+class CompletedDraws(ImageDraws):
+    """Each has its `changes` of the patches and its `spots` in Jy; and a `scale` of the whole."""
+
+    chains: AlignedDraws
+    scale: Array
+    changes: Array
+    spots: Array
+    basis: _Basis
+    final: Grid
+
+    @classmethod
+    def of(
+        cls, chains: AlignedDraws, fit: CleanFit, margin: int, final: Grid, rng: np.random.Generator
+    ) -> CompletedDraws:
+        """On the `final` grid, which has the field of the chains plus `margin` of their pixels."""
+        cleaned = fit.result
+        lit = np.nonzero(chains.rough_mean() > 0)
+        down, across = (slice(each.min(), each.max() + 1) for each in lit)
+        window = down, across
+        basis = _Basis.of(cleaned, window, margin, final)
+        operator = chains.grid.operator(fit.residuals.data, window)
+        bright, haze = (each[window] for each in cleaned.profiles())
+        fluxes = []
+        hazes = []
+        for number in range(len(chains)):
+            (image,) = chains.take(slice(number, number + 1)).render(0.0, basis.rows, basis.columns)
+            fluxes.append(np.vdot(bright, image))
+            hazes.append(operator.forward(haze * image))
+        # The flux scale is far too uncertain to be linear, so it is taken out, and put back after.
+        scale = np.divide(fluxes, np.mean(fluxes))
+        seen = hazes / scale[:, None]
+        changes, more_flux = fit.changes(seen - seen.mean(axis=0), rng)
+        spots = np.maximum(cleaned.spots.flux + more_flux, 0)
+        # The chains hold the flux scale, which the search has set in its own way.
+        data = fit.residuals.data
+        best = operator.forward(basis.patches @ cleaned.factors)
+        ours = np.abs(best + cleaned.spots.flux @ cleaned.spots.visibilities(data))
+        theirs = np.abs(chains.grid.operator(data).forward(chains.rough_mean()))
+        level = np.full(len(chains), np.median(theirs / ours))
+        return cls(chains, level, scale[:, None] * changes, scale[:, None] * spots, basis, final)
+
+    @property
+    def grid(self) -> Grid:
+        return self.final
+
+    def __len__(self) -> int:
+        return len(self.chains)
+
+    def take(self, draws: Array | slice) -> CompletedDraws:
+        return replace(
+            self,
+            chains=self.chains.take(draws),
+            scale=self.scale[draws],
+            changes=self.changes[draws],
+            spots=self.spots[draws],
+        )
+
+    def render(self, fwhm: float = 0.0) -> Array:
+        sigma = fwhm / FWHM_PER_SIGMA, 0
+        down, across = (
+            ndimage.gaussian_filter(each, sigma, mode="constant")
+            for each in (self.basis.down, self.basis.across)
+        )
+        images = np.empty((len(self), self.final.npix, self.final.npix), np.float32)
+        for number, image in enumerate(images):
+            image[:] = down @ (self._pieces(number).astype(np.float32) @ across.T)
+        return images
+
+    def fluxes(self) -> Array:
+        """Of each draw, inside the field."""
+        down = self.basis.down.sum(axis=0)
+        across = self.basis.across.sum(axis=0)
+        return np.array([down @ self._pieces(number) @ across for number in range(len(self))])
+
+    def _pieces(self, number: int) -> Array:
+        """One draw's pixels on the mesh, and then its spots along the diagonal."""
+        (on_mesh,) = self.basis.on_mesh(self.chains.take(slice(number, number + 1)))
+        on_mesh += (self.basis.patches @ self.changes[number]).reshape(on_mesh.shape)
+        return self.scale[number] * linalg.block_diag(on_mesh, np.diag(self.spots[number]))

@@ -1,0 +1,94 @@
+"""A posterior sees knots that lie far under the chains' noise floors."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from astropy.io import fits
+from simulated import gaussian_visibilities, jet_band, said
+
+import ehtclosure
+from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.images import sky_coordinates
+from ehtclosure._core.sky.patches import Patches
+from ehtclosure._workflows.parts.depth import Depth
+
+pytestmark = pytest.mark.xdist_group("depth")
+
+# The knot has 0.3 % of the core's flux, and lies 20 resolutions out. The map's noise is 0.2 mJy.
+SKY = np.array([[2.0, 0, 0, 30], [0.006, 3000, -1600, 60]])
+SEARCH = SimpleNamespace(progress=print)
+
+
+@pytest.fixture(scope="module")
+def band():
+    band = jet_band(SKY, hours=np.arange(3.0, 10.1, 1.5))
+    stations = np.array(band.data.stations)
+    is_bad = (stations[band.data.first] == "BR") & (stations[band.data.second] == "KP")
+    return replace(band, data=replace(band.data, vis=band.data.vis * (1 + 0.01 * is_bad)))
+
+
+@pytest.fixture(scope="module")
+def posterior(band, short_warm_up):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("ehtclosure._core.tuning.search.HALOS", ())
+        return ehtclosure.sample(obsdata_of(band), chains=2, budget=1500, workers=1)
+
+
+def knot_flux(image):
+    east, north = sky_coordinates(image.xdim, image.fovx() * 180 / np.pi * 3.6e9)
+    return image.imarr()[np.hypot(east - SKY[1, 1], north - SKY[1, 2]) < 500].sum()
+
+
+def test_a_faint_distant_knot_gets_its_flux_with_an_error(posterior):
+    knot = posterior.apply(knot_flux, 100)
+    assert 1e-4 < knot.std < 1e-3 and abs(knot.median - SKY[1, 0]) < 3.5 * knot.std
+    assert posterior.mean.total_flux() == pytest.approx(posterior.summary["flux"]["median"], 0.03)
+    assert posterior.mean.total_flux() == pytest.approx(posterior._mode.moments[0].sum(), 0.01)
+
+
+def test_the_residuals_are_thermal_and_the_bad_baseline_is_named(posterior):
+    residual = posterior.summary["residual"]
+    assert 0.6 < residual["rms"] / residual["thermal"] < 1.3 and residual["dynamic_range"] > 5000
+    assert posterior.summary["errors"]["worst_baseline"] == "BR-KP"
+
+
+@pytest.mark.usefixtures("blank_pages")
+def test_the_folder_has_the_wider_grid_and_the_residuals(posterior, tmp_path):
+    posterior.save(tmp_path)
+    restored, residual, both = (
+        fits.getdata(tmp_path / f"{name}.fits")
+        for name in ("restored", "residual", "restored_with_residuals")
+    )
+    np.testing.assert_allclose(restored + residual, both, atol=1e-6)
+    loaded = said(ehtclosure.load, tmp_path)[0]
+    assert knot_flux(loaded.mean) == pytest.approx(knot_flux(posterior.mean), rel=1e-4)
+
+
+def test_what_cannot_be_added_is_said(posterior):
+    mode = posterior._mode
+    (warning,) = Depth(completes=False).products(SEARCH, mode, "1").warnings
+    assert "lacks faint emission" in warning and "at 118°" in warning
+    narrow = replace(mode, settings=replace(mode.settings, fov=mode.grid.fov, flux=2.0))
+    products = Depth().products(SEARCH, narrow, "1")
+    assert products.summary["faint"]["left_outside"] == pytest.approx(SKY[1, 0], rel=0.3)
+    assert products.grid == mode.grid and products.values["I"].mean.sum() == pytest.approx(2, 1e-4)
+
+
+def test_the_dirty_map_of_a_point_peaks_at_its_flux_and_place(band):
+    grid = Grid(2400.0, 40)
+    east, north = sky_coordinates(grid.npix, grid.fov)
+    point = [[0.3, east[12, 30], north[12, 30], 0]]
+    dirty = grid.dirty_map(band.data, gaussian_visibilities(band.data, point))
+    assert dirty[12, 30] == dirty.max() == pytest.approx(0.3, rel=1e-4)
+
+
+def test_coarse_patches_add_up_to_their_image_and_have_its_visibilities(band):
+    grid = Grid(2000.0, 50)
+    pixels = np.pad(np.random.default_rng(0).random((31, 45)), ((19, 0), (0, 5)))
+    patches = Patches.coarse(pixels, grid, 170.0)
+    np.testing.assert_allclose(patches.render(np.ones(len(patches))), pixels, atol=1e-12)
+    expected = grid.operator(band.data).forward(pixels)
+    np.testing.assert_allclose(patches.visibilities(band.data).sum(axis=0), expected, atol=0.01)
