@@ -70,13 +70,14 @@ def measure(number, seed, effective):
     case = observe(number, seed)
     posterior = sample_observed(cut([case.band], 0), SampleSettings(seed=seed, effective=effective))
     parts, summary = (posterior, *posterior.others), posterior.summary
-    overlaps = [case.overlap(each._mode.moments[0], each._mode.grid.fov) for each in parts]
+    overlaps = [case.overlap_of(each) for each in parts]
     return {
         "case": "{} × {}, {}".format(*CASES[number]),
         "seed": seed,
         "overlap": overlaps[0],
-        **case.ranks(posterior._mode, CASES[number][0] in skies.RINGS),
+        **case.ranks(posterior, CASES[number][0] in skies.RINGS),
         "best of the modes": max(overlaps),
+        "faint": "faint" in summary,
         "modes": len(parts),
         "found by": "{found_by}/{starts}".format(**summary["modes"][0]),
         "converged": posterior.converged,

@@ -105,7 +105,7 @@ def measure(name, seed, effective):
         "movie": name,
         "overlap": case.overlap(mode.moments[0], mode.grid.fov, 1 / 2),
         "ring": not ring_warnings(estimates(mode.ring)),
-        **case.ranks(mode, name in ("ring", "spot", "static")),
+        **case.ranks(posterior, name in ("ring", "spot", "static")),
         "flicker": float(np.median(posterior._contents.values["movie"].amplitude(4e9))),
         "true flicker": flicker,
         "hours": summary["flicker_timescale"]["median"],

@@ -60,7 +60,7 @@ def measure(name, seed, options):
         settings |= SGR_A
     posterior = ehtclosure.sample(real_files(FILES[name]), folder, overwrite=True, **settings)
     mode, summary = posterior._mode, posterior.summary
-    mean, fov = mode.moments[0], mode.grid.fov
+    mean, fov = posterior._contents.stokes["I"].mean, posterior._contents.grid.fov
     row = {"data": name, "seed": seed, "converged": posterior.converged}
     row |= {"images": len(summary["modes"]), "R-hat": summary["diagnostics"]["pixel_rhat"]}
     row |= {"seconds": summary["seconds"], "flux": summary["flux"]["median"], **summary["chi2"]}

@@ -42,29 +42,33 @@ class Case:
         fwhm = resolutions * PIXELS_PER_RESOLUTION
         return overlap(blur(self.on_grid(pixels, fov), fwhm), blur(self.truth, fwhm))
 
+    def overlap_of(self, posterior):
+        return self.overlap(posterior._contents.stokes["I"].mean, posterior._contents.grid.fov)
+
     def gaussian_overlap(self):
         """What the best round Gaussian scores, which knows nothing of the shape."""
         squared = np.sum(np.square(sky_coordinates(len(self.truth), self.fov)), axis=0)
         sigmas = self.resolution * np.geomspace(0.03, 4, 40)
         return max(self.overlap(np.exp(-squared / (2 * each**2)), self.fov) for each in sigmas)
 
-    def ranks(self, mode, ring):
+    def ranks(self, posterior, ring):
         """Where the truth falls among the draws; for bright pixels, the shares within intervals."""
-        grid, half = mode.grid, PIXELS_PER_RESOLUTION / 2
-        draws = mode.some(400).render(mode.resolution_in_pixels / 2)
+        contents = posterior._contents
+        grid, half = contents.grid, PIXELS_PER_RESOLUTION / 2
+        draws = contents.draws["I"].some(400).render(contents.resolution / grid.step / 2)
         truth = align(blur(self.truth, half), self.on_grid(draws.mean(axis=0), grid.fov))
         truth = regrid(truth, self.fov, grid.npix, grid.fov)
         bright = truth >= BRIGHT * truth.max()
         off_centre = np.abs(np.mean(draws[:, bright] < truth[bright], axis=0) - 0.5)
         row = {f"pixels in {share}": np.mean(off_centre < share / 200) for share in INTERVALS}
-        row["flux rank"] = np.mean(mode.column("scalars")["flux"] < self.truth.sum())
+        row["flux rank"] = np.mean(draws.sum(axis=(1, 2)) < self.truth.sum())
         if ring:
             nodes = np.arange(size := len(self.truth))
             mesh = Mesh.on(Grid(self.fov, size), nodes, nodes)
             one = AlignedDraws(mesh, self.truth[None], np.zeros((1, 2)))
             diameter = measure_ring(one, self.truth, self.resolution)["diameter"]
-            row["diameter rank"] = np.mean(mode.ring["diameter"] < diameter)
-            row["diameter ratio"] = np.median(mode.ring["diameter"]) / diameter[0]
+            row["diameter rank"] = np.mean(contents.ring["diameter"] < diameter)
+            row["diameter ratio"] = np.median(contents.ring["diameter"]) / diameter[0]
         return row
 
 

@@ -69,7 +69,8 @@ class Restored:
         peak = (restored := beam.restore(pixels, step)).max()
         std = None
         if draws is not None:
-            std = np.std([beam.restore(np.pad(each, margin), step) for each in draws], axis=0)
+            restorations = (beam.restore(np.pad(each, margin), step) for each in draws)
+            std = np.std([each.astype(np.float32) for each in restorations], axis=0)
         lowest = peak / 2**_DOUBLINGS_WITHOUT_DATA
         if fit:  # the noise of a dirty map under natural weights
             lowest = SIGNIFICANT * np.sum(fit.data.sigma**-2) ** -0.5

@@ -98,7 +98,8 @@ def moments_page(pictures: Pictures) -> Figure:
     pictures.show(axes["b"], pictures.std, "Standard deviation")
     mean, std = pictures.half_resolution
     pictures.show(axes["c"], mean, "Mean at half the resolution")
-    significance = np.divide(mean, std, out=np.zeros_like(mean), where=std > 0)
+    # Without a least error, the empty wings of a faint Gaussian would be as sure as its middle.
+    significance = mean / np.hypot(std, 1e-5 * mean.max())
     title = "Its significance"
     pictures.show(axes["d"], significance, title, label="mean / σ", cmap="viridis", vmin=0, vmax=10)
     return figure

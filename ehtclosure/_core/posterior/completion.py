@@ -26,6 +26,8 @@ from ehtclosure._core.sky.draws import ImageDraws
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, overlap_matrix
 
+_FAINTEST_WING = 1e-3  # of its peak, beyond which lies 0.02 % of the flux on each axis
+
 
 class _Basis(NamedTuple):
     """What all draws share. The mesh lies on some `rows` and `columns` of the chains' grid.
@@ -52,7 +54,7 @@ class _Basis(NamedTuple):
         side = grid.npix + 2 * margin
         onto = overlap_matrix(side, side * grid.step, final.npix, final.fov)
         down, across = (
-            np.hstack([onto[:, margin + pixels], onto @ profiles.T]).astype(np.float32)
+            np.hstack([onto[:, margin + pixels], onto @ _trimmed(profiles).T]).astype(np.float32)
             for pixels, profiles in zip(
                 (rows, columns), cleaned.spots.profiles(margin), strict=True
             )
@@ -63,6 +65,11 @@ class _Basis(NamedTuple):
 
     def on_mesh(self, draws: AlignedDraws) -> Array:
         return draws.render(0.0, self.rows, self.columns) * self.profile
+
+
+def _trimmed(profiles: Array) -> Array:
+    """The far wings of a Gaussian mean nothing, and such tiny numbers are slow to multiply."""
+    return profiles * (profiles > _FAINTEST_WING * profiles.max(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True, eq=False)

@@ -65,8 +65,8 @@ class Depth(Part):
 
         entries = contents.summary["residual"]
         title = (
-            f"Dynamic range {entries['dynamic_range']:.0f}; the file's weights give "
-            f"{1e3 * entries['thermal']:.2g} mJy/beam\nData less the mean"
+            f"Dynamic range {entries['dynamic_range']:.0f}, thermal rms "
+            f"{1e3 * entries['thermal']:.2g} mJy/beam. Data less the mean"
         )
         yield residual_maps_page(field_of(contents), {title: contents.values["residual"]})
 
@@ -91,7 +91,6 @@ class Depth(Part):
         products.grid = grid
         products.values["I"] = Images(mean, std, draws)
         products.notes.append(f"added faint emission of {_extent(faint)} (see --faint)")
-        products.notes += [each for each in faint.observed.notes if each not in mode.observed.notes]
         products.summary["faint"] = {
             "flux": float(faint.fit.result.apart(mode.resolution).flux.sum()),
             "left_outside": faint.outside if settings.fov else 0.0,
@@ -174,9 +173,9 @@ def _add_errors(products: Products, faint: Faint) -> None:
     products.details["Errors that the search for faint emission found"] = [
         ("kind", "size of the errors"),
         ("noise over the file's", f"{errors.weight_scale:.2f}"),
-        ("white, of each amplitude", f"{errors.fraction:.2%}"),
-        ("lasting, of a baseline's amplitude", f"{errors.baseline_amplitude:.2%}"),
-        ("lasting, of its phase", f"{np.degrees(errors.baseline_phase):.2f}°"),
+        ("white share of the amplitude", f"{errors.fraction:.2%}"),
+        ("lasting in amplitude", f"{errors.baseline_amplitude:.2%}"),
+        ("lasting in phase", f"{np.degrees(errors.baseline_phase):.2f}°"),
         ("detail in the bright part", f"{errors.patches:.0%}"),
     ]
 
