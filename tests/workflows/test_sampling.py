@@ -241,7 +241,8 @@ def test_modes_are_weighed_and_never_averaged(
     shutil.copytree(folder / run.WORK, tmp_path / run.WORK)  # spares the pilot runs
     monkeypatch.setattr(weighing, "run_chains", run_chains)
     with pytest.warns(DataWarning) as caught:
-        result = ehtclosure.sample(file, tmp_path, workers=1, **QUICK)
+        # The turned crescent does not fit, so a search would find "faint emission" beside it.
+        result = ehtclosure.sample(file, tmp_path, workers=1, faint="ignore", **QUICK)
     first, *others = result.summary["modes"]
     assert (overlap(result.mean.imarr(), posterior.mean.imarr()) > 0.995) == (behind > 0)
     assert (first["found_by"] >= 2) == (behind > 0)
