@@ -49,7 +49,7 @@ class Job:
 
 @dataclass(frozen=True)
 class Runner:
-    """Does jobs, and keeps their results, which are dataclasses of arrays, in `folder`."""
+    """Does jobs, and keeps their results, which are records of arrays, in `folder`."""
 
     execute: Execute
     seed: int
@@ -93,9 +93,9 @@ class Runner:
 
 
 def _flattened(value: Any, path: str = "") -> dict[str, Any]:
-    """The arrays within dataclasses and dictionaries, each under its dotted path."""
-    if is_dataclass(value):
-        value = vars(value)
+    """The arrays within records and dictionaries, each under its dotted path."""
+    if _is_record(value):
+        value = {name: getattr(value, name) for name in get_type_hints(type(value))}
     if not isinstance(value, dict):
         return {path: value}
     parts = (_flattened(part, f"{path}.{name}") for name, part in value.items())
@@ -106,8 +106,13 @@ def _rebuilt(kind: Any, arrays: Any, path: str = "") -> Any:
     if get_origin(kind) is dict:
         keys = [key for key in arrays if key.startswith(f"{path}.")]
         return {key.removeprefix(f"{path}."): arrays[key] for key in keys}
-    if not is_dataclass(kind):
+    if not _is_record(kind):
         return arrays[path][()]
     fields = get_type_hints(kind).items()
     values = [_rebuilt(part, arrays, f"{path}.{name}") for name, part in fields]
-    return kind(*values)  # type: ignore[operator]
+    return kind(*values)
+
+
+def _is_record(value: Any) -> bool:
+    """A dataclass or a named tuple, or the class of one."""
+    return is_dataclass(value) or hasattr(value, "_fields")

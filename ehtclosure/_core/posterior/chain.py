@@ -148,7 +148,7 @@ def advance(
         for number, draw in enumerate(draws, 1):
             sky = density.sky(draw)
             own = draw[density.blocks["gains"]]
-            kept["fluxes"].append(sky.scalars.flux * sky.share)
+            kept["fluxes"].append(sky.fluxes)
             kept["scalars"].append(sky.scalars._asdict())
             kept["chi2"].append(density.likelihood.reduced_chi2(sky.visibilities, own))
             if (len(draws) - number) % stride == 0:

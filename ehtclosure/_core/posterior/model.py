@@ -117,7 +117,9 @@ class Density:
         prior, gradient = _with_prior(
             position, sky.constraints, force, sky.pull_back(by_model, force), by_own
         )
-        return value + prior, gradient
+        flat = position[sky.flat]  # their prior is among the constraints
+        gradient[sky.flat] -= flat
+        return value + prior - 0.5 * float(flat @ flat) - sky.log_jacobian, gradient
 
     def curvature_probes(self, position: Array, count: int, rng: np.random.Generator) -> Array:
         sky = self.sky(position)

@@ -104,4 +104,4 @@ def _givens(model: Model, skies: Array, log_gains: Array) -> list[Given]:
     values = map(model.sky.seen_by(model.data), skies.astype(float))
     gains = graph.factors(log_gains)
     pairs = zip(values, gains, strict=True)
-    return [Given(sky.visibilities, gain, sky.scalars.flux * sky.share) for sky, gain in pairs]
+    return [Given(sky.visibilities, gain, sky.fluxes) for sky, gain in pairs]

@@ -28,6 +28,9 @@ class SkyValue(NamedTuple):
         The share of the flux on each node of the layout's mesh, from which images are drawn.
     scalars
         A named tuple of the numbers to report. One is the ``flux`` in the field, in Jy.
+    flat, log_jacobian
+        Any parameters that have no unit normal prior, because they only stand in for some of the
+        constraints; and the log of the volume by which that change of variables stretches them.
     """
 
     visibilities: Array
@@ -35,6 +38,14 @@ class SkyValue(NamedTuple):
     pull_back: Callable[[Array, Array], Array]
     share: Array
     scalars: Any
+    flat: slice = slice(0)
+    log_jacobian: float = 0.0
+
+    @property
+    def fluxes(self) -> Array:
+        """The Jy on each node. A linear term can take a dark one just below zero; it stays dark."""
+        lit = np.maximum(self.share, 0)
+        return self.scalars.flux / lit.sum() * lit
 
 
 class RandomStart(NamedTuple):

@@ -47,6 +47,16 @@ class MaternField(NamedTuple):
         amplitude = self.amplitudes(smoothness)
         return self.rows @ (amplitude * whitened.reshape(amplitude.shape)) @ self.columns.T
 
+    def patterns(self, weight: Array, modes: Array) -> Array:
+        """The field of each set of `modes`, times a `weight` of unit flux, less its own flux."""
+        patterns = weight * (self.rows @ modes @ self.columns.T)
+        return patterns - weight * patterns.sum(axis=(1, 2), keepdims=True)
+
+    def by_modes(self, weight: Array, by_patterns: Array) -> Array:
+        """The transpose of `patterns`."""
+        by_flux = np.sum(by_patterns * weight, axis=(1, 2), keepdims=True)
+        return self.rows.T @ (weight * (by_patterns - by_flux)) @ self.columns
+
     def whitened(self, values: Array, smoothness: float) -> Array:
         """The inverse of `values`."""
         rows, columns = map(np.linalg.inv, (self.rows, self.columns))

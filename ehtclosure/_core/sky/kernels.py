@@ -10,7 +10,7 @@ import numpy as np
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.compiled import compiled
 from ehtclosure._core.fourier import separable
-from ehtclosure._core.sky import envelope, field
+from ehtclosure._core.sky import detail, envelope, field
 
 
 class SkyArrays(NamedTuple):
@@ -31,6 +31,7 @@ class SkyArrays(NamedTuple):
     """
 
     matern: field.MaternField
+    detail: detail.Detail
     transform: tuple[Array, Array, Array]
     scalars: Array
     envelope_prior: Array
@@ -45,23 +46,30 @@ class SkyArrays(NamedTuple):
     total_flux_weight: float
 
 
+class Stored(NamedTuple):
+    """What each step of `evaluate` keeps for `pull_back`. The last is the final shares."""
+
+    peak: Array
+    field: Array
+    share: Array
+
+
 @compiled
-def evaluate(sky: SkyArrays, whitened: Array) -> tuple[Array, Array, Array, Array, Array]:
-    """Visibilities, constraints and scalars; and what the field and the envelope stored."""
-    nodes, count = sky.areas.size, sky.scalars.shape[1]
-    scalars = sky.scalars[0] * np.exp(np.minimum(sky.scalars[1] * whitened[nodes:][:count], 100))
+def evaluate(sky: SkyArrays, whitened: Array) -> tuple[Array, Array, Array, Stored]:
+    """Visibilities, constraints and scalars, and what was stored on the way."""
+    modes, of_scalars, of_envelope, of_detail = _blocks(sky, whitened)
+    scalars = sky.scalars[0] * np.exp(np.minimum(sky.scalars[1] * of_scalars, 100))
     flux, extended, contrast, smoothness = scalars
-    peak = envelope.main_peak(
-        whitened[nodes + count :], sky.envelope_prior, sky.north, sky.east, sky.areas
-    )
-    stored = field.shares(sky.matern, whitened[:nodes], contrast, smoothness, peak[0] + sky.further)
-    visibilities = separable.forward(stored[0], flux, *sky.transform)
+    peak = envelope.main_peak(of_envelope, sky.envelope_prior, sky.north, sky.east, sky.areas)
+    smooth = field.shares(sky.matern, modes, contrast, smoothness, peak[0] + sky.further)
+    share, amplitudes = detail.added(sky.detail, smooth[0], of_detail)
+    visibilities = separable.forward(share, flux, *sky.transform)
     for row in range(len(visibilities)):
         visibilities[row] += extended * sky.short[row]
-    north, east, overlap = np.dot(sky.pin, stored[0].ravel())
+    north, east, overlap = np.dot(sky.pin, share.ravel())
     excess = sky.total_flux_weight * math.log((flux + extended) / sky.total_flux)
-    constraints = np.array([north, east, min(overlap - sky.least_overlap, 0.0), excess])
-    return visibilities, constraints, scalars, stored, peak
+    own = np.array([north, east, min(overlap - sky.least_overlap, 0.0), excess])
+    return visibilities, np.concatenate((own, amplitudes)), scalars, Stored(peak, smooth, share)
 
 
 @compiled
@@ -70,32 +78,43 @@ def pull_back(
     whitened: Array,
     constraints: Array,
     scalars: Array,
-    stored: Array,
-    peak: Array,
+    stored: Stored,
     by_visibilities: Array,
     by_constraints: Array,
 ) -> Array:
     """The gradient by `whitened`, given all else that `evaluate` returned for it."""
-    nodes, count, flux, extended = sky.areas.size, len(scalars), scalars[0], scalars[1]
+    modes, _, of_envelope, _ = _blocks(sky, whitened)
+    flux = scalars[0]
+    extended = scalars[1]
     by_share = separable.adjoint(by_visibilities, flux, *sky.transform)
     by_extended = by_total = by_constraints[3] * sky.total_flux_weight / (flux + extended)
-    by_flux = np.dot(by_share.ravel(), stored[0].ravel()) + by_total * flux
+    by_flux = np.dot(by_share.ravel(), stored.share.ravel()) + by_total * flux
     for row in range(len(by_visibilities)):
         by_extended += by_visibilities[row].real * sky.short[row]
     force = np.array(
         [by_constraints[0], by_constraints[1], by_constraints[2] * (constraints[2] < 0)]
     )
     by_share += np.dot(force, sky.pin).reshape(by_share.shape)
+    by_share, by_detail = detail.pull_back(sky.detail, by_share, by_constraints[4:])
     by_modes, by_contrast, by_smoothness, by_log = field.pull_back(
-        sky.matern, by_share, stored, whitened[:nodes]
+        sky.matern, by_share, stored.field, modes
     )
     by_scalars = np.array([by_flux, by_extended * extended, by_contrast, by_smoothness])
     by_envelope = envelope.pull_back(
-        by_log / (peak[0] + sky.further),
-        peak,
-        whitened[nodes + count :],
+        by_log / (stored.peak[0] + sky.further),
+        stored.peak,
+        of_envelope,
         sky.envelope_prior,
         sky.north,
         sky.east,
     )
-    return np.concatenate((by_modes, sky.scalars[1] * by_scalars, by_envelope))
+    return np.concatenate((by_modes, sky.scalars[1] * by_scalars, by_envelope, by_detail))
+
+
+@compiled
+def _blocks(sky: SkyArrays, whitened: Array) -> tuple[Array, Array, Array, Array]:
+    """The parameters of the field, the scalars, the envelope and the detail."""
+    scalars = sky.areas.size
+    peak = scalars + sky.scalars.shape[1]
+    last = len(whitened) - len(sky.detail.scale)
+    return whitened[:scalars], whitened[scalars:peak], whitened[peak:last], whitened[last:]

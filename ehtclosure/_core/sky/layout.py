@@ -15,7 +15,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import widest_fringe
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.sky.grid import MOST_PIXELS, Grid
-from ehtclosure._core.sky.images import overlap_matrix
+from ehtclosure._core.sky.images import blur, overlap_matrix
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.tuning import mesh as tuned
 
@@ -64,6 +64,12 @@ class MeshImage:
         spans = np.array([np.interp(ends, below, at) for at, below in self._cumulative()])
         margin = tuned.MARGIN[0] * np.ptp(spans, axis=1).max() + tuned.MARGIN[1]
         return spans + np.array([-margin, margin])
+
+    def smoothed(self, fwhm: float) -> Array:
+        """The shares, after a blur of so many resolutions."""
+        mesh = self.layout.mesh
+        pixels = blur(mesh.render(self.share), fwhm * self.layout.resolution / mesh.step)
+        return mesh.shares_of(pixels)
 
     def field_around(self, middle: Array) -> float:
         """The width in µas that holds the box, rounded up to two figures."""

@@ -3,14 +3,14 @@
     V = F × FT(shares), plus E on baselines that see the whole field as a point
 
 The compact flux F and the extended flux E are log-normal. ``field.py`` gives the shares, which
-scatter about the envelope of ``envelope.py``.
+scatter about the envelope of ``envelope.py``, and ``detail.py`` adds to them.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from ehtclosure._core.fourier.separable import SeparableOperator
 from ehtclosure._core.parameters import Blocks
 from ehtclosure._core.sky import envelope, kernels
 from ehtclosure._core.sky.base import RandomStart, Sky, SkyValue
+from ehtclosure._core.sky.detail import Detail
 from ehtclosure._core.sky.field import MaternField
 from ehtclosure._core.sky.images import best_shift, blur
 from ehtclosure._core.sky.layout import Layout
@@ -51,6 +52,8 @@ class StaticSky(Sky):
         A rough image that the position is pinned to, if the data leave it open.
     total_flux
         What F + E is held near, if the likelihood fixes no scale.
+    detail
+        Only the chains have any.
     """
 
     layout: Layout
@@ -58,6 +61,7 @@ class StaticSky(Sky):
     widths: Scalars
     template: Array | None = None
     total_flux: float | None = None
+    detail: Detail = field(default_factory=Detail.none)
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -66,7 +70,12 @@ class StaticSky(Sky):
     @property
     def _static_sizes(self) -> dict[str, int]:
         nodes = math.prod(self.layout.mesh.shape)
-        return {"field": nodes, "scalars": len(self.medians), "envelope": len(envelope.PARAMETERS)}
+        return {
+            "field": nodes,
+            "scalars": len(self.medians),
+            "envelope": len(envelope.PARAMETERS),
+            "detail": len(self.detail.scale),
+        }
 
     @property
     def features(self) -> int:
@@ -97,15 +106,15 @@ class StaticSky(Sky):
     def adopt(self, other: StaticSky, whitened: Array, shift: Array) -> Array:
         """Our parameters for nearly the image that `other` has, moved north and east by `shift`."""
         scalars, blocks = other.scalars(whitened), other.blocks
-        field = MaternField.on(other.layout.mesh).values(
+        values = MaternField.on(other.layout.mesh).values(
             whitened[blocks["field"]], scalars.smoothness
         )
         for axis, (old, new) in enumerate(
             zip(other.layout.positions, self.layout.positions, strict=True)
         ):
             at = np.clip(new - shift[axis], old.min(), old.max())
-            field = make_interp_spline(-old, field, axis=axis)(-at)
-        modes = MaternField.on(self.layout.mesh).whitened(field, scalars.smoothness)
+            values = make_interp_spline(-old, values, axis=axis)(-at)
+        modes = MaternField.on(self.layout.mesh).whitened(values, scalars.smoothness)
         own = np.zeros(len(scalars))
         varies = np.multiply(self.widths, scalars) > 0
         own[varies] = np.log(np.array(scalars)[varies] / np.array(self.medians)[varies])
@@ -118,9 +127,9 @@ class StaticSky(Sky):
     def turned(self, whitened: Array) -> Array:
         """The parameters of the same image turned by 180°, for a sky on the turned layout."""
         smoothness, mesh = self.scalars(whitened).smoothness, self.layout.mesh
-        field = MaternField.on(mesh).values(whitened[self.blocks["field"]], smoothness)
+        values = MaternField.on(mesh).values(whitened[self.blocks["field"]], smoothness)
         result = np.zeros(len(whitened))
-        modes = MaternField.on(mesh.turned()).whitened(field[::-1, ::-1], smoothness)
+        modes = MaternField.on(mesh.turned()).whitened(values[::-1, ::-1], smoothness)
         result[self.blocks["field"]] = np.clip(modes, -5, 5)
         result[self.blocks["scalars"]] = whitened[self.blocks["scalars"]]
         result[self.blocks["envelope"]] = envelope.turned(whitened[self.blocks["envelope"]])
@@ -128,13 +137,15 @@ class StaticSky(Sky):
 
     def seen_by(self, data: Visibilities, real: type = np.float32) -> Callable[[Array], SkyValue]:
         arrays = self.arrays(data, real)
+        own = self.blocks["detail"]
+        log_jacobian = float(np.log(self.detail.scale).sum())
 
         def value(whitened: Array) -> SkyValue:
-            visibilities, *rest = kernels.evaluate(arrays, whitened)
-            constraints, scalars, stored, _ = rest
-            pull_back = partial(kernels.pull_back, arrays, whitened, *rest)
+            visibilities, constraints, scalars, stored = kernels.evaluate(arrays, whitened)
+            pull_back = partial(kernels.pull_back, arrays, whitened, constraints, scalars, stored)
+            named = Scalars(*scalars.tolist())
             return SkyValue(
-                visibilities, constraints, pull_back, stored[0], Scalars(*scalars.tolist())
+                visibilities, constraints, pull_back, stored.share, named, own, log_jacobian
             )
 
         return value
@@ -150,6 +161,7 @@ class StaticSky(Sky):
             further += flux * peak / peak.sum()
         return kernels.SkyArrays(
             matern=MaternField.on(mesh),
+            detail=self.detail,
             transform=transform.arrays,
             scalars=np.array([self.medians, self.widths], float),
             envelope_prior=envelope.PRIOR,

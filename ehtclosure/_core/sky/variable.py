@@ -79,10 +79,9 @@ class Flicker:
         rows = data.select(np.arange(0, len(data), stride := -(-len(data) // _MOST_ROWS)))
         down, across = mesh.fringes(rows)
         waves = down.T[:, :, None] * across.T[:, None, :]
-        waves = weight * (waves - np.sum(waves * weight, axis=(1, 2), keepdims=True))
         lengths = tuned.LENGTH[0] * np.exp(tuned.LENGTH[1] * np.r_[0, _LENGTHS]) * layout.resolution
         usual, *others = (matern.amplitudes(each) for each in lengths)
-        design = (matern.rows.T @ waves @ matern.columns * usual).reshape(len(rows), -1)
+        design = (matern.by_modes(weight, waves) * usual).reshape(len(rows), -1)
         design *= (tuned.SIZE[0] * flux * math.sqrt(stride / len(times)) / rows.sigma)[:, None]
         design = np.vstack([design.real, design.imag])
         # A random sketch finds the leading vectors in a tenth of the time.
@@ -97,8 +96,7 @@ class Flicker:
         vectors = (np.linalg.eigh(vectors * change @ vectors.T)[1].T @ vectors).reshape(
             count, *mesh.shape
         )
-        patterns = weight * (matern.rows @ (vectors * usual) @ matern.columns.T)
-        patterns -= weight * patterns.sum(axis=(1, 2), keepdims=True)
+        patterns = matern.patterns(weight, vectors * usual)
         logs = [0.5 * np.log(np.sum((vectors * each / usual) ** 2, axis=(1, 2))) for each in others]
         return cls(times, patterns, np.polynomial.polynomial.polyfit(_LENGTHS, logs, [1, 2, 3]))
 
@@ -171,6 +169,8 @@ class VariableSky(StaticSky):
                 pull_back,
                 mean.share,
                 VariableScalars(*mean.scalars, *(scalars * units).tolist()),
+                mean.flat,
+                mean.log_jacobian,
             )
 
         return value

@@ -14,13 +14,15 @@ from ehtclosure._core.data.sites import likely_total_flux, unresolving
 from ehtclosure._core.fourier.dirty_map import FARTHEST
 from ehtclosure._core.posterior.methods import Method
 from ehtclosure._core.posterior.model import Model
+from ehtclosure._core.posterior.seen_detail import seen_detail
 from ehtclosure._core.sky.bold_features import distant_components, usual_reach
+from ehtclosure._core.sky.detail import Detail
 from ehtclosure._core.sky.layout import Layout, blind_layout, blind_reach
 from ehtclosure._core.sky.model import Scalars, StaticSky
 from ehtclosure._core.tuning import search as tuned
 from ehtclosure._core.tuning import sky as prior
 from ehtclosure._errors import InputError
-from ehtclosure._workflows.initialise.pilots import Runs, Search, Trial, simplest
+from ehtclosure._workflows.initialise.pilots import Candidate, Runs, Search, Trial, simplest
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.observed import check_field
 from ehtclosure._workflows.parts.base import SkyPart
@@ -144,6 +146,12 @@ class FieldSky(SkyPart):
         template = np.median([trial.pilot.share for trial in runs.refined], axis=0)
         return replace(model, sky=replace(_sky_of(model), template=template))
 
+    def before_chains(
+        self, search: Search, candidates: list[Candidate]
+    ) -> tuple[Search, list[Candidate]]:
+        jobs = [(each.model, np.concatenate(each.starts)) for each in candidates]
+        return search, [*map(_with_detail, candidates, search.run("detail", seen_detail, jobs))]
+
     def fitted_visibilities(self, mode: Mode) -> Array:
         """Those of the mean image, which are steadier than one draw's."""
         data = mode.observed.data
@@ -154,6 +162,19 @@ class FieldSky(SkyPart):
 
 def _sky_of(model: Model) -> StaticSky:
     return cast(StaticSky, model.sky)
+
+
+def _with_detail(candidate: Candidate, detail: Detail) -> Candidate:
+    """Its starts keep their images."""
+    model = candidate.model
+    sky = model.sky.seen_by(model.data)
+    place = model.sky.blocks["detail"].start
+    starts = [
+        np.array([np.insert(each, place, detail.neutral(sky(each).share)) for each in start])
+        for start in candidate.starts
+    ]
+    detailed = replace(_sky_of(model), detail=detail)
+    return Candidate(candidate.name, replace(model, sky=detailed), starts)
 
 
 def _distant_peaks(priors: Priors) -> tuple[list[list[float]], float]:

@@ -67,7 +67,7 @@ class Movie:
     def frames(self) -> tuple[Array, Array]:
         """Each pixel's mean and standard deviation, as (frame, row, column)."""
         flux = np.array([each.scalars.flux for each in self._draws[0]])[:, None, None]
-        means = (flux * [each.share for each in self._draws[0]]).astype(np.float32)
+        means = np.array([each.fluxes for each in self._draws[0]], np.float32)
         draws = self.aligned.like(means, self.model.data.resolution, self.model.position_is_free)
         moments = []
         for now in self._histories.swapaxes(0, 1):

@@ -114,10 +114,10 @@ def _frame_times(data: Visibilities) -> Array:
 
 
 def _of_image(layout: Layout, rough: Array) -> Array:
-    """The flux on each node, of a smoothed image."""
+    """The shares of a smoothed image."""
     mesh = layout.mesh
     smooth = blur(rough, _SMOOTHING * layout.resolution / mesh.step)
-    return smooth[np.ix_(mesh.rows.nodes, mesh.columns.nodes)] * mesh.areas
+    return mesh.shares_of(smooth)
 
 
 def _of_gaussian(layout: Layout, data: Visibilities, flux: float) -> Array:

@@ -183,7 +183,7 @@ class Mode:
         sky = self.model.sky
         data = self.model.data
         skies = [*map(sky.seen_by(data), np.concatenate(self.joined("seen")).astype(float))]
-        fluxes = np.array([each.scalars.flux * each.share for each in skies], np.float32)
+        fluxes = np.array([each.fluxes for each in skies], np.float32)
         shifts = self.draws.like(fluxes, self.resolution, self.model.position_is_free).shifts
         models = [
             each.visibilities * phase_ramp(data, -self.grid.step * shift)
