@@ -32,10 +32,11 @@ from ehtclosure._core.sky.layout import MeshImage
 SIZE = 0.1
 LENGTH = 0.15  # resolutions; the correlation falls to a half in about twice this
 SMOOTHING = 0.4  # resolutions, of the pilot run's image, whose specks mean nothing
-LEAST_SNR = 1.0  # of a pattern; a weaker one changes nothing
-MOST_PATTERNS = 60  # real files need 15 to 25
-# Of the posterior along each z. The evidence assumes a unit prior, which is then a small part.
-_CURVATURE = 10.0
+LEAST_SNR = 0.5  # of a pattern; a weaker one changes nothing
+MOST_PATTERNS = 60  # real files need 20 to 30
+# Of the posterior along each z. The metric and the evidence assume a unit prior, which must be a
+# small part of it: at 10, M87's log evidence came out as much as 50 too high.
+_CURVATURE = 100.0
 
 
 class Detail(NamedTuple):

@@ -18,6 +18,17 @@ MEASURES = ("ring",)
 _METHOD = one_of("marginal", "closure", "vis_marg", what="method for a posterior")
 
 
+def _checked_share(value: Any, name: str) -> float:
+    share = positive(or_zero=True)(value, name)
+    if share >= 1:
+        raise InputError(f"{name} is a share, such as 0.1 or 10%, so it cannot be {value!r}")
+    return share
+
+
+def _checked_loss(value: Any, name: str) -> float | None:
+    return None if word(value) == AUTO else _checked_share(value, name)
+
+
 @dataclass(frozen=True)
 class ErrorOptions(DataOptions, GainOptions):
     """The data and their errors, with more left to the data than a quick image leaves."""
@@ -50,6 +61,15 @@ class SampleSettings(ErrorOptions, FieldOptions, FeedOptions):
     )
     contrast: float | None = option(None, "scatter of the image about its envelope", positive())
 
+    gain_loss: float | None = option(
+        None, "share of its amplitude that every station loses, or auto", _checked_loss
+    )
+    flux_scale_error: float | None = option(
+        None,
+        "error of the flux scale that all stations share; 0.05 unless the gains or the flux are given",
+        _checked_share,
+    )
+
     chains: int = option(4, "chains, each from a start of its own", whole(2, 64))
     budget: int = option(400_000, "the most gradients that a chain may spend", whole(1000, 1e9))
     effective: int = option(
@@ -64,4 +84,11 @@ class SampleSettings(ErrorOptions, FieldOptions, FeedOptions):
         values = {name: value for name, value in given.items() if value is not None}
         for name in sorted(values.keys() & Settings.meanings().keys() - cls.meanings().keys()):
             raise InputError(f"{name} belongs to the regularised image; a posterior has none")
-        return super().parse(values, folder)
+        settings = super().parse(values, folder)
+        if settings.fixes_flux and (settings.gain_loss or settings.flux_scale_error):
+            raise InputError("a given flux leaves no room for gain_loss or flux_scale_error")
+        return settings
+
+    @property
+    def fixes_flux(self) -> bool:
+        return bool(self.flux or self.extended_flux)

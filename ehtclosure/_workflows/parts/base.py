@@ -32,6 +32,8 @@ from ehtclosure._workflows.sampling.measures import Estimate, described
 from ehtclosure._workflows.sampling.mode import Mode
 from ehtclosure._workflows.sampling.outputs import CalibratedFile, Output, StokesFiles, Table
 
+_NOTABLE_LOSS = 0.02  # below this, the flux moves by less than the error of its scale
+
 
 @dataclass
 class Products:
@@ -155,7 +157,7 @@ class SkyPart(Part, ABC):
         return mode.model.sky.seen_by(mode.model.data)(last).visibilities
 
     def products(self, search: Search, mode: Mode, name: str) -> Products:
-        products = self.reported(mode.traces("scalars"))
+        products = self.reported(mode.scalars)
         products.values["I"] = Images(*mode.moments, mode.draws)
         return products
 
@@ -176,7 +178,16 @@ class InstrumentPart(Part, ABC):
     def instrument(self, data: Visibilities, settings: SampleSettings) -> Instrument: ...
 
     def products(self, search: Search, mode: Mode, name: str) -> Products:
-        return Products(values={"gains": mode.gains, "calibrated": mode.calibrated})
+        products = Products(values={"gains": mode.gains, "calibrated": mode.calibrated})
+        scale = mode.flux_scale
+        products.chosen = {"gain_loss": scale.mean_loss, "flux_scale_error": scale.error}
+        if mode.settings.gain_loss is None and scale.mean_loss > _NOTABLE_LOSS:
+            products.notes.append(
+                f"the gains vary so much that stations probably lose {scale.mean_loss:.0%} of "
+                f"their amplitude; fluxes are raised by {(1 - scale.mean_loss) ** -2 - 1:.0%} to "
+                "make up for it (see --gain-loss)"
+            )
+        return products
 
 
 class NoisePart(NoiseTerm, Part):

@@ -84,7 +84,8 @@ class Depth(Part):
 
         residuals = faint.fit.residuals
         data = replace(residuals.data, sigma=residuals.weight**-0.5)
-        products = _maps(mode, grid, mean, data, residuals.weighted / residuals.weight)
+        level = float(draws.scale.mean())  # from the search's flux scale to that of the draws
+        products = _maps(mode, grid, mean, data, level * residuals.weighted / residuals.weight)
         flux = self.reported({"flux": draws.fluxes()})
         products.summary |= flux.summary
         products.quantities += flux.quantities
@@ -92,7 +93,7 @@ class Depth(Part):
         products.values["I"] = Images(mean, std, draws)
         products.notes.append(f"added faint emission of {_extent(faint)} (see --faint)")
         products.summary["faint"] = {
-            "flux": float(faint.fit.result.apart(mode.resolution).flux.sum()),
+            "flux": level * float(faint.fit.result.apart(mode.resolution).flux.sum()),
             "left_outside": faint.outside if settings.fov else 0.0,
         }
         if text := left_in_map(data, residuals.weighted, grid.fov / 2, "the middle"):

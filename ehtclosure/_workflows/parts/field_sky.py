@@ -155,7 +155,7 @@ class FieldSky(SkyPart):
     def fitted_visibilities(self, mode: Mode) -> Array:
         """Those of the mean image, which are steadier than one draw's."""
         data = mode.observed.data
-        extended = np.median(mode.traces("scalars")["extended_flux"])
+        extended = np.median(mode.scalars["extended_flux"])
         compact = mode.grid.operator(data).forward(mode.moments[0])
         return compact + extended * unresolving(data, mode.grid.fov)
 

@@ -20,10 +20,14 @@ _MOST_DRAWS = 200  # they give a frame to a fourteenth of its error
 
 @dataclass(frozen=True, eq=False)
 class Movie:
-    """From `skies`, the parameters of some draws. `aligned` are the draws of the mean frame."""
+    """From `skies`, the parameters of some draws. `aligned` are the draws of the mean frame.
+
+    Each of the `skies` has one of the `factors` for its flux.
+    """
 
     model: Model
     skies: Array
+    factors: Array
     aligned: AlignedDraws
 
     @property
@@ -37,10 +41,12 @@ class Movie:
     @cached_property
     def _draws(self) -> tuple[list[SkyValue], Array]:
         """Some skies, and their own parameters of the variability."""
-        some = self.skies[:: -(-len(self.skies) // _MOST_DRAWS)].astype(float)
-        return [*map(self._sky.seen_by(self.model.data), some)], some[
-            :, self._sky.blocks["variability"]
-        ]
+        some = self._thinned(self.skies).astype(float)
+        values = [*map(self._sky.seen_by(self.model.data), some)]
+        return values, some[:, self._sky.blocks["variability"]]
+
+    def _thinned(self, draws: Array) -> Array:
+        return draws[:: -(-len(draws) // _MOST_DRAWS)]
 
     @cached_property
     def _histories(self) -> Array:
@@ -52,7 +58,7 @@ class Movie:
             [each.scalars.flux + each.scalars.extended_flux for each in self._draws[0]]
         )
         relative = 1 + self._histories[..., 0]
-        flux = total[:, None] * relative
+        flux = (total * self._thinned(self.factors))[:, None] * relative
         return pd.DataFrame(
             {
                 "time": self.times,
@@ -66,8 +72,9 @@ class Movie:
     @cached_property
     def frames(self) -> tuple[Array, Array]:
         """Each pixel's mean and standard deviation, as (frame, row, column)."""
-        flux = np.array([each.scalars.flux for each in self._draws[0]])[:, None, None]
-        means = np.array([each.fluxes for each in self._draws[0]], np.float32)
+        factors = self._thinned(self.factors)[:, None, None]
+        means = (factors * [each.fluxes for each in self._draws[0]]).astype(np.float32)
+        flux = means.sum(axis=(1, 2), keepdims=True)
         draws = self.aligned.like(means, self.model.data.resolution, self.model.position_is_free)
         moments = []
         for now in self._histories.swapaxes(0, 1):

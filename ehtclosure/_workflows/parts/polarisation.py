@@ -162,4 +162,6 @@ def _drawn(search: Search, mode: Mode, mode_name: str) -> LinearMaps:
     ]
     parts = [vars(each) for each in search.run(f"{name}-{count}", draw_polarisation, jobs)]
     drawn = PolarisedDraws(*(np.concatenate([each[key] for each in parts]) for key in parts[0]))
+    factors = mode.flux_factors(count, 1, 1).astype(np.float32)
+    drawn = replace(drawn, fluxes=factors * drawn.fluxes)
     return LinearMaps.aligned(mode.observed, mode.model, mode.draws, fit, drawn)

@@ -65,8 +65,11 @@ class Stations(InstrumentPart):
 
     def products(self, search: Search, mode: Mode, name: str) -> Products:
         errors = cast(StationErrors, mode.model.instrument)
-        products = self.described(errors, mode.model.data, mode.settings)
-        return replace(products, values=super().products(search, mode, name).values)
+        own = self.described(errors, mode.model.data, mode.settings)
+        common = super().products(search, mode, name)
+        return replace(
+            common, chosen=own.chosen | common.chosen, details=own.details, misfits=own.misfits
+        )
 
     def described(
         self, errors: StationErrors, data: Visibilities, settings: ErrorOptions

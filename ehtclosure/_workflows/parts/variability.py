@@ -97,7 +97,8 @@ class VariableFieldSky(FieldSky):
         return SkyPart.fitted_visibilities(self, mode)
 
     def products(self, search: Search, mode: Mode, name: str) -> Products:
-        movie = Movie(mode.model, np.concatenate(mode.joined("seen")), mode.draws)
+        skies = np.concatenate(mode.joined("seen"))
+        movie = Movie(mode.model, skies, mode.flux_factors(len(skies)), mode.draws)
         baseline = float(mode.observed.data.uv_distance.max() / 2)
         amplitude = self.reported({"flicker_amplitude": movie.amplitude(baseline)})
         amplitude.summary["flicker_amplitude"]["baseline"] = baseline

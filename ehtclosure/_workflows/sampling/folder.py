@@ -63,5 +63,5 @@ def _write_chains(mode: Mode, path: Path) -> None:
     places, pixels = mode.bright
     offsets = ((mode.grid.npix - 1) / 2 - places) * mode.grid.step + mode.placement.middle
     where = dict(zip(("row", "column", "north", "east"), (*places.T, *offsets.T), strict=True))
-    scalars = mode.traces("scalars")
+    scalars = mode.scalars
     write_chains(path, list(mode.chains), scalars, where, pixels, mode.traces("statistics"))

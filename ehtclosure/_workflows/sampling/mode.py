@@ -12,7 +12,9 @@ import pandas as pd
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.data.calibrated import Calibrated
+from ehtclosure._core.gains.flux_scale import SCALE_ERROR, FluxScale
 from ehtclosure._core.gains.graph import GainGraph
+from ehtclosure._core.gains.model import PARTS
 from ehtclosure._core.inference.diagnostics import Convergence
 from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces, group_chains
 from ehtclosure._core.posterior.chain import Segment
@@ -28,6 +30,7 @@ from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.measures import measure_ring
 
 MOST_MODELS = 200  # enough for a 95 % band
+_FLUXES = {"flux", "extended_flux"}  # the scalars that are in Jy
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,33 @@ class Mode:
         return {field: records[field] for field in records.dtype.names or ()}
 
     @cached_property
+    def flux_scale(self) -> FluxScale:
+        """A given flux or a given prior of the gains says all, unless the settings add to it."""
+        settings = self.settings
+        gains = self.model.gains
+        is_open = bool(gains.estimated) and not settings.fixes_flux
+        error = settings.flux_scale_error
+        if error is None:
+            error = SCALE_ERROR if is_open else 0.0
+        if settings.gain_loss is not None or not is_open:
+            return FluxScale.given(error, settings.gain_loss or 0.0)
+        data = self.model.data
+        drift = float(np.median(gains.widths[PARTS.index("drift"), data.observing]))
+        log_gains = np.concatenate(self.joined("gains")).real.mean(axis=0)
+        return FluxScale.estimated(error, drift, log_gains, GainGraph(data).station)
+
+    def flux_factors(self, *shape: int) -> Array:
+        """One for each of so many draws, which the chains have made without the `flux_scale`."""
+        return self.flux_scale.factors(shape, np.random.default_rng(self.settings.seed))
+
+    @cached_property
+    def scalars(self) -> dict[str, Array]:
+        """Those of the sky, as (chain, draw)."""
+        traces = self.traces("scalars")
+        factors = self.flux_factors(*traces["flux"].shape)
+        return traces | {name: traces[name] * factors for name in traces.keys() & _FLUXES}
+
+    @cached_property
     def _kept(self) -> list[Array]:
         lengths = [len(each) for each in self.joined("scalars")]
         count = min(*lengths, max(MOST_DRAWS, 2 * self.settings.effective))
@@ -94,6 +124,7 @@ class Mode:
     @cached_property
     def _placed(self) -> tuple[AlignedDraws, Placement]:
         fluxes = np.concatenate(self.column("fluxes"))
+        fluxes *= self.flux_factors(len(fluxes), 1, 1).astype(np.float32)
         is_free = self.model.position_is_free
         draws = AlignedDraws.of(self.model.sky.layout.mesh, fluxes, self.resolution, is_free)
         if not is_free:
@@ -158,7 +189,7 @@ class Mode:
         )
 
     def _judged(self, further: Mapping[str, Array], pixels: Array) -> Convergence:
-        named = self.traces("scalars") | dict(further)
+        named = self.scalars | dict(further)
         return Convergence.of(named, pixels, np.concatenate(self.joined("statistics"))["diverging"])
 
     @property
@@ -189,7 +220,9 @@ class Mode:
             each.visibilities * phase_ramp(data, -self.grid.step * shift)
             for each, shift in zip(skies, shifts, strict=True)
         ]
-        return np.array(models), shifted(self.model, np.concatenate(self.joined("gains")), shifts)
+        log_gains = shifted(self.model, np.concatenate(self.joined("gains")), shifts)
+        factors = self.flux_factors(len(models), 1)
+        return factors * models, log_gains - np.log(factors) / 2
 
     @cached_property
     def calibrated(self) -> Calibrated:

@@ -35,7 +35,7 @@ def write_pictures(parts: Parts, modes: Sequence[Mode], contents: Contents, fold
         main.calibrated,
         residuals=np.concatenate(main.joined("residuals")),
         gains=main.gains,
-        traces=main.traces("scalars") | {"log density": main.traces("statistics")["lp"]},
+        traces=main.scalars | {"log density": main.traces("statistics")["lp"]},
         of_parts=(page for part in parts for page in part.pages(contents)),
     )
     write_pages(folder / "report.pdf", pages)

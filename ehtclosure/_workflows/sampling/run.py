@@ -167,7 +167,7 @@ def sampling(
 def _identity(priors: Priors) -> str:
     """A name that changes with data, settings, constants and code, so nothing stale is found."""
     settings = priors.settings.as_dict() | dict.fromkeys(
-        ["budget", "measure", "effective", "faint"]
+        ["budget", "measure", "effective", "faint", "gain_loss", "flux_scale_error"]
     )
     identity = json.dumps([tuning.values(), digest(priors.observed.bands), settings])
     code = (path.read_bytes() for path in sorted(Path(__file__).parents[2].rglob("*.py")))
