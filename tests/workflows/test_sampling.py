@@ -137,6 +137,18 @@ def test_the_plotted_data_are_calibrated_by_the_gains_and_lie_on_the_mean(poster
     assert np.median(np.abs(fit.data.vis - fit.models.mean(axis=0)) / fit.data.sigma) < 1.3
 
 
+def test_a_given_loss_raises_the_images_and_lowers_the_gains(posterior):
+    def mode(**given):
+        return replace(posterior._mode, settings=SampleSettings(flux_scale_error=0, **given))
+
+    plain, lossy = mode(gain_loss=0), mode(gain_loss=0.1)
+    np.testing.assert_allclose(lossy.moments[0].sum(), plain.moments[0].sum() / 0.81, rtol=1e-4)
+    np.testing.assert_allclose(lossy.scalars["flux"], plain.scalars["flux"] / 0.81)
+    np.testing.assert_allclose(lossy.gains["amp"], 0.9 * plain.gains["amp"], rtol=1e-4)
+    np.testing.assert_allclose(lossy.calibrated.data.vis, plain.calibrated.data.vis / 0.81, 1e-4)
+    assert posterior.summary["chosen"]["flux_scale_error"] == 0.05
+
+
 def test_arviz_opens_the_chains_and_agrees_on_r_hat(posterior, folder):
     with warnings.catch_warnings(action="ignore"):
         import arviz
@@ -206,7 +218,9 @@ def test_modes_are_weighed_and_never_averaged(
     posterior, file, folder, tmp_path, monkeypatch, behind
 ):
     """One chain of four parts from the rest, for a crescent that faces the other way."""
-    whole, runs = posterior._mode, []
+    # The turned crescent does not fit, so a search would find "faint emission" beside it.
+    whole = replace(posterior._mode, settings=SampleSettings(faint="ignore", **QUICK))
+    runs = []
     layout, evidence = whole.model.sky.layout, whole.log_evidence[0]
     mesh, (north, east) = layout.mesh, layout.positions
 
@@ -241,8 +255,7 @@ def test_modes_are_weighed_and_never_averaged(
     shutil.copytree(folder / run.WORK, tmp_path / run.WORK)  # spares the pilot runs
     monkeypatch.setattr(weighing, "run_chains", run_chains)
     with pytest.warns(DataWarning) as caught:
-        # The turned crescent does not fit, so a search would find "faint emission" beside it.
-        result = ehtclosure.sample(file, tmp_path, workers=1, faint="ignore", **QUICK)
+        result = ehtclosure.sample(file, tmp_path, workers=1, **QUICK)
     first, *others = result.summary["modes"]
     assert (overlap(result.mean.imarr(), posterior.mean.imarr()) > 0.995) == (behind > 0)
     assert (first["found_by"] >= 2) == (behind > 0)
@@ -340,6 +353,8 @@ def test_a_varying_source_is_told_from_varying_gains(observed):
         (("sample", "--fov", "3"), "smaller than the resolution"),
         (("sample", "--gain-amp", "0.1,XX=1"), "'XX'"),
         (("sample", "--method", "selfcal"), "method for a posterior"),
+        (("sample", "--gain-loss", "10"), "gain_loss is a share"),
+        (("sample", "--gain-loss", "0.1", "--flux", "1"), "leaves no room"),
         (("sample", "--chains", "1"), "chains must be"),
         (("sample", "--measure", "jet"), "unknown measure"),
         (("sample", "--snrcut", "1e9"), "no degrees of freedom"),

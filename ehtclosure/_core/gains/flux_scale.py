@@ -5,7 +5,7 @@ gains to be centred on 1, and each of their draws then gets such a factor from i
 
 Pointing, focus and decorrelation only lower a gain. They also make it vary, and a loss that varies
 has a mean of about its own standard deviation. Calibration scatters both ways. The skewness of the
-gains tells which of the two it is.
+gains gives the odds between the two, which are even at first.
 """
 
 from __future__ import annotations
@@ -22,7 +22,6 @@ _CALIBRATION = 0.05  # of a gain's drift, which system temperatures and gain cur
 # A loss's mean over its standard deviation. That is 1 if it is exponential, as from pointing
 # errors, and 1.3 if it is half-normal. The drift of a short track comes out a little low.
 _MEAN_OVER_SCATTER = 0.8, 1.8
-_LOSS_ODDS = 2.0  # before the gains are seen, since real arrays mostly lose
 # A half-normal loss has −1, but about its own mean over a few time scales it shows only this.
 _LOSS_SKEWNESS = -0.55
 _SKEWNESS_ERROR = 0.17  # among simulated tracks of 6 to 10 hours
@@ -59,7 +58,7 @@ class FluxScale:
         variance = max(_SKEWNESS_ERROR**2, 6 / len(log_gains))
         evidence = expected * (_skewness(log_gains, station) - expected / 2) / variance
         least, most = (float(each * one_sided) for each in _MEAN_OVER_SCATTER)
-        return cls(error, (least, most), float(expit(np.log(_LOSS_ODDS) + evidence)))
+        return cls(error, (least, most), float(expit(evidence)))
 
     @property
     def mean_loss(self) -> float:

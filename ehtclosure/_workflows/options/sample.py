@@ -66,7 +66,7 @@ class SampleSettings(ErrorOptions, FieldOptions, FeedOptions):
     )
     flux_scale_error: float | None = option(
         None,
-        "error of the flux scale that all stations share; 0.05 unless the gains or the flux are given",
+        "error of the flux scale that all stations share, 0.05 if not given",
         _checked_share,
     )
 

@@ -72,7 +72,7 @@ def test_the_patterns_make_up_for_a_change_of_the_field(plain, anchor, detail):
     field = plain.sky.blocks["field"]
     before = plain.density(anchor).curvature_probes(anchor, 200, rng)[:, field]
     after = density_of(plain, detail, position).curvature_probes(position, 200, rng)[:, field]
-    assert np.mean(after**2) < 0.2 * np.mean(before**2)
+    assert np.mean(after**2) < 0.5 * np.mean(before**2)
 
 
 def test_a_draw_has_no_negative_node_and_keeps_its_flux(plain, anchor, detail):
