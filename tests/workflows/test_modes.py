@@ -1,6 +1,7 @@
 """Sources that may settle facing the wrong way, and chains that run for real."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -140,3 +141,18 @@ def test_a_small_run_converges_with_one_step_for_all_its_draws(monkeypatch):
     assert 0 <= checks["retried_share"] < 0.2
     kept = [segment for chain in result._mode.chains.values() for segment in chain]
     assert len({steps[id(segment)][1:] for segment in kept}) == 1 < len(kept) / 4
+
+
+def test_a_segment_that_slips_on_the_pin_is_drawn_again(monkeypatch):
+    """Here a negative position stands for a slipped image. Chain 1 slips twice."""
+    ends = iter([[1, -2, 3], [-4], [5]])
+    asked = []
+
+    def run(name, function, jobs):
+        asked.append([start for _, start, *_ in jobs])
+        return [SimpleNamespace(position=each) for each in next(ends)]
+
+    monkeypatch.setattr(chains, "_slipped", lambda _, positions: [each < 0 for each in positions])
+    segments = chains._advanced(None, ["a", "b", "c"], None, 1000, run, "draws")
+    assert [each.position for each in segments] == [1, 5, 3]
+    assert asked == [["a", "b", "c"], ["b"], ["b"]]

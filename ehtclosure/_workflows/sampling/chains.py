@@ -26,6 +26,7 @@ from ehtclosure._workflows.sampling.mode import Mode
 
 # The segments after which the chains' means are compared. Those of fewer than three are too rough.
 _LOOKS = {3 * 2**k for k in range(20)}
+_MOST_ATTEMPTS = 3  # it is rare, but may be under way as the segment begins
 
 
 def run_chains(search: Search, candidate: Candidate, least: float, may_part: bool) -> list[Mode]:
@@ -49,8 +50,8 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
     for number in range(1, rounds + 1):
         began = time.perf_counter()
         length = min(tuned.SEGMENT, settings.budget - (number - 1) * tuned.SEGMENT)
-        work = [(model, start, preconditioner, length) for start in starts]
-        kept.append(run(f"{name}-draws-{number}-of-{length}", advance, work))
+        stage = f"{name}-draws-{number}-of-{length}"
+        kept.append(_advanced(model, starts, preconditioner, length, run, stage))
         seconds = time.perf_counter() - began
         chains = dict(enumerate(zip(*kept, strict=True)))
         mode = Mode(search.priors.observed, model, chains, settings, distinct)
@@ -83,6 +84,31 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
             kept = []
         search.progress(_status(verdict, min(to_go, rounds - number), rounds - number, seconds))
     return mode.parted()
+
+
+def _advanced(
+    model: Model,
+    starts: list[Start],
+    preconditioner: Preconditioner,
+    gradients: int,
+    run: Runner,
+    name: str,
+) -> list[Segment]:
+    """A segment of each chain.
+
+    By way of a ghost, an image can slip to a place where the pin holds the wrong feature. That is
+    no part of the posterior, and the chain would never return, so such a segment is drawn again.
+    """
+    jobs = [(model, start, preconditioner, gradients) for start in starts]
+    segments = run(name, advance, jobs)
+    for attempt in range(_MOST_ATTEMPTS):
+        lost = np.flatnonzero(_slipped(model, [each.position for each in segments]))
+        if len(lost) in (0, len(segments)):  # if all have moved, it is the pin that is out of place
+            break
+        again = run(f"{name}-again-{attempt}", advance, [jobs[number] for number in lost])
+        for number, segment in zip(lost, again, strict=True):
+            segments[number] = segment
+    return segments
 
 
 def _needs_tuning(verdict: Convergence, number: int, effective: int) -> bool:
@@ -126,9 +152,14 @@ def _warmed_up(candidate: Candidate, run: Runner) -> tuple[list[Start], Precondi
 
 def _without_slipped(model: Model, starts: list[Start]) -> list[Start]:
     """A chain that slipped in its first rough steps would never return, so it joins another."""
-    sky = model.sky.seen_by(model.data)
-    held = [each for each in starts if not model.sky.slipped(sky(each.seen[-1]).share)] or starts
+    slipped = _slipped(model, [each.position for each in starts])
+    held = [each for each, is_lost in zip(starts, slipped, strict=True) if not is_lost] or starts
     return [held[k % len(held)] for k in range(len(starts))]
+
+
+def _slipped(model: Model, positions: list[Array]) -> list[bool]:
+    sky = model.sky.seen_by(model.data)
+    return [model.sky.slipped(sky(each[: model.sky.blocks.size]).share) for each in positions]
 
 
 def _fitted(
