@@ -124,6 +124,12 @@ def against_reference(pixels, fov):
     return correlation(wide[32:96, 32:96], reference)
 
 
+def ehtim_seconds():
+    """Our unit of time: one image of M87 by ehtim's own terms."""
+    arguments = "--method", "ehtim", "--fov", "128", "--flux", "0.6"
+    return command("image", *real_files(M87_BANDS), *arguments)
+
+
 def resumed(path, jobs, measure):
     """`measure(*job)` for each job. Rows are kept in a file, and never made twice."""
     path.parent.mkdir(exist_ok=True, parents=True)

@@ -1,6 +1,7 @@
 """Posteriors of the real files, with no options but those for Sgr A*, beside the peers' images."""
 
 import argparse
+import time
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from common import (
     WITH_CLEAN,
     against_clean,
     against_reference,
+    command,
+    ehtim_seconds,
     real_files,
     show,
 )
@@ -53,19 +56,29 @@ def two_components(mode):
     return {"separation": length, "angle": np.degrees(np.arccos(abs(long_axis @ line) / length))}
 
 
-def measure(name, seed, options):
+def measure(name, seed, options, unit):
     folder = options.output and options.output / f"{name}, {options.method}, {seed}"
     settings = {"seed": seed, "method": options.method, "effective": options.effective}
     if name == "Sgr A*":
         settings |= SGR_A
+    if name.startswith("M87"):
+        settings["measure"] = "ring"
+    began = time.perf_counter()
     posterior = ehtclosure.sample(real_files(FILES[name]), folder, overwrite=True, **settings)
+    seconds = time.perf_counter() - began
     mode, summary = posterior._mode, posterior.summary
     mean, fov = posterior._contents.stokes["I"].mean, posterior._contents.grid.fov
     row = {"data": name, "seed": seed, "converged": posterior.converged}
     row |= {"images": len(summary["modes"]), "R-hat": summary["diagnostics"]["pixel_rhat"]}
-    row |= {"seconds": summary["seconds"], "flux": summary["flux"]["median"], **summary["chi2"]}
+    row |= {"seconds": seconds, "ehtim images": seconds / unit}
+    row |= {
+        "loss": summary["chosen"]["gain_loss"],
+        "flux": summary["flux"]["median"],
+        **summary["chi2"],
+    }
     if name in WITH_CLEAN:
         row |= against_clean(mean, fov, mode.observed, WITH_CLEAN[name][1])
+        row["quick, in ehtim images"] = command("image", *real_files(FILES[name])) / unit
     elif name.startswith("M87"):
         diameter = posterior.measure("ring")["diameter"]
         row |= {"correlation": against_reference(mean, fov), "outside": brightest_outside(mode)}
@@ -86,6 +99,6 @@ if __name__ == "__main__":
     parser.add_argument("--effective", type=int, default=400)
     parser.add_argument("-o", "--output", type=Path, help="keep each posterior in this folder")
     options = parser.parse_args()
-    show(
-        [measure(name, seed, options) for name in options.names for seed in options.seeds], __doc__
-    )
+    unit = ehtim_seconds()
+    jobs = [(name, seed) for name in options.names for seed in options.seeds]
+    show([measure(*job, options, unit) for job in jobs], __doc__)

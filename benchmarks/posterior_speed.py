@@ -17,7 +17,7 @@ from pathlib import Path
 import explicit_gains
 import numpy as np
 from arviz_stats.base import array_stats
-from common import M87_BANDS, SGR_A, SGR_A_BANDS, command, real_files, seconds, show
+from common import M87_BANDS, SGR_A, SGR_A_BANDS, ehtim_seconds, real_files, seconds, show
 from threadpoolctl import threadpool_limits
 
 import ehtclosure
@@ -73,9 +73,7 @@ if __name__ == "__main__":
     parser.add_argument("--nuts-draws", type=int, default=300, help="and as many to warm up")
     parser.add_argument("-o", "--output", type=Path, default=Path("build"), help="for the folders")
     options = parser.parse_args()
-    stock = command(
-        "image", *real_files(M87_BANDS), "--method", "ehtim", "--fov", "128", "--flux", "0.6"
-    )
+    stock = ehtim_seconds()
     posterior, whole, sampling = timed_posterior(M87_BANDS, options.output / "m87", measure="ring")
     row = {"ehtim s": stock, "posterior s": whole, "ratio": whole / stock}
     show([row | {"converged": posterior.converged}], "The whole job")
