@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import ehtim
 import numpy as np
-from common import M87_BANDS, M87_LOW, command, real_files, show
+from common import M87_BANDS, M87_LOW, command, ehtim_seconds, real_files, show
 from component_jets import QUANTITIES, visibilities
 from scipy.optimize import least_squares
 
@@ -118,8 +118,7 @@ def ring():
 
 
 def speed():
-    options = "--method", "ehtim", "--fov", "128", "--flux", "0.6"
-    stock = command("image", *real_files(M87_BANDS), *options)
+    stock = ehtim_seconds()
     rows = []
     for file in real_files("vlba/3C111_?.uvf"):
         seconds = command("fit", file)

@@ -18,7 +18,7 @@ import posterior_truth
 import selfcal
 import skies
 import terms
-from common import m87, show
+from common import ehtim_seconds, m87, show
 
 import ehtclosure
 from ehtclosure._io.guard import Guard
@@ -34,9 +34,11 @@ def kept(folder, name, measure):
 
 
 def m87_posterior(folder):
+    unit = kept(folder, "ehtim", ehtim_seconds)
     for method, least in (("marginal", 0.975), ("closure", 0.965)):
         options = argparse.Namespace(output=folder, method=method, effective=400)
-        row = kept(folder, method, partial(posterior_real.measure, "M87, 11 April", 0, options))
+        measure = partial(posterior_real.measure, "M87, 11 April", 0, options, unit)
+        row = kept(folder, method, measure)
         yield f"M87 {method}: converged", row["converged"], 1, 1
         yield f"M87 {method}: correlation", row["correlation"], least, 1
         yield f"M87 {method}: diameter", row["diameter"], 39, 45  # published: 42 ± 3
