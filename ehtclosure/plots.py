@@ -73,8 +73,9 @@ def image(result: Posterior | ImageResult, ax: Axes | None = None, *, std: bool 
 def contours(result: _Result, ax: Axes | None = None, *, lowest: float | None = None) -> Axes:
     """The image restored with the fitted beam, in contours that double from `lowest` Jy per beam.
 
-    By default that is three times the noise of a dirty map. A posterior's contours are grey where
-    its mean is under three of its standard deviations, and components are outlined.
+    By default that is three times the rms of the residual map, or the noise of a dirty map. A
+    posterior's contours are grey where its mean is under three of its standard deviations, and
+    components are outlined.
     """
     result = _checked(result)
     if isinstance(result, ComponentFit):
