@@ -144,15 +144,16 @@ def test_a_small_run_converges_with_one_step_for_all_its_draws(monkeypatch):
 
 
 def test_a_segment_that_slips_on_the_pin_is_drawn_again(monkeypatch):
-    """Here a negative position stands for a slipped image. Chain 1 slips twice."""
-    ends = iter([[1, -2, 3], [-4], [5]])
+    """A negative position stands for a slipped image. Chain 1 slips twice, and 2 began so."""
+    ends = iter([[1, -2, -3], [-4], [5]])
     asked = []
 
     def run(name, function, jobs):
-        asked.append([start for _, start, *_ in jobs])
+        asked.append([start.position for _, start, *_ in jobs])
         return [SimpleNamespace(position=each) for each in next(ends)]
 
-    monkeypatch.setattr(chains, "_slipped", lambda _, positions: [each < 0 for each in positions])
-    segments = chains._advanced(None, ["a", "b", "c"], None, 1000, run, "draws")
-    assert [each.position for each in segments] == [1, 5, 3]
-    assert asked == [["a", "b", "c"], ["b"], ["b"]]
+    monkeypatch.setattr(chains, "_slipped", lambda _, positions: np.less(positions, 0))
+    starts = [SimpleNamespace(position=each) for each in (10, 20, -30)]
+    segments = chains._advanced(None, starts, None, 1000, run, "draws")
+    assert [each.position for each in segments] == [1, 5, -3]
+    assert asked == [[10, 20, -30], [20], [20]]

@@ -18,7 +18,10 @@ _LARGEST_STRETCH = 50.0
 
 
 def log_evidence(
-    target: TargetDensity, positions: Sequence[Array], rng: np.random.Generator
+    target: TargetDensity,
+    positions: Sequence[Array],
+    rng: np.random.Generator,
+    flat: slice = slice(0),
 ) -> float:
     """The Laplace approximation for the mode of these draws, less the likelihood's constant.
 
@@ -27,19 +30,29 @@ def log_evidence(
     The sum is over the directions of the data's curvature, with eigenvalues λ, and z is the
     position along each. The log density itself would not serve: thousands of directions that the
     data never see make it scatter by more than most modes differ.
+
+    Parameters with a `flat` prior count as z = 0, wherever they are. Their curvature must be high.
     """
-    chi2 = [2 * target(each)[0] - each @ each for each in positions]
+    chi2 = [2 * target(each)[0] - np.sum(_from_prior(each, flat) ** 2) for each in positions]
     volumes = []
     spent = 0
     for position in positions[:: -max(2, len(positions) * _FEWEST_PROBES // _ALL_PROBES)]:
-        volume, count = _volume(target, position, rng)
+        volume, count = _volume(target, position, flat, rng)
         volumes.append(volume)
         if (spent := spent + count) >= _ALL_PROBES:
             break
     return -0.5 * float(np.mean(chi2) + np.mean(volumes))
 
 
-def _volume(target: TargetDensity, position: Array, rng: np.random.Generator) -> tuple[float, int]:
+def _from_prior(position: Array, flat: slice) -> Array:
+    offset = position.copy()
+    offset[flat] = 0
+    return offset
+
+
+def _volume(
+    target: TargetDensity, position: Array, flat: slice, rng: np.random.Generator
+) -> tuple[float, int]:
     """The sum over the directions, and how many random probes of the curvature it took.
 
     The covariance S of m probes spreads its eigenvalues wider than the curvature H does, so its log
@@ -57,7 +70,8 @@ def _volume(target: TargetDensity, position: Array, rng: np.random.Generator) ->
             break
         probes = np.vstack([probes, target.curvature_probes(position, count, rng)])
     curvatures *= stretch
-    along = mixtures.T @ (probes @ position) * np.sqrt(stretch / count)  # z √λ
+    # Each is z √λ.
+    along = mixtures.T @ (probes @ _from_prior(position, flat)) * np.sqrt(stretch / count)
     terms = (along**2 - curvatures) / (1 + curvatures) + np.log1p(curvatures)
     return float(terms.sum() - count * (1 / stretch - 1 + np.log(stretch))), count
 

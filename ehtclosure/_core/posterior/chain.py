@@ -173,7 +173,7 @@ def advance(
             name: np.array([each[name] for each in kept["values"]]) for name in sampler.values
         },
         seen=np.array(kept["seen"], np.float32),
-        log_evidence=log_evidence(density, draws, rng) + log_weight,
+        log_evidence=log_evidence(density, draws, rng, sky.flat) + log_weight,
     )
 
 

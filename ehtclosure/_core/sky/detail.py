@@ -35,7 +35,7 @@ SMOOTHING = 0.4  # resolutions, of the pilot run's image, whose specks mean noth
 LEAST_SNR = 0.5  # of a pattern; a weaker one changes nothing
 MOST_PATTERNS = 60  # real files need 20 to 30
 # Of the posterior along each z. The metric and the evidence assume a unit prior, which must be a
-# small part of it: at 10, M87's log evidence came out as much as 50 too high.
+# small part of it.
 _CURVATURE = 100.0
 
 

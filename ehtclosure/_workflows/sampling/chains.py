@@ -101,9 +101,10 @@ def _advanced(
     """
     jobs = [(model, start, preconditioner, gradients) for start in starts]
     segments = run(name, advance, jobs)
+    was_held = ~_slipped(model, [each.position for each in starts])
     for attempt in range(_MOST_ATTEMPTS):
-        lost = np.flatnonzero(_slipped(model, [each.position for each in segments]))
-        if len(lost) in (0, len(segments)):  # if all have moved, it is the pin that is out of place
+        lost = np.flatnonzero(was_held & _slipped(model, [each.position for each in segments]))
+        if not len(lost):
             break
         again = run(f"{name}-again-{attempt}", advance, [jobs[number] for number in lost])
         for number, segment in zip(lost, again, strict=True):
@@ -157,9 +158,10 @@ def _without_slipped(model: Model, starts: list[Start]) -> list[Start]:
     return [held[k % len(held)] for k in range(len(starts))]
 
 
-def _slipped(model: Model, positions: list[Array]) -> list[bool]:
+def _slipped(model: Model, positions: list[Array]) -> Array:
     sky = model.sky.seen_by(model.data)
-    return [model.sky.slipped(sky(each[: model.sky.blocks.size]).share) for each in positions]
+    size = model.sky.blocks.size
+    return np.array([model.sky.slipped(sky(each[:size]).share) for each in positions])
 
 
 def _fitted(

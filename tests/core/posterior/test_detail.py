@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from simulated import small_model
 
+from ehtclosure._core.inference.evidence import log_evidence
 from ehtclosure._core.posterior.seen_detail import seen_detail
 
 
@@ -80,3 +81,17 @@ def test_a_draw_has_no_negative_node_and_keeps_its_flux(plain, anchor, detail):
     sky = density_of(plain, detail, position).sky(position)
     assert sky.share.min() < 0 <= sky.fluxes.min()
     assert sky.fluxes.sum() == pytest.approx(sky.scalars.flux)
+
+
+def test_the_evidence_does_not_depend_on_where_z_is_measured_from(plain, anchor, detail):
+    def evidence(detail):
+        share = plain.sky.seen_by(plain.data)(anchor).share
+        position = np.r_[anchor, detail.neutral(share)]
+        density = density_of(plain, detail, position)
+        flat = density.sky(position).flat
+        return log_evidence(density, [position], np.random.default_rng(5), flat), position[flat]
+
+    near, _ = evidence(detail)
+    far, own = evidence(detail._replace(reference=np.roll(detail.reference, 20)))
+    assert own @ own > 10
+    assert far == pytest.approx(near, abs=0.01)
