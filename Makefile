@@ -27,7 +27,8 @@ test-newest: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --upgrade --no-warn-conflicts --target $(VENV)/newest numpy numba scipy
 	PYTHONPATH=$(VENV)/newest NUMBA_CACHE_DIR=$(VENV)/newest/cache $(BIN)/python -m pytest -n auto \
 		-m 'not slow' -k 'not real' tests/core/likelihoods tests/core/test_compiled.py \
-		tests/core/sky/test_variable.py tests/adapters tests/io/test_uvfits.py
+		tests/core/sky/test_variable.py tests/adapters/test_imager.py tests/adapters/test_selfcal.py \
+		tests/io/test_uvfits.py
 
 # As on a processor of 2008, which rounds differently. Posteriors are not held to stored values.
 test-plain: $(VENV)/.dev

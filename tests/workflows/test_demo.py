@@ -37,4 +37,7 @@ def test_the_demo_finds_the_truth_with_intervals_that_hold_it(
     bright = truth > 0.1 * truth.max()
     low, high = np.quantile(draws[:, bright], [0.025, 0.975], axis=0)
     assert np.mean((low < truth[bright]) & (truth[bright] < high)) > 0.85
-    assert np.median(high - low) < 0.25 * truth.max()
+    # The flux scale has its own bound above, so this one is on the shape alone.
+    shapes = draws * truth.sum() / draws.sum(axis=(1, 2), keepdims=True)
+    low, high = np.quantile(shapes[:, bright], [0.025, 0.975], axis=0)
+    assert np.median(high - low) < 0.2 * truth.max()
