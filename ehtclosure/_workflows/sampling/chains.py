@@ -26,7 +26,7 @@ from ehtclosure._workflows.sampling.mode import Mode
 
 # The segments after which the chains' means are compared. Those of fewer than three are too rough.
 _LOOKS = {3 * 2**k for k in range(20)}
-_MOST_ATTEMPTS = 3  # it is rare, but may be under way as the segment begins
+_MOST_ATTEMPTS = 3  # to redraw a segment; a slip is rare, but may have begun before it
 
 
 def run_chains(search: Search, candidate: Candidate, least: float, may_part: bool) -> list[Mode]:
@@ -101,10 +101,10 @@ def _advanced(
     """
     jobs = [(model, start, preconditioner, gradients) for start in starts]
     segments = run(name, advance, jobs)
-    was_held = ~_slipped(model, [each.position for each in starts])
     for attempt in range(_MOST_ATTEMPTS):
-        lost = np.flatnonzero(was_held & _slipped(model, [each.position for each in segments]))
-        if not len(lost):
+        slipped = np.flatnonzero(_slipped(model, [each.position for each in segments]))
+        lost = [number for number in slipped if not _slipped(model, [starts[number].position])[0]]
+        if not lost:
             break
         again = run(f"{name}-again-{attempt}", advance, [jobs[number] for number in lost])
         for number, segment in zip(lost, again, strict=True):
