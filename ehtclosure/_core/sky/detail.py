@@ -56,7 +56,7 @@ class Detail(NamedTuple):
     def seen(cls, image: MeshImage, probes: Array) -> Detail:
         """`probes` are random gradients by the shares, whose covariance is the data's curvature."""
         layout = image.layout
-        weight = image.smoothed(SMOOTHING)
+        weight = layout.smoothed(layout.mesh.render(image.share), SMOOTHING)
         matern = MaternField.on(layout.mesh)
         amplitudes = SIZE * matern.amplitudes(LENGTH * layout.resolution)
         probes = probes / np.sqrt(len(probes))

@@ -49,6 +49,13 @@ class Layout:
         origin = -self.origin[0], -self.origin[1]
         return Layout(self.mesh.turned(), self.resolution, origin, peaks)
 
+    def smoothed(self, pixels: Array, fwhm: float) -> Array:
+        """Each node's share of an image on the mesh's grid, blurred by so many resolutions."""
+        mesh = self.mesh
+        smooth = blur(pixels, fwhm * self.resolution / mesh.step)
+        fluxes = smooth[np.ix_(mesh.rows.nodes, mesh.columns.nodes)] * mesh.areas
+        return fluxes / fluxes.sum()
+
 
 @dataclass(frozen=True, eq=False)
 class MeshImage:
@@ -64,12 +71,6 @@ class MeshImage:
         spans = np.array([np.interp(ends, below, at) for at, below in self._cumulative()])
         margin = tuned.MARGIN[0] * np.ptp(spans, axis=1).max() + tuned.MARGIN[1]
         return spans + np.array([-margin, margin])
-
-    def smoothed(self, fwhm: float) -> Array:
-        """The shares, after a blur of so many resolutions."""
-        mesh = self.layout.mesh
-        pixels = blur(mesh.render(self.share), fwhm * self.layout.resolution / mesh.step)
-        return mesh.shares_of(pixels)
 
     def field_around(self, middle: Array) -> float:
         """The width in µas that holds the box, rounded up to two figures."""

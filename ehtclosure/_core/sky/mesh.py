@@ -140,11 +140,6 @@ class Mesh:
         pixel = self.grid.pixel
         return self.rows.fringes(data.v * pixel), self.columns.fringes(data.u * pixel)
 
-    def shares_of(self, pixels: Array) -> Array:
-        """Each node's share of the flux of a smooth image."""
-        fluxes = pixels[np.ix_(self.rows.nodes, self.columns.nodes)] * self.areas
-        return fluxes / fluxes.sum()
-
     def render(self, fluxes: Array) -> Array:
         """Jy per pixel from Jy per node, for one image or a stack."""
         return self.rows.spread @ fluxes @ self.columns.spread.T

@@ -13,7 +13,6 @@ from ehtclosure._core.data.sites import likely_total_flux
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import shared_epochs
 from ehtclosure._core.posterior.methods import Method
-from ehtclosure._core.sky.images import blur
 from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.model import StaticSky
 from ehtclosure._core.sky.variable import Flicker, VariableSky
@@ -87,7 +86,10 @@ class VariableFieldSky(FieldSky):
         static = super().sky_on(layout, priors, method)
         data = priors.data
         total = likely_total_flux(data, layout.mesh.grid.fov)
-        weight = _of_gaussian(layout, data, total) if rough is None else _of_image(layout, rough)
+        if rough is None:
+            weight = _of_gaussian(layout, data, total)
+        else:
+            weight = layout.smoothed(rough, _SMOOTHING)
         noisy = priors.model(static, method).noisy_data()
         flicker = Flicker.seen(layout, weight / weight.sum(), total, noisy, _frame_times(data))
         return VariableSky.about(static, flicker)
@@ -114,15 +116,8 @@ def _frame_times(data: Visibilities) -> Array:
     return mean_per_label(shared_epochs(data)[0], data.time)
 
 
-def _of_image(layout: Layout, rough: Array) -> Array:
-    """The shares of a smoothed image."""
-    mesh = layout.mesh
-    smooth = blur(rough, _SMOOTHING * layout.resolution / mesh.step)
-    return mesh.shares_of(smooth)
-
-
 def _of_gaussian(layout: Layout, data: Visibilities, flux: float) -> Array:
-    """The same before there is any image: a Gaussian of the source's size, on each peak."""
+    """The weight before there is any image: a Gaussian of the source's size, on each peak."""
     sigmas = np.geomspace(0.3, 10, 60)
     fringes = data.uv_distance / data.uv_distance.max()
     gaussians = flux * np.exp(-2 * (np.pi * np.outer(sigmas, fringes)) ** 2)
