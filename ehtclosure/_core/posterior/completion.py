@@ -94,7 +94,8 @@ class CompletedDraws(ImageDraws):
         window = down, across
         basis = _Basis.of(cleaned, window, margin, final)
         operator = chains.grid.operator(fit.residuals.data, window)
-        bright, haze = (each[window] for each in cleaned.profiles())
+        bright = cleaned.patches.profile(np.ones(len(cleaned.patches)))[window]
+        haze = cleaned.profiles()[1][window]
         fluxes = []
         hazes = []
         for number in range(len(chains)):

@@ -25,7 +25,6 @@ from ehtclosure._core.gains.prior import GainPrior, station_widths
 from ehtclosure._core.gains.residuals import Changes, Residuals
 from ehtclosure._core.least_squares import NormalEquations, backward_elimination
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 from ehtclosure._core.sky.patches import Patches
 from ehtclosure._core.sky.spots import Spots
 from ehtclosure._core.units import MICROARCSECOND
@@ -39,9 +38,15 @@ _NEARBY = 2.0  # from known emission, beyond its own size
 # Thresholds are in sigmas. Beside known emission lie some hundred beams, where chance reaches 3.
 _IN_WINDOW = 3.5
 _NEW_WINDOW = 5.5  # just beyond; it rises to 7 at the edge of the widest map
+# A jet's next knot lies in a cone about those before it. That holds a few hundred beams, in which
+# chance passes this threshold once in a hundred maps.
+_DOWNSTREAM = 4.5
+_CONE = np.radians(25)  # its half angle; few jets bend more from one knot to the next
+_NEXT_KNOT = 2.5  # its length, over the distance of the last known feature
+_SEEN_HAZE = 10.0  # times the map's noise; less flux near a patch of haze may be the prior's
 _TRUSTED = 0.05  # of the peak; a posterior has the shape of anything brighter
 _MAP_ALLOWANCE = 0.5  # gains have taken up part of a peak, so its map may show so much less
-_BASELINES_AGREE = 4.0
+_LOOSER = 1.5  # the test by the scatter among baselines, which is only a guard
 _KEPT = 2.0  # a Gaussian goes again once others explain most of it
 _CANDIDATES = 30  # of each size, in a round
 _MOST_ROUNDS = 25
@@ -83,8 +88,8 @@ class Cleaned:
     haze
         Coarse patches of the rest of a posterior's mean. Their factors follow those of `patches`.
         A pilot run's haze is only its prior's, and then there are none.
-    significance
-        That of the best spot, in sigmas.
+    significance, faint_significance
+        That of the best spot, in sigmas; and of the best one that stands `apart`.
     """
 
     patches: Patches
@@ -93,6 +98,7 @@ class Cleaned:
     spots: Spots
     errors: MapErrors = MapErrors()
     significance: float = 0.0
+    faint_significance: float = 0.0
 
     @classmethod
     def starting(
@@ -119,21 +125,19 @@ class Cleaned:
         lasting = np.hypot(errors.baseline_amplitude, errors.baseline_phase)
         own = replace(errors, fraction=np.hypot(errors.fraction, lasting)).map_noise(data)
         is_deeper = own < MapErrors(fraction=fraction).map_noise(data) / 2
-        return bool(is_deeper or self.significance > _NEW_WINDOW)
+        return bool(is_deeper or self.significance > _NEW_WINDOW or self.has_faint_feature)
+
+    @property
+    def has_faint_feature(self) -> bool:
+        return self.faint_significance > _DOWNSTREAM
 
     def apart(self, resolution: float) -> Spots:
         """Those that stand clear of the bright part."""
-        places = self.spots.places
-        gaps = np.linalg.norm(places[:, None] - self.patches.places, axis=2).min(axis=1)
-        return self.spots.take(gaps > _CLEAR * resolution)
+        return self.spots.take(self.is_apart(self.spots, resolution))
 
-    def faint_peak(self, resolution: float) -> float:
-        """The most Jy per resolution of the spots that stand `apart`."""
-        apart = self.apart(resolution)
-        variance = apart.size**2 + (resolution / FWHM_PER_SIGMA) ** 2
-        squared = np.sum((apart.places[:, None] - apart.places) ** 2, axis=2)
-        peaks = apart.flux * (1 - apart.size**2 / variance)
-        return float(np.max(np.exp(-squared / variance / 2) @ peaks, initial=0))
+    def is_apart(self, spots: Spots, resolution: float) -> Array:
+        gaps = np.linalg.norm(spots.places[:, None] - self.patches.places, axis=2).min(axis=1)
+        return gaps > _CLEAR * resolution
 
     def render(self, margin: int = 0) -> Array:
         """In Jy per pixel, with so many more pixels on every side."""
@@ -218,11 +222,12 @@ class CleanFit:
             # Real errors are not normal, so a new window must pass two further tests.
             thresholds = self._thresholds(found, self.result.spots)
             stands_out = peaks / rms > thresholds - _MAP_ALLOWANCE
-            agreed = self._baselines_agree(found) > _BASELINES_AGREE
+            agreed = self._baselines_agree(found) > np.minimum(thresholds, _NEW_WINDOW) - _LOOSER
             spots = spots.joined(found.take((thresholds == _IN_WINDOW) | (stands_out & agreed)))
-        if not len(self.result.haze):
+        if not len(self.result.haze) or self.result.errors.patches == _WIDEST_PATCHES:
             return spots
-        # A posterior has the shape of its bright part already, and a spot would only speckle it.
+        # A posterior whose patches can fit has the shape of its bright part already, and a spot
+        # would only speckle it. They cannot fit a core that is sharper than the chains could see.
         patches = self.result.patches
         brighter = patches.places[patches.brightness > _TRUSTED]
         gaps = np.linalg.norm(spots.places[:, None] - brighter, axis=2).min(axis=1)
@@ -286,7 +291,13 @@ class CleanFit:
         self._values = values[(kinds != _Kind.SPOT) | (values > 0)]
         errors = self._errors(kinds[free], values[free], np.diag(covariance))
         sigmas = (values[free] / np.sqrt(np.diag(covariance)))[is_spot]
-        self.result = replace(self.result, errors=errors, significance=sigmas.max(initial=0))
+        of_apart = sigmas[self.result.is_apart(kept, self._data.resolution)]
+        self.result = replace(
+            self.result,
+            errors=errors,
+            significance=sigmas.max(initial=0),
+            faint_significance=of_apart.max(initial=0),
+        )
         self.residuals = self._self_calibrated()
 
     @property
@@ -400,7 +411,26 @@ class CleanFit:
         gap = gaps.min(axis=1) / self._data.resolution
         # The beams within a gap grow as its square, and the highest of n normals as √(2 ln n).
         far = np.sqrt(_NEW_WINDOW**2 + 4 * np.log(np.maximum(gap / _NEARBY, 1)))
+        far[self._is_downstream(spots, known)] = _DOWNSTREAM
         return np.where(gap < _NEARBY, _IN_WINDOW, far)
+
+    def _is_downstream(self, spots: Spots, known: Spots) -> Array:
+        """Whether each lies where a jet from the peak through some other feature would go on."""
+        patches = self.result.patches
+        haze = self.result.haze
+        fluxes = self.result.factors[len(patches) :] * haze.values.sum(axis=(1, 2))
+        gaps = np.linalg.norm(haze.places[:, None] - haze.places, axis=2)
+        around = (gaps < _NEARBY * self._data.resolution) @ fluxes
+        is_seen = around > _SEEN_HAZE * self.result.errors.map_noise(self._data)
+        places = np.vstack([known.places, patches.places, haze.places[is_seen]])
+        peak = patches.places[patches.brightness.argmax()]
+        features = (places - peak) @ [1, 1j]
+        offsets = (spots.places - peak) @ [1, 1j]
+        leads = np.abs(np.angle(offsets[:, None] * features.conj())) < _CONE
+        leads &= np.abs(offsets[:, None]) < _NEXT_KNOT * np.abs(features)
+        if spots is known:
+            np.fill_diagonal(leads, False)
+        return leads.any(axis=1)
 
 
 def _likeliest_noise(data: Visibilities, variances: Array) -> tuple[float, float]:

@@ -26,7 +26,6 @@ from ehtclosure._workflows.sampling.contents import Contents, Images, Quantity
 from ehtclosure._workflows.sampling.mode import Mode
 from ehtclosure._workflows.sampling.outputs import BeamMap, Output
 
-_SIGNIFICANT = 5.0  # times the map's noise; the search itself has asked for 5.5 or more in all
 _UNKNOWN_GAIN = 1.0  # a width of the log amplitude that trusts no calibration
 _FAR_WORSE = 4.0  # times the rms of the other baselines' lasting errors
 
@@ -108,11 +107,10 @@ def _search(mode: Mode) -> Faint:
     if not mode.model.method.fixes_scale or not np.isfinite(widths["drift"]).all():
         prior = replace(prior, amp=_UNKNOWN_GAIN, amp_offset=0.0)
 
-    def stands_out(cleaned: Cleaned, data: Visibilities) -> bool:
-        return cleaned.faint_peak(mode.resolution) > _SIGNIFICANT * cleaned.errors.map_noise(data)
-
     start = Cleaned.starting(mode.moments[0], mode.grid, mode.resolution, is_posterior=True)
-    return search_faint(mode.observed, mode.settings, prior, start, stands_out)
+    return search_faint(
+        mode.observed, mode.settings, prior, start, lambda cleaned, _: cleaned.has_faint_feature
+    )
 
 
 def _grown(mode: Mode, margin: int) -> Grid:
