@@ -3,12 +3,14 @@
 import contextlib
 import io
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -78,6 +80,20 @@ def command(*arguments):
     return time.perf_counter() - began
 
 
+def in_own_process(function, *arguments):
+    """The seconds that a call takes in a new process, and that process's peak memory in MB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, arguments).result()
+
+
+def _measured(function, arguments):
+    began = time.perf_counter()
+    function(*arguments)
+    # Its ru_maxrss would start from that of the parent.
+    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return {"seconds": time.perf_counter() - began, "MB": int(peak) // 1024}
+
+
 def side_by_side(*functions, rounds=15):
     """Median times, measured in turns so that a busy spell of the machine slows all alike."""
     turns = [[seconds(function, 0.1) for function in functions] for _ in range(rounds)]
@@ -139,7 +155,7 @@ def resumed(path, jobs, measure):
         if repr(job) not in done:
             done[repr(job)] = measure(*job)
             with path.open("a") as file:
-                print(json.dumps([repr(job), done[repr(job)]]), file=file)
+                print(json.dumps([repr(job), done[repr(job)]], default=np.generic.item), file=file)
     return [done[repr(job)] for job in jobs]
 
 

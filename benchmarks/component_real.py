@@ -7,14 +7,12 @@ speed      3C 111 from nothing, beside one image of M87 by ehtim.
 """
 
 import argparse
-import subprocess
-import sys
 import tempfile
 from dataclasses import replace
 
 import ehtim
 import numpy as np
-from common import M87_BANDS, M87_LOW, command, ehtim_seconds, real_files, show
+from common import M87_BANDS, M87_LOW, command, ehtim_seconds, in_own_process, real_files, show
 from component_jets import QUANTITIES, visibilities
 from scipy.optimize import least_squares
 
@@ -122,13 +120,8 @@ def speed():
     rows = []
     for file in real_files("vlba/3C111_?.uvf"):
         seconds = command("fit", file)
-        code = (
-            "import sys, ehtclosure; ehtclosure.fit(*sys.argv[1:]); "
-            "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
-        )
         with tempfile.TemporaryDirectory() as folder:
-            line = [sys.executable, "-W", "ignore", "-c", code, file, folder]
-            peak = int(subprocess.check_output(line)) // 1024
+            peak = in_own_process(ehtclosure.fit, file, folder)["MB"]
         rows.append({"file": file.name, "s": seconds, "of ehtim's": seconds / stock, "MB": peak})
     show(rows, f"Beside {stock:.0f} s for ehtim")
 

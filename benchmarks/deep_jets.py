@@ -3,17 +3,19 @@
 jets   A bright core and an inner knot, with three knots of 10 to 60 times the thermal map noise.
 cores  A bare core, beside which nothing should be found.
 real   The flux in rings about the core beside CLEAN's, and the dynamic range.
+rows   The time and the memory of one process, on 3C 111's track and on ten of them.
 
 The simulations have the rows and the noise of real VLBA files, gain errors, and lasting baseline
 errors of 0.1 or 0.3 %. The chains are short, since the depth does not come from their length.
 """
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import clean_model, real_files, resumed, show
+from common import clean_model, in_own_process, real_files, resumed, show
 from component_jets import FILES, coverage, observed
 
 import ehtclosure
@@ -34,10 +36,15 @@ REAL = {
 }
 
 
-def case(kind, seed):
+def case(kind, seed, days=1):
     """The band, its faint knots as rows of flux, east, north and FWHM, and its map noise."""
     rng = np.random.default_rng([seed, kind == "jets"])
     band = coverage(FILES[seed % len(FILES)])
+    day = np.repeat(np.arange(days), len(band.data))
+    band = band.select(np.tile(np.arange(len(band.data)), days))
+    data = band.data
+    later = {"time": data.time + 24 * day, "scan": data.scan + (data.scan.max() + 1) * day}
+    band = replace(band, data=replace(data, **later))
     noise = np.sum(band.data.sigma**-2) ** -0.5
     core = rng.uniform(0.7, 2)
     distance = rng.uniform([1, 6, 13, 20], [2.5, 8, 15, 30])
@@ -117,7 +124,15 @@ def real(name):
     return against_clean(name, ehtclosure.sample(real_files(f"vlba/{name}"), **SHORT)._contents)
 
 
-def report(results, title):
+def sample_days(days):
+    ehtclosure.sample(obsdata_of(case("jets", 0, days)[0]), workers=1, **SHORT)
+
+
+def rows(days):
+    return {"days": days, **in_own_process(sample_days, days)}
+
+
+def totals(results):
     knots = pd.DataFrame([knot for each in results for knot in each["knots"]])
     false = np.array([each["false"] for each in results])
     row = {"cases": len(results), "false over 5": np.sum(false > 5), "highest false": false.max()}
@@ -126,7 +141,7 @@ def report(results, title):
         row["median ratio"] = knots["ratio"].median()
     if "held" in knots:
         row |= {"held": knots["held"].sum(), "over 3σ": np.sum(knots["sigmas"] > 3)}
-    show([row], title)
+    return row
 
 
 if __name__ == "__main__":
@@ -142,6 +157,9 @@ if __name__ == "__main__":
         if part == "real":
             show(resumed(options.output, [(name,) for name in REAL], real), "mJy: ours / CLEAN's")
             continue
+        if part == "rows":
+            show(resumed(options.output, [(1,), (10,)], rows), "More rows")
+            continue
         for command in options.commands:
             jobs = [(command, part, seed) for seed in range(options.seeds)]
-            report(resumed(options.output, jobs, simulated), f"{command}, {part}")
+            show([totals(resumed(options.output, jobs, simulated))], f"{command}, {part}")

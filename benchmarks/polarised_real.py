@@ -52,7 +52,8 @@ def measure(name, options):
     }
     for key in ("net_fraction", "mean_fraction", "beta2_amplitude", "beta2_angle"):
         if key in found:
-            row[key] = "{median:.3g} ({low:.3g} to {high:.3g})".format(**found[key])
+            row[key] = found[key]["median"]
+            row[f"{key}, 95 %"] = "{low:.3g} to {high:.3g}".format(**found[key])
     table, (ours, field) = posterior.leakage, maps(folder)
     row["rms D, %"] = 100 * np.sqrt(np.mean(table["real"] ** 2 + table["imag"] ** 2))
     if name == "hops":

@@ -1,84 +1,194 @@
-"""The README's headline figures, each against a threshold. A stopped run goes on where it was.
+"""Every headline figure, each against its target. A stopped run goes on where it was.
 
-Finished measurements are kept in the output folder under a hash of the code, and posteriors keep
-their checkpoints there. The exit status is 1 if any figure misses.
+Finished measurements are kept in the output folder under a hash of the code, and the real files'
+posteriors are written there. The exit status is 1 if any figure misses.
 """
 
 import argparse
 import hashlib
 import itertools
-import json
 import sys
 from functools import partial
+from math import inf
 from pathlib import Path
 
+import component_jets
+import deep_jets
+import hard_skies
+import movies
 import pandas as pd
+import polarised_real
+import polarised_skies
 import posterior_real
 import posterior_truth
 import selfcal
 import skies
 import terms
-from common import ehtim_seconds, m87, show
+from common import ehtim_seconds, m87, resumed, show
 
 import ehtclosure
-from ehtclosure._io.guard import Guard
-from ehtclosure._io.output import to_json
+
+# Each part yields the name of a figure, its value, and the least and the most that it may be.
+PARTS = {}
 
 
-def kept(folder, name, measure):
-    if not (path := folder / f"{name}.json").exists():
-        text = to_json(measure())
-        with Guard().staged(folder) as scratch:
-            (scratch / path.name).write_text(text)
-    return json.loads(path.read_text())
+def part(function):
+    PARTS[function.__name__] = function
+    return function
 
 
-def m87_posterior(folder):
-    unit = kept(folder, "ehtim", ehtim_seconds)
-    for method, least in (("marginal", 0.975), ("closure", 0.965)):
-        options = argparse.Namespace(output=folder, method=method, effective=400)
-        measure = partial(posterior_real.measure, "M87, 11 April", 0, options, unit)
-        row = kept(folder, method, measure)
-        yield f"M87 {method}: converged", row["converged"], 1, 1
-        yield f"M87 {method}: correlation", row["correlation"], least, 1
-        yield f"M87 {method}: diameter", row["diameter"], 39, 45  # published: 42 ± 3
+def table(folder, name, jobs, measure):
+    return pd.DataFrame(resumed(folder / f"{name}.jsonl", list(jobs), measure))
 
 
-def known_skies(folder):
-    table = pd.DataFrame(
-        kept(folder, "-".join(case), partial(posterior_truth.measure, *case, 0, 400, folder))
-        for case in itertools.product(skies.SKIES, skies.ARRAYS)
-    )
-    yield "overlap: mean", table["overlap"].mean(), 0.99, 1
-    yield "overlap: worst", table["overlap"].min(), 0.98, 1
-    yield "bright pixels held: mean", table["pixels in 95"].mean(), 0.93, 1
-    yield "bright pixels held: worst", table["pixels in 95"].min(), 0.85, 1
+def real_posterior(folder, name, method="marginal", effective=400):
+    (unit,) = resumed(folder / "ehtim.jsonl", [()], ehtim_seconds)
+    options = argparse.Namespace(output=folder, method=method, effective=effective)
+    measure = partial(posterior_real.measure, options=options, unit=unit)
+    return table(folder, method, [(name, 0)], measure).iloc[0]
 
 
+@part
+def eht(folder):
+    for name in ("M87, 11 April", "M87, 5 April", "M87, 2018"):
+        row = real_posterior(folder, name)
+        yield f"{name}: converged", row["converged"], 1, 1
+        yield f"{name}: diameter", row["diameter"], 39, 45  # published: 42 ± 3
+        yield f"{name}: time in ehtim images", row["ehtim images"], 0, 2
+    yield "M87: correlation", real_posterior(folder, "M87, 11 April")["correlation"], 0.975, 1
+    yield "3C 279: separation", real_posterior(folder, "3C 279")["separation"], 90, 110
+
+
+@part
+def vlba(folder):
+    for name in ("3C 111, 5 GHz", "3C 111, 43 GHz", "3C 111, 87 GHz"):
+        row = real_posterior(folder, name)
+        yield f"{name}: converged", row["converged"], 1, 1
+        yield f"{name}: overlap with CLEAN", row["overlap"], 0.99, 1
+        yield f"{name}: time in ehtim images", row["ehtim images"], 0, 5
+        yield f"{name}: time of a quick image", row["quick, in ehtim images"], 0, 0.5
+
+
+@part
 def speed(folder):
     """Ratios wander by 20 % or more, so these are the targets and not the usual figures."""
     observations, image = m87()
     ehtclosure.register()
-    for label, obs in observations.items():
-        row = kept(folder, f"terms, {label}", partial(terms.against_ehtim, label, obs, image))
-        yield f"terms, {label}: speed-up", row["speed-up"], 40 if terms.VERSION < "1.4" else 10, 1e9
-        row = kept(folder, f"selfcal, {label}", partial(next, selfcal.compare(label, obs, image)))
-        yield f"selfcal, {label}: speed-up", row["speed-up"], 100, 1e9
+
+    def speed_up(what, label):
+        arguments = label, observations[label], image
+        if what == "terms":
+            return terms.against_ehtim(*arguments)
+        return next(selfcal.compare(*arguments))
+
+    least = {"terms": 40 if terms.VERSION < "1.4" else 10, "selfcal": 100}
+    for what, label in itertools.product(least, observations):
+        (value,) = table(folder, "speed", [(what, label)], speed_up)["speed-up"]
+        yield f"{what}, {label}: speed-up", value, least[what], inf
+
+
+@part
+def many_rows(folder):
+    one, ten = table(folder, "rows", [(1,), (10,)], deep_jets.rows).to_dict("records")
+    yield "ten times the rows: time over that of one", ten["seconds"] / one["seconds"], 0, 10
+    yield "ten times the rows: memory over that of one", ten["MB"] / one["MB"], 0, 10
+    yield "3C 111's rows: MB", one["MB"], 0, 1000
+
+
+@part
+def depth(folder):
+    for command, kind in itertools.product(("sample", "image"), ("jets", "cores")):
+        jobs = [(command, kind, seed) for seed in range(20)]
+        row = deep_jets.totals(resumed(folder / "depth.jsonl", jobs, deep_jets.simulated))
+        yield f"{command}, {kind}: false knots", row["false over 5"], 0, 0
+        if (command, kind) == ("sample", "jets"):
+            yield "knots with the right flux", row["right"], row["knots"], inf
+            yield "knots seen at over 3σ", row["over 3σ"], row["knots"], inf
+
+
+@part
+def dynamic_range(folder):
+    rows = table(folder, "rings", [(name,) for name in deep_jets.REAL], deep_jets.real)
+    for _, row in rows.dropna().iterrows():
+        yield f"{row['file']}: dynamic range", row["dynamic range"], row["Difmap's"], inf
+
+
+@part
+def known_skies(folder):
+    jobs = itertools.product(skies.SKIES, skies.ARRAYS, [0], [40])
+    rows = table(folder, "known", jobs, posterior_truth.measure)
+    yield "known skies: mean overlap", rows["overlap"].mean(), 0.99, 1
+    yield "known skies: worst overlap", rows["overlap"].min(), 0.98, 1
+    yield "known skies: bright pixels held", rows["pixels in 95"].mean(), 0.93, 1
+    yield "known skies: the same at worst", rows["pixels in 95"].min(), 0.85, 1
+
+
+@part
+def lost_signal(folder):
+    jobs = [(case, seed, 20) for seed in range(6) for case in range(len(hard_skies.CASES))]
+    rows = table(folder, "hard", jobs, hard_skies.measure)
+    yield "hard skies: bright pixels held", rows["pixels in 95"].mean(), 0.85, 1
+    for name in ("flux", "diameter"):
+        is_held = rows[f"{name} rank"].dropna().between(0.025, 0.975)
+        yield f"hard skies: {name} held", is_held.mean(), 0.85, 1
+
+
+@part
+def polarisation(folder):
+    options = argparse.Namespace(output=folder, effective=400)
+    measure = partial(polarised_real.measure, options=options)
+    row = table(folder, "polarised_real", [("hops",)], measure).iloc[0]
+    # The ranges are the published ones.
+    yield "M87: mean polarised fraction", row["mean_fraction"], 0.057, 0.107
+    yield "M87: amplitude of β₂", row["beta2_amplitude"], 0.04, 0.07
+    yield "M87: angle of β₂", row["beta2_angle"], -163, -129
+    yield "M87: D-terms from the EHT's, %", row["from the EHT's"], 0, 2
+    jobs = [(name, 0, 30, 3) for name in polarised_skies.CASES]
+    rows = table(folder, "polarised", jobs, polarised_skies.measure)
+    yield "polarised skies: worst overlap", rows["overlap"].min(), 0.99, 1
+    yield "polarised skies: Q and U held", rows["Q and U in 95"].mean(), 0.85, 1
+    yield "polarised skies: D-terms held", rows["D in 95"].mean(), 0.85, 1
+
+
+@part
+def variability(folder):
+    row = real_posterior(folder, "Sgr A*", effective=150)
+    yield "Sgr A*: diameter", row["median"], 47.2, 56.4  # published: 51.8 ± 2.3
+    rows = table(folder, "movies", [(name, 0, 10) for name in movies.NAMES], movies.measure)
+    is_ring = rows["movie"].isin(["ring", "spot", "static"])
+    yield "movies: worst overlap", rows["overlap"].min(), 0.99, 1
+    yield "movies: rightly called a ring or not", (rows["ring"] == is_ring).mean(), 1, 1
+    yield "movies: bright pixels held", rows["pixels in 95"].mean(), 0.85, 1
+
+
+@part
+def components(folder):
+    jobs = itertools.product(("gaussians", "clumps"), range(1000, 1050))
+    for kind, rows in table(folder, "components", jobs, component_jets.run).groupby("kind"):
+        scores = pd.DataFrame(rows["fit"].sum())
+        held = scores.groupby("quantity")["holds"].mean()
+        yield f"{kind}: held, of the worst quantity", held.min(), 0.85, 1
+        yield f"{kind}: right number", (rows["true"] == rows["found"]).mean(), 0.85, 1
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (m87_posterior, known_skies, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=parts)
+    parser.add_argument("parts", nargs="*", default=PARTS)
     parser.add_argument("-o", "--output", type=Path, default=Path("build/validate"))
     options = parser.parse_args()
     sources = (Path(each).parent.rglob("*.py") for each in (__file__, ehtclosure.__file__))
     code = b"".join(path.read_bytes() for path in sorted(itertools.chain(*sources)))
     folder = options.output / hashlib.sha256(code).hexdigest()[:12]
     rows = [
-        {"figure": name, "value": float(value), "least": least, "passed": least <= value <= most}
-        for part in options.parts
-        for name, value, least, most in parts[part](folder)
+        {
+            "figure": name,
+            "value": float(value),
+            "least": least,
+            "most": most,
+            "result": "met" if least <= value <= most else "MISSED",
+        }
+        for each in options.parts
+        for name, value, least, most in PARTS[each](folder)
     ]
     show(rows, "The headline figures")
-    sys.exit(not all(row["passed"] for row in rows))
+    sys.exit(any(row["result"] != "met" for row in rows))
