@@ -43,6 +43,7 @@ _NEW_WINDOW = 5.5  # just beyond; it rises to 7 at the edge of the widest map
 _DOWNSTREAM = 4.5
 _CONE = np.radians(25)  # its half angle; few jets bend more from one knot to the next
 _NEXT_KNOT = 2.5  # its length, over the distance of the last known feature
+_LONGEST_CONE = 36.0  # a longer one holds more beams, and each chance peak would lengthen it again
 _SEEN_HAZE = 10.0  # times the map's noise; less flux near a patch of haze may be the prior's
 _TRUSTED = 0.05  # of the peak; a posterior has the shape of anything brighter
 _MAP_ALLOWANCE = 0.5  # gains have taken up part of a peak, so its map may show so much less
@@ -430,7 +431,7 @@ class CleanFit:
         leads &= np.abs(offsets[:, None]) < _NEXT_KNOT * np.abs(features)
         if spots is known:
             np.fill_diagonal(leads, False)
-        return leads.any(axis=1)
+        return leads.any(axis=1) & (np.abs(offsets) < _LONGEST_CONE * self._data.resolution)
 
 
 def _likeliest_noise(data: Visibilities, variances: Array) -> tuple[float, float]:
