@@ -63,6 +63,11 @@ class MaternField(NamedTuple):
         return (rows @ values @ columns.T / self.amplitudes(smoothness)).ravel()
 
 
+def brightened(values: Array, contrast: float, log_factor: Array) -> Array:
+    """The δ that gives so much more brightness than these `values` of it do."""
+    return 4 / contrast * np.sinh(np.arcsinh(contrast * values / 4) + log_factor / 4)
+
+
 @compiled
 def shares(
     field: MaternField, whitened: Array, contrast: float, smoothness: float, envelope: Array

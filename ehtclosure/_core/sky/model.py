@@ -25,7 +25,7 @@ from ehtclosure._core.parameters import Blocks
 from ehtclosure._core.sky import envelope, kernels
 from ehtclosure._core.sky.base import RandomStart, Sky, SkyValue
 from ehtclosure._core.sky.detail import Detail
-from ehtclosure._core.sky.field import MaternField
+from ehtclosure._core.sky.field import MaternField, brightened
 from ehtclosure._core.sky.images import best_shift, blur
 from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.pin import registration
@@ -109,20 +109,45 @@ class StaticSky(Sky):
         values = MaternField.on(other.layout.mesh).values(
             whitened[blocks["field"]], scalars.smoothness
         )
-        for axis, (old, new) in enumerate(
-            zip(other.layout.positions, self.layout.positions, strict=True)
-        ):
-            at = np.clip(new - shift[axis], old.min(), old.max())
-            values = make_interp_spline(-old, values, axis=axis)(-at)
+        values = self._resampled(other, values, shift)
+        shape = envelope.moved(whitened[blocks["envelope"]], shift)
+        if self.layout.peaks:
+            # A halo keeps its flux on a smaller mesh, so it brightens. The field makes up for that.
+            theirs = other._log_envelope(whitened[blocks["envelope"]])
+            ours = self._log_envelope(shape)
+            lost = self._resampled(other, theirs, shift) - ours
+            values = brightened(values, scalars.contrast, lost - lost.flat[ours.argmax()])
         modes = MaternField.on(self.layout.mesh).whitened(values, scalars.smoothness)
         own = np.zeros(len(scalars))
         varies = np.multiply(self.widths, scalars) > 0
         own[varies] = np.log(np.array(scalars)[varies] / np.array(self.medians)[varies])
         own[varies] /= np.array(self.widths)[varies]
         # Kinks where the old mesh ends would be wildly improbable in the finest modes.
-        return np.r_[
-            np.clip(modes, -5, 5), own, envelope.moved(whitened[blocks["envelope"]], shift)
-        ]
+        return np.r_[np.clip(modes, -5, 5), own, shape]
+
+    def _resampled(self, other: StaticSky, values: Array, shift: Array) -> Array:
+        """From the nodes of `other` to ours."""
+        pairs = zip(other.layout.positions, self.layout.positions, strict=True)
+        for axis, (old, new) in enumerate(pairs):
+            at = np.clip(new - shift[axis], old.min(), old.max())
+            values = make_interp_spline(-old, values, axis=axis)(-at)
+        return values
+
+    def _log_envelope(self, shape: Array) -> Array:
+        """Of its brightness at each node."""
+        areas = self.layout.mesh.areas
+        north, east = self.layout.positions
+        main = envelope.main_peak(shape, envelope.PRIOR, north, east, areas)[0]
+        return np.log((main + self._further_peaks()) / areas)
+
+    def _further_peaks(self) -> Array:
+        """Each node's share of them, where those of the main peak sum to 1."""
+        mesh, (north, east) = self.layout.mesh, self.layout.positions
+        further = np.full(mesh.shape, 1e-300)
+        for flux, y, x, size in self.layout.peaks:
+            peak = mesh.areas * envelope.further_peak(north - y, east - x, size)
+            further += flux * peak / peak.sum()
+        return further
 
     def turned(self, whitened: Array) -> Array:
         """The parameters of the same image turned by 180°, for a sky on the turned layout."""
@@ -153,12 +178,9 @@ class StaticSky(Sky):
     def arrays(self, data: Visibilities, real: type) -> kernels.SkyArrays:
         mesh, (north, east) = self.layout.mesh, self.layout.positions
         transform = SeparableOperator(*mesh.fringes(data), real)
-        pin, further = np.zeros((3, mesh.areas.size)), np.full(mesh.shape, 1e-300)
+        pin = np.zeros((3, mesh.areas.size))
         if self.template is not None:
             pin = registration(north, east, self.template) / PIN_WIDTH
-        for flux, y, x, size in self.layout.peaks:
-            peak = mesh.areas * envelope.further_peak(north - y, east - x, size)
-            further += flux * peak / peak.sum()
         return kernels.SkyArrays(
             matern=MaternField.on(mesh),
             detail=self.detail,
@@ -168,7 +190,7 @@ class StaticSky(Sky):
             north=north,
             east=east,
             areas=mesh.areas,
-            further=further,
+            further=self._further_peaks(),
             pin=pin,
             short=unresolving(data, mesh.grid.fov).astype(float),
             least_overlap=(self.template is not None) * LEAST_OVERLAP / PIN_WIDTH,

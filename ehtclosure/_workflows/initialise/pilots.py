@@ -97,8 +97,12 @@ def grouped(trials: Sequence[Trial]) -> list[list[Trial]]:
 
 def simplest(group: Sequence[Trial]) -> Trial:
     """Further features widen the field, so they must be decidedly better to count."""
-    close = (each for each in group if each.log_evidence >= group[0].log_evidence - tuned.DECISIVE)
+    close = _as_good_as_the_first(group)
     return min(close, key=lambda each: (each.model.sky.features, -each.log_evidence))
+
+
+def _as_good_as_the_first(trials: Sequence[Trial]) -> list[Trial]:
+    return [each for each in trials if each.log_evidence >= trials[0].log_evidence - tuned.DECISIVE]
 
 
 def typical_hyperparameters(trials: Sequence[Trial]) -> Hyperparameters:
@@ -130,10 +134,10 @@ class Search:
         values = typical_hyperparameters(earlier)
         model = model.with_errors([part.restarted(values) for part in model.errors])
         trials = self.of(model, Effort(*tuned.FITTED), starts, name)
-        trials = [each for each in trials if not sky.slipped(each.pilot.share)] or trials
         trials.sort(key=lambda each: -each.log_evidence)
-        least = trials[0].log_evidence - tuned.DECISIVE
-        return [each for each in trials if each.log_evidence >= least]
+        # The fit is judged first: if only runs that slipped fit, then the pin's template was wrong.
+        trials = _as_good_as_the_first(trials)
+        return [each for each in trials if not sky.slipped(each.pilot.share)] or trials
 
     def rivals(self, best: Trial, sky: Sky, starts: Sequence[Array]) -> list[Trial]:
         """Runs from `starts` that end in another image than `best`, and fit about as well."""

@@ -144,6 +144,27 @@ def test_an_image_is_carried_to_a_fitted_mesh_and_moved():
     )
 
 
+def test_a_knot_in_a_halo_keeps_its_flux_on_a_smaller_mesh():
+    sky, data = small_model().sky, small_model().data
+    wide, narrow = (
+        replace(sky, layout=blind_layout(25.0, reach, [(0.5, 0, 0, 10.0)])) for reach in (30.0, 7.0)
+    )
+
+    def knot_over_core(sky, whitened):
+        share = sky.seen_by(data)(whitened).share
+        north, east = sky.layout.positions
+        knot, core = (np.hypot(north[:, None] - at, east) < 1.5 for at in (5, 0))
+        return share[knot].sum() / share[core].sum()
+
+    whitened = np.zeros(wide.blocks.size)
+    whitened[wide.blocks["envelope"]][:2] = (
+        -2,
+        2,
+    )  # a narrow core, which leaves the knot to the halo
+    adopted = narrow.adopt(wide, whitened, np.zeros(2))
+    assert knot_over_core(narrow, adopted) == pytest.approx(knot_over_core(wide, whitened), rel=0.2)
+
+
 def test_an_image_cannot_meet_the_pin_by_leaving_its_template():
     model = small_model()
     sky = replace(model.sky, layout=blind_layout(25.0, 5.0))
