@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import json
 import multiprocessing
 import os
@@ -13,10 +14,12 @@ import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import loky
 import numpy as np
 import pandas as pd
 from astropy.io import fits
 from scipy import ndimage
+from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.images import align, best_shift, blur, correlation, overlap, regrid
@@ -82,7 +85,7 @@ def command(*arguments):
 
 def in_own_process(function, *arguments):
     """The seconds that a call takes in a new process, and that process's peak memory in MB."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with _processes(1) as pool:
         return pool.submit(_measured, function, arguments).result()
 
 
@@ -146,17 +149,34 @@ def ehtim_seconds():
     return command("image", *real_files(M87_BANDS), *arguments)
 
 
-def resumed(path, jobs, measure):
-    """`measure(*job)` for each job. Rows are kept in a file, and never made twice."""
+def resumed(path, jobs, measure, one_to_a_core=False):
+    """`measure(*job)` for each job. Rows are kept in a file, and never made twice.
+
+    Short runs leave cores idle, so those that are not timed go faster `one_to_a_core`.
+    """
     path.parent.mkdir(exist_ok=True, parents=True)
     path.touch()
     done = dict(json.loads(line) for line in path.read_text().splitlines())
-    for job in jobs:
-        if repr(job) not in done:
-            done[repr(job)] = measure(*job)
+    left = [job for job in jobs if repr(job) not in done]
+    with contextlib.ExitStack() as stack:
+        rows = itertools.starmap(measure, left)
+        if one_to_a_core and left:
+            pool = stack.enter_context(_processes(loky.cpu_count(), initializer=_on_one_core))
+            rows = pool.map(measure, *zip(*left, strict=True))
+        for job, row in zip(left, rows, strict=True):
+            done[repr(job)] = row
             with path.open("a") as file:
-                print(json.dumps([repr(job), done[repr(job)]], default=np.generic.item), file=file)
+                print(json.dumps([repr(job), row], default=np.generic.item), file=file)
     return [done[repr(job)] for job in jobs]
+
+
+def _processes(count, **options):
+    return ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), **options)
+
+
+def _on_one_core():
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+    threadpool_limits(1)
 
 
 def linear_overlap(ours, theirs):

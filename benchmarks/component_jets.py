@@ -32,7 +32,7 @@ QUANTITIES = "flux", "east", "north", "fwhm"
 
 
 def coverage(name):
-    return replace(load_bands(real_files(f"vlba/{name}"))[0], subbands=None)
+    return replace(load_bands(real_files(f"*/{name}"))[0], subbands=None)
 
 
 def jet(resolution, rng):
@@ -65,7 +65,7 @@ def visibilities(data, gaussians):
     return gaussians[:, 0] @ np.exp(1j * gaussians[:, 1:3] @ k - decay)
 
 
-def observed(band, gaussians, rng, lasting_errors=(0, 0.003)):
+def observed(band, gaussians, rng, lasting_errors=(0, 0.003), only_lose=False):
     """Gains last, drift and jump between scans. Baselines keep one of the `lasting_errors`."""
     data = band.data
     scan = label_rows(data.scan)
@@ -73,6 +73,8 @@ def observed(band, gaussians, rng, lasting_errors=(0, 0.003)):
     shape = len(hours), len(data.stations)
     root = np.linalg.cholesky(np.exp(-np.abs(hours[:, None] - hours) / 2))
     logs = 0.07 * rng.normal(size=shape[1]) + 0.06 * root @ rng.normal(size=shape)
+    if only_lose:
+        logs = -np.abs(logs)
     gains = np.exp(logs + 0.02 * rng.normal(size=shape) + 2j * np.pi * rng.random(shape))
     lasting = rng.choice(lasting_errors) * rng.normal(size=(shape[1], shape[1], 2)) @ [1, 1j]
     factor = gains[scan, data.first] * gains[scan, data.second].conj()

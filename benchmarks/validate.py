@@ -23,6 +23,7 @@ import posterior_real
 import posterior_truth
 import selfcal
 import skies
+import spectra
 import terms
 from common import ehtim_seconds, m87, resumed, show
 
@@ -38,7 +39,9 @@ def part(function):
 
 
 def table(folder, name, jobs, measure):
-    return pd.DataFrame(resumed(folder / f"{name}.jsonl", list(jobs), measure))
+    jobs = list(jobs)
+    # Whatever is timed comes as a single job.
+    return pd.DataFrame(resumed(folder / f"{name}.jsonl", jobs, measure, len(jobs) > 1))
 
 
 def real_posterior(folder, name, method="marginal", effective=400):
@@ -89,7 +92,7 @@ def speed(folder):
 
 @part
 def many_rows(folder):
-    one, ten = table(folder, "rows", [(1,), (10,)], deep_jets.rows).to_dict("records")
+    one, ten = resumed(folder / "rows.jsonl", [(1,), (10,)], deep_jets.rows)
     yield "ten times the rows: time over that of one", ten["seconds"] / one["seconds"], 0, 10
     yield "ten times the rows: memory over that of one", ten["MB"] / one["MB"], 0, 10
     yield "3C 111's rows: MB", one["MB"], 0, 1000
@@ -99,7 +102,7 @@ def many_rows(folder):
 def depth(folder):
     for command, kind in itertools.product(("sample", "image"), ("jets", "cores")):
         jobs = [(command, kind, seed) for seed in range(20)]
-        row = deep_jets.totals(resumed(folder / "depth.jsonl", jobs, deep_jets.simulated))
+        row = deep_jets.totals(table(folder, "depth", jobs, deep_jets.simulated).to_dict("records"))
         yield f"{command}, {kind}: false knots", row["false over 5"], 0, 0
         if (command, kind) == ("sample", "jets"):
             yield "knots with the right flux", row["right"], row["knots"], inf
@@ -169,6 +172,27 @@ def components(folder):
         held = scores.groupby("quantity")["holds"].mean()
         yield f"{kind}: held, of the worst quantity", held.min(), 0.85, 1
         yield f"{kind}: right number", (rows["true"] == rows["found"]).mean(), 0.85, 1
+
+
+@part
+def spectrum(folder):
+    measure = partial(spectra.simulated, folder=folder)
+    jets, cores = (
+        table(folder, "spectra", [(kind, seed) for seed in range(count)], measure).to_dict(
+            "records"
+        )
+        for kind, count in (("jets", 20), ("cores", 4))
+    )
+    row = next(spectra.totals(jets))
+    yield "core shift: worst error in beams", row["worst error"], 0, 0.1
+    yield "core shift: held", row["shifts held"], 0.85, 1
+    yield "index: pixels held", row["pixels held"], 0.85, 1
+    yield "index: mean false gradient over a beam", row["mean gradient"], -0.03, 0.03
+    yield "bare cores: warned", next(spectra.totals(cores))["warned"], len(cores), inf
+    for name in ("OJ 287", "3C 111"):
+        row = table(folder, "spectra", [(name,)], partial(spectra.real, folder=folder)).iloc[0]
+        yield f"{name}: time of a spectrum over the sampling's", row["over the sampling"], 0, 0.1
+        yield f"{name}: MB of a spectrum", row["MB"], 0, 1000
 
 
 if __name__ == "__main__":

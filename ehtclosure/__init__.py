@@ -39,6 +39,8 @@ if TYPE_CHECKING:
     from ehtclosure._workflows.sampling.result import Posterior
     from ehtclosure._workflows.sampling.run import sample
     from ehtclosure._workflows.simulation import simulate
+    from ehtclosure._workflows.spectrum.result import Spectrum
+    from ehtclosure._workflows.spectrum.run import spectrum
     from ehtclosure._workflows.survey.run import survey
 
 _HOMES = {
@@ -55,6 +57,7 @@ _HOMES = {
     "Posterior": "_workflows.sampling.result",
     "PosteriorComparison": "_workflows.sampling.comparison",
     "SelfcalResult": "_adapters.calibration",
+    "Spectrum": "_workflows.spectrum.result",
     "calibrate": "_workflows.calibration.file",
     "calibrate_leakage": "_workflows.calibration.obsdata",
     "closure_phases": "_adapters.closure_tables",
@@ -74,6 +77,7 @@ _HOMES = {
     "sample": "_workflows.sampling.run",
     "selfcal": "_adapters.calibration",
     "simulate": "_workflows.simulation",
+    "spectrum": "_workflows.spectrum.run",
     "survey": "_workflows.survey.run",
     "unregister": "_adapters.hooks.registry",
 }
@@ -95,6 +99,7 @@ __all__ = [
     "Posterior",
     "PosteriorComparison",
     "SelfcalResult",
+    "Spectrum",
     "__version__",
     "calibrate",
     "calibrate_leakage",
@@ -120,6 +125,7 @@ __all__ = [
     "sample",
     "selfcal",
     "simulate",
+    "spectrum",
     "survey",
     "unregister",
 ]

@@ -18,6 +18,7 @@ from ehtclosure._workflows.options.base import ALIASES, Options
 from ehtclosure._workflows.options.fit import FitSettings
 from ehtclosure._workflows.options.image import CalibrationSettings, Settings
 from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.options.spectrum import SpectrumSettings
 
 _REFUSED, _INTERRUPTED = 2, 130
 _POSTERIOR_ONLY = [name for name in SampleSettings.meanings() if name not in Settings.meanings()]
@@ -75,7 +76,7 @@ def _parser() -> _Parser:
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND", parser_class=_Parser)
 
     def command(name: str, *, files: bool = False) -> _Parser:
-        run = getattr(sampling if name == "sample" else commands, name)
+        run = getattr(sampling if name in ("sample", "spectrum") else commands, name)
         subparser = subparsers.add_parser(name, help=run.__doc__, description=run.__doc__)
         subparser.set_defaults(run=run)
         if files:
@@ -125,6 +126,14 @@ def _parser() -> _Parser:
         "--start", metavar="FILE", help="Difmap or ehtim model to fit, in place of a search"
     )
     _add_settings(fit, "settings, which the data decide unless given", FitSettings)
+
+    spectrum = command("spectrum")
+    spectrum.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="a posterior's folder, or a file to sample"
+    )
+    _add_output(spectrum, "folder to write or resume")
+    _add_workers(spectrum)
+    _add_settings(spectrum, "settings, which the data decide unless given", SpectrumSettings)
 
     calibrate = command("calibrate")
     calibrate.add_argument("file", metavar="FILE", help="UVFITS, gzipped or not")

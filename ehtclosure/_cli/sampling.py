@@ -8,6 +8,7 @@ from typing import Any
 from ehtclosure._cli.console import Console, one_line, quiet_dask
 from ehtclosure._workflows.options.image import Settings
 from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.options.spectrum import SpectrumSettings
 
 
 def sample(options: Namespace, console: Console) -> int:
@@ -17,6 +18,20 @@ def sample(options: Namespace, console: Console) -> int:
     posterior = draw(options.files, options.output, **_running(options, console), **_given(options))
     _print(posterior, console)
     print(f"wrote mean.fits, std.fits, draws.fits, report.pdf and more in {options.output}")
+    return 0
+
+
+def spectrum(options: Namespace, console: Console) -> int:
+    """Measure the spectral index and the core shift, from two or more frequencies."""
+    from ehtclosure._workflows.sampling.text import note_lines, result_lines
+    from ehtclosure._workflows.spectrum.run import spectrum as measure
+
+    given = {name: getattr(options, name) for name in SpectrumSettings.meanings()}
+    result = measure(options.inputs, options.output, **_running(options, console), **given)
+    console.flush()
+    for line in (*note_lines(result._contents), *result_lines(result._contents)):
+        print(one_line(line))
+    print(f"wrote index.fits, core_shift.csv, report.pdf and more in {options.output}")
     return 0
 
 

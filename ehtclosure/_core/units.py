@@ -18,6 +18,9 @@ _SPELLINGS = {
     "°": "deg",
     "jy": "Jy",
     "mjy": "mJy",
+    "hz": "Hz",
+    "mhz": "MHz",
+    "ghz": "GHz",
 }
 
 

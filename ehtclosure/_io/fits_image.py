@@ -113,8 +113,8 @@ def write_movie(
         )
 
 
-def read_pixels(path: Path) -> Array:
-    return fits.getdata(path, memmap=False)[..., ::-1, :].astype(float)
+def read_pixels(path: Path, dtype: type = float) -> Array:
+    return fits.getdata(path, memmap=False)[..., ::-1, :].astype(dtype)
 
 
 def read_header(path: Path) -> tuple[Target, Beam]:

@@ -99,7 +99,7 @@ def _adapt(obs: Any, name: str) -> Band:
 def _check_compatible(one: Band, other: Band) -> None:
     both = f"{one.name} and {other.name}"
     sources = f"{one.target.source!r} and {other.target.source!r}"
-    if _separation(one.target, other.target) > _SAME_SOURCE_DEGREES:
+    if are_apart(one.target, other.target):
         raise InputError(f"{both} are of different sources: {sources} lie apart on the sky")
     if _repeated(one, other):
         raise InputError(f"{both} hold the same data, which would count twice")
@@ -126,6 +126,7 @@ def _repeated(one: Band, other: Band) -> bool:
     )
 
 
-def _separation(one: Target, other: Target) -> float:
+def are_apart(one: Target, other: Target) -> bool:
+    """Whether they lie too far apart to be one source."""
     along = ((one.ra - other.ra + 12) % 24 - 12) * 15 * np.cos(np.radians(one.dec))
-    return float(np.hypot(along, one.dec - other.dec))
+    return bool(np.hypot(along, one.dec - other.dec) > _SAME_SOURCE_DEGREES)

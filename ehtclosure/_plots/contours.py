@@ -50,6 +50,10 @@ class Restored:
     lowest: float
     outlines: Sequence[Outline] = ()
 
+    @property
+    def levels(self) -> Array:
+        return self.lowest * 2.0 ** np.arange(np.ceil(np.log2(self.pixels.max() / self.lowest)))
+
     @classmethod
     def of(
         cls,
@@ -83,12 +87,13 @@ class Restored:
 def contour_panel(axes: Axes, image: Restored) -> None:
     pixels, beam, (unit, size) = image.pixels, image.beam, angle_unit(image.field.fov)
     east, north = image.field.coordinates(len(pixels))
-    levels = image.lowest * 2.0 ** np.arange(np.ceil(np.log2(pixels.max() / image.lowest)))
+    levels = image.levels
     caption = (
         f"Peak {pixels.max():.3g} Jy/beam; contours double from {1e3 * image.lowest:g} mJy/beam\n"
-        f"Beam {beam.major / size:.3g} × {beam.minor / size:.3g} {unit} at {beam.angle:.0f}°\n"
-        "Shading is the image before restoring"
+        f"Beam {beam.major / size:.3g} × {beam.minor / size:.3g} {unit} at {beam.angle:.0f}°"
     )
+    if image.sharp is not pixels:
+        caption += "\nShading is the image before restoring"
     # The beam fills in a ring, which the shading still shows.
     norm = stretch(image.sharp, 1.3 * image.sharp.max())
     show(axes, image.sharp, image.field, "", cmap=_SHADING, vmin=None, norm=norm)
@@ -103,18 +108,27 @@ def contour_panel(axes: Axes, image: Restored) -> None:
         )
     # A one-sided jet leaves most of its field empty.
     lit = pixels >= image.lowest
-    if image.outlines:  # then the lowest contour also holds peaks of the noise
+    if (
+        image.outlines and image.sharp is not pixels
+    ):  # then the lowest contour also holds peaks of the noise
         lit = beam.restore(image.sharp, image.field.fov / len(pixels)) >= image.lowest / 2
     for each in image.outlines:
         distance = np.hypot(size * east - each.east, size * north - each.north)
         lit |= distance <= distance.min() + each.major / 2
-    x, y = ((each[lit].max() + each[lit].min()) / 2 for each in (east, north))
-    half = 0.55 * max(np.ptp(east[lit]), np.ptp(north[lit])) + 0.6 * beam.major / size
-    axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half), aspect="equal")
+    frame_on(axes, image, lit)
     label_sky(axes, image.field, caption)
     draw_outlines(axes, image.outlines, size)
     axes.title.set_fontsize("medium")
     axes.add_patch(beam_patch(axes, beam, size, facecolor="0.8", edgecolor="k", linewidth=0.6))
+
+
+def frame_on(axes: Axes, image: Restored, lit: Array) -> None:
+    """Show a square about the pixels that are `lit`."""
+    east, north = image.field.coordinates(len(lit))
+    margin = 0.6 * image.beam.major / angle_unit(image.field.fov)[1]
+    x, y = ((each[lit].max() + each[lit].min()) / 2 for each in (east, north))
+    half = 0.55 * max(np.ptp(east[lit]), np.ptp(north[lit])) + margin
+    axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half), aspect="equal")
 
 
 def draw_outlines(axes: Axes, outlines: Sequence[Outline], unit: float) -> None:

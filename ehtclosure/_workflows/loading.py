@@ -9,14 +9,15 @@ from typing import Any
 from ehtclosure._errors import InputError, warn
 from ehtclosure._workflows.components.result import ComponentFit
 from ehtclosure._workflows.sampling.result import Posterior
-from ehtclosure._workflows.sampling.stored import is_fit, read_folder, with_data
+from ehtclosure._workflows.sampling.stored import read_folder, with_data
+from ehtclosure._workflows.spectrum.result import Spectrum
 
 
 def load(folder: str | os.PathLike[str], observations: Any = None) -> Any:
     """Open a folder of this or an earlier release, and repeat its warnings.
 
-    One that `fit` wrote gives a `ComponentFit`, and one that `sample` wrote a `Posterior`. The
-    draws of that are those of ``draws.fits``, and each of its `others` has only a `mean`.
+    It gives a `Posterior`, a `ComponentFit` or a `Spectrum`, whichever was written. The draws of
+    a posterior are those of ``draws.fits``, and each of its `others` has only a `mean`.
 
     Parameters
     ----------
@@ -27,13 +28,15 @@ def load(folder: str | os.PathLike[str], observations: Any = None) -> Any:
     is_name = isinstance(folder, str | os.PathLike)
     if not is_name or not (path := Path(folder).expanduser()).is_dir():
         raise InputError(
-            f"{folder} is not a folder; give the one that ehtclosure sample or fit wrote"
+            f"{folder} is not a folder; give the one that ehtclosure sample, fit or spectrum wrote"
         )
     main, *others = read_folder(path)
     for text in main.summary["warnings"]:
         warn(text)
-    if is_fit(main.summary):
+    if main.summary["kind"] == "components":
         return ComponentFit(main.summary, main)
+    if main.summary["kind"] == "spectrum":
+        return Spectrum(main.summary, main)
     if observations is not None and "calibrated" not in main.values:
         main = with_data(main, observations, path)
     return Posterior(main.summary, main, tuple(Posterior(each.summary, each) for each in others))

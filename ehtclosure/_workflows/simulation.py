@@ -17,17 +17,18 @@ from ehtclosure._core.polarisation.jones import leakage_matrices, leaked
 from ehtclosure._core.sky import simulate as core
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._errors import require_known
+from ehtclosure._errors import InputError, require_known
 
 _GRID = Grid(128.0, 64)
+_JET_GRID = Grid(25600.0, 512)
 _GAINS = GainPrior({"default": 0.05, "LM": 0.3}, amp_offset=0.05, amp_timescale=2.0)
 _POLARISED_SHARE, _SPIRAL_DEGREES, _LEAKAGE = 0.2, -145.0, 0.04
 _SGR_A = replace(core.TARGET, ra=17.7611, dec=-29.0078)
 _FLICKER, _FLICKER_LENGTH, _FLICKER_HOURS = 0.07, 7.0, 0.5  # a share of the mean, µas and hours
 
 
-def simulate(source: str = "ring", seed: int = 0) -> tuple[Any, Any]:
-    """An ``Obsdata`` of the 2017 EHT with gain errors and random station phases, and the truth.
+def simulate(source: str = "ring", seed: int = 0, frequency: Any = None) -> tuple[Any, Any]:
+    """An ``Obsdata`` with gain errors and random station phases, and the truth.
 
     Parameters
     ----------
@@ -35,13 +36,31 @@ def simulate(source: str = "ring", seed: int = 0) -> tuple[Any, Any]:
         ``"ring"`` is 42 µas across, holds 0.6 Jy and is brightest at 160° east of north.
         ``"polarised"`` is the same with a spiral of 20 % polarisation, and leakage whose true
         values are ``dr`` and ``dl`` in the array's table. ``"sgra"`` is a ring of 52 µas and 2.3 Jy
-        that flickers by 7 % behind the interstellar blur; its ``Image`` is the mean frame.
+        that flickers by 7 % behind the interstellar blur; its ``Image`` is the mean frame. Those
+        three are seen by the EHT of 2017. ``"jet"`` is a core with three knots, seen by the VLBA.
     seed
         Of the noise, the gains, the leakage and the flicker.
+    frequency
+        Of the jet, in Hz or with a unit: from 4 to 24 GHz, and 15 GHz by default.
     """
     sources = {"ring": _ring, "polarised": _polarised, "sgra": _flickering}
-    require_known(source, sources, "source")
-    return sources[source](np.random.default_rng(units.whole(seed, "seed", 0)))
+    require_known(source, [*sources, "jet"], "source")
+    seed = units.whole(seed, "seed", 0)
+    if source == "jet":
+        return _jet(seed, units.number(15e9 if frequency is None else frequency, "frequency", "Hz"))
+    if frequency is not None:
+        raise InputError("only the jet takes a frequency")
+    return sources[source](np.random.default_rng(seed))
+
+
+def _jet(seed: int, frequency: float) -> tuple[Any, Any]:
+    if not 4e9 <= frequency <= 24e9:  # beyond, the grid could not hold the core
+        raise InputError(f"the frequency must be from 4 to 24 GHz, not {frequency:g} Hz")
+    rng = np.random.default_rng([seed, int(frequency)])
+    pixels = core.jet_image(_JET_GRID, frequency)
+    coverage = core.vlba_coverage(frequency=frequency)
+    band = core.observe(coverage, pixels, _JET_GRID.fov, replace(_GAINS, amp=0.05), rng)
+    return obsdata_of(band), image_of(pixels, _JET_GRID.pixel, band.target)
 
 
 def _ring(rng: np.random.Generator) -> tuple[Any, Any]:

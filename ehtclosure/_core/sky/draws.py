@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 
 _BATCH = 32
+_IN_A_CUBE = 100, 1000  # the fewest and the most draws
+_MOST_CUBE_VALUES = 25_000_000  # 100 MB
 
 
 class ImageDraws(ABC):
-    """They are kept in some short form, since all their pixels would not fit in memory."""
+    """Chains keep theirs in some short form, since all the pixels would not fit in memory."""
 
     @property
     @abstractmethod
@@ -44,3 +49,33 @@ class ImageDraws(ABC):
             squares = squares + (images**2).sum(axis=0)
         variance = (squares - total**2 / len(self)) / max(len(self) - 1, 1)
         return total / len(self), np.sqrt(np.maximum(variance, 0))
+
+    def cube(self) -> Array:
+        """As many as a file keeps, as (draw, row, column)."""
+        count = np.clip(_MOST_CUBE_VALUES // self.grid.npix**2, *_IN_A_CUBE)
+        return self.some(count).render()
+
+
+@dataclass(frozen=True, eq=False)
+class PixelDraws(ImageDraws):
+    """Those of a file, which has their `pixels` as (draw, row, column) over `fov` µas."""
+
+    pixels: Array
+    fov: float
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.fov, self.pixels.shape[-1])
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+    def take(self, draws: Array | slice) -> PixelDraws:
+        return PixelDraws(self.pixels[draws], self.fov)
+
+    def render(self, fwhm: float = 0.0) -> Array:
+        sigma = fwhm / FWHM_PER_SIGMA
+        return ndimage.gaussian_filter(self.pixels, (0, sigma, sigma), mode="constant")
+
+    def cube(self) -> Array:
+        return self.pixels

@@ -17,7 +17,7 @@ from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import blur, sky_coordinates
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, sky_coordinates
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import require_known
 
@@ -50,6 +50,7 @@ SOURCES = ("ring", "crescent", "disk", "double")
 
 _SIDEREAL_HOURS_AT_MIDNIGHT = 13.29  # at Greenwich on the target's date
 _LOWEST_ELEVATION = np.radians(15)
+_JET_ANGLE = np.radians(70)
 
 
 def source_image(kind: str, npix: int = 64, fov: float = 128.0, flux: float = 0.6) -> Array:
@@ -70,16 +71,35 @@ def source_image(kind: str, npix: int = 64, fov: float = 128.0, flux: float = 0.
     return pixels * flux / pixels.sum()
 
 
+def jet_image(grid: Grid, frequency: float) -> Array:
+    """In Jy per pixel: an inverted core that shifts as 1/ν, and three optically thin knots."""
+    east, north = sky_coordinates(grid.npix, grid.fov)
+    ratio = frequency / 15e9
+    # Each has its flux in Jy, and its distance from the core at 15 GHz and its FWHM in µas.
+    core = 1.2 * ratio**0.3, 250 * (1 / ratio - 1), 150 / ratio
+    knots = (0.25, 1600, 400), (0.08, 4000, 700), (0.005, 10000, 600)
+    pixels = np.zeros(east.shape)
+    for flux, distance, fwhm in (core, *np.multiply(knots, [ratio**-0.8, 1, 1])):
+        x, y = distance * np.sin(_JET_ANGLE), distance * np.cos(_JET_ANGLE)
+        shape = np.exp(-((east - x) ** 2 + (north - y) ** 2) * (FWHM_PER_SIGMA / fwhm) ** 2 / 2)
+        pixels += flux * shape / shape.sum()
+    return pixels
+
+
 def eht_coverage(hours: Array | None = None, integration: float = 240.0) -> Band:
     """The baselines and thermal noise of the 2017 EHT on M87, with unit visibilities."""
     hours = np.arange(0.5, 7.6, 1 / 3) if hours is None else hours
     return coverage_of(EHT_2017, TARGET, hours, integration)
 
 
-def vlba_coverage(hours: Array | None = None, integration: float = 240.0) -> Band:
-    """The same for the VLBA at 43 GHz."""
+def vlba_coverage(
+    hours: Array | None = None, integration: float = 240.0, frequency: float = 43e9
+) -> Band:
+    """The same for the VLBA."""
     hours = np.arange(2.0, 11.1, 1.0) if hours is None else hours
-    return coverage_of(VLBA, replace(TARGET, frequency=43e9, bandwidth=256e6), hours, integration)
+    return coverage_of(
+        VLBA, replace(TARGET, frequency=frequency, bandwidth=256e6), hours, integration
+    )
 
 
 def coverage_of(sites: Sites, target: Target, hours: Array, integration: float) -> Band:

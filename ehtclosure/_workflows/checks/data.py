@@ -48,7 +48,7 @@ def distant_frequencies(bands: Sequence[Band]) -> str | None:
     listed = ", ".join(dict.fromkeys(f"{each:.3g}" for each in frequencies))
     return (
         f"the data are at frequencies of {listed} GHz, too far apart for one image with no "
-        "spectrum; treat each frequency on its own"
+        "spectrum; treat each frequency on its own, or give the files to ehtclosure spectrum"
     )
 
 

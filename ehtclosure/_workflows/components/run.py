@@ -16,7 +16,6 @@ from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.components.table import core_first, from_core
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import Guard, files_named
-from ehtclosure._io.output import to_json
 from ehtclosure._workflows.checks.data import no_signal
 from ehtclosure._workflows.components.find import find, placed
 from ehtclosure._workflows.components.result import ComponentFit
@@ -29,6 +28,7 @@ from ehtclosure._workflows.parts import choose
 from ehtclosure._workflows.parts.stations import Stations
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling.contents import Contents
+from ehtclosure._workflows.sampling.folder import write_outputs
 
 
 def fit(
@@ -100,7 +100,5 @@ def _order(sky: ComponentSky, core: int | None) -> list[int]:
 def _write_files(contents: Contents, folder: Path) -> None:
     from ehtclosure._workflows.components.pictures import write_report  # slow to load
 
-    for output in choose.FIT_OUTPUTS:
-        output.write(contents, folder)
-    (folder / "summary.json").write_text(to_json(contents.summary) + "\n")
+    write_outputs(choose.FIT_OUTPUTS, contents, folder)
     write_report(contents, folder / "report.pdf")

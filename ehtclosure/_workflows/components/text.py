@@ -9,6 +9,7 @@ import pandas as pd
 
 from ehtclosure._core.components.table import SUFFIXES
 from ehtclosure._workflows.sampling.contents import Contents, Row
+from ehtclosure._workflows.sampling.text import note_lines, with_error
 
 _TITLES = {
     "flux": "flux (Jy)",
@@ -25,8 +26,7 @@ def summary_lines(contents: Contents) -> list[str]:
     rows = component_rows(contents.values["components"])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
-    notes = [f"note: {note}" for note in contents.summary["notes"]]
-    return [*notes, *table, *run_lines(contents.summary)]
+    return [*note_lines(contents), *table, *run_lines(contents.summary)]
 
 
 def component_rows(table: pd.DataFrame) -> list[Row]:
@@ -70,5 +70,4 @@ def _cell(row: pd.Series, name: str) -> str:
         return f"{value:.4g}"
     if name == "temperature":
         return f"{value:.1e} ± {std / value:.0%}"
-    digits = max(1 - int(np.floor(np.log10(std))), 0)
-    return f"{value:.{digits}f} ± {std:.{digits}f}"
+    return with_error(value, std)

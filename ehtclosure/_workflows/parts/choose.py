@@ -16,9 +16,10 @@ from ehtclosure._workflows.parts.field_sky import FieldSky
 from ehtclosure._workflows.parts.polarisation import Polarisation
 from ehtclosure._workflows.parts.stations import Stations
 from ehtclosure._workflows.parts.variability import VariableFieldSky
+from ehtclosure._workflows.sampling.outputs import files_of
 
 FIT_OUTPUTS = (*Components.outputs, *Stations.outputs)
-FIT_FILES = (*(name for each in FIT_OUTPUTS for name in each.files), "summary.json", "report.pdf")
+FIT_FILES = files_of(FIT_OUTPUTS)
 
 
 def parts_for(settings: SampleSettings, may_grow: bool = True) -> Parts:

@@ -6,6 +6,7 @@ import json
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from ehtclosure._errors import InputError
 from ehtclosure._io.chains_file import write_chains
@@ -15,7 +16,7 @@ from ehtclosure._io.output import to_json
 from ehtclosure._workflows.parts.base import Parts
 from ehtclosure._workflows.sampling.contents import Contents
 from ehtclosure._workflows.sampling.mode import Mode
-from ehtclosure._workflows.sampling.outputs import mean_file, record_of
+from ehtclosure._workflows.sampling.outputs import Output, mean_file, record_of
 from ehtclosure._workflows.sampling.stored import files_in
 
 
@@ -32,11 +33,25 @@ def write_folder(contents: Contents, folder: Path, overwrite: bool) -> None:
             (folder / name).unlink(missing_ok=True)
 
 
+def earlier_summary(folder: Path) -> dict[str, Any]:
+    """That of a result which lies there already, if any."""
+    try:
+        return dict(json.loads((folder / "summary.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
 def _earlier_files(folder: Path) -> set[str]:
     try:
-        return set(files_in(json.loads((folder / "summary.json").read_bytes())))
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, InputError):
+        return set(files_in(earlier_summary(folder)))
+    except (ValueError, KeyError, TypeError, AttributeError, InputError):
         return set()
+
+
+def write_outputs(outputs: Sequence[Output], contents: Contents, folder: Path) -> None:
+    for output in outputs:
+        output.write(contents, folder)
+    (folder / "summary.json").write_text(to_json(contents.summary) + "\n")
 
 
 def write_files(parts: Parts, modes: Sequence[Mode], contents: Contents, folder: Path) -> None:
@@ -44,8 +59,7 @@ def write_files(parts: Parts, modes: Sequence[Mode], contents: Contents, folder:
     from ehtclosure._workflows.sampling.pictures import write_pictures  # slow to load
 
     main, *others = modes
-    for output in parts.outputs:
-        output.write(contents, folder)
+    write_outputs(parts.outputs, contents, folder)
     record = record_of(contents)
     mean = contents.stokes["I"].mean
     write_restored(
@@ -54,7 +68,6 @@ def write_files(parts: Parts, modes: Sequence[Mode], contents: Contents, folder:
     for number, mode in enumerate(others, 1):
         own = record | {"position": asdict(mode.placement)}
         write_image(folder / mean_file(number), mode.moments[0], mode.grid.fov, mode.target, own)
-    (folder / "summary.json").write_text(to_json(contents.summary) + "\n")
     _write_chains(main, folder / "chains.nc")
     write_pictures(parts, modes, contents, folder)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -13,9 +13,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.posterior.alignment import AlignedDraws
+from ehtclosure._core.sky.draws import PixelDraws
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_pixels, read_record, write_image
 from ehtclosure._io.output import read_csv, write_csv
@@ -24,9 +23,6 @@ from ehtclosure._workflows.sampling.contents import Contents, Images
 
 T = TypeVar("T")
 
-_FEWEST_DRAWS = 100
-_MOST_DRAWS = 1000
-_MOST_CUBE_VALUES = 25_000_000  # 100 MB
 _RECORDED = (
     "kind",
     "data",
@@ -86,9 +82,8 @@ class StokesFiles(Output):
 
     def write(self, contents: Contents, folder: Path) -> None:
         mean, std, draws = contents.values[self.key]
-        count = np.clip(_MOST_CUBE_VALUES // mean.size, _FEWEST_DRAWS, _MOST_DRAWS)
         record = record_of(contents)
-        for name, pixels in zip(self.files, (mean, std, draws.some(count).render()), strict=True):
+        for name, pixels in zip(self.files, (mean, std, draws.cube()), strict=True):
             path = folder / name
             write_image(path, pixels, contents.grid.fov, contents.target, record, stokes=self.key)
 
@@ -97,15 +92,14 @@ class StokesFiles(Output):
             opened(folder / name, _read_image, grid, ndim)
             for name, ndim in zip(self.files, (2, 2, 3), strict=True)
         )
-        # A node on every pixel lets the cube stand in for the chains' own draws.
-        draws = AlignedDraws(
-            Mesh.of_pixels(grid), cube.astype(np.float32), np.zeros((len(cube), 2))
-        )
-        return Images(mean, std, draws)
+        return Images(mean, std, PixelDraws(cube, grid.fov))
 
 
+@dataclass(frozen=True)
 class BeamMap(Output):
-    """An image in Jy per beam."""
+    """An image at the resolution of the beam."""
+
+    unit: str = "Jy/beam"
 
     @property
     def files(self) -> tuple[str, ...]:
@@ -114,7 +108,7 @@ class BeamMap(Output):
     def write(self, contents: Contents, folder: Path) -> None:
         pixels = contents.values[self.key]
         about = contents.grid.fov, contents.target, record_of(contents)
-        write_image(folder / self.files[0], pixels, *about, "Jy/beam", contents.beam)
+        write_image(folder / self.files[0], pixels, *about, self.unit, contents.beam)
 
     def read(self, folder: Path, grid: Grid) -> Any:
         return opened(folder / self.files[0], _read_image, grid, 2)
@@ -135,9 +129,14 @@ class CalibratedFile(Output):
         return opened(path, read_visibilities) if path.exists() else None
 
 
+def files_of(outputs: Iterable[Output]) -> tuple[str, ...]:
+    """With the summary and the report, which every folder has."""
+    return *(name for each in outputs for name in each.files), "summary.json", "report.pdf"
+
+
 def record_of(contents: Contents) -> dict[str, Any]:
     """The part of the summary that goes into each FITS header."""
-    return {key: contents.summary[key] for key in _RECORDED}
+    return {key: contents.summary[key] for key in _RECORDED if key in contents.summary}
 
 
 def mean_file(mode: int) -> str:
@@ -147,7 +146,7 @@ def mean_file(mode: int) -> str:
 def opened(path: Path, reader: Callable[..., T], *more: Any) -> T:
     """What the `reader` makes of a file, or an error that names the file and its fault."""
     if not path.is_file():
-        raise InputError(f"{path.parent} is not a whole posterior: it has no {path.name}")
+        raise InputError(f"{path.parent} is not a whole result: it has no {path.name}")
     try:
         with warnings.catch_warnings(action="ignore"):  # astropy's, about the damage that we name
             return reader(path, *more)
@@ -159,7 +158,7 @@ def opened(path: Path, reader: Callable[..., T], *more: Any) -> T:
 
 def _read_image(path: Path, grid: Grid, ndim: int) -> Array:
     read_record(path)  # refuses a file that is cut short
-    pixels = read_pixels(path)
+    pixels = read_pixels(path, np.float32 if ndim == 3 else float)  # a cube is large
     if pixels.ndim != ndim or pixels.shape[-2:] != (grid.npix,) * 2:
         raise InputError(f"its shape, {pixels.shape}, is not that of this posterior")
     return pixels

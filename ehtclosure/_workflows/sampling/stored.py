@@ -1,9 +1,10 @@
-"""Reading the folder of a posterior, or of a fit of components."""
+"""Reading the folder of a posterior, of a fit of components, or of a spectrum."""
 
 from __future__ import annotations
 
 import json
 import shutil
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,18 +26,26 @@ from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.parts import choose
 from ehtclosure._workflows.sampling.contents import Contents, Images
 from ehtclosure._workflows.sampling.mode import MOST_MODELS
-from ehtclosure._workflows.sampling.outputs import mean_file, opened
+from ehtclosure._workflows.sampling.outputs import Output, files_of, mean_file, opened
 from ehtclosure._workflows.sampling.summary import FORMAT_VERSION
+from ehtclosure._workflows.spectrum import files as spectrum_files
+
+# Each kind of folder, and the entry that its summary must have besides the common ones.
+_KINDS = {"posterior": "modes", "components": "core", "spectrum": "frequencies"}
 
 
-def is_fit(summary: dict[str, Any]) -> bool:
-    return summary.get("kind") == "components"
+def outputs_in(summary: dict[str, Any]) -> Sequence[Output]:
+    if summary["kind"] == "components":
+        return choose.FIT_OUTPUTS
+    if summary["kind"] == "spectrum":
+        return spectrum_files.outputs_in(summary)
+    return choose.parts_in(summary).outputs
 
 
 def files_in(summary: dict[str, Any]) -> tuple[str, ...]:
-    """Those that the posterior or the fit with this summary calls its own."""
-    if is_fit(summary):
-        return choose.FIT_FILES
+    """Those that the result with this summary calls its own."""
+    if summary["kind"] != "posterior":
+        return files_of(outputs_in(summary))
     of_other_modes = map(mean_file, range(1, len(summary["modes"])))
     return *choose.parts_in(summary).files, *of_other_modes
 
@@ -44,8 +53,7 @@ def files_in(summary: dict[str, Any]) -> tuple[str, ...]:
 def read_folder(folder: Path) -> list[Contents]:
     """One for each mode. All is read at once, so a later run there cannot mix two results."""
     summary, grid, resolution, placement = opened(folder / "summary.json", _read_summary)
-    outputs = choose.FIT_OUTPUTS if is_fit(summary) else choose.parts_in(summary).outputs
-    values = {output.key: output.read(folder, grid) for output in outputs}
+    values = {output.key: output.read(folder, grid) for output in outputs_in(summary)}
     target, beam = opened(folder / "restored.fits", read_header)
     paths = (folder.absolute() / name for name in files_in(summary))
     main = Contents(
@@ -113,12 +121,12 @@ def _read_summary(path: Path) -> tuple[dict[str, Any], Grid, float, Placement | 
     kind = summary.get("kind") if isinstance(summary, dict) else None
     if kind == "posterior comparison":
         raise InputError("this compares two posteriors; load its folder closure or marginal")
-    if kind not in ("posterior", "components"):
-        raise InputError("this is not the summary of a posterior or of a fit")
+    if kind not in [*_KINDS]:
+        raise InputError("this is not the summary of a posterior, a fit or a spectrum")
     if summary["version"] > FORMAT_VERSION:
         raise InputError("it was written by a newer ehtclosure; upgrade to open it")
     needed = {"source", "data", "settings", "converged", "warnings"}
-    if missing := (needed | {"core" if is_fit(summary) else "modes"}) - summary.keys():
+    if missing := (needed | {_KINDS[str(kind)]}) - summary.keys():
         raise InputError(f"it lacks {', '.join(sorted(missing))}")
     means = [each["mean"] for each in summary.get("modes", [])]
     if means != [*map(mean_file, range(len(means)))]:

@@ -76,7 +76,7 @@ def _contents(mode: Mode, products: list[Products], modes: list[dict[str, Any]])
 def gathered(
     summary: dict[str, Any],
     products: list[Products],
-    observed: Observed,
+    observed: Observed | Contents,
     beam: Beam,
     grid: Grid,
     placement: Placement,
@@ -104,7 +104,7 @@ def gathered(
         resolution=observed.resolution,
         values=values,
         inputs=observed.inputs,
-        quantities=[*quantities.values(), *chi2_quantities(summary["chi2"])],
+        quantities=[*quantities.values(), *chi2_quantities(summary.get("chi2", {}))],
         details=details,
     )
 

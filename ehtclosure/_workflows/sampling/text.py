@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from ehtclosure._workflows.sampling.contents import Contents, Quantity, Row
@@ -9,13 +10,27 @@ from ehtclosure._workflows.sampling.contents import Contents, Quantity, Row
 
 def summary_lines(contents: Contents) -> list[str]:
     grid, *rest = run_lines(contents.summary)
-    lines = [*(f"note: {note}" for note in contents.summary["notes"]), grid]
+    return [*note_lines(contents), grid, *result_lines(contents), *rest]
+
+
+def note_lines(contents: Contents) -> list[str]:
+    return [f"note: {note}" for note in contents.summary["notes"]]
+
+
+def result_lines(contents: Contents) -> list[str]:
+    lines = []
     for label, median, interval in result_rows(contents):
         lines.append(f"{label}: {median}" + f" (95 %: {interval})" * bool(interval))
     for titles, *rows in contents.details.values():
         for column, title in enumerate(titles[1:], 1):
             lines.append(f"{title}: " + ", ".join(f"{row[0]} {row[column]}" for row in rows))
-    return lines + rest
+    return lines
+
+
+def with_error(value: float, std: float) -> str:
+    """The error has two digits, or all those before the point."""
+    digits = max(1 - math.floor(math.log10(std)), 0)
+    return f"{value:.{digits}f} ± {std:.{digits}f}"
 
 
 def result_rows(contents: Contents) -> list[Row]:

@@ -1,0 +1,1 @@
+"""Spectral index and core shift, from independent posteriors at several frequencies."""

@@ -1,0 +1,1 @@
+"""``spectrum``: the spectral index and the core shift."""

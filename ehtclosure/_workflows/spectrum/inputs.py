@@ -1,0 +1,140 @@
+"""What a spectrum takes: posteriors, their folders, or data that are sampled first."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.band import Band, digest
+from ehtclosure._core.data.sites import between_sites
+from ehtclosure._core.gains.flux_scale import SCALE_ERROR
+from ehtclosure._core.spectrum.frequency import Frequency, Window
+from ehtclosure._core.units import MICROARCSECOND
+from ehtclosure._errors import InputError
+from ehtclosure._io.load import load_bands
+from ehtclosure._workflows.checks.spectrum import Described, require_comparable
+from ehtclosure._workflows.progress import Progress
+from ehtclosure._workflows.sampling.contents import Contents
+from ehtclosure._workflows.sampling.result import Posterior
+from ehtclosure._workflows.sampling.run import sample
+from ehtclosure._workflows.sampling.stored import read_folder
+
+SAMPLED = "posteriors"  # the folder, within the output, for those that we sample
+_MOST_DRAWS = 200  # they give an error to 5 %
+# A Gaussian whose FWHM is this share of a baseline's fringe keeps 40 % of its flux there.
+_RESOLVED_OUT = 0.5
+# The oldest folders keep no data, so these two stand in for them.
+_DEPTH_OF_CHAINS = 300  # the peak over the noise that the chains' floors give
+_USUAL_BASELINE_RATIO = 36  # the VLBA's longest over its shortest
+
+
+def posteriors_of(
+    inputs: list[Any], output: Path | None, progress: Progress, running: dict[str, Any]
+) -> list[Contents]:
+    """In the order given. All inputs are checked before any is sampled."""
+    opened = [_opened(each, number) for number, each in enumerate(inputs, 1)]
+    require_comparable([_described(each) for each in opened])
+    return [
+        each if isinstance(each, Contents) else _sampled(given, each, output, progress, running)
+        for given, each in zip(inputs, opened, strict=True)
+    ]
+
+
+def is_folder(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike) and Path(given).expanduser().is_dir()
+
+
+def frequencies_of(
+    posteriors: list[Contents], errors: list[float | None], rng: np.random.Generator
+) -> list[Frequency]:
+    """With equally many draws of each, and with these `errors` of their flux scales."""
+    cubes = [each.draws["I"].cube() for each in posteriors]
+    count = min(_MOST_DRAWS, *map(len, cubes))
+    # Runs with one seed share their random numbers, so the draws are paired at random.
+    return [
+        _frequency(contents, cube[rng.permutation(len(cube))[:count]], error, rng)
+        for contents, cube, error in zip(posteriors, cubes, errors, strict=True)
+    ]
+
+
+def scale_error(contents: Contents, given: float | None) -> float:
+    """Draws of earlier releases, and those of a fixed flux, hold none. They get the usual one."""
+    if given is not None:
+        return given
+    if contents.summary["settings"].get("flux_scale_error") == 0:
+        return 0.0
+    return contents.summary["chosen"].get("flux_scale_error") or SCALE_ERROR
+
+
+def _frequency(
+    contents: Contents, cube: Array, error: float | None, rng: np.random.Generator
+) -> Frequency:
+    summary = contents.summary
+    fluxes = cube.sum(axis=(1, 2), dtype=float)
+    logs = np.log(fluxes) - np.log(fluxes).mean()
+    cube /= np.exp(logs)[:, None, None]
+    more = scale_error(contents, error) ** 2 - summary["chosen"].get("flux_scale_error", 0) ** 2
+    if more >= 0:
+        logs += more**0.5 * rng.standard_normal(len(logs))
+    else:
+        logs *= np.sqrt(max(1 + more / logs.var(), 0))
+
+    largest_scale = _RESOLVED_OUT * _USUAL_BASELINE_RATIO * contents.resolution
+    peak = contents.beam.restore(contents.stokes["I"].mean, contents.grid.step).max()
+    noise = peak / _DEPTH_OF_CHAINS
+    if calibrated := contents.values.get("calibrated"):
+        data = calibrated.data.select(between_sites(calibrated.data))
+        largest_scale = _RESOLVED_OUT / data.uv_distance.min() / MICROARCSECOND
+        noise = np.sum(data.sigma**-2) ** -0.5
+    middle = contents.placement.middle if contents.placement else (0.0, 0.0)
+    return Frequency(
+        hertz=contents.target.frequency,
+        cube=cube,
+        scale=np.exp(logs),
+        window=Window(contents.grid, np.array(middle)),
+        resolution=contents.resolution,
+        beam=contents.beam,
+        noise=float(summary.get("residual", {}).get("rms", noise)),
+        largest_scale=float(largest_scale),
+    )
+
+
+def _opened(given: Any, number: int) -> Contents | list[Band]:
+    if isinstance(given, Posterior):
+        return given._whole
+    if is_folder(given):
+        contents = read_folder(Path(given).expanduser())[0]
+        if contents.summary["kind"] != "posterior":
+            raise InputError(f"{given} is not a posterior; give one that ehtclosure sample wrote")
+        return contents
+    if hasattr(given, "summary"):
+        raise InputError(f"input {number} is a {type(given).__name__}, and not a Posterior")
+    return load_bands(given)
+
+
+def _described(opened: Contents | list[Band]) -> Described:
+    if isinstance(opened, Contents):
+        return Described(opened.target, opened.resolution)
+    return Described(opened[0].target, min(band.data.resolution for band in opened))
+
+
+def _sampled(
+    given: Any, bands: list[Band], output: Path | None, progress: Progress, running: dict[str, Any]
+) -> Contents:
+    """Its folder's name changes with the data, so a finished one is never stale."""
+    gigahertz = f"{bands[0].target.frequency / 1e9:.4g}"
+    folder = output and output / SAMPLED / f"{gigahertz}GHz-{digest(bands)[:8]}"
+    if folder and (folder / "summary.json").exists():
+        return read_folder(folder)[0]
+    posterior = sample(
+        given,
+        folder,
+        overwrite=True,
+        progress=lambda text: progress(f"{gigahertz} GHz: {text}"),
+        **running,
+    )
+    return read_folder(folder)[0] if folder else posterior._whole

@@ -1,0 +1,140 @@
+"""Make a spectrum: read or sample, register, take the index, summarise, write."""
+
+from __future__ import annotations
+
+import os
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.spectrum.core_shift import CoreShift
+from ehtclosure._core.spectrum.index import IndexMaps
+from ehtclosure._core.units import angle_text
+from ehtclosure._errors import InputError
+from ehtclosure._io.guard import Guard, files_named
+from ehtclosure._workflows.options.spectrum import SpectrumSettings
+from ehtclosure._workflows.progress import Progress, silent
+from ehtclosure._workflows.sampling.contents import Contents
+from ehtclosure._workflows.sampling.folder import write_outputs
+from ehtclosure._workflows.sampling.outputs import files_of
+from ehtclosure._workflows.spectrum.files import outputs_for, outputs_in
+from ehtclosure._workflows.spectrum.inputs import frequencies_of, is_folder, posteriors_of
+from ehtclosure._workflows.spectrum.result import Spectrum, require_no_other_result
+from ehtclosure._workflows.spectrum.summary import summarise
+
+# In the coarsest resolutions. Past these, a beam or a mask has surely been given in a wrong unit.
+_BEAM_RANGE, _MASK_RANGE = (0.1, 30), (0.01, 5)
+
+
+def spectrum(
+    posteriors: Any,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+    **settings: Any,
+) -> Spectrum:
+    """The spectral index and the core shift, with errors, from posteriors at several frequencies.
+
+    Parameters
+    ----------
+    posteriors
+        A list with one entry for each frequency: a `Posterior`, its folder, or data as `sample`
+        takes them. Data are sampled first, with no options.
+    output
+        A folder to write. It also keeps what is sampled, so the same call resumes.
+    workers, scheduler, progress
+        As in `sample`.
+    **settings
+        The options of ``ehtclosure spectrum``, with underscores. None is needed.
+    """
+    progress = progress or silent
+    checked = SpectrumSettings.parse(settings)
+    if not isinstance(posteriors, list | tuple) or len(posteriors) < 2:
+        raise InputError("a spectrum takes two or more posteriors, one for each frequency")
+    errors = _one_for_each(checked.flux_scale_error, len(posteriors))
+    folder = None if output is None else Path(output).expanduser()
+    if folder:
+        _check_output(folder, posteriors, overwrite)
+    running = {"workers": workers, "scheduler": scheduler}
+    given = posteriors_of(list(posteriors), folder, progress, running)
+
+    began = time.perf_counter()
+    order = np.argsort([each.target.frequency for each in given])
+    with threadpool_limits(1):
+        contents = _measure(
+            [given[k] for k in order], [errors[k] for k in order], checked, progress
+        )
+    contents.summary["seconds"] = time.perf_counter() - began
+
+    result = Spectrum(contents.summary, replace(contents, write=_write_files))
+    if folder:
+        progress("writing")
+        result.save(folder, overwrite=overwrite)
+    return result
+
+
+def _measure(
+    posteriors: list[Contents],
+    errors: list[float | None],
+    settings: SpectrumSettings,
+    progress: Progress,
+) -> Contents:
+    _check_angles(settings, posteriors)
+    rng = np.random.default_rng(settings.seed)
+    frequencies = frequencies_of(posteriors, errors, rng)
+    beam = max((each.beam for each in posteriors), key=lambda each: each.area)
+    if settings.beam:
+        beam = Beam(*settings.beam)
+    progress("registering")
+    core = None if settings.core is None else np.array(settings.core[::-1])
+    shift = CoreShift.of(frequencies, core, settings.mask, rng)
+    progress("taking the index")
+    maps = IndexMaps.of(frequencies, shift.shifts, beam, rng)
+    if not maps.is_measured.any():
+        raise InputError("no pixel is detected at every frequency, so no index can be measured")
+    return summarise(posteriors, errors, settings, beam, shift, maps, rng)
+
+
+def _one_for_each(errors: tuple[float, ...] | None, count: int) -> list[float | None]:
+    if errors and len(errors) not in (1, count):
+        raise InputError(f"flux_scale_error has {len(errors)} values, for {count} inputs")
+    return [*np.broadcast_to(errors, count).tolist()] if errors else [None] * count
+
+
+def _check_output(folder: Path, inputs: Any, overwrite: bool) -> None:
+    for each in filter(is_folder, inputs):
+        if folder.resolve() == Path(each).expanduser().resolve():
+            raise InputError(f"the output {folder} is one of the inputs; choose another name")
+    require_no_other_result(folder)
+    Guard(overwrite, files_named(inputs)).check(folder, files_of(outputs_for(len(inputs))))
+
+
+def _check_angles(settings: SpectrumSettings, posteriors: list[Contents]) -> None:
+    coarsest = max(each.resolution for each in posteriors)
+    sizes = [("beam", each, _BEAM_RANGE) for each in (settings.beam or ())[:2]]
+    for name, size, (least, most) in [*sizes, ("mask", settings.mask, _MASK_RANGE)]:
+        if size and not least <= size / coarsest <= most:
+            raise InputError(
+                f"a {name} of {angle_text(size)} does not suit a resolution of "
+                f"{angle_text(coarsest)}; a bare number is in µas"
+            )
+    if settings.core:
+        highest = posteriors[-1]
+        middle = highest.placement.middle if highest.placement else (0, 0)
+        if np.abs(np.subtract(settings.core[::-1], middle)).max() > highest.grid.fov / 2:
+            raise InputError("the given core lies outside the highest frequency's image")
+
+
+def _write_files(contents: Contents, folder: Path) -> None:
+    from ehtclosure._workflows.spectrum.pictures import write_report  # slow to load
+
+    write_outputs(outputs_in(contents.summary), contents, folder)
+    write_report(contents, folder / "report.pdf")
