@@ -19,7 +19,7 @@ from ehtclosure._workflows.options.sample import SampleSettings
 
 DOCS = Path(__file__).parents[1] / "docs"
 TUTORIALS = sorted(path.stem for path in (DOCS / "tutorials").glob("*.md"))
-SLOW = "polarised", "sgr-a"  # the tests of those two parts make nearly the same runs
+SLOW = "polarised", "sgr-a", "jet"  # the tests of those parts make nearly the same runs
 
 
 @pytest.fixture
@@ -31,8 +31,9 @@ def short_runs(monkeypatch, short_warm_up, blank_pages):
 
 
 def likeness(image, truth):
+    width = 1.25 * truth.fovx() / MICROARCSECOND
     fields = ((each.imarr(), each.fovx() / MICROARCSECOND) for each in (image, truth))
-    return overlap(*(blur(regrid(pixels, fov, 64, 160), 5) for pixels, fov in fields))
+    return overlap(*(blur(regrid(pixels, fov, 64, width), 5) for pixels, fov in fields))
 
 
 @pytest.mark.usefixtures("short_runs")
@@ -52,6 +53,10 @@ def test_a_tutorial_finds_its_source_and_draws_its_pictures(name, tmp_path, monk
     else:
         image = found["images"]["covariant"]
     assert likeness(image, found["truth"]) > 0.95  # of a few draws; a blob scores under 0.9
+    if "spectrum" in found:
+        assert found["knot"].median == pytest.approx(5, rel=0.3)
+        shift = found["spectrum"].core_shift.loc[0, ["east", "north"]]
+        assert shift.tolist() == pytest.approx([206, 75], abs=60)
     pictures = re.findall(r"!\[.*\]\((.*)\)", page.read_text())
     assert all((tmp_path / each).stat().st_size for each in pictures)
 

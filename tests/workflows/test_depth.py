@@ -10,9 +10,11 @@ from simulated import gaussian_visibilities, jet_band, said
 
 import ehtclosure
 from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._core.sky.clean import Cleaned, CleanFit
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.patches import Patches
+from ehtclosure._core.sky.spots import Spots
 from ehtclosure._workflows.parts.depth import Depth
 
 pytestmark = pytest.mark.xdist_group("depth")
@@ -75,6 +77,19 @@ def test_what_cannot_be_added_is_said(posterior):
     products = Depth().products(SEARCH, narrow, "1")
     assert products.summary["faint"]["left_outside"] == pytest.approx(SKY[1, 0], rel=0.3)
     assert products.grid == mode.grid and products.values["I"].mean.sum() == pytest.approx(2, 1e-4)
+
+
+def test_the_threshold_is_lower_downstream_but_not_without_end(band):
+    grid, resolution = Grid(2000.0, 50), band.data.resolution
+    pixels = np.zeros((50, 50))
+    pixels[25, 25] = 2.0
+    start = Cleaned.starting(pixels, grid, resolution, is_posterior=False)
+    fit = CleanFit(band.data, ehtclosure.GainPrior(0.1), start)
+    known = Spots.at(grid, resolution * np.array([[0.0, 10], [0, 25]]), 0.0)
+    # Along the jet; opposite to it; beside it; and far along it.
+    places = resolution * np.array([[3.0, 32], [0, -32], [25, 20], [0, 55]])
+    downstream, *others = fit._thresholds(Spots.at(grid, places, 0.0), known)
+    assert downstream < 5 < 5.5 < min(others)
 
 
 def test_the_dirty_map_of_a_point_peaks_at_its_flux_and_place(band):

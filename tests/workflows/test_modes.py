@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from types import SimpleNamespace
+from unittest.mock import MagicMock
 
 import numpy as np
 import pytest
@@ -157,3 +158,16 @@ def test_a_segment_that_slips_on_the_pin_is_drawn_again(monkeypatch):
     segments = chains._advanced(None, starts, None, 1000, run, "draws")
     assert [each.position for each in segments] == [1, 5, -3]
     assert asked == [[10, 20, -30], [20], [20]]
+
+
+def test_a_run_that_slipped_is_kept_if_only_it_fits(monkeypatch):
+    runs = [
+        SimpleNamespace(log_evidence=evidence, pilot=SimpleNamespace(share=has_slipped))
+        for evidence, has_slipped in ((0.0, False), (900.0, True), (895.0, False))
+    ]
+    priors = SimpleNamespace(model=MagicMock(), method=None)
+    sky = SimpleNamespace(slipped=bool)
+    monkeypatch.setattr("ehtclosure._workflows.initialise.pilots.typical_hyperparameters", list)
+    for count, kept in ((2, runs[1]), (3, runs[2])):
+        monkeypatch.setattr(Search, "of", lambda *_, count=count: runs[:count])
+        assert Search(priors, 1, None).again(sky, [], [], "") == [kept]
