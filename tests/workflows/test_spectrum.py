@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 
 import numpy as np
@@ -134,7 +134,7 @@ def test_options_set_the_beam_the_core_and_each_flux_scale(pair, result):
 def test_a_bare_core_is_said_to_be_one_and_its_errors_show_it():
     result, warned = said(ehtclosure.spectrum, [posterior_at(each, ()) for each in (8, 16)])
     assert ["no optically thin feature" in text for text in warned] == [True]
-    assert (result.core_shift.loc[0, ["east_std", "north_std"]] > 200).all()
+    assert (result.core_shift.loc[0, ["east_std", "north_std"]] > 350).all()
 
 
 def test_three_frequencies_give_the_power_law_and_a_folder_that_opens(tmp_path):
@@ -184,6 +184,12 @@ def test_a_point_is_restored_as_the_beam_at_its_place():
     along, across = 0.75**0.5 * north + 0.5 * east, 0.75**0.5 * east - 0.5 * north
     expected = 2 * 16 ** -((along / 40) ** 2 + (across / 20) ** 2)
     np.testing.assert_allclose(frequency.restored(pixels, beam, window), expected, atol=0.01)
+
+
+def test_the_common_beam_holds_both():
+    wide = Beam(4.0, 2.0, 30.0)
+    assert astuple(wide.enclosing(Beam(1.5, 1.0, -70.0))) == pytest.approx(astuple(wide))
+    assert astuple(wide.enclosing(Beam(3.0, 1.0, -60.0))) == pytest.approx((4, 3, 30))
 
 
 def test_doubtful_posteriors_are_named(pair):

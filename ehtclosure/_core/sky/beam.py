@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+from scipy import fft, linalg
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import between_sites
@@ -32,8 +32,23 @@ class Beam:
         curvatures, axes = np.linalg.eigh((turns * weight) @ turns.T / weight.sum())
         curvatures = np.maximum(curvatures, curvatures[1] / _MOST_ELONGATION**2)
         major, minor = FWHM_PER_SIGMA / (2 * np.pi * np.sqrt(curvatures))
-        angle = (np.degrees(np.arctan2(axes[1, 0], axes[0, 0])) + 90) % 180 - 90
-        return cls(float(major), float(minor), float(angle))
+        return cls(float(major), float(minor), _angle_of(axes[:, 0]))
+
+    def enclosing(self, other: Beam) -> Beam:
+        """The smallest beam that holds both."""
+        # Where the other is a unit circle, each axis of this one need only grow to 1.
+        squares, axes = linalg.eigh(self._squared_widths, other._squared_widths)
+        back = np.linalg.inv(axes)
+        squares, axes = np.linalg.eigh(back.T * np.maximum(squares, 1) @ back)
+        minor, major = np.sqrt(squares).tolist()
+        return Beam(major, minor, _angle_of(axes[:, 1]))
+
+    @property
+    def _squared_widths(self) -> Array:
+        """As a matrix, in north and east."""
+        sine, cosine = np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))
+        axes = np.array([[cosine, -sine], [sine, cosine]]) * [self.major, self.minor]
+        return axes @ axes.T
 
     @property
     def area(self) -> float:
@@ -53,3 +68,8 @@ class Beam:
         kernel = self.transform(fft.fftfreq(size, step)[:, None], fft.rfftfreq(size, step))
         blurred = fft.irfft2(fft.rfft2(pixels, (size, size)) * kernel, (size, size))
         return self.area / step**2 * blurred[: len(pixels), : len(pixels)]
+
+
+def _angle_of(axis: Array) -> float:
+    north, east = axis
+    return float((np.degrees(np.arctan2(east, north)) + 90) % 180 - 90)

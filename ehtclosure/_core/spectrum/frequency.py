@@ -15,6 +15,7 @@ from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 
+FEW_DRAWS = 50  # they give a S/N to 10 %, which is enough to decide what is detected
 _ROUND_PART = 0.7  # of an elliptical beam's minor axis; both parts then span several pixels
 _NEGLIGIBLE = 6.0  # sigmas; beyond lie numbers so tiny that they are slow to multiply
 

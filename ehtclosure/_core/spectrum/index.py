@@ -11,13 +11,12 @@ from scipy import fft, ndimage
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.spectrum.frequency import Frequency, Window
+from ehtclosure._core.spectrum.frequency import FEW_DRAWS, Frequency, Window
 
 # The S/N that a pixel needs at every frequency. Below it, those that pass are the ones that the
 # noise has raised, and their index is biased.
 MEASURED = 4.0
 _PIXELS_PER_BEAM, _MOST_PIXELS = 5, 512
-_FEW_DRAWS = 50  # they give an error to 10 %
 _MARGIN = 2.0  # beams, about what the highest frequency shows
 _THIN_INDEX = -0.7  # of the diffuse emission that short baselines see
 
@@ -57,9 +56,7 @@ class IndexMaps:
         ]
         # The error of the registration decides nothing here, so that the index's error shows it.
         stds = [
-            np.std(
-                [each.restored(pixels, beam, place) for pixels in each.cube[:_FEW_DRAWS]], axis=0
-            )
+            np.std([each.restored(pixels, beam, place) for pixels in each.cube[:FEW_DRAWS]], axis=0)
             for each, place in zip(frequencies, places, strict=True)
         ]
         is_measured = np.all(np.array(means) > MEASURED * np.hypot(floors, stds), axis=0)

@@ -21,18 +21,20 @@ from scipy.spatial.distance import cdist
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, best_shift
-from ehtclosure._core.spectrum.frequency import Frequency, Window, round_beam
+from ehtclosure._core.spectrum.frequency import FEW_DRAWS, Frequency, Window, round_beam
 
 # Lengths are in the coarser of the two resolutions.
 MASK = 0.5  # its radius, about the core at each frequency
 CORE_SHIFT_PRIOR = 0.5  # measured shifts are mostly 0.1 to 0.4
 _FIELD, _PIXELS = 80, 160
 _MOST_PIXELS = 1200  # the brightest; fainter ones add little but time
-_DETECTED = 3.0
+_CLEAR = 3.0  # sigmas, for the first guess
+_JET = 4.0  # sigmas at both frequencies; the outskirts of bare cores stay under 1
+_DETECTED = 2.0  # sigmas at both frequencies; the edges of faint knots hold much of their position
 # The rms of the index about its mean. The evidence chooses one. No jet is more even than the
 # first, and the images do not show the same jet if they need the last.
 INDEX_SCATTERS = 0.15, 0.3, 0.6, 1.2, 2.4
-_INDEX_LENGTH = 3.0  # over which the index stays alike
+_INDEX_LENGTH = 1.5  # over which the index stays alike; each knot has its own
 _IN_MASK = 3.0  # times the peak: the prior's width for the flux at each point of the mask
 _ROUGH_NOISE = 0.1  # of the noise's variance is taken to be white, so no fine ripple is trusted
 _ROUNDS, _STEPS = 2, 4
@@ -67,7 +69,7 @@ def rough_shift(low: Frequency, high: Frequency) -> Array:
     lower = low.restored(low.mean, beam, window.moved(between_peaks))
     upper = high.restored(high.mean, beam, window)
     # What only the deeper image shows would draw the other's core towards it.
-    floor = _DETECTED * max(low.noise_in(beam) / lower.max(), high.noise_in(beam) / upper.max())
+    floor = _CLEAR * max(low.noise_in(beam) / lower.max(), high.noise_in(beam) / upper.max())
     lower, upper = (
         np.cbrt(np.maximum(each / each.max(), min(floor, 0.1))) for each in (lower, upper)
     )
@@ -87,7 +89,12 @@ def register(
     resolution = max(low.resolution, high.resolution)
     pair = _Pair(low, high, window_for(low, high), cores, mask or MASK * resolution)
     between_cores = cores[0] - cores[1]
-    prior = np.eye(2) / (CORE_SHIFT_PRIOR * resolution) ** 2
+    width = CORE_SHIFT_PRIOR * resolution
+    if not pair.shows_a_jet(start):
+        moves = rng.normal(0, width, (len(low), 2))
+        return Registration(between_cores + moves - moves.mean(axis=0), 1.0, min(INDEX_SCATTERS))
+
+    prior = np.eye(2) / width**2
     shift = start
     for _ in range(_ROUNDS):
         model = pair.model(shift)
@@ -139,6 +146,18 @@ class _Pair:
         window = self.window.moved(np.add(offset, np.zeros(2)))
         lower = self.low.restored(self.low.mean, beam, window.moved(shift))
         return lower, self.high.restored(self.high.mean, beam, window)
+
+    def shows_a_jet(self, shift: Array) -> bool:
+        """Well outside the mask. A core's own outskirts would only register the cores."""
+        beam = round_beam(self.resolution)
+        windows = self.window.moved(shift), self.window
+        significance = []
+        for each, core, window in zip((self.low, self.high), self.cores, windows, strict=True):
+            is_outside = np.linalg.norm(each.window.places - core, axis=2) > 2 * self.mask
+            draws = each.restored(each.cube[:FEW_DRAWS] * is_outside, beam, window)
+            std = np.hypot(draws.std(axis=0), each.noise_in(beam))
+            significance.append(draws.mean(axis=0) / std)
+        return bool(np.min(significance, axis=0).max() > _JET)
 
     def linearised(self, model: _Model, shift: Array) -> tuple[Array, Array]:
         """The residuals, and their derivatives by the shift as (pixel, 2)."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import time
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -90,7 +91,7 @@ def _measure(
     _check_angles(settings, posteriors)
     rng = np.random.default_rng(settings.seed)
     frequencies = frequencies_of(posteriors, errors, rng)
-    beam = max((each.beam for each in posteriors), key=lambda each: each.area)
+    beam = reduce(Beam.enclosing, (each.beam for each in posteriors))
     if settings.beam:
         beam = Beam(*settings.beam)
     progress("registering")
