@@ -113,8 +113,10 @@ def write_movie(
         )
 
 
-def read_pixels(path: Path, dtype: type = float) -> Array:
-    return fits.getdata(path, memmap=False)[..., ::-1, :].astype(dtype)
+def read_pixels(path: Path, as_stored: bool = False) -> Array:
+    """In double precision; or `as_stored`, which spares a copy of a large cube."""
+    pixels = fits.getdata(path, memmap=False)[..., ::-1, :]
+    return pixels if as_stored else pixels.astype(float)
 
 
 def read_header(path: Path) -> tuple[Target, Beam]:

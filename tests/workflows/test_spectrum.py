@@ -145,7 +145,10 @@ def test_three_frequencies_give_the_power_law_and_a_folder_that_opens(tmp_path):
     assert "a single index does not fit" in result.summary["notes"][-1]
     loaded = ehtclosure.load(tmp_path)
     assert at(loaded, loaded._contents.values["curvature"], 5200, 20) == pytest.approx(0, abs=0.2)
-    assert at(loaded, loaded._contents.values["curvature"], 400, 20) > 0.7
+    # The core moves through this pixel, and the beam's fall takes 0.36 off its own curvature.
+    assert at(loaded, loaded._contents.values["curvature"], 400, 20) == pytest.approx(
+        0.64, abs=0.15
+    )
     np.testing.assert_array_equal(loaded.index, result.index)
     pd.testing.assert_frame_equal(loaded.core_shift, result.core_shift)
     assert json.loads((tmp_path / "summary.json").read_text())["version"] == 1

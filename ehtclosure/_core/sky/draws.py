@@ -75,7 +75,9 @@ class PixelDraws(ImageDraws):
 
     def render(self, fwhm: float = 0.0) -> Array:
         sigma = fwhm / FWHM_PER_SIGMA
-        return ndimage.gaussian_filter(self.pixels, (0, sigma, sigma), mode="constant")
+        return ndimage.gaussian_filter(
+            self.pixels, (0, sigma, sigma), output=np.float32, mode="constant"
+        )
 
     def cube(self) -> Array:
         return self.pixels

@@ -50,7 +50,7 @@ def peak_draws(frequency: Frequency, place: Array, rng: np.random.Generator) -> 
     widths = frequency.resolution * rng.uniform(*_SHARPNESS, len(frequency))
     images = (
         frequency.restored(pixels, round_beam(width), window)
-        for pixels, width in zip(frequency.cube, widths, strict=True)
+        for pixels, width in zip(frequency.shapes(), widths, strict=True)
     )
     return np.array([window.place_of(peak_place(each)) for each in images])
 

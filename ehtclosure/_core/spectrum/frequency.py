@@ -5,6 +5,7 @@ Here and in the rest of this package, a place or a shift is (north, east) in µa
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -51,9 +52,10 @@ class Frequency:
     """
     Attributes
     ----------
-    cube
-        Jy per pixel of the `window`, as (draw, row, column). Each draw is divided by its `scale`,
-        so that the draws differ only in shape.
+    images
+        Of each draw, in Jy per pixel of the `window`. They are large, so they are never copied.
+    scale
+        Each draw's flux over the mean one, with any further error of the flux scale.
     noise
         Of the residual map, in Jy per `beam`. Anything fainter may be missing from all draws.
     largest_scale
@@ -61,7 +63,7 @@ class Frequency:
     """
 
     hertz: float
-    cube: Array
+    images: Sequence[Array]
     scale: Array
     window: Window
     resolution: float
@@ -70,18 +72,31 @@ class Frequency:
     largest_scale: float
 
     def __len__(self) -> int:
-        return len(self.cube)
+        return len(self.images)
+
+    def shapes(self, count: int | None = None) -> Iterator[Array]:
+        """The draws, or the first `count` of them, all brought to the same flux."""
+        for pixels, level in zip(self.images[:count], self._levels, strict=False):
+            yield pixels / level
+
+    @cached_property
+    def _levels(self) -> list[float]:
+        return np.exp(log_flux_scatter(self.images)).tolist()
 
     @cached_property
     def mean(self) -> Array:
-        return self.cube.mean(axis=0)
+        return np.asarray(sum(self.shapes())) / len(self)
+
+    def stack(self, beam: Beam, window: Window, count: int | None = None) -> Array:
+        """The `shapes` in Jy per beam, as (draw, row, column)."""
+        return np.array([self.restored(each, beam, window) for each in self.shapes(count)])
 
     def noise_in(self, beam: Beam) -> float:
         """A wider beam uses fewer baselines, and its noise grows as the root of its area."""
         return self.noise * max(beam.area / self.beam.area, 1) ** 0.5
 
     def restored(self, pixels: Array, beam: Beam, window: Window) -> Array:
-        """Jy per `beam` on another `window`, of the mean or of some draws."""
+        """Jy per `beam` on another `window`, of the mean or of a draw."""
         is_round = beam.major == beam.minor
         fwhm = beam.minor * (1 if is_round else _ROUND_PART)
         # A pixel stands for a triangular pulse, which has this variance.
@@ -97,6 +112,11 @@ class Frequency:
         rest = Beam(major, minor, beam.angle)
         step = window.grid.step
         return beam.area / rest.area * rest.restore(step**2 * brightness, step)
+
+
+def log_flux_scatter(images: Sequence[Array]) -> Array:
+    logs = np.log([each.sum(dtype=float) for each in images])
+    return logs - logs.mean()
 
 
 def round_beam(fwhm: float) -> Beam:

@@ -16,7 +16,7 @@ from ehtclosure._core.spectrum.frequency import FEW_DRAWS, Frequency, Window
 # The S/N that a pixel needs at every frequency. Below it, those that pass are the ones that the
 # noise has raised, and their index is biased.
 MEASURED = 4.0
-_PIXELS_PER_BEAM, _MOST_PIXELS = 5, 512
+_PIXELS_PER_BEAM, _MOST_PIXELS = 8, 400
 _MARGIN = 2.0  # beams, about what the highest frequency shows
 _THIN_INDEX = -0.7  # of the diffuse emission that short baselines see
 
@@ -56,7 +56,7 @@ class IndexMaps:
         ]
         # The error of the registration decides nothing here, so that the index's error shows it.
         stds = [
-            np.std([each.restored(pixels, beam, place) for pixels in each.cube[:FEW_DRAWS]], axis=0)
+            each.stack(beam, place, FEW_DRAWS).std(axis=0)
             for each, place in zip(frequencies, places, strict=True)
         ]
         is_measured = np.all(np.array(means) > MEASURED * np.hypot(floors, stds), axis=0)
@@ -64,7 +64,7 @@ class IndexMaps:
         def log_fluxes(each: Frequency, shift: Array, floor: Array) -> Array:
             images = (
                 each.restored(pixels, beam, window.moved(own))
-                for pixels, own in zip(each.cube, shift, strict=True)
+                for pixels, own in zip(each.shapes(), shift, strict=True)
             )
             values = np.array([image[is_measured] for image in images])
             values += floor[is_measured] * rng.standard_normal(values.shape)

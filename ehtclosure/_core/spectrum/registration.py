@@ -138,8 +138,8 @@ class _Pair:
 
     def draws(self, shift: Array) -> tuple[Array, Array]:
         beam = round_beam(self.resolution)
-        lower = self.low.restored(self.low.cube, beam, self.window.moved(shift))
-        return lower, self.high.restored(self.high.cube, beam, self.window)
+        lower = self.low.stack(beam, self.window.moved(shift))
+        return lower, self.high.stack(beam, self.window)
 
     def means(self, shift: Array, offset: Array | float = 0.0) -> tuple[Array, Array]:
         beam = round_beam(self.resolution)
@@ -154,7 +154,8 @@ class _Pair:
         significance = []
         for each, core, window in zip((self.low, self.high), self.cores, windows, strict=True):
             is_outside = np.linalg.norm(each.window.places - core, axis=2) > 2 * self.mask
-            draws = each.restored(each.cube[:FEW_DRAWS] * is_outside, beam, window)
+            jets = (pixels * is_outside for pixels in each.shapes(FEW_DRAWS))
+            draws = np.array([each.restored(pixels, beam, window) for pixels in jets])
             std = np.hypot(draws.std(axis=0), each.noise_in(beam))
             significance.append(draws.mean(axis=0) / std)
         return bool(np.min(significance, axis=0).max() > _JET)

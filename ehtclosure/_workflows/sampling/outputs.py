@@ -10,8 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
-
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.draws import PixelDraws
 from ehtclosure._core.sky.grid import Grid
@@ -158,7 +156,7 @@ def opened(path: Path, reader: Callable[..., T], *more: Any) -> T:
 
 def _read_image(path: Path, grid: Grid, ndim: int) -> Array:
     read_record(path)  # refuses a file that is cut short
-    pixels = read_pixels(path, np.float32 if ndim == 3 else float)  # a cube is large
+    pixels = read_pixels(path, as_stored=ndim == 3)
     if pixels.ndim != ndim or pixels.shape[-2:] != (grid.npix,) * 2:
         raise InputError(f"its shape, {pixels.shape}, is not that of this posterior")
     return pixels

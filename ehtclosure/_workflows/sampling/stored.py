@@ -30,8 +30,12 @@ from ehtclosure._workflows.sampling.outputs import Output, files_of, mean_file, 
 from ehtclosure._workflows.sampling.summary import FORMAT_VERSION
 from ehtclosure._workflows.spectrum import files as spectrum_files
 
-# Each kind of folder, and the entry that its summary must have besides the common ones.
-_KINDS = {"posterior": "modes", "components": "core", "spectrum": "frequencies"}
+# Each kind of folder, and the entries that its summary must have besides the common ones.
+_KINDS = {
+    "posterior": {"modes"},
+    "components": {"core"},
+    "spectrum": {"core", "frequencies", "position"},
+}
 
 
 def outputs_in(summary: dict[str, Any]) -> Sequence[Output]:
@@ -126,7 +130,7 @@ def _read_summary(path: Path) -> tuple[dict[str, Any], Grid, float, Placement | 
     if summary["version"] > FORMAT_VERSION:
         raise InputError("it was written by a newer ehtclosure; upgrade to open it")
     needed = {"source", "data", "settings", "converged", "warnings"}
-    if missing := (needed | {_KINDS[str(kind)]}) - summary.keys():
+    if missing := (needed | _KINDS[str(kind)]) - summary.keys():
         raise InputError(f"it lacks {', '.join(sorted(missing))}")
     means = [each["mean"] for each in summary.get("modes", [])]
     if means != [*map(mean_file, range(len(means)))]:

@@ -12,7 +12,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band, digest
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.gains.flux_scale import SCALE_ERROR
-from ehtclosure._core.spectrum.frequency import Frequency, Window
+from ehtclosure._core.spectrum.frequency import Frequency, Window, log_flux_scatter
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
 from ehtclosure._io.load import load_bands
@@ -56,7 +56,7 @@ def frequencies_of(
     count = min(_MOST_DRAWS, *map(len, cubes))
     # Runs with one seed share their random numbers, so the draws are paired at random.
     return [
-        _frequency(contents, cube[rng.permutation(len(cube))[:count]], error, rng)
+        _frequency(contents, [cube[k] for k in rng.permutation(len(cube))[:count]], error, rng)
         for contents, cube, error in zip(posteriors, cubes, errors, strict=True)
     ]
 
@@ -71,12 +71,10 @@ def scale_error(contents: Contents, given: float | None) -> float:
 
 
 def _frequency(
-    contents: Contents, cube: Array, error: float | None, rng: np.random.Generator
+    contents: Contents, images: list[Array], error: float | None, rng: np.random.Generator
 ) -> Frequency:
     summary = contents.summary
-    fluxes = cube.sum(axis=(1, 2), dtype=float)
-    logs = np.log(fluxes) - np.log(fluxes).mean()
-    cube /= np.exp(logs)[:, None, None]
+    logs = log_flux_scatter(images)
     more = scale_error(contents, error) ** 2 - summary["chosen"].get("flux_scale_error", 0) ** 2
     if more >= 0:
         logs += more**0.5 * rng.standard_normal(len(logs))
@@ -93,7 +91,7 @@ def _frequency(
     middle = contents.placement.middle if contents.placement else (0.0, 0.0)
     return Frequency(
         hertz=contents.target.frequency,
-        cube=cube,
+        images=images,
         scale=np.exp(logs),
         window=Window(contents.grid, np.array(middle)),
         resolution=contents.resolution,

@@ -73,6 +73,7 @@ def spectrum(
         contents = _measure(
             [given[k] for k in order], [errors[k] for k in order], checked, progress
         )
+    del given  # their draws would take the memory that the report needs
     contents.summary["seconds"] = time.perf_counter() - began
 
     result = Spectrum(contents.summary, replace(contents, write=_write_files))
