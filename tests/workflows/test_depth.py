@@ -1,5 +1,6 @@
 """A posterior sees knots that lie far under the chains' noise floors."""
 
+import re
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -72,7 +73,11 @@ def test_the_folder_has_the_wider_grid_and_the_residuals(posterior, tmp_path):
 def test_what_cannot_be_added_is_said(posterior):
     mode = posterior._mode
     (warning,) = Depth(completes=False).products(SEARCH, mode, "1").warnings
-    assert "lacks faint emission" in warning and "at 118°" in warning
+    flux, angle = map(
+        float, re.search(r"lacks faint emission of (\S+) mJy.* at (\d+)°", warning).groups()
+    )
+    # It names the farthest feature, which can be a chance peak in the cone beyond the knot.
+    assert flux == pytest.approx(6, rel=0.3) and angle == pytest.approx(118, abs=25)
     narrow = replace(mode, settings=replace(mode.settings, fov=mode.grid.fov, flux=2.0))
     products = Depth().products(SEARCH, narrow, "1")
     assert products.summary["faint"]["left_outside"] == pytest.approx(SKY[1, 0], rel=0.3)

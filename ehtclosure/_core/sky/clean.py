@@ -39,7 +39,7 @@ _NEARBY = 2.0  # from known emission, beyond its own size
 _IN_WINDOW = 3.5
 _NEW_WINDOW = 5.5  # just beyond; it rises to 7 at the edge of the widest map
 # A jet's next knot lies in a cone about those before it. That holds a few hundred beams, in which
-# chance passes this threshold once in a hundred maps.
+# chance passes this threshold in about one map of ten. A higher one loses real knots.
 _DOWNSTREAM = 4.5
 _CONE = np.radians(25)  # its half angle; few jets bend more from one knot to the next
 _NEXT_KNOT = 2.5  # its length, over the distance of the last known feature
