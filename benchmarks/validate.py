@@ -38,10 +38,14 @@ def part(function):
     return function
 
 
-def table(folder, name, jobs, measure):
+def measured(folder, name, jobs, measure):
     jobs = list(jobs)
     # Whatever is timed comes as a single job.
-    return pd.DataFrame(resumed(folder / f"{name}.jsonl", jobs, measure, len(jobs) > 1))
+    return resumed(folder / f"{name}.jsonl", jobs, measure, len(jobs) > 1)
+
+
+def table(folder, name, jobs, measure):
+    return pd.DataFrame(measured(folder, name, jobs, measure))
 
 
 def real_posterior(folder, name, method="marginal", effective=400):
@@ -102,7 +106,7 @@ def many_rows(folder):
 def depth(folder):
     for command, kind in itertools.product(("sample", "image"), ("jets", "cores")):
         jobs = [(command, kind, seed) for seed in range(20)]
-        row = deep_jets.totals(table(folder, "depth", jobs, deep_jets.simulated).to_dict("records"))
+        row = deep_jets.totals(measured(folder, "depth", jobs, deep_jets.simulated))
         yield f"{command}, {kind}: false knots", row["false over 5"], 0, 0
         if (command, kind) == ("sample", "jets"):
             yield "knots with the right flux", row["right"], row["knots"], inf
@@ -178,9 +182,7 @@ def components(folder):
 def spectrum(folder):
     measure = partial(spectra.simulated, folder=folder)
     jets, cores = (
-        table(folder, "spectra", [(kind, seed) for seed in range(count)], measure).to_dict(
-            "records"
-        )
+        measured(folder, "spectra", [(kind, seed) for seed in range(count)], measure)
         for kind, count in (("jets", 20), ("cores", 4))
     )
     row = next(spectra.totals(jets))

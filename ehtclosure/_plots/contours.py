@@ -39,10 +39,10 @@ class Outline(NamedTuple):
 class Restored:
     """An image in Jy per beam, its error if it is a posterior's, and a lowest level to suit it.
 
-    `sharp` is the image before it was restored.
+    `sharp` is the image before it was restored. Without one, the restored image is shaded.
     """
 
-    sharp: Array
+    sharp: Array | None
     pixels: Array
     std: Array | None
     field: Field
@@ -92,11 +92,13 @@ def contour_panel(axes: Axes, image: Restored) -> None:
         f"Peak {pixels.max():.3g} Jy/beam; contours double from {1e3 * image.lowest:g} mJy/beam\n"
         f"Beam {beam.major / size:.3g} × {beam.minor / size:.3g} {unit} at {beam.angle:.0f}°"
     )
-    if image.sharp is not pixels:
+    shaded = pixels
+    if image.sharp is not None:
+        shaded = image.sharp
         caption += "\nShading is the image before restoring"
     # The beam fills in a ring, which the shading still shows.
-    norm = stretch(image.sharp, 1.3 * image.sharp.max())
-    show(axes, image.sharp, image.field, "", cmap=_SHADING, vmin=None, norm=norm)
+    norm = stretch(shaded, 1.3 * shaded.max())
+    show(axes, shaded, image.field, "", cmap=_SHADING, vmin=None, norm=norm)
     sure = np.ones(pixels.shape, bool)
     if image.std is not None:
         sure = pixels > SIGNIFICANT * image.std
@@ -108,9 +110,8 @@ def contour_panel(axes: Axes, image: Restored) -> None:
         )
     # A one-sided jet leaves most of its field empty.
     lit = pixels >= image.lowest
-    if (
-        image.outlines and image.sharp is not pixels
-    ):  # then the lowest contour also holds peaks of the noise
+    # With fitted components, the lowest contour also holds peaks of the noise.
+    if image.outlines and image.sharp is not None:
         lit = beam.restore(image.sharp, image.field.fov / len(pixels)) >= image.lowest / 2
     for each in image.outlines:
         distance = np.hypot(size * east - each.east, size * north - each.north)

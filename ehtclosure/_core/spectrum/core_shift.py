@@ -52,19 +52,19 @@ class CoreShift:
         rng: np.random.Generator,
     ) -> CoreShift:
         """Neighbours are registered on each other, since they share the most of the jet."""
-        below, highest = frequencies[-2:]
+        neighbours = list(itertools.pairwise(frequencies[::-1]))
+        starts = [rough_shift(low, high) for high, low in neighbours]
+        highest, below = neighbours[0]
         reach = highest.resolution
         if core is None:
-            start = rough_shift(below, highest)
-            core = flattest_peak(below, highest, window_for(below, highest), start)
+            core = flattest_peak(below, highest, window_for(below, highest), starts[0])
             reach = max(below.resolution, reach)
         peak = peak_near(highest, core, reach)
         has_peak = [peak is not None]
         places = [core if peak is None else peak]
         shifts = [np.zeros((len(highest), 2))]
         registrations = []
-        for high, low in itertools.pairwise(frequencies[::-1]):
-            start = rough_shift(low, high)
+        for (high, low), start in zip(neighbours, starts, strict=True):
             expected = places[-1] + start
             peak = peak_near(low, expected, max(low.resolution, high.resolution))
             has_peak.append(peak is not None)

@@ -87,6 +87,12 @@ class Frequency:
     def mean(self) -> Array:
         return np.asarray(sum(self.shapes())) / len(self)
 
+    @cached_property
+    def brightest(self) -> Array:
+        """The place of the mean's peak, at the resolution."""
+        pixels = self.restored(self.mean, round_beam(self.resolution), self.window)
+        return self.window.place_of(np.array(np.unravel_index(pixels.argmax(), pixels.shape)))
+
     def stack(self, beam: Beam, window: Window, count: int | None = None) -> Array:
         """The `shapes` in Jy per beam, as (draw, row, column)."""
         return np.array([self.restored(each, beam, window) for each in self.shapes(count)])

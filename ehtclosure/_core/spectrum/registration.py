@@ -19,6 +19,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, best_shift
 from ehtclosure._core.spectrum.frequency import FEW_DRAWS, Frequency, Window, round_beam
@@ -58,14 +59,14 @@ class Registration(NamedTuple):
 def window_for(low: Frequency, high: Frequency) -> Window:
     """In the frame of `high`."""
     resolution = max(low.resolution, high.resolution)
-    return Window(Grid(_FIELD * resolution, _PIXELS), _brightest(high))
+    return Window(Grid(_FIELD * resolution, _PIXELS), high.brightest)
 
 
 def rough_shift(low: Frequency, high: Frequency) -> Array:
     """By cross-correlation, once the cube root has taken away the core's dominance."""
     window = window_for(low, high)
     beam = round_beam(max(low.resolution, high.resolution))
-    between_peaks = _brightest(low) - window.middle
+    between_peaks = low.brightest - window.middle
     lower = low.restored(low.mean, beam, window.moved(between_peaks))
     upper = high.restored(high.mean, beam, window)
     # What only the deeper image shows would draw the other's core towards it.
@@ -136,27 +137,27 @@ class _Pair:
     def resolution(self) -> float:
         return max(self.low.resolution, self.high.resolution)
 
-    def draws(self, shift: Array) -> tuple[Array, Array]:
-        beam = round_beam(self.resolution)
-        lower = self.low.stack(beam, self.window.moved(shift))
-        return lower, self.high.stack(beam, self.window)
+    @property
+    def beam(self) -> Beam:
+        return round_beam(self.resolution)
 
-    def means(self, shift: Array, offset: Array | float = 0.0) -> tuple[Array, Array]:
-        beam = round_beam(self.resolution)
-        window = self.window.moved(np.add(offset, np.zeros(2)))
-        lower = self.low.restored(self.low.mean, beam, window.moved(shift))
-        return lower, self.high.restored(self.high.mean, beam, window)
+    def draws(self, shift: Array) -> tuple[Array, Array]:
+        lower = self.low.stack(self.beam, self.window.moved(shift))
+        return lower, self.high.stack(self.beam, self.window)
+
+    def means(self, shift: Array, window: Window) -> tuple[Array, Array]:
+        lower = self.low.restored(self.low.mean, self.beam, window.moved(shift))
+        return lower, self.high.restored(self.high.mean, self.beam, window)
 
     def shows_a_jet(self, shift: Array) -> bool:
         """Well outside the mask. A core's own outskirts would only register the cores."""
-        beam = round_beam(self.resolution)
         windows = self.window.moved(shift), self.window
         significance = []
         for each, core, window in zip((self.low, self.high), self.cores, windows, strict=True):
             is_outside = np.linalg.norm(each.window.places - core, axis=2) > 2 * self.mask
             jets = (pixels * is_outside for pixels in each.shapes(FEW_DRAWS))
-            draws = np.array([each.restored(pixels, beam, window) for pixels in jets])
-            std = np.hypot(draws.std(axis=0), each.noise_in(beam))
+            draws = np.array([each.restored(pixels, self.beam, window) for pixels in jets])
+            std = np.hypot(draws.std(axis=0), each.noise_in(self.beam))
             significance.append(draws.mean(axis=0) / std)
         return bool(np.min(significance, axis=0).max() > _JET)
 
@@ -164,19 +165,18 @@ class _Pair:
         """The residuals, and their derivatives by the shift as (pixel, 2)."""
 
         def sky(offset: Array) -> Array:
-            lower, upper = self.means(shift, offset)
+            lower, upper = self.means(shift, self.window.moved(offset))
             return (lower + model.ratio * upper)[model.is_used] / 2
 
         step = 0.05 * self.resolution
         slopes = [(sky(offset) - sky(-offset)) / (2 * step) for offset in step * np.eye(2)]
-        lower, upper = self.means(shift)
+        lower, upper = self.means(shift, self.window)
         return (lower - model.ratio * upper)[model.is_used], np.transpose(slopes)
 
     def model(self, shift: Array) -> _Model:
-        beam = round_beam(self.resolution)
-        lower, upper = self.means(shift)
+        lower, upper = self.means(shift, self.window)
         stds = np.array([draws.std(axis=0) for draws in self.draws(shift)])
-        floors = np.array([each.noise_in(beam) for each in (self.low, self.high)])
+        floors = np.array([each.noise_in(self.beam) for each in (self.low, self.high)])
         significance = np.min([lower, upper] / np.hypot(stds, floors[:, None, None]), axis=0)
         least = np.sort(significance, axis=None)[-_MOST_PIXELS]
         is_used = significance >= min(max(least, _DETECTED), significance.max())
@@ -214,9 +214,3 @@ class _Pair:
 
 def _log_density(values: Array, factor: tuple[Array, bool]) -> float:
     return -values @ linalg.cho_solve(factor, values) / 2 - np.log(np.diag(factor[0])).sum()
-
-
-def _brightest(frequency: Frequency) -> Array:
-    window = frequency.window
-    pixels = frequency.restored(frequency.mean, round_beam(frequency.resolution), window)
-    return window.place_of(np.array(np.unravel_index(pixels.argmax(), pixels.shape)))

@@ -16,7 +16,7 @@ from ehtclosure._core.spectrum.frequency import Frequency, Window, log_flux_scat
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.checks.spectrum import Described, require_comparable
+from ehtclosure._workflows.checks.spectrum import Described, gigahertz, require_comparable
 from ehtclosure._workflows.progress import Progress
 from ehtclosure._workflows.sampling.contents import Contents
 from ehtclosure._workflows.sampling.result import Posterior
@@ -81,13 +81,14 @@ def _frequency(
     else:
         logs *= np.sqrt(max(1 + more / logs.var(), 0))
 
-    largest_scale = _RESOLVED_OUT * _USUAL_BASELINE_RATIO * contents.resolution
-    peak = contents.beam.restore(contents.stokes["I"].mean, contents.grid.step).max()
-    noise = peak / _DEPTH_OF_CHAINS
     if calibrated := contents.values.get("calibrated"):
         data = calibrated.data.select(between_sites(calibrated.data))
         largest_scale = _RESOLVED_OUT / data.uv_distance.min() / MICROARCSECOND
         noise = np.sum(data.sigma**-2) ** -0.5
+    else:
+        largest_scale = _RESOLVED_OUT * _USUAL_BASELINE_RATIO * contents.resolution
+        peak = contents.beam.restore(contents.stokes["I"].mean, contents.grid.step).max()
+        noise = peak / _DEPTH_OF_CHAINS
     middle = contents.placement.middle if contents.placement else (0.0, 0.0)
     return Frequency(
         hertz=contents.target.frequency,
@@ -124,15 +125,15 @@ def _sampled(
     given: Any, bands: list[Band], output: Path | None, progress: Progress, running: dict[str, Any]
 ) -> Contents:
     """Its folder's name changes with the data, so a finished one is never stale."""
-    gigahertz = f"{bands[0].target.frequency / 1e9:.4g}"
-    folder = output and output / SAMPLED / f"{gigahertz}GHz-{digest(bands)[:8]}"
+    name = gigahertz(bands[0].target)
+    folder = output and output / SAMPLED / f"{name.replace(' ', '')}-{digest(bands)[:8]}"
     if folder and (folder / "summary.json").exists():
         return read_folder(folder)[0]
     posterior = sample(
         given,
         folder,
         overwrite=True,
-        progress=lambda text: progress(f"{gigahertz} GHz: {text}"),
+        progress=lambda text: progress(f"{name}: {text}"),
         **running,
     )
     return read_folder(folder)[0] if folder else posterior._whole

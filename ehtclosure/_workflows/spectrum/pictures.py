@@ -15,7 +15,6 @@ from ehtclosure._plots.style import write_pages
 from ehtclosure._workflows.sampling.contents import Contents
 from ehtclosure._workflows.sampling.pictures import field_of
 from ehtclosure._workflows.sampling.text import result_rows
-from ehtclosure._workflows.spectrum.summary import CURVED
 
 
 def write_report(contents: Contents, path: Path) -> None:
@@ -40,9 +39,7 @@ def _pages(contents: Contents) -> Iterator[Figure]:
     title = f"{summary['source']} at {listed} GHz, with the contours of the lowest"
     yield from front_pages(title, image, findings)
 
-    is_curved = np.zeros(values["index"].shape, bool)
-    if "curvature" in values:
-        is_curved = np.abs(values["curvature"]) > CURVED * values["curvature_std"]
+    is_curved = values.get("is_curved", np.zeros(values["index"].shape, bool))
     yield index_page(image, values["index"], values["index_std"], is_curved)
 
     law = values.get("power_law")
@@ -58,4 +55,4 @@ def _restored(contents: Contents) -> Restored:
     east, north = contents.summary["core"]
     core = Outline("core", east, north, 0, 0, 0)
     field = field_of(contents)
-    return Restored(pixels, pixels, None, field, contents.beam, float(f"{lowest:.1g}"), [core])
+    return Restored(None, pixels, None, field, contents.beam, float(f"{lowest:.1g}"), [core])

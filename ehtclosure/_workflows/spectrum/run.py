@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.spectrum.core_shift import CoreShift
+from ehtclosure._core.spectrum.frequency import Frequency
 from ehtclosure._core.spectrum.index import IndexMaps
 from ehtclosure._core.units import angle_text
 from ehtclosure._errors import InputError
@@ -89,9 +90,9 @@ def _measure(
     settings: SpectrumSettings,
     progress: Progress,
 ) -> Contents:
-    _check_angles(settings, posteriors)
     rng = np.random.default_rng(settings.seed)
     frequencies = frequencies_of(posteriors, errors, rng)
+    _check_angles(settings, frequencies)
     beam = reduce(Beam.enclosing, (each.beam for each in posteriors))
     if settings.beam:
         beam = Beam(*settings.beam)
@@ -119,8 +120,8 @@ def _check_output(folder: Path, inputs: Any, overwrite: bool) -> None:
     Guard(overwrite, files_named(inputs)).check(folder, files_of(outputs_for(len(inputs))))
 
 
-def _check_angles(settings: SpectrumSettings, posteriors: list[Contents]) -> None:
-    coarsest = max(each.resolution for each in posteriors)
+def _check_angles(settings: SpectrumSettings, frequencies: list[Frequency]) -> None:
+    coarsest = max(each.resolution for each in frequencies)
     sizes = [("beam", each, _BEAM_RANGE) for each in (settings.beam or ())[:2]]
     for name, size, (least, most) in [*sizes, ("mask", settings.mask, _MASK_RANGE)]:
         if size and not least <= size / coarsest <= most:
@@ -129,9 +130,8 @@ def _check_angles(settings: SpectrumSettings, posteriors: list[Contents]) -> Non
                 f"{angle_text(coarsest)}; a bare number is in µas"
             )
     if settings.core:
-        highest = posteriors[-1]
-        middle = highest.placement.middle if highest.placement else (0, 0)
-        if np.abs(np.subtract(settings.core[::-1], middle)).max() > highest.grid.fov / 2:
+        window = frequencies[-1].window
+        if np.abs(settings.core[::-1] - window.middle).max() > window.grid.fov / 2:
             raise InputError("the given core lies outside the highest frequency's image")
 
 

@@ -25,7 +25,7 @@ from ehtclosure._workflows.sampling.summary import FORMAT_VERSION, gathered
 from ehtclosure._workflows.sampling.text import with_error
 from ehtclosure._workflows.spectrum.inputs import scale_error
 
-CURVED = 3.0  # sigmas of curvature, beyond which a single index does not fit
+_CURVED = 3.0  # sigmas of curvature, beyond which a single index does not fit
 _LOOSE_K = 0.6  # of the prior's range in the log, for the 95 % interval
 
 
@@ -158,8 +158,9 @@ def _of_power_law(hertz: Array, shift: CoreShift, rng: np.random.Generator) -> P
 def _of_curvature(maps: IndexMaps, core: Array) -> Products:
     assert maps.curvature is not None
     curvature = Estimate(maps.curvature)
-    is_curved = np.abs(curvature.median) > CURVED * curvature.std
+    is_curved = np.abs(curvature.median) > _CURVED * curvature.std
     values = {"curvature": maps.image(curvature.median), "curvature_std": maps.image(curvature.std)}
+    values["is_curved"] = maps.image(is_curved) == 1
     note = "a single index fits everywhere"
     if is_curved.any():
         distances = np.linalg.norm(maps.window.places[maps.is_measured][is_curved] - core, axis=1)
