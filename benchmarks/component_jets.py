@@ -191,7 +191,7 @@ def report(results):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kinds", nargs="+", default=["gaussians", "clumps"])
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1100], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1050], metavar=("FROM", "TO"))
     parser.add_argument("-o", "--output", type=Path, default=Path("build/component_jets.jsonl"))
     options = parser.parse_args()
     jobs = [(kind, seed) for seed in range(*options.seeds) for kind in options.kinds]

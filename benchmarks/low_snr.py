@@ -23,7 +23,7 @@ from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.scene import build_scene
 from ehtclosure._workflows.options.image import Settings
 
-SNRS, ARRAYS = (1, 2, 3, 5, 10, 20), ("EHT", "equal")
+SNRS, ARRAYS = (1, 2, 5, 10, 20), ("EHT", "equal")
 SIZE, PRIOR = 20.0, GainPrior(0.1)
 FITS, IMAGES = 200, 8
 

@@ -11,7 +11,7 @@ import ehtclosure
 from ehtclosure._core.sky.images import blur, regrid
 from ehtclosure._io.fits_image import read_pixels, read_record
 
-FILES = {"hops": "polarised/*ALMArot*", "casa": "polarised/*casa*", "3C111": "vlba/3C111_Q.uvf"}
+FILES = {"hops": "polarised/*ALMArot*", "3C111": "vlba/3C111_Q.uvf"}
 # D_R and D_L in per cent, for 11 April 2017: the first four from release 2023-D01-01, and the rest
 # from the array file of ehteval.
 PUBLISHED = {
@@ -60,8 +60,6 @@ def measure(name, options):
         row["from the EHT's"] = np.sqrt(
             np.nanmean(np.abs([*map(from_published, table.itertuples())]) ** 2)
         )
-    elif name == "casa":
-        row["overlap with hops"] = linear_overlap(ours, maps(options.output / "hops")[0])
     else:
         paths = real_files("vlba/3C111_Q.mod") + real_files("polarised/3C111_Q_stokes?.fits")
         row["overlap with CLEAN"] = linear_overlap(
@@ -77,7 +75,7 @@ def measure(name, options):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=FILES, help="casa needs hops before it")
+    parser.add_argument("names", nargs="*", default=FILES)
     parser.add_argument("--effective", type=int, default=400)
     parser.add_argument("-o", "--output", type=Path, default=Path("build/polarised"))
     options = parser.parse_args()

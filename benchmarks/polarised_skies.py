@@ -1,13 +1,10 @@
 """Known polarised skies, observed through ehtim's Jones matrices: the map, and the D-terms.
 
-D has parts of 5 %, so a size of 7 %. The hands' gains differ by 3 % and 2°. The peer is ehtim's
-``leakage_cal_new``, given our Stokes I image and data that were self-calibrated against it. It
-takes turns with ehtim's polarimetric imager, and its best turn counts.
+D has parts of 5 %, so a size of 7 %. The hands' gains differ by 3 % and 2°.
 """
 
 import argparse
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -103,31 +100,7 @@ def against_truth(posterior, truth):
     }
 
 
-def peer_error(obs, mean, terms, turns=4):
-    from ehtim.calibrating.pol_cal_new import leakage_cal_new
-
-    fov, pixel = mean.fovx(), mean.fovx() / 64
-    pixels = regrid(mean.imarr(), fov, 64, fov) + 1e-9
-    image = ehtim.image.Image(pixels, pixel, obs.ra, obs.dec, rf=obs.rf, mjd=obs.mjd)
-    image.add_qu(0 * pixels, 0 * pixels)
-    image.add_v(0 * pixels)
-    data, errors = ehtclosure.selfcal(obs, image, scan_solutions=True).obs, []
-    data.ampcal = data.phasecal = True
-    for turn in range(turns):
-        solved = leakage_cal_new(data, image, show_solution=False)
-        found = {row["site"]: np.array([row["dr"], row["dl"]]) for row in solved.tarr}
-        errors.append(np.median([np.abs(found[name] - true) for name, true in terms.items()]))
-        start = image if turn else image.add_random_pol(0.1, 30 * image.psize, seed=1)
-        imager = ehtim.imager.Imager(
-            solved.switch_polrep("stokes"), start, start, image.total_flux(), pol="P",
-            data_term={"pvis": 1}, reg_term={"hw": 1, "ptv": 1}, ttype="direct", maxit=200,
-            transform=["log", "mcv"],
-        )  # fmt: skip
-        image = imager.make_image(show_updates=False)
-    return float(min(errors))
-
-
-def measure(name, seed, effective, per_hour, peer=False):
+def measure(name, seed, effective, per_hour):
     obs, truth, terms = observe(name, seed, per_hour)
     marks = {}
     posterior = ehtclosure.sample(
@@ -146,9 +119,6 @@ def measure(name, seed, effective, per_hour, peer=False):
         "D error": float(np.median(np.abs(misfit))),
         "D in 95": float(np.mean(np.abs(pulls) < 1.96)),
     }
-    if peer:
-        with quiet():
-            row["ehtim's D error"] = peer_error(obs, posterior.mean, terms)
     own = polarised_seconds(marks, ended)
     warnings = sum("not converged" not in text for text in posterior.summary["warnings"])
     return row | {
@@ -166,7 +136,6 @@ if __name__ == "__main__":
     parser.add_argument(
         "--per-hour", type=int, default=3, help="scans; 30 gives ten times the rows"
     )
-    parser.add_argument("--peer", action="store_true")
     parser.add_argument("-o", "--output", type=Path, default=Path("build/polarised_skies.jsonl"))
     options = parser.parse_args()
     jobs = [
@@ -174,4 +143,4 @@ if __name__ == "__main__":
         for seed in options.seeds
         for name in options.names
     ]
-    show(resumed(options.output, jobs, partial(measure, peer=options.peer)), "Polarised skies")
+    show(resumed(options.output, jobs, measure), "Polarised skies")

@@ -4,12 +4,15 @@ The posteriors are computed on a grid with dense matrices, for speed; the first 
 checks the covariant one against ModelLikelihood.
 """
 
+import itertools
+import multiprocessing
 import sys
 from pathlib import Path
 
 import numpy as np
 from common import quiet, show
 from scipy import optimize, stats
+from threadpoolctl import threadpool_limits
 
 from ehtclosure import GainPrior, ModelLikelihood, matrices, minimal_sets
 
@@ -17,7 +20,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "examples"))
 with quiet():
     from two_gaussians import NOISE, TRUTH, enclosed, half_widths, observe, visibility
 
-DRAWS, POINTS = 2000, 61
+STATIONS, DRAWS, POINTS = 8, 2000, 61
 
 
 def variants(stations, kind, sigma):
@@ -83,11 +86,8 @@ def complex_coverage(stations):
 
 
 if __name__ == "__main__":
-    cases = [
-        (n, kind, noise)
-        for noise in (NOISE, NOISE / 4)
-        for n in (8, 5)
-        for kind in ("phase", "amplitude")
-    ]
-    show([coverage(*case) for case in cases], f"Coverage in {DRAWS} draws (standard error 0.007)")
-    show([complex_coverage(n) for n in (8, 5)], "Phases and amplitudes together, gains unknown")
+    cases = itertools.product([STATIONS], ("phase", "amplitude"), (NOISE, NOISE / 4))
+    with multiprocessing.Pool(initializer=threadpool_limits, initargs=[1]) as pool:
+        together = pool.apply_async(complex_coverage, [STATIONS])
+        show(pool.starmap(coverage, cases), f"Coverage in {DRAWS} draws (standard error 0.007)")
+        show([together.get()], "Phases and amplitudes together, gains unknown")

@@ -140,19 +140,3 @@ def observe(name, array, seed):
     loss[(data.first != bad) & (data.second != bad)] = 1
     data = replace(data, vis=data.vis * loss, sigma=data.sigma * loss)
     return Case(replace(band, data=data), truth, grid.fov, resolution)
-
-
-def faint_jet(seed, stretch):
-    """A core of 1 Jy on the VLBA, with five knots of 0.4 to 3 % over 10 × `stretch` resolutions.
-
-    Returns the band, and how far the last knot lies in resolutions.
-    """
-    rng, band = np.random.default_rng([seed, 7]), simulate.vlba_coverage()
-    data, distance = band.data, stretch * np.cumsum(rng.uniform(1, 3, 5))
-    turns = 2 * np.pi * np.array([data.v, data.u]) / data.uv_distance.max()
-    angle = rng.uniform(0, 2 * np.pi) + 0.02 * distance
-    places = np.vstack([(0, 0), distance[:, None] * np.c_[np.cos(angle), np.sin(angle)]])
-    flux, size = np.r_[1, rng.uniform(0.004, 0.032, 5)], np.r_[0.1, 0.15 + 0.03 * distance]
-    vis = flux @ np.exp(1j * places @ turns - 0.5 * np.outer(size**2, np.sum(turns**2, axis=0)))
-    data = simulate.corrupt(replace(data, vis=vis), GainPrior(0.05), rng)
-    return replace(band, data=data), distance[-1]

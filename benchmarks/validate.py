@@ -25,7 +25,7 @@ import selfcal
 import skies
 import spectra
 import terms
-from common import ehtim_seconds, m87, resumed, show
+from common import M87_LOW, command, ehtim_seconds, m87, real_files, resumed, show
 
 import ehtclosure
 
@@ -48,7 +48,13 @@ def table(folder, name, jobs, measure):
     return pd.DataFrame(measured(folder, name, jobs, measure))
 
 
+def compile_loops():
+    """Only the first run of a new installation compiles them, so that run is not a timed one."""
+    command("sample", *real_files(M87_LOW), "--chains", "2", "--budget", "1000")
+
+
 def real_posterior(folder, name, method="marginal", effective=400):
+    resumed(folder / "compiled.jsonl", [()], compile_loops)
     (unit,) = resumed(folder / "ehtim.jsonl", [()], ehtim_seconds)
     options = argparse.Namespace(output=folder, method=method, effective=effective)
     measure = partial(posterior_real.measure, options=options, unit=unit)
@@ -104,11 +110,11 @@ def many_rows(folder):
 
 @part
 def depth(folder):
-    for command, kind in itertools.product(("sample", "image"), ("jets", "cores")):
-        jobs = [(command, kind, seed) for seed in range(20)]
+    for name, kind in itertools.product(("sample", "image"), ("jets", "cores")):
+        jobs = [(name, kind, seed) for seed in range(20)]
         row = deep_jets.totals(measured(folder, "depth", jobs, deep_jets.simulated))
-        yield f"{command}, {kind}: false knots", row["false over 5"], 0, 0
-        if (command, kind) == ("sample", "jets"):
+        yield f"{name}, {kind}: false knots", row["false over 5"], 0, 0
+        if (name, kind) == ("sample", "jets"):
             yield "knots with the right flux", row["right"], row["knots"], inf
             yield "knots seen at over 3σ", row["over 3σ"], row["knots"], inf
 
@@ -150,6 +156,8 @@ def polarisation(folder):
     yield "M87: amplitude of β₂", row["beta2_amplitude"], 0.04, 0.07
     yield "M87: angle of β₂", row["beta2_angle"], -163, -129
     yield "M87: D-terms from the EHT's, %", row["from the EHT's"], 0, 2
+    row = table(folder, "polarised_real", [("3C111",)], measure).iloc[0]
+    yield "3C 111: overlap of Q and U with CLEAN", row["overlap with CLEAN"], 0.95, 1
     jobs = [(name, 0, 30, 3) for name in polarised_skies.CASES]
     rows = table(folder, "polarised", jobs, polarised_skies.measure)
     yield "polarised skies: worst overlap", rows["overlap"].min(), 0.99, 1
@@ -197,6 +205,11 @@ def spectrum(folder):
         yield f"{name}: MB of a spectrum", row["MB"], 0, 1000
 
 
+def judged(name, value, least, most):
+    result = "met" if least <= value <= most else "MISSED"
+    return {"figure": name, "value": float(value), "least": least, "most": most, "result": result}
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=PARTS)
@@ -205,16 +218,10 @@ if __name__ == "__main__":
     sources = (Path(each).parent.rglob("*.py") for each in (__file__, ehtclosure.__file__))
     code = b"".join(path.read_bytes() for path in sorted(itertools.chain(*sources)))
     folder = options.output / hashlib.sha256(code).hexdigest()[:12]
-    rows = [
-        {
-            "figure": name,
-            "value": float(value),
-            "least": least,
-            "most": most,
-            "result": "met" if least <= value <= most else "MISSED",
-        }
-        for each in options.parts
-        for name, value, least, most in PARTS[each](folder)
-    ]
+    rows = []
+    for each in options.parts:
+        found = list(itertools.starmap(judged, PARTS[each](folder)))
+        show(found, each)
+        rows += found
     show(rows, "The headline figures")
     sys.exit(any(row["result"] != "met" for row in rows))

@@ -1,13 +1,12 @@
-"""Do knots far from the core keep their peaks, and what do many IFs cost?
+"""Do knots far from the core keep their peaks?
 
-``knots`` puts five equal points, out to 40 resolutions, into copies of two real VLBA files. Each IF
+Five equal points, out to 40 resolutions, are put into copies of two real VLBA files. Each IF
 and each row sees them at its own (u, v), through gain errors and the noise of its weight.
 """
 
 import argparse
 import tempfile
 import time
-import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -24,8 +23,8 @@ DISTANCES = np.array([0, 9, 21, 30, 40])  # resolutions
 FLUX = 0.5
 
 
-def with_knots(source, target, angle, repeats=1):
-    """The knots' places east and north, and the resolution. Each IF is cut into `repeats`."""
+def with_knots(source, target, angle):
+    """The knots' places east and north, and the resolution."""
     rng = np.random.default_rng(0)
     resolution = load_bands(source)[0].data.resolution
     places = resolution * np.outer(DISTANCES, [np.sin(angle), np.cos(angle)])
@@ -33,8 +32,7 @@ def with_knots(source, target, angle, repeats=1):
         groups, header = hdus[0].data, hdus[0].header
         (axis,) = (n for n in range(2, 8) if header.get(f"CTYPE{n}") == "FREQ")
         setup = hdus["AIPS FQ"].data[0]
-        steps = ((np.arange(repeats) + 0.5) / repeats - 0.5) * np.ravel(setup["CH WIDTH"])[:, None]
-        offsets = (np.ravel(setup["IF FREQ"])[:, None] + steps).ravel()
+        offsets = np.ravel(setup["IF FREQ"])
         seconds = np.transpose([groups.par(name) for name in groups.parnames[:2]]).astype(float)
         turns = np.multiply.outer(header[f"CRVAL{axis}"] + offsets, seconds @ places.T)
         vis = FLUX * np.exp(2j * np.pi * MICROARCSECOND * turns).sum(axis=-1).T
@@ -51,7 +49,7 @@ def with_knots(source, target, angle, repeats=1):
         )
         vis *= (first * second.conj())[:, None]
 
-        weight = np.repeat(groups.data[..., :2, 2], repeats, axis=3) / repeats
+        weight = groups.data[..., :2, 2]
         sigma = np.where(weight > 0, weight, np.inf) ** -0.5
         vis = vis[:, None, None, :, None, None] + sigma * (
             rng.normal(size=(*sigma.shape, 2)) @ [1, 1j]
@@ -64,15 +62,7 @@ def with_knots(source, target, angle, repeats=1):
         )
         kept = ("CTYPE", "CRVAL", "CDELT", "CRPIX", "OBJECT", "DATE-OBS", "OBS", "EQUINOX", "EPOCH")
         primary.header.update({key: header[key] for key in header if key.startswith(kept)})
-        count = len(offsets)
-        widths = np.repeat(np.ravel(setup["CH WIDTH"]), repeats) / repeats
-        made = [
-            fits.Column("FRQSEL", "J", array=[1]),
-            fits.Column("IF FREQ", f"{count}D", array=[offsets]),
-            fits.Column("CH WIDTH", f"{count}E", array=[widths]),
-        ]
-        frequencies = fits.BinTableHDU.from_columns(made, name="AIPS FQ")
-        fits.HDUList([primary, hdus["AIPS AN"], frequencies]).writeto(
+        fits.HDUList([primary, hdus["AIPS AN"], hdus["AIPS FQ"]]).writeto(
             target, "silentfix", overwrite=True
         )
     return places, resolution
@@ -116,31 +106,14 @@ def knots(folder, options):
                 pixels, fov = result.pixels, result.settings["fov"]
             found = dict(zip(DISTANCES.tolist(), peaks(pixels, fov, *truth), strict=True))
             rows.append({"file": name, "angle": angle, **found, "s": time.perf_counter() - began})
-            show(rows, "Peak over the true one, by distance in resolutions")
-
-
-def ifs(folder, options):
-    rows = []
-    for repeats in (1, 1, 10):  # the first run loads the compiled loops
-        (source,) = real_files("vlba/3C111_C.uvf")
-        with_knots(source, file := folder / "knots.uvfits", 1.0, repeats)
-        tracemalloc.start()
-        began = time.perf_counter()
-        ehtclosure.make_image(file)
-        seconds = time.perf_counter() - began
-        rows.append(
-            {"times the IFs": repeats, "s": seconds, "MB": tracemalloc.get_traced_memory()[1] / 1e6}
-        )
-        tracemalloc.stop()
-    show(rows[1:], "The time of a quick image, and the peak of its arrays")
+    show(rows, "Peak over the true one, by distance in resolutions")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["knots", "ifs"])
     parser.add_argument("--files", nargs="+", default=["C", "Q"])
     parser.add_argument("--angles", nargs="+", type=float, default=[65, 160, 290])
     parser.add_argument("--sample", action="store_true", help="in place of a quick image")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="default"):
-        {"knots": knots, "ifs": ifs}[options.part](Path(scratch), options)
+        knots(Path(scratch), options)
