@@ -13,7 +13,6 @@ from pages import follow
 
 import ehtclosure
 from ehtclosure._core.sky.images import blur, overlap, regrid
-from ehtclosure._core.tuning import variability
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._workflows.options.sample import SampleSettings
 
@@ -26,7 +25,6 @@ SLOW = "polarised", "sgr-a", "jet"  # the tests of those parts make nearly the s
 def short_runs(monkeypatch, short_warm_up, blank_pages):
     parse, short = SampleSettings.parse, {"budget": 1500, "chains": 2}
     monkeypatch.setattr(SampleSettings, "parse", lambda given: parse({**given, **short}))
-    monkeypatch.setattr(variability, "PILOT_EFFORT", 2)
     monkeypatch.setattr("ehtclosure._workflows.executors.loky.cpu_count", lambda **_: 1)
 
 

@@ -16,6 +16,7 @@ from ehtclosure._core.gains.checks import typical_gain_error
 from ehtclosure._core.gains.estimate import with_most_stations_good
 from ehtclosure._core.gains.non_closing import NonClosing
 from ehtclosure._core.sky import simulate
+from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.observed import load_averaged, prepared
 from ehtclosure._workflows.options.image import Settings
 
@@ -130,7 +131,7 @@ def test_a_closure_image_that_implies_large_gains_gets_a_warning(band):
 @pytest.mark.slow
 def test_real_open_errors(real_file):
     """One VLBA baseline is spoilt here. The clean file draws no alarm."""
-    (band,) = load_averaged(real_file("vlba/3C273DEC*"), Settings())
+    (band,) = load_bands(real_file("vlba/3C273DEC*"))
     with warnings.catch_warnings(action="error", category=DataWarning):
         assert not any("close" in note for note in ehtclosure.make_image(obsdata_of(band)).notes)
     vis = band.data.vis * np.where(on(band.data, "BR", "LA"), 1.3 * np.exp(np.radians(20) * 1j), 1)

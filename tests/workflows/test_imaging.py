@@ -44,7 +44,8 @@ def test_each_method_recovers_the_source(obs, truth, method):
 
 @pytest.mark.slow
 def test_the_selfcal_loop_settles_where_vis_marg_does(obs):
-    settings = SMALL | {"gain_amp": 0.1, "maxit": 600}
+    # The regularisers must see the image where it was fitted, before it is centred.
+    settings = SMALL | {"gain_amp": 0.1, "maxit": 600, "position": "free"}
     loop, direct = (make_image(obs, method=m, **settings) for m in ("selfcal", "vis_marg"))
     penalty = direct._scene.regularisers.evaluate(direct.pixels, np.log(direct.pixels))[0]
     minimum = 2 * direct.settings["data_weight"] * direct.chi2["vis_marg"] + penalty
