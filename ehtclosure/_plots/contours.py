@@ -10,11 +10,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Ellipse
+from matplotlib.patheffects import withStroke
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.sky.beam import Beam
-from ehtclosure._plots.images import Field, angle_unit, beam_patch, label_sky, show, stretch
+from ehtclosure._plots.images import (
+    Field,
+    angle_unit,
+    beam_patch,
+    frame_on,
+    label_sky,
+    show,
+    stretch,
+)
 
 SIGNIFICANT = 3.0
 DRAWS = 100  # they give each pixel's error to 7 %
@@ -116,20 +125,11 @@ def contour_panel(axes: Axes, image: Restored) -> None:
     for each in image.outlines:
         distance = np.hypot(size * east - each.east, size * north - each.north)
         lit |= distance <= distance.min() + each.major / 2
-    frame_on(axes, image, lit)
+    frame_on(axes, image.field, beam, lit)
     label_sky(axes, image.field, caption)
     draw_outlines(axes, image.outlines, size)
     axes.title.set_fontsize("medium")
     axes.add_patch(beam_patch(axes, beam, size, facecolor="0.8", edgecolor="k", linewidth=0.6))
-
-
-def frame_on(axes: Axes, image: Restored, lit: Array) -> None:
-    """Show a square about the pixels that are `lit`."""
-    east, north = image.field.coordinates(len(lit))
-    margin = 0.6 * image.beam.major / angle_unit(image.field.fov)[1]
-    x, y = ((each[lit].max() + each[lit].min()) / 2 for each in (east, north))
-    half = 0.55 * max(np.ptp(east[lit]), np.ptp(north[lit])) + margin
-    axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half), aspect="equal")
 
 
 def draw_outlines(axes: Axes, outlines: Sequence[Outline], unit: float) -> None:
@@ -153,5 +153,6 @@ def draw_outlines(axes: Axes, outlines: Sequence[Outline], unit: float) -> None:
             color=_OUTLINE,
             ha="center",
             va="center",
+            path_effects=[withStroke(linewidth=3, foreground="white")],  # legible over contours
             arrowprops={"arrowstyle": "-", "color": _OUTLINE, "linewidth": 0.4},
         )

@@ -67,17 +67,33 @@ def panel(
     beam: Beam,
     like: Array,
     label: str | None = BRIGHTNESS,
+    lit: Array | None = None,
     **style: Any,
 ) -> None:
-    """An image with the beam, stretched to suit `like`. Any other `label` means it is no flux."""
+    """An image with the beam, stretched to suit `like`. Any other `label` means it is no flux.
+
+    Given the pixels that are `lit`, it shows only the square about them.
+    """
     if label in (BRIGHTNESS, None):
         style.setdefault("norm", stretch(like, pixels.max()))
         picture = show(axes, pixels, field, title, vmin=None, **style)
     else:
         picture = show(axes, pixels / 1e3, field, title, **style)
+    if lit is not None:
+        frame_on(axes, field, beam, lit)
+        axes.set_facecolor(picture.cmap(0.0))  # the square may reach past the field
     axes.add_patch(beam_patch(axes, beam, angle_unit(field.fov)[1], fill=False, color="#8fa8b8"))
     if label:
         _colour_bar(axes, picture, label)
+
+
+def frame_on(axes: Axes, field: Field, beam: Beam, lit: Array) -> None:
+    """Show a square about the pixels that are `lit`."""
+    east, north = field.coordinates(len(lit))
+    margin = 0.6 * beam.major / angle_unit(field.fov)[1]
+    x, y = ((each[lit].max() + each[lit].min()) / 2 for each in (east, north))
+    half = 0.55 * max(np.ptp(east[lit]), np.ptp(north[lit])) + margin
+    axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half), aspect="equal")
 
 
 def beam_patch(axes: Axes, beam: Beam, unit: float, **style: Any) -> Ellipse:

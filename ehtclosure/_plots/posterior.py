@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ from ehtclosure._core.sky.beam import Beam
 from ehtclosure._plots.images import Field, panel
 from ehtclosure._plots.style import drawing, literal, page, paragraphs
 
+_VISIBLE = 0.003  # of the restored peak; fainter emission is black even with the stretch
+
 
 @dataclass(frozen=True, eq=False)
 class Frame:
@@ -28,6 +30,17 @@ class Frame:
 
     def show(self, axes: Axes, pixels: Array, title: str, **style: Any) -> None:
         panel(axes, pixels, self.field, title, beam=self.beam, like=self.mean, **style)
+
+    def close_up(self, images: Iterable[Array]) -> Array | None:
+        """The pixels that show in any of the images, if they span under half the field.
+
+        A field that has grown for faint emission would leave the bright part a speck.
+        """
+        step = self.field.fov / len(self.mean)
+        restored = (self.beam.restore(each, step) for each in images)
+        lit = np.any([each > _VISIBLE * each.max() for each in restored], axis=0)
+        span = np.ptp(np.argwhere(lit), axis=0).max()
+        return lit if span < len(lit) / 2 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +75,9 @@ def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) ->
         row = list(figure.subplots(1, count))
         for draw in pictures.panels:
             draw(row.pop(1))
+        lit = pictures.close_up([pictures.mean, *pictures.other_means.values()])
         for axes, (title, pixels) in zip(row, images.items(), strict=True):
-            pictures.show(axes, pixels, title)
+            pictures.show(axes, pixels, title, lit=lit)
         figure.savefig(path, dpi=110, format="png")
 
 
@@ -94,23 +108,25 @@ def draw_difference(
 def moments_page(pictures: Pictures) -> Figure:
     figure = page("The mean of the draws, and their scatter")
     axes = figure.subplot_mosaic("ab;cd")
-    pictures.show(axes["a"], pictures.mean, "Mean")
-    pictures.show(axes["b"], pictures.std, "Standard deviation")
+    lit = pictures.close_up([pictures.mean])
+    pictures.show(axes["a"], pictures.mean, "Mean", lit=lit)
+    pictures.show(axes["b"], pictures.std, "Standard deviation", lit=lit)
     mean, std = pictures.half_resolution
-    pictures.show(axes["c"], mean, "Mean at half the resolution")
+    pictures.show(axes["c"], mean, "Mean at half the resolution", lit=lit)
     # Without a least error, the empty wings of a faint Gaussian would be as sure as its middle.
     significance = mean / np.hypot(std, 1e-5 * mean.max())
-    title = "Its significance"
+    title = "Its significance, over the whole field"
     pictures.show(axes["d"], significance, title, label="mean / σ", cmap="viridis", vmin=0, vmax=10)
     return figure
 
 
-def gallery(title: str, pictures: Pictures, images: Mapping[str, Array]) -> Figure:
+def gallery(title: str, pictures: Frame, images: Mapping[str, Array]) -> Figure:
     figure = page(title)
     rows = int(np.ceil(np.sqrt(len(images) / 2)))
     grid = figure.subplots(rows, -(-len(images) // rows), sharex=True, sharey=True, squeeze=False)
+    lit = pictures.close_up(images.values())
     for axes, (name, pixels) in zip(grid.flat, images.items(), strict=False):
-        pictures.show(axes, pixels, name, label=None)
+        pictures.show(axes, pixels, name, label=None, lit=lit)
         axes.label_outer()
     for axes in grid.flat[len(images) :]:
         axes.axis("off")
@@ -119,8 +135,11 @@ def gallery(title: str, pictures: Pictures, images: Mapping[str, Array]) -> Figu
 
 def traces_page(traces: Mapping[str, Array]) -> Figure:
     figure = page("Traces: each colour is a chain, and they should look alike")
-    grid = figure.subplots(len(traces), sharex=True)
-    for axes, (name, values) in zip(grid, traces.items(), strict=True):
+    sampled = {name: values for name, values in traces.items() if np.ptp(values) > 0}
+    # If nothing moved at all, the flat lines are the news.
+    sampled = sampled or dict(traces)
+    grid = figure.subplots(len(sampled), sharex=True, squeeze=False)[:, 0]
+    for axes, (name, values) in zip(grid, sampled.items(), strict=True):
         axes.plot(values.T, linewidth=0.5, rasterized=True)
         axes.set_ylabel(name.replace("_", "\n"))
     grid[-1].set_xlabel("Draw")

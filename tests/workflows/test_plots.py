@@ -22,6 +22,7 @@ from ehtclosure._plots.closures import Whitened
 from ehtclosure._plots.contours import Restored, contour_panel
 from ehtclosure._plots.front import Findings, front_pages
 from ehtclosure._plots.images import Field
+from ehtclosure._plots.posterior import Frame, gallery, traces_page
 from ehtclosure._plots.report import data_pages
 from ehtclosure._plots.style import drawing
 from ehtclosure._plots.visibilities import model_over_data
@@ -176,3 +177,20 @@ def test_names_stay_text(band):
 def test_bad_arguments_are_named(obs, plot, keywords, message):
     with pytest.raises(InputError, match=message):
         plot(obs, **keywords)
+
+
+@pytest.mark.parametrize("ghost, width", [(0, (10, 60)), (0.1, (400, 400))])
+def test_a_gallery_closes_in_on_the_source_but_hides_no_ghost(ghost, width):
+    east, north = sky_coordinates(200, 400)
+    source = np.exp(-((east - 150) ** 2 + north**2) / 20)
+    images = {"one": source, "other": source + ghost * source[:, ::-1]}
+    frame = Frame("", Field(400), Beam(10, 10, 0), source)
+    for axes in gallery("", frame, images).axes:
+        left, right = axes.get_xlim()
+        assert right < 150 < left and width[0] <= left - right <= width[1]
+
+
+def test_a_fixed_scalar_gets_no_trace():
+    moving = np.random.default_rng(0).normal(size=(2, 10))
+    figure = traces_page({"fixed": np.zeros((2, 10)), "flux": moving})
+    assert [axes.get_ylabel() for axes in figure.axes] == ["flux"]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ehtclosure._core.units import angle_text
 from ehtclosure._workflows.sampling.contents import Contents, Quantity, Row
 
 
@@ -41,8 +42,9 @@ def result_rows(contents: Contents) -> list[Row]:
 def run_lines(summary: dict[str, Any]) -> list[str]:
     """The grid, any modes, and the diagnostics."""
     checks = summary["diagnostics"]
-    grid = "{npix} pixels over {fov:g} µas; the nominal resolution is {resolution:.3g} µas"
-    lines = [grid.format(**summary["chosen"])]
+    chosen = summary["chosen"]
+    fov, resolution = angle_text(chosen["fov"]), angle_text(chosen["resolution"])
+    lines = [f"{chosen['npix']} pixels over {fov}; the nominal resolution is {resolution}"]
     if len(summary["modes"]) > 1:
         lines += map(_mode, summary["modes"])
     judged = checks["scalars"].values()
