@@ -18,7 +18,7 @@ from ehtclosure._workflows.options.sample import SampleSettings
 
 DOCS = Path(__file__).parents[1] / "docs"
 TUTORIALS = sorted(path.stem for path in (DOCS / "tutorials").glob("*.md"))
-SLOW = "polarised", "sgr-a", "jet"  # the tests of those parts make nearly the same runs
+SLOW = "polarised", "sgr-a", "jet", "in-ehtim"  # the tests of those parts make nearly the same runs
 
 
 @pytest.fixture

@@ -186,6 +186,7 @@ def test_with_no_options_a_point_stays_a_point(stations, method):
     assert result.pixels.sum() == pytest.approx(1, rel=0.2)
 
 
+@pytest.mark.slow
 def test_with_no_options_a_faint_jet_beside_a_bright_core_is_found():
     """The sketch sees none of these knots, and without a halo the field holds the core alone."""
     band = simulate.vlba_coverage()
@@ -216,6 +217,7 @@ def test_with_no_options_extended_flux_stays_out_and_the_record_makes_the_image_
 
 
 @pytest.mark.filterwarnings("ignore::ehtclosure.DataWarning")  # five iterations fit poorly
+@pytest.mark.slow
 def test_the_baseline_is_the_same_on_another_core_and_can_be_left_out(obs, tmp_path):
     settings = SMALL | {"maxit": 5, "gain_amp": 0.1}
     aside = ehtclosure.compare(obs, workers=2, **settings).images["ehtim"]

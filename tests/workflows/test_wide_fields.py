@@ -123,6 +123,7 @@ def test_the_field_holds_both_parts_of_a_wide_double(tmp_path):
     assert not warned and max(result.chi2.values()) < 1.2
 
 
+@pytest.mark.slow
 def test_scans_are_split_for_a_given_field(tmp_path):
     points = [(1.0, 0, 0), (0.6, 16000, -8000)]
     file = vlba(points, rows_in_a_scan=5).with_gains().write(tmp_path / "double.uvfits")
