@@ -15,9 +15,11 @@ from ehtclosure import GainPrior, InputError, plots
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.data.calibrated import misfit
 from ehtclosure._core.sky import simulate
+from ehtclosure._core.sky.bold_features import bold_features
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._io.difmap_model import parse_difmap_model
 from ehtclosure._io.load import load_bands
+from ehtclosure._workflows.components import find
 
 pytestmark = pytest.mark.xdist_group("components")
 
@@ -106,6 +108,26 @@ def test_the_command_keeps_the_fixed_marks_of_a_start(jet, cli, tmp_path):
     assert json.loads((tmp_path / "out" / "summary.json").read_text())["chosen"]["lumpiness"] == 0
 
 
+def test_the_search_starts_in_place_when_the_baselines_of_averages_do_not_close(monkeypatch):
+    """Closures then depend on the position, though they cannot give it."""
+    band = jet_band()
+    rng = np.random.default_rng(1)
+    u, v = np.array([band.data.u, band.data.v]) * rng.normal(1, 0.001, (2, len(band.data)))
+    data = replace(band.data, u=u, v=v)
+    data = replace(data, vis=gaussian_visibilities(data, JET))
+    band = replace(band, data=simulate.corrupt(data, GainPrior(0.1), rng))
+
+    def wandered(*arguments):
+        found = bold_features(*arguments)
+        return found._replace(places=found.places + 30)
+
+    monkeypatch.setattr(find, "bold_features", wandered)
+    result, warnings = said(ehtclosure.fit, obsdata_of(band))
+    assert len(result.components) == 3 and not warnings
+    assert abs(pulls(result.components, JET)[1:]).max() < 4
+    assert result.summary["chosen"]["noise_floor"] < 0.002
+
+
 def test_too_few_components_draw_a_warning():
     obs = obsdata_of(jet_band(JET[[0, 2]], hours=(4.0, 8.0)))
     result, warnings = said(ehtclosure.fit, obs, components=1)
@@ -176,3 +198,11 @@ def test_the_real_jet_of_3c111_has_its_observers_knots(real_file):
     places = np.array([[each.east - core.east, each.north - core.north] for each in theirs])
     nearest = np.linalg.norm(table[["east", "north"]].to_numpy()[:, None] - places, axis=2).min(1)
     assert len(table) >= 3 and nearest.max() < 150
+
+
+@pytest.mark.slow
+def test_the_search_on_3c111_at_5_ghz_does_as_well_as_its_observers(real_file):
+    file = real_file("vlba/3C111_C.uvf")
+    ours = said(ehtclosure.fit, file)[0]
+    theirs = said(ehtclosure.fit, file, start=real_file("vlba/3C111_C.mfit"))[0]
+    assert ours.summary["log_evidence"] > theirs.summary["log_evidence"] - 10

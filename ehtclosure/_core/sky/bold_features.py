@@ -34,7 +34,11 @@ _SMALLEST = 0.03  # as good as a point
 
 
 class BoldFeatures(NamedTuple):
-    """Round Gaussians, with the χ²/dof that they leave. `places` are north and east."""
+    """Round Gaussians, with the χ²/dof that they leave.
+
+    `places` are north and east. Only their differences mean anything: closures hold no position, so
+    the fit may wander as a whole.
+    """
 
     flux: Array
     places: Array

@@ -12,6 +12,7 @@ from ehtclosure._core.components.refine import Fit, Setup
 from ehtclosure._core.components.search import MOST_COMPONENTS, Search
 from ehtclosure._core.components.shapes import Component, Gaussian, Scales
 from ehtclosure._core.components.sky import ComponentSky, Coverage
+from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.dirty_map import FARTHEST
 from ehtclosure._core.gains.space import linear_phase_space
 from ehtclosure._core.posterior.stations import StationErrors
@@ -119,11 +120,21 @@ def _first_sky(priors: Priors, start: list[Component], most: int) -> ComponentSk
     data = priors.data
     components = start or _bold_gaussians(priors)[:most]
     sky = ComponentSky(tuple(components), Coverage.of(data), Scales.of(data), np.zeros(2))
-    if priors.position_is_free:
-        # Fringe fitting and self-calibration both leave the phases following the brightest part.
-        return replace(sky, steady=sky.brightest.place)
-    shift = None if start else measured_shift(data, sky.visibilities)
-    return sky if shift is None else replace(sky.moved(shift[::-1]), steady=np.zeros(2))
+    if not start:
+        sky = _in_place(sky, data)
+    # Fringe fitting and self-calibration both leave the phases following the brightest part.
+    return replace(sky, steady=sky.brightest.place if priors.position_is_free else np.zeros(2))
+
+
+def _in_place(sky: ComponentSky, data: Visibilities) -> ComponentSky:
+    """Where the phases put it, or else with its brightest part at the phase centre.
+
+    The place matters even if the gains' phases are unknown. Baselines with gaps are averaged over
+    different times, so their (u, v) do not close, and a misplaced sky gets false closure phases.
+    """
+    centred = sky.moved(-sky.brightest.place)
+    shift = measured_shift(data, centred.visibilities)
+    return centred if shift is None else centred.moved(shift[::-1])
 
 
 def _bold_gaussians(priors: Priors) -> list[Component]:
