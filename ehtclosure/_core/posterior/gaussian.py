@@ -19,6 +19,8 @@ from ehtclosure._core.likelihoods.phase import PhaseLikelihood
 from ehtclosure._core.likelihoods.terms import term_names
 from ehtclosure._core.posterior.closure_errors import ClosureErrors
 
+_LEAST_INFORMATION = 1.0  # on the log of the flux scale; less does not fix it to a factor of e
+
 
 class Marginal:
     """`PhaseLikelihood` times that of the log amplitudes, under the model of the gains."""
@@ -95,6 +97,16 @@ class Marginal:
         log_amplitude = amplitudes.solve(misfit.real) + amplitudes.scatter(1, rng)[0][:, 0]
         phase = self.best_phases(misfit.imag) + self.phase_gains.scatter(1, rng)[0][:, 0]
         return self.node_gains(log_amplitude, phase)
+
+    def best_scale(self, model: Array) -> float:
+        """The factor on `model` that fits best, with the gains marginalised under their prior."""
+        logs = np.log(np.abs(model))
+        # χ² is a parabola in the log of the factor, so three values give its lowest point.
+        below, here, above = (self.amplitude_term.misfit(logs + step)[0] for step in (-1, 0, 1))
+        information = (below + above) / 2 - here
+        if information < _LEAST_INFORMATION:  # unknown gains take up any factor
+            return 1.0
+        return float(np.exp((below - above) / 4 / information))
 
     def best_phases(self, misfit: Array) -> Array:
         """The phase unknowns that fit each row's `misfit`, however that wraps."""

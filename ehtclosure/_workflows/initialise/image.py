@@ -172,7 +172,7 @@ def _from_pilots(priors: Priors, vote: Vote, settings: Settings) -> FirstImage:
         each.image.render(grid, middle - each.shift_onto(vote.best) * movable)
         for each in vote.as_good
     ]
-    pixels = vote.best.pilot.flux * np.mean(renders, axis=0)
+    pixels = np.mean([each.likeliest_flux for each in vote.as_good]) * np.mean(renders, axis=0)
     observed = priors.observed.for_field(image.radius(fov), settings)
     return FirstImage(observed, grid, pixels, (down, across), vote, not given and vote.best.spills)
 

@@ -42,6 +42,20 @@ class Trial:
         return self.pilot.log_evidence
 
     @cached_property
+    def likeliest_flux(self) -> float:
+        """The compact flux of its skies, each scaled to leave the likeliest gains.
+
+        A short run wanders slowly along the flux scale, since only the gains' prior holds that.
+        """
+        if self.model.method.complex:  # the data are weak, and their log amplitudes biased
+            return self.pilot.flux
+        sky = self.model.sky.seen_by(self.model.data)
+        likelihood = self.model.gaussian_likelihood()
+        values = map(sky, self.pilot.positions)
+        fluxes = [each.scalars.flux * likelihood.best_scale(each.visibilities) for each in values]
+        return float(np.mean(fluxes))
+
+    @cached_property
     def image(self) -> MeshImage:
         return MeshImage(self.layout, self.pilot.share)
 

@@ -10,7 +10,7 @@ from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.model import PARTS, GainModel
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.posterior.gain_table import shifted
-from ehtclosure._core.posterior.gaussian import Marginal
+from ehtclosure._core.posterior.gaussian import Closure, Marginal
 from ehtclosure._core.posterior.methods import MARGINAL
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
@@ -65,6 +65,19 @@ def test_lasting_gains_shared_by_bands_equal_the_dense_covariance():
     probes = term.gains.scatter(20_000, np.random.default_rng(0))[1]
     whitened = np.linalg.cholesky(covariance).T @ probes
     np.testing.assert_allclose(np.cov(whitened), np.eye(len(data)), atol=0.05)
+
+
+def test_the_best_scale_is_that_of_dense_least_squares_and_closures_have_none():
+    model = small_model()
+    data = model.noisy_data()
+    vis = data.vis * np.random.default_rng(0).lognormal(0.3, 0.1, len(data))
+    likelihood = Marginal(data, model.gains)
+    variance = 1 / likelihood.amplitude_term.gains.weight
+    covariance = dense_covariance(data, model.gains.widths) + np.diag(variance)
+    weights = np.linalg.solve(covariance, np.ones(len(data)))
+    expected = np.exp(np.average(np.log(np.abs(data.vis / vis)), weights=weights))
+    assert likelihood.best_scale(vis) == pytest.approx(expected, rel=1e-6)
+    assert Closure(data, model.gains).best_scale(vis) == 1
 
 
 def test_sampled_gains_integrate_to_the_gaussian_terms_at_high_snr():
