@@ -101,6 +101,18 @@ def test_the_open_baseline_or_station_is_named_with_its_size():
     assert found.stations == {"OV": pytest.approx(0.1, rel=0.2)} and not found.baselines
 
 
+@pytest.mark.parametrize(
+    ("factor", "blur", "is_blamed"),
+    [(1.15, 0.0, True), (1.15, 0.25, False), (1.5, 0.25, True), (np.exp(0.2j), 0.25, True)],
+)
+def test_a_baseline_is_not_blamed_for_what_coarse_pixels_can_cause(factor, blur, is_blamed):
+    data, model = observed(simulate.vlba_coverage(), scale=5)
+    spoilt = replace(data, vis=data.vis * factor ** on(data, "FD", "NL"))
+    blamed, noted = NonClosing(spoilt, model).of_baselines(blur)
+    (text,) = blamed + noted
+    assert "FD-NL" in text and bool(blamed) == is_blamed == ("--npix" not in text)
+
+
 def test_triangles_within_a_site_show_open_errors_without_an_image():
     data = observed(simulate.eht_coverage(integration=1e4))[0]
     assert open_sites_of(data) == {}

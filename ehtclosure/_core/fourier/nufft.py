@@ -34,7 +34,7 @@ class FourierOperator:
         self.shape = shape
         turns = np.column_stack([v, u]) * pixel
         if pulse is None:
-            pulse = np.sinc(turns).prod(axis=1) ** 2
+            pulse = triangle_pulse(u, v, pixel)
         self._prepare(turns, pulse)
 
     def _prepare(self, turns: Array, pulse: Array) -> None:
@@ -61,6 +61,11 @@ class FourierOperator:
         """Carry a gradient with respect to visibilities back to the flattened pixels."""
         grid = self._plan.nu2u(forward=False, points=gradient * self._conjugate_factor)
         return grid.real.ravel()
+
+
+def triangle_pulse(u: Array, v: Array, pixel: float) -> Array:
+    """The transform of one of ehtim's pixels, which is `pixel` radians wide."""
+    return (np.sinc(v * pixel) * np.sinc(u * pixel)) ** 2
 
 
 def half_pixel_shift(turns: Array, shape: tuple[int, int]) -> Array:

@@ -77,16 +77,30 @@ class NonClosing:
         named = np.flatnonzero(data.observing & (noise >= limit))
         self.stations = {data.stations[k]: float(noise[k]) for k in named}
 
-    def of_baselines(self) -> list[str]:
+    def of_baselines(self, blur: float = 0.0) -> tuple[list[str], list[str]]:
+        """Warnings; and notes, for errors that the `blur` of the model's pixels could explain.
+
+        That is the log of the most by which a pixel dims a point. The gains of distant stations
+        take up part of it, and so pass it on to their short baselines. It spares the phases.
+        """
         sizes = {
             name: f"{np.expm1(factor.real):+.0%} and {np.degrees(factor.imag):+.0f}°"
             for name, factor in self.baselines.items()
         } | {name: f"{size:.0%}" for name, size in self.scattered.items()}
-        return [
-            f"baseline {name} does not close: it is off by at least {size}; try "
-            f"--drop-baselines {name}"
-            for name, size in sizes.items()
-        ]
+        warnings = []
+        notes = []
+        for name, error in (self.baselines | self.scattered).items():
+            if abs(error.real) < blur and abs(error.imag) < _BASELINE_SIZE / 2:
+                notes.append(
+                    f"baseline {name} is off by {sizes[name]}, which pixels so coarse can cause; "
+                    "if a higher --npix leaves that, the baseline is at fault"
+                )
+            else:
+                warnings.append(
+                    f"baseline {name} does not close: it is off by at least {sizes[name]}; try "
+                    f"--drop-baselines {name}"
+                )
+        return warnings, notes
 
     def of_stations(self) -> list[str]:
         return [

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.fourier.nufft import triangle_pulse
 from ehtclosure._core.gains.checks import typical_gain_error
 from ehtclosure._workflows.checks.result import Review
 from ehtclosure._workflows.imaging.scene import Scene
@@ -33,6 +34,7 @@ def review_images(
         _BRIGHT_EDGE,
         spills=bool(scene.start and scene.start.spills),
         left_outside=scene.start.left_outside if scene.start and scene.start.cleaned else None,
+        pixel_blur=-np.log(triangle_pulse(scene.data.u, scene.data.v, scene.grid.pixel).min()),
     )
     poor_fit, cause = None, ""
     if poor := [name for name in images if worst[name] > _POOR_FIT]:

@@ -50,6 +50,8 @@ class Review:
         Whether the model varies within the track.
     left_outside
         The Jy that were found outside the field. ``None`` means that no search was made there.
+    pixel_blur
+        The log of the most by which a pixel dims a point, if the `model` is made of pixels.
     """
 
     observed: Observed
@@ -60,6 +62,7 @@ class Review:
     spills: bool
     may_vary: bool = False
     left_outside: float | None = None
+    pixel_blur: float = 0.0
 
     @cached_property
     def non_closing(self) -> NonClosing:
@@ -88,8 +91,11 @@ class Review:
         varying = None if mixed else self.varying
         # If no one image could fit, no station or baseline is to blame.
         blameless = bool(mixed or varying)
-        baselines = [] if blameless else self.non_closing.of_baselines()
-        notes = [] if blameless else self.non_closing.of_stations()
+        baselines: list[str] = []
+        notes: list[str] = []
+        if not blameless:
+            baselines, notes = self.non_closing.of_baselines(self.pixel_blur)
+            notes += self.non_closing.of_stations()
         cut_off = None if mixed else self._cut_off()
         averaging = self.observed.averaging_warnings
         warnings = [text for text in (varying, *baselines, cut_off, *averaging) if text]
