@@ -14,6 +14,7 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.fourier.nufft import FourierOperator
+from ehtclosure._core.fourier.one_thread import on_one_thread
 from ehtclosure._core.fourier.separable import SeparableOperator
 
 _ACCURACY = 1e-10
@@ -24,11 +25,13 @@ class LowRankOperator(FourierOperator):
         (self._rows, down), (self._columns, across) = map(_axis, turns.T, self.shape)
         self._small = SeparableOperator(down * pulse, across, np.float64)
 
+    @on_one_thread
     def forward(self, pixels: Array) -> Array:
         return self._small.forward(
             self._rows.dot(pixels.reshape(self.shape)).dot(self._columns.T), 1.0
         )
 
+    @on_one_thread
     def adjoint(self, gradient: Array) -> Array:
         return self._rows.T.dot(self._small.adjoint(gradient, 1.0)).dot(self._columns).ravel()
 

@@ -12,6 +12,7 @@ from scipy.special import i0
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.compiled import compiled
 from ehtclosure._core.fourier.nufft import FourierOperator, half_pixel_shift
+from ehtclosure._core.fourier.one_thread import on_one_thread
 
 _WIDTH, _OVERSAMPLING = 10, 4  # good to 10⁻¹⁰
 _SHARPNESS = np.pi * _WIDTH * (1 - 0.5 / _OVERSAMPLING)
@@ -30,10 +31,12 @@ class PatchOperator(FourierOperator):
         corners = np.c_[row, 2 * column][order[starts[:-1]]]
         self._stencil = starts, corners, order, down[order], along[order], factor[order]
 
+    @on_one_thread
     def forward(self, pixels: Array) -> Array:
         patch = self._down @ (pixels.reshape(self.shape) @ self._across).view(complex)
         return _gather(patch.view(float), *self._stencil)
 
+    @on_one_thread
     def adjoint(self, gradient: Array) -> Array:
         patch = np.zeros((len(self._down), self._across.shape[1]))
         _scatter(patch, *self._stencil, gradient)

@@ -2,6 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from ehtclosure._core.fourier.fastest import fastest_operator
 from ehtclosure._core.fourier.low_rank import LowRankOperator
@@ -53,3 +54,23 @@ def test_the_choice_follows_the_data_and_survives_pickling(count, reach, kind):
     operator = pickle.loads(pickle.dumps(fastest_operator(u, v, (32, 32), 1.0)))
     assert type(operator) is kind
     assert_is_the_direct_sum(operator, u, v, rng)
+
+
+def blas_threads():
+    return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+
+@pytest.mark.parametrize("kind", [LowRankOperator, PatchOperator])
+def test_the_products_take_one_thread_and_leave_the_users_number(kind):
+    seen = []
+
+    class Watched(np.ndarray):
+        def reshape(self, shape):
+            seen.append(blas_threads())
+            return np.asarray(self).reshape(shape)
+
+    u, v = np.random.default_rng(0).uniform(-0.1, 0.1, (2, 50))
+    with threadpool_limits(2):
+        before = blas_threads()
+        kind(u, v, (8, 8), 1.0).forward(np.ones(64).view(Watched))
+        assert seen == [{1}] and blas_threads() == before
