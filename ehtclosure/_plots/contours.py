@@ -125,7 +125,7 @@ def contour_panel(axes: Axes, image: Restored) -> None:
     for each in image.outlines:
         distance = np.hypot(size * east - each.east, size * north - each.north)
         lit |= distance <= distance.min() + each.major / 2
-    frame_on(axes, image.field, beam, lit)
+    frame_on(axes, image.field, beam.major, lit)
     label_sky(axes, image.field, caption)
     draw_outlines(axes, image.outlines, size)
     axes.title.set_fontsize("medium")

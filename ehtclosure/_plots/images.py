@@ -25,6 +25,7 @@ _ANGLES = (("arcmin", 6e7, 1.8e8), ("arcsec", 1e6, 2e6), ("mas", 1e3, 2e3), ("µ
 _SHOWN_FLUX = 0.92  # the stretch makes the pixels that hold this share of the flux visible
 _PLAIN_RANGE, _WIDEST_RANGE = 10, 3000
 _PLAIN_AREA = 0.008  # a source that fills this much of the field at half its peak needs no stretch
+_VISIBLE = 0.003  # of the restored peak; fainter emission is black even with the stretch
 RESIDUAL_LIMIT = 6.0
 
 
@@ -80,17 +81,32 @@ def panel(
     else:
         picture = show(axes, pixels / 1e3, field, title, **style)
     if lit is not None:
-        frame_on(axes, field, beam, lit)
+        frame_on(axes, field, beam.major, lit)
         axes.set_facecolor(picture.cmap(0.0))  # the square may reach past the field
     axes.add_patch(beam_patch(axes, beam, angle_unit(field.fov)[1], fill=False, color="#8fa8b8"))
     if label:
         _colour_bar(axes, picture, label)
 
 
-def frame_on(axes: Axes, field: Field, beam: Beam, lit: Array) -> None:
-    """Show a square about the pixels that are `lit`."""
+def visible(pixels: Array, field: Field, beam: Beam) -> Array:
+    """Which pixels of an image show in its picture."""
+    restored = beam.restore(pixels, field.fov / len(pixels))
+    return restored > _VISIBLE * restored.max()
+
+
+def if_compact(lit: Array) -> Array | None:
+    """The `lit` pixels, if they span under half the field.
+
+    A field that has grown for faint emission would leave the bright part a speck.
+    """
+    span = np.ptp(np.argwhere(lit), axis=0).max()
+    return lit if span < len(lit) / 2 else None
+
+
+def frame_on(axes: Axes, field: Field, resolution: float, lit: Array) -> None:
+    """Show a square about the `lit` pixels, with a margin to suit a `resolution` in µas."""
     east, north = field.coordinates(len(lit))
-    margin = 0.6 * beam.major / angle_unit(field.fov)[1]
+    margin = 0.6 * resolution / angle_unit(field.fov)[1]
     x, y = ((each[lit].max() + each[lit].min()) / 2 for each in (east, north))
     half = 0.55 * max(np.ptp(east[lit]), np.ptp(north[lit])) + margin
     axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half), aspect="equal")
@@ -166,7 +182,9 @@ def draw_result(
         figure = Figure(figsize=(5.6, 5), layout="constrained")
         scores = ", ".join(f"{name} {value:.2f}" for name, value in chi2.items())
         figure.suptitle(literal(title), fontsize=12)
-        panel(figure.subplots(), pixels, field, f"χ²/dof: {scores}", beam=beam, like=pixels)
+        lit = if_compact(visible(pixels, field, beam))
+        axes = figure.subplots()
+        panel(axes, pixels, field, f"χ²/dof: {scores}", beam=beam, like=pixels, lit=lit)
         figure.savefig(path, dpi=150, format="png")
 
 

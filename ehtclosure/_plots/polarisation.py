@@ -17,6 +17,7 @@ from ehtclosure._core.sky.draws import ImageDraws
 from ehtclosure._plots.images import (
     RESIDUAL_LIMIT,
     Field,
+    frame_on,
     residual_histogram,
     show,
     stretch,
@@ -25,6 +26,7 @@ from ehtclosure._plots.style import COLOURS, literal, page, say_empty
 
 _SIGNIFICANT = 3.0  # |P| over the error of Q or U
 _MOST_TICKS = 36  # across the picture
+_MARGIN = 8  # in spacings of the ticks, so that those of a point source do not fill the picture
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +70,8 @@ class PolarisedPictures:
 
 def tick_panel(axes: Axes, pictures: Ticks, field: Field) -> None:
     """Stokes I in grey, and ticks along the electric vector, coloured by |m|."""
-    stokes_i, size = pictures.stokes_i, np.abs(pictures.polarised)
+    stokes_i = pictures.stokes_i
+    size = np.abs(pictures.polarised)
     grey = {"cmap": "Greys", "vmin": None, "norm": stretch(stokes_i, 1.6 * stokes_i.max())}
     show(
         axes,
@@ -80,16 +83,10 @@ def tick_panel(axes: Axes, pictures: Ticks, field: Field) -> None:
     east, north = field.coordinates(len(size))
     wanted = size > _SIGNIFICANT * pictures.error
     shown = wanted | (stokes_i > 0.05 * stokes_i.max())
-    pixel, half = (
-        abs(north[1, 0] - north[0, 0]),
-        0.7 * max(np.ptp(east[shown]), np.ptp(north[shown])),
-    )
-    half, (x, y) = (
-        max(half, 8 * pictures.spacing * pixel),
-        ((each[shown].max() + each[shown].min()) / 2 for each in (east, north)),
-    )
-    axes.set(xlim=(x + half, x - half), ylim=(y - half, y + half))
-    stride = max(1, round(max(pictures.spacing, 2 * half / pixel / _MOST_TICKS)))
+    pixel = abs(north[1, 0] - north[0, 0])
+    frame_on(axes, field, _MARGIN * pictures.spacing * field.fov / len(size), shown)
+    across = np.ptp(axes.get_ylim()) / pixel
+    stride = max(1, round(max(pictures.spacing, across / _MOST_TICKS)))
     wanted &= np.all(np.indices(size.shape) % stride == 0, axis=0)
     if not wanted.any():
         return

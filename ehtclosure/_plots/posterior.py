@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +14,8 @@ from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.beam import Beam
-from ehtclosure._plots.images import Field, panel
+from ehtclosure._plots.images import Field, if_compact, panel, visible
 from ehtclosure._plots.style import drawing, literal, page, paragraphs
-
-_VISIBLE = 0.003  # of the restored peak; fainter emission is black even with the stretch
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,16 +30,15 @@ class Frame:
     def show(self, axes: Axes, pixels: Array, title: str, **style: Any) -> None:
         panel(axes, pixels, self.field, title, beam=self.beam, like=self.mean, **style)
 
-    def close_up(self, images: Iterable[Array]) -> Array | None:
-        """The pixels that show in any of the images, if they span under half the field.
+    @cached_property
+    def visible(self) -> Array:
+        """The pixels of the mean that show."""
+        return visible(self.mean, self.field, self.beam)
 
-        A field that has grown for faint emission would leave the bright part a speck.
-        """
-        step = self.field.fov / len(self.mean)
-        restored = (self.beam.restore(each, step) for each in images)
-        lit = np.any([each > _VISIBLE * each.max() for each in restored], axis=0)
-        span = np.ptp(np.argwhere(lit), axis=0).max()
-        return lit if span < len(lit) / 2 else None
+    def close_up(self, others: Iterable[Array] = ()) -> Array | None:
+        """The pixels to frame, so that the mean and any `others` show whole."""
+        lit = [self.visible, *(visible(each, self.field, self.beam) for each in others)]
+        return if_compact(np.any(lit, axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +73,7 @@ def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) ->
         row = list(figure.subplots(1, count))
         for draw in pictures.panels:
             draw(row.pop(1))
-        lit = pictures.close_up([pictures.mean, *pictures.other_means.values()])
+        lit = pictures.close_up(pictures.other_means.values())
         for axes, (title, pixels) in zip(row, images.items(), strict=True):
             pictures.show(axes, pixels, title, lit=lit)
         figure.savefig(path, dpi=110, format="png")
@@ -108,7 +106,7 @@ def draw_difference(
 def moments_page(pictures: Pictures) -> Figure:
     figure = page("The mean of the draws, and their scatter")
     axes = figure.subplot_mosaic("ab;cd")
-    lit = pictures.close_up([pictures.mean])
+    lit = pictures.close_up()
     pictures.show(axes["a"], pictures.mean, "Mean", lit=lit)
     pictures.show(axes["b"], pictures.std, "Standard deviation", lit=lit)
     mean, std = pictures.half_resolution

@@ -79,7 +79,7 @@ def _map(axes: Axes, image: Restored, values: Array, title: str, label: str, **s
     picture = show(axes, values / 1e3, image.field, title, **style)
     east, north = image.field.coordinates(len(image.pixels))
     axes.contour(east, north, image.pixels, image.levels, colors="k", linewidths=0.4)
-    frame_on(axes, image.field, image.beam, np.isfinite(values))
+    frame_on(axes, image.field, image.beam.major, np.isfinite(values))
     unit = angle_unit(image.field.fov)[1]
     axes.add_patch(beam_patch(axes, image.beam, unit, facecolor="0.8", edgecolor="k"))
     axes.figure.colorbar(picture, ax=axes, label=label, location="bottom", shrink=0.8)
