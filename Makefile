@@ -35,10 +35,9 @@ test-plain: $(VENV)/.dev
 	NPY_ENABLE_CPU_FEATURES=SSE2 OPENBLAS_CORETYPE=Nehalem NUMBA_CPU_NAME=generic \
 		NUMBA_CACHE_DIR=$(VENV)/plain $(BIN)/python -m pytest tests/released -k 'not posteriors_keep'
 
-# ehtim seeds its simulated gains from Python's hash of a string, which would differ in each run.
 validate: $(VENV)/.runtime
 	@test -n "$$EHTCLOSURE_DATA" || { echo "EHTCLOSURE_DATA must name the real data" >&2; exit 1; }
-	PYTHONHASHSEED=0 $(BIN)/python benchmarks/validate.py
+	$(BIN)/python benchmarks/validate.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -92,9 +92,12 @@ def in_own_process(function, *arguments):
 def _measured(function, arguments):
     began = time.perf_counter()
     function(*arguments)
-    # Its ru_maxrss would start from that of the parent.
-    peak = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
-    return {"seconds": time.perf_counter() - began, "MB": int(peak) // 1024}
+    return {"seconds": time.perf_counter() - began, "MB": peak_megabytes()}
+
+
+def peak_megabytes():
+    """Of this process alone. Its ru_maxrss would start from that of the parent."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) // 1024
 
 
 def side_by_side(*functions, rounds=15):

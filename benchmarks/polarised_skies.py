@@ -4,6 +4,7 @@ D has parts of 5 %, so a size of 7 %. The hands' gains differ by 3 % and 2°.
 """
 
 import argparse
+import itertools
 import time
 from pathlib import Path
 
@@ -32,18 +33,36 @@ def fraction(name, size, rng):
     return {"patchy": 0.25, "jet": 0.12, "unpolarised": 0}[name] * noise / noise.std()
 
 
-def observe(name, seed, per_hour=3):
+def with_errors(obs, rng):
+    """Thermal noise, and a gain for each hand, station and scan.
+
+    ehtim would seed its own from Python's hash of a string, which differs from run to run.
+    """
+    data = obs.data
+    scan = np.unique(data["time"], return_inverse=True)[1]
+    first, second = ([obs.tkey[site] for site in data[end]] for end in ("t1", "t2"))
+    shape = scan.max() + 1, len(obs.tarr)
+    log_amplitude = 0.08 * rng.normal(size=shape[1]) + 0.05 * rng.normal(size=shape)
+    right = np.exp(log_amplitude + 2j * np.pi * rng.random(shape))
+    left = right * np.exp(rng.normal(size=(*shape, 2)) @ [0.03, 1j * np.radians(2)])
+    gains = {"r": right, "l": left}
+    for one, other in itertools.product(gains, repeat=2):
+        factor = gains[one][scan, first] * gains[other][scan, second].conj()
+        noise = data[f"{one}{other}sigma"] * (rng.normal(size=(len(data), 2)) @ [1, 1j])
+        data[f"{one}{other}vis"] = factor * data[f"{one}{other}vis"] + noise
+    return obs
+
+
+def observe(name, seed):
     """The observation, the true image, and each station's true D_R and D_L."""
-    rng, jet = np.random.default_rng([seed, list(CASES).index(name), 20]), name == "jet"
-    band = (
-        simulate.vlba_coverage(np.arange(1.5, 11.1, 2 / per_hour), 1200 / per_hour)
-        if jet
-        else simulate.eht_coverage(np.arange(0.5, 7.6, 1 / per_hour), 720 / per_hour)
-    )
-    pixels, obs = (
-        (2.0 if jet else skies.FLUX) * skies.sky(CASES[name], 1 + jet, rng),
-        obsdata_of(band),
-    )
+    rng = np.random.default_rng([seed, list(CASES).index(name), 20])
+    jet = name == "jet"
+    if jet:
+        band = simulate.vlba_coverage(np.arange(1.5, 11.1, 2 / 3), 400)
+    else:
+        band = simulate.eht_coverage(np.arange(0.5, 7.6, 1 / 3), 240)
+    obs = obsdata_of(band)
+    pixels = (2.0 if jet else skies.FLUX) * skies.sky(CASES[name], 1 + jet, rng)
     polarised = pixels * fraction(name, len(pixels), rng)
     pixel = band.data.resolution / skies.PIXELS_PER_RESOLUTION * MICROARCSECOND
     truth = ehtim.image.Image(
@@ -56,14 +75,12 @@ def observe(name, seed, per_hour=3):
         row["sefdr"] = row["sefdl"] = sites[row["site"]][1]
         row["fr_par"], (row["fr_elev"], row["fr_off"]) = 1, NASMYTH.get(row["site"], (0, 0))
         row["dr"], row["dl"] = terms[row["site"]] = 0.05 * rng.normal(size=(2, 2)) @ [1, 1j]
-    errors = {"gain_offset": 0.08, "gainp": 0.05, "rlratio_std": 0.03, "rlphase_std": 0.035}
-    spoilt = dict.fromkeys(("ampcal", "phasecal", "dcal", "rlgaincal"), False)
     with quiet():
         obs = truth.observe_same(
-            obs, "direct", jones=True, dterm_offset=0, seed=seed + 1, **errors, **spoilt
+            obs, "direct", jones=True, dcal=False, dterm_offset=0, add_th_noise=False
         ).switch_polrep("circ")
     obs.tarr["dr"] = obs.tarr["dl"] = 0
-    return obs, truth, terms
+    return with_errors(obs, rng), truth, terms
 
 
 def against_truth(posterior, truth):
@@ -100,8 +117,8 @@ def against_truth(posterior, truth):
     }
 
 
-def measure(name, seed, effective, per_hour):
-    obs, truth, terms = observe(name, seed, per_hour)
+def measure(name, seed, effective):
+    obs, truth, terms = observe(name, seed)
     marks = {}
     posterior = ehtclosure.sample(
         obs,
@@ -133,14 +150,7 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", default=CASES)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--effective", type=int, default=400)
-    parser.add_argument(
-        "--per-hour", type=int, default=3, help="scans; 30 gives ten times the rows"
-    )
     parser.add_argument("-o", "--output", type=Path, default=Path("build/polarised_skies.jsonl"))
     options = parser.parse_args()
-    jobs = [
-        (name, seed, options.effective, options.per_hour)
-        for seed in options.seeds
-        for name in options.names
-    ]
+    jobs = [(name, seed, options.effective) for seed in options.seeds for name in options.names]
     show(resumed(options.output, jobs, measure), "Polarised skies")

@@ -1,12 +1,10 @@
 """Time and peak memory through the Imager: 50 stations, 256² pixels, up to 10⁶ visibilities."""
 
 import multiprocessing
-import resource
-import sys
 import time
 
 import numpy as np
-from common import quiet, seconds, show
+from common import peak_megabytes, quiet, seconds, show
 
 import ehtclosure
 
@@ -44,13 +42,12 @@ def measure(stamps):
         imager.objgrad(point)
 
     evaluation = seconds(evaluate, 2)
-    bytes_per_unit = 1 if sys.platform == "darwin" else 1024
     return {
         "visibilities": len(obs.data),
         "set-up s": setup,
         "evaluation ms": 1e3 * evaluation,
         "ns per visibility": 1e9 * evaluation / len(obs.data),
-        "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * bytes_per_unit / 1e9,
+        "peak MB": peak_megabytes(),
     }
 
 

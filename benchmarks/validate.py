@@ -158,7 +158,7 @@ def polarisation(folder):
     yield "M87: D-terms from the EHT's, %", row["from the EHT's"], 0, 2
     row = table(folder, "polarised_real", [("3C111",)], measure).iloc[0]
     yield "3C 111: overlap of Q and U with CLEAN", row["overlap with CLEAN"], 0.95, 1
-    jobs = [(name, 0, 30, 3) for name in polarised_skies.CASES]
+    jobs = [(name, 0, 30) for name in polarised_skies.CASES]
     rows = table(folder, "polarised", jobs, polarised_skies.measure)
     yield "polarised skies: worst overlap", rows["overlap"].min(), 0.99, 1
     yield "polarised skies: Q and U held", rows["Q and U in 95"].mean(), 0.85, 1

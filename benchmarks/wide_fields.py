@@ -98,13 +98,9 @@ def knots(folder, options):
             (source,) = real_files(f"vlba/3C111_{name}.uvf")
             truth = with_knots(source, folder / "knots.uvfits", np.radians(angle))
             began = time.perf_counter()
-            if options.sample:  # a short run gives the mean well enough
-                posterior = ehtclosure.sample(folder / "knots.uvfits", chains=2, budget=4000)
-                pixels, fov = posterior.mean.imarr(), posterior.summary["chosen"]["fov"]
-            else:
-                result = ehtclosure.make_image(folder / "knots.uvfits")
-                pixels, fov = result.pixels, result.settings["fov"]
-            found = dict(zip(DISTANCES.tolist(), peaks(pixels, fov, *truth), strict=True))
+            result = ehtclosure.make_image(folder / "knots.uvfits")
+            ratios = peaks(result.pixels, result.settings["fov"], *truth)
+            found = dict(zip(DISTANCES.tolist(), ratios, strict=True))
             rows.append({"file": name, "angle": angle, **found, "s": time.perf_counter() - began})
     show(rows, "Peak over the true one, by distance in resolutions")
 
@@ -113,7 +109,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--files", nargs="+", default=["C", "Q"])
     parser.add_argument("--angles", nargs="+", type=float, default=[65, 160, 290])
-    parser.add_argument("--sample", action="store_true", help="in place of a quick image")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="default"):
         knots(Path(scratch), options)
