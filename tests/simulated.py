@@ -1,7 +1,9 @@
 """Simulated observations that several test files share."""
 
 import warnings
+import zlib
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 
@@ -72,6 +74,10 @@ def priors_of(band, **given):
 NASMYTH = {"AP": (1, 0), "AZ": (1, 0), "LM": (-1, 0), "PV": (-1, 0), "SM": (-1, 45)}
 
 
+def _steady_hash(text):
+    return zlib.crc32(text.encode())
+
+
 def polarised_ring(fraction=0.2, leakage=0.05, **errors):
     """Through ehtim's own Jones matrices: the observation, the image, and each D_R and D_L."""
     rng = np.random.default_rng(0)
@@ -88,7 +94,9 @@ def polarised_ring(fraction=0.2, leakage=0.05, **errors):
     spoilt = dict.fromkeys(("ampcal", "phasecal", "dcal", "rlgaincal"), False)
     constant = {"rlratio_std": 0.05, "rlphase_std": 0.0, "rlgsigmat": -1, "rlpsigmat": -1}
     options = spoilt | constant | {"gain_offset": 0.05, "gainp": 0.03} | errors
-    obs = image.observe_same(obs, "direct", jones=True, dterm_offset=0, seed=1, **options)
+    # ehtim seeds its errors from Python's hash of a string, which differs from run to run.
+    with mock.patch("ehtim.observing.obs_helpers.hash", _steady_hash, create=True):
+        obs = image.observe_same(obs, "direct", jones=True, dterm_offset=0, seed=1, **options)
     obs.tarr["dr"] = obs.tarr["dl"] = 0
     return obs.switch_polrep("circ"), image, terms
 

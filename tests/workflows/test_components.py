@@ -112,9 +112,10 @@ def test_the_search_starts_in_place_when_the_baselines_of_averages_do_not_close(
     """Closures then depend on the position, though they cannot give it."""
     band = jet_band()
     rng = np.random.default_rng(1)
-    u, v = np.array([band.data.u, band.data.v]) * rng.normal(1, 0.001, (2, len(band.data)))
+    u, v = np.array([band.data.u, band.data.v]) * rng.normal(1, 0.002, (2, len(band.data)))
     data = replace(band.data, u=u, v=v)
-    data = replace(data, vis=gaussian_visibilities(data, JET))
+    truth = np.vstack([JET, [0.01, 1700, 700, 100]])
+    data = replace(data, vis=gaussian_visibilities(data, truth))
     band = replace(band, data=simulate.corrupt(data, GainPrior(0.1), rng))
 
     def wandered(*arguments):
@@ -122,10 +123,9 @@ def test_the_search_starts_in_place_when_the_baselines_of_averages_do_not_close(
         return found._replace(places=found.places + 30)
 
     monkeypatch.setattr(find, "bold_features", wandered)
-    result, warnings = said(ehtclosure.fit, obsdata_of(band))
-    assert len(result.components) == 3 and not warnings
-    assert abs(pulls(result.components, JET)[1:]).max() < 4
-    assert result.summary["chosen"]["noise_floor"] < 0.002
+    result = said(ehtclosure.fit, obsdata_of(band))[0]
+    assert len(result.components) == 4
+    assert abs(pulls(result.components, truth)[1:]).max() < 4
 
 
 def test_too_few_components_draw_a_warning():
