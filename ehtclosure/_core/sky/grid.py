@@ -9,7 +9,7 @@ import numpy as np
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.fourier.nufft import FourierOperator
+from ehtclosure._core.fourier.nufft import FourierOperator, triangle_pulse
 from ehtclosure._core.units import MICROARCSECOND
 
 FEWEST_PIXELS, MOST_PIXELS = 8, 1024
@@ -35,7 +35,7 @@ class Grid:
     def point_visibilities(self, data: Visibilities, places: Array) -> Array:
         """Of pixels of 1 Jy at these `places`, north and east in µas, as (place, row)."""
         turns = np.array([data.v, data.u]) * MICROARCSECOND
-        pulse = np.sinc(turns * self.step).prod(axis=0) ** 2
+        pulse = triangle_pulse(turns[1], turns[0], self.step)
         return pulse * np.exp(2j * np.pi * (places @ turns))
 
     def dirty_map(self, data: Visibilities, values: Array) -> Array:
@@ -52,5 +52,5 @@ class Grid:
         down, across = (np.arange(self.npix)[each] for each in window or (slice(None),) * 2)
         turns = np.column_stack([data.v, data.u]) * self.pixel
         offset = (self.npix - 1) / 2 - np.array([down.mean(), across.mean()])
-        pulse = np.sinc(turns).prod(axis=1) ** 2 * np.exp(2j * np.pi * (turns @ offset))
+        pulse = triangle_pulse(data.u, data.v, self.pixel) * np.exp(2j * np.pi * (turns @ offset))
         return FourierOperator(data.u, data.v, (len(down), len(across)), self.pixel, pulse)
