@@ -36,5 +36,5 @@ def on_one_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, 
 
 @functools.cache
 def _libraries() -> list[Any]:
-    """Importing the package has loaded both, and finding them takes milliseconds."""
+    """Finding them takes milliseconds. Once is enough, since the transforms import both."""
     return ThreadpoolController().select(user_api="blas").lib_controllers
