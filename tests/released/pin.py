@@ -1,6 +1,7 @@
 """Store the interface and small outputs of a release, for the tests that later ones must pass.
 
-Run it with that release installed: ``python tests/released/pin.py tests/released/COMMIT``.
+Run it with that release installed, and with ``tests`` on the path:
+``python tests/released/pin.py tests/released/COMMIT``. It stores the formats that are newest.
 """
 
 import contextlib
@@ -13,13 +14,13 @@ import pickle
 import re
 import shutil
 import sys
-import tempfile
 import warnings
 from pathlib import Path
 
-from simulated import polarised_ring
+from simulated import jet_band
 
 import ehtclosure
+from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._cli.main import main
 from ehtclosure._workflows.options.image import Settings
 
@@ -84,7 +85,7 @@ def surface():
     }
 
 
-def store_outputs(scratch):
+def store_outputs():
     Path("inspect.json").write_text(run("inspect", RING, "--json"))
     prior = ehtclosure.GainPrior(amp={"default": 0.1, "LM": 1.0}, amp_timescale=2.0)
     Path("prior.pickle").write_bytes(pickle.dumps(prior))
@@ -92,22 +93,19 @@ def store_outputs(scratch):
     Path("survey.toml").write_text(SURVEY)
     ehtclosure.survey("survey.toml", "survey", workers=1, progress=False)
 
-    ehtclosure.compare_posteriors(RING, scratch / "both", measure="ring", **SMALL)
-    shutil.copy(scratch / "both/summary.json", "comparison.json")
-    shutil.move(scratch / "both/marginal", "posterior")
-    ehtclosure.sample(RING, "variable", variable=True, **SMALL)
-    polarised_ring()[0].save_uvfits("polarised.uvfits")
-    ehtclosure.sample("polarised.uvfits", "polarised", polarisation=True, **SMALL)
-    ehtclosure.calibrate("polarised.uvfits", "polarised", scratch / "polarised.cal.uvfits")
-    for table in scratch.glob("*.csv"):
-        shutil.copy(table, ".")
+    ehtclosure.sample(RING, "posterior", measure="ring", **SMALL)
+    obsdata_of(jet_band()).save_uvfits("jet.uvfits")
+    ehtclosure.fit("jet.uvfits", "fit", redshift=0.1)
+    jets = [ehtclosure.simulate("jet", frequency=each)[0] for each in (8e9, 12e9, 15e9)]
+    small = SMALL | {"fov": "12mas", "npix": 48}
+    ehtclosure.spectrum([ehtclosure.sample(each, **small) for each in jets], "spectrum")
 
 
 def pin(folder):
     folder.mkdir()
     os.chdir(folder)
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        store_outputs(Path(scratch))
+    with warnings.catch_warnings(action="ignore"):
+        store_outputs()
     for work in Path().glob("*/checkpoints"):
         shutil.rmtree(work)
     files = {each.name: sorted(os.listdir(each)) for each in Path().glob("*/")}

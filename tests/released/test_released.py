@@ -28,8 +28,8 @@ from ehtclosure._workflows.options.image import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::ehtclosure.DataWarning")
 
-RELEASES = FIRST, SECOND, THIRD = [
-    Path(__file__).parent / name for name in ("70dd553", "1a879d1", "e2876fb")
+RELEASES = FIRST, SECOND, THIRD, FOURTH = [
+    Path(__file__).parent / name for name in ("70dd553", "1a879d1", "e2876fb", "8f99d61")
 ]
 # Each release lists what it added or extended.
 SURFACES = {each: json.loads((each / "surface.json").read_text()) for each in RELEASES}
@@ -100,6 +100,7 @@ def test_flags_remain(cli, capsys, name, released):
         "compare/ehtim.fits",
         "../1a879d1/gaussian.fits",
         "../e2876fb/pilot.fits",
+        "../8f99d61/pilot.fits",
     ],
 )
 def test_a_record_makes_its_image_again(name):
@@ -139,7 +140,7 @@ def test_this_release_has_a_number_of_its_own(cli, capsys, tmp_path):
 
 def test_stored_images_open_in_ehtim():
     for path in FIRST.parent.rglob("*.fits"):
-        if re.search("draws|restored|movie|_[QU]", path.name):
+        if re.search("draws|restored|residual|index|curvature|movie|_[QU]", path.name):
             continue
         np.testing.assert_allclose(eh.image.load_fits(str(path)).imarr(), read_pixels(path))
 
@@ -188,9 +189,12 @@ def test_an_earlier_survey_takes_no_run_for_other_data(tmp_path):
     assert not set(table["image"]) & set(pd.read_csv(SECOND / "survey/results.csv")["image"])
 
 
-@pytest.mark.parametrize("kind", ["posterior", "polarised", "variable"])
-def test_stored_posteriors_open_whole(tmp_path, kind):
-    loaded = ehtclosure.load(folder := THIRD / kind)
+@pytest.mark.parametrize(
+    "folder", [THIRD / "posterior", THIRD / "polarised", THIRD / "variable", FOURTH / "posterior"]
+)
+def test_stored_posteriors_open_whole(tmp_path, folder):
+    kind = folder.name
+    loaded = ehtclosure.load(folder)
     assert loaded.summary == json.loads((folder / "summary.json").read_text())
     np.testing.assert_allclose(loaded.mean.imarr(), read_pixels(folder / "mean.fits"))
     assert len(loaded) == len(read_pixels(folder / "draws.fits"))
@@ -198,6 +202,43 @@ def test_stored_posteriors_open_whole(tmp_path, kind):
     assert (loaded.leakage is not None) == bool(len(loaded.mean.qvec)) == (kind == "polarised")
     assert (loaded.light_curve is not None) == (kind == "variable")
     assert ehtclosure.plots.amplitudes(loaded, Figure().subplots()).has_data()
+    loaded.save(tmp_path)
+    assert names_in(tmp_path) == names_in(folder)
+
+
+def test_a_stored_fit_opens_whole(tmp_path):
+    loaded = ehtclosure.load(folder := FOURTH / "fit")
+    assert loaded.summary == json.loads((folder / "summary.json").read_text())
+    for name in ("components", "draws", "gains"):
+        stored = pd.read_csv(folder / f"{name}.csv").select_dtypes("number")
+        np.testing.assert_allclose(getattr(loaded, name)[list(stored)], stored)
+    assert ehtclosure.plots.amplitudes(loaded, Figure().subplots()).has_data()
+    loaded.save(tmp_path)
+    assert names_in(tmp_path) == names_in(folder)
+
+
+@pytest.mark.usefixtures("blank_pages")
+def test_a_fit_keeps_its_files_keys_and_columns_and_replaces_a_stored_one(tmp_path):
+    stored = FOURTH / "fit"
+    folder = shutil.copytree(stored, tmp_path / "fit")
+    old = json.loads((stored / "summary.json").read_text())
+    result = ehtclosure.fit(FOURTH / "jet.uvfits", folder, overwrite=True, **old["settings"])
+    assert set(SURFACES[FOURTH]["files"]["fit"]) <= names_in(folder)
+    assert_holds(json.loads((folder / "summary.json").read_text()), old)
+    table = pd.read_csv(stored / "components.csv")
+    assert set(table) <= set(result.components)
+    for name in ("flux", "east", "north"):
+        assert np.all(np.abs(result.components[name] - table[name]) <= table[f"{name}_std"])
+
+
+def test_a_stored_spectrum_opens_whole(tmp_path):
+    loaded = ehtclosure.load(folder := FOURTH / "spectrum")
+    assert loaded.summary == json.loads((folder / "summary.json").read_text())
+    for name in ("index", "index_std"):
+        np.testing.assert_array_equal(getattr(loaded, name), read_pixels(folder / f"{name}.fits"))
+    for name in ("core_shift", "along_jet"):
+        stored = pd.read_csv(folder / f"{name}.csv").select_dtypes("number")
+        np.testing.assert_allclose(getattr(loaded, name)[list(stored)].astype(float), stored)
     loaded.save(tmp_path)
     assert names_in(tmp_path) == names_in(folder)
 
