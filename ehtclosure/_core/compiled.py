@@ -12,6 +12,7 @@ import os
 import pickle
 import sys
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -26,6 +27,8 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy"}
 
 
 def compiled(function: Function) -> Function:
+    if numba.config.DISABLE_JIT:
+        return function
     # numba names its cache after the function, and would miss an edit to a kernel in another file.
     function.__qualname__ += f"_{_hash_of_sources(function.__module__)}"
     try:
@@ -34,7 +37,16 @@ def compiled(function: Function) -> Function:
         return cast(Function, numba.njit(**_OPTIONS)(function))
     for path in Path(kernel.stats.cache_path).glob(f"*.{function.__qualname__}-*.nb[ic]"):
         _remove_if_cut_short(path)
+    kernel.compile = partial(_despite_a_full_disk, kernel.compile)
     return cast(Function, kernel)
+
+
+def _despite_a_full_disk(compile_for: Callable[[Any], Any], signature: Any) -> Any:
+    """numba fails only once it has compiled, while it saves, so a second call finds the code."""
+    try:
+        return compile_for(signature)
+    except OSError:
+        return compile_for(signature)
 
 
 def _remove_if_cut_short(path: Path) -> None:

@@ -1,3 +1,4 @@
+import errno
 import importlib
 import sys
 from pathlib import Path
@@ -62,3 +63,16 @@ def test_sums_keep_the_order_in_which_they_are_written():
 def test_only_numbas_public_modules_are_used():
     sources = (path.read_text("utf-8") for path in Path(ehtclosure.__file__).parent.rglob("*.py"))
     assert not any("numba.core" in text for text in sources)
+
+
+def test_a_kernel_runs_though_its_cache_cannot_be_written(outer, monkeypatch):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("os.replace", full)
+    assert outer(333)() == 333
+
+
+def test_a_kernel_runs_with_the_compiler_off(outer, monkeypatch):
+    monkeypatch.setattr("numba.config.DISABLE_JIT", True)
+    assert outer(4444)() == 4444
