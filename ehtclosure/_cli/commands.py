@@ -26,7 +26,7 @@ def image(options: Namespace, console: Console) -> int:
     from ehtclosure._workflows.imaging.result import make_image, output_files
 
     extras = {"restored": options.restored, "report": options.report}
-    outputs = output_files(options.output, _guard(options), **extras)
+    outputs = output_files(options.output, _guard(options, "image"), **extras)
     result = make_image(options.files, progress=console.progress, **_settings(options))
     result.save(options.output, overwrite=options.overwrite, **extras)
     console.flush()
@@ -86,11 +86,12 @@ def inspect(options: Namespace, console: Console) -> int:
     """Describe observations and advise on imaging them."""
     from ehtclosure._io.output import to_json
     from ehtclosure._workflows import inspection
+    from ehtclosure._workflows.ownership import ResultGuard
 
     if not options.plot and (options.output or options.overwrite):
         raise InputError("--output and --overwrite need --plot")
     picture = (options.output or Path("inspect.pdf")) if options.plot else None
-    guard = Guard(options.overwrite, files_named(options.files))
+    guard = ResultGuard(options.overwrite, files_named(options.files), kind="inspection")
     report = inspection.inspect_and_draw(options.files, options.source, picture, guard)
     if options.json:
         print(to_json(report))
@@ -125,8 +126,11 @@ def _settings(options: Namespace) -> dict[str, Any]:
     return {name: getattr(options, name) for name in Settings.meanings()}
 
 
-def _guard(options: Namespace) -> Guard:
-    return Guard(options.overwrite, files_named(getattr(options, "files", ()), _settings(options)))
+def _guard(options: Namespace, kind: str) -> Guard:
+    from ehtclosure._workflows.ownership import ResultGuard
+
+    inputs = files_named(getattr(options, "files", ()), _settings(options))
+    return ResultGuard(options.overwrite, inputs, kind=kind)
 
 
 def _run_comparison(
@@ -134,7 +138,8 @@ def _run_comparison(
 ) -> int:
     from ehtclosure._workflows.comparison import check_folder
 
-    check_folder(options.output, options.method, options.baseline, with_truth, _guard(options))
+    guard = _guard(options, "comparison")
+    check_folder(options.output, options.method, options.baseline, with_truth, guard)
     result = run(
         progress=console.progress,
         baseline=options.baseline,

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-import h5netcdf
 import numpy as np
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._io.netcdf import new_netcdf
 from ehtclosure._version import __version__
 
 FORMAT_VERSION = 1
@@ -37,7 +37,7 @@ def write_chains(
         "sample_stats": statistics,
         "constant_data": places,
     }
-    with h5netcdf.File(path, "w") as file:
+    with new_netcdf(path) as file:
         for title, variables in groups.items():
             group = file.create_group(title)
             group.attrs["inference_library"] = "ehtclosure"

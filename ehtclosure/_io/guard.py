@@ -1,15 +1,18 @@
 """The one guard through which every output is written.
 
 It refuses to replace an input, or an existing file without leave. Outputs are prepared in a
-scratch folder, so they appear whole or not at all.
+scratch folder, so they appear whole or not at all, and a failure leaves the earlier ones.
 """
 
 from __future__ import annotations
 
 import contextlib
+import errno
 import os
 import shutil
+import signal
 import tempfile
+import threading
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +22,8 @@ from ehtclosure._errors import InputError
 
 _SCRATCH = ".ehtclosure-", ".partial"  # how a scratch folder's name begins and ends
 _LOCK = ".lock"
+_ENDING = "SIGTERM", "SIGHUP"
+_NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None  # astropy and numpy give no number
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,7 @@ class Guard:
         if not os.access(existing, os.W_OK):
             raise InputError(f"cannot write to {folder}: permission denied")
         # Resolved, because "new/../file" does not exist until "new" has been created.
+        names = list(names)
         present = [name for name in names if os.path.lexists(folder.resolve() / name)]
         for name in present:
             path, shown = folder.resolve() / name, folder / name
@@ -47,12 +53,20 @@ class Guard:
                 raise InputError(f"cannot write {shown}: it is a folder")
             if self.is_input(path):
                 raise InputError(f"the output {shown} is one of the inputs; choose another name")
-            if not visibilities and _is_uvfits(path):
+            if not visibilities and is_uvfits(path):
                 raise InputError(f"the output {shown} holds visibilities; choose another name")
+        self.check_owner(folder, names)
         if present and not self.overwrite:
             raise InputError(
                 f"{folder / present[0]} exists; replace it with --overwrite (overwrite=True)"
             )
+
+    def check_owner(self, folder: Path, names: list[str]) -> None:
+        """A guard that knows what it writes refuses here to replace anything else."""
+
+    def outdated(self, folder: Path, written: Iterable[str]) -> list[str]:
+        """The names of the files that go once these are `written`."""
+        return []
 
     def is_input(self, path: Path) -> bool:
         """Under any name, so links count."""
@@ -62,17 +76,76 @@ class Guard:
     def staged(self, folder: Path) -> Iterator[Path]:
         """A scratch folder whose files move into `folder` only once all of them are complete."""
         self.check(folder)
-        scratch = Path(tempfile.mkdtemp(_SCRATCH[1], _SCRATCH[0], _nearest_existing(folder)))
-        try:
-            yield scratch
-            names = sorted(path.name for path in scratch.iterdir())
-            for name in names:
-                self.check(folder, [name], visibilities=_is_uvfits(scratch / name))
-            folder.mkdir(parents=True, exist_ok=True)
-            for name in names:
-                os.replace(scratch / name, folder / name)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+        with _cleaning_up_if_terminated(), _scratch_beside(folder) as scratch:
+            (new := scratch / "new").mkdir()
+            try:
+                yield new
+            except OSError as error:
+                if error.errno not in _NO_ROOM:
+                    raise
+                cause = error.strerror or error
+                raise OSError(f"cannot write to {folder}: {cause}; it is as it was") from None
+            files = (path for path in new.rglob("*") if path.is_file())
+            names = sorted(path.relative_to(new).as_posix() for path in files)
+            of_data = [name for name in names if is_uvfits(new / name)]
+            self.check(folder, of_data, visibilities=True)
+            self.check(folder, [name for name in names if name not in of_data])
+            _move(names, self.outdated(folder, names), new, folder)
+
+
+@contextlib.contextmanager
+def _scratch_beside(folder: Path) -> Iterator[Path]:
+    scratch = Path(tempfile.mkdtemp(_SCRATCH[1], _SCRATCH[0], _nearest_existing(folder)))
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _move(names: list[str], outdated: list[str], new: Path, folder: Path) -> None:
+    """All of them, or none: links keep the earlier files until the last new one is in place."""
+    existed = {name for name in (*names, *outdated) if os.path.lexists(folder / name)}
+    kept = {name: new.with_name(f"earlier-{number}") for number, name in enumerate(existed)}
+    for name, link in kept.items():
+        with contextlib.suppress(OSError):  # a few file systems have no links
+            os.link(folder / name, link, follow_symlinks=False)
+    try:
+        for name in names:
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            os.replace(new / name, folder / name)
+        for name in outdated:
+            (folder / name).unlink(missing_ok=True)
+    except BaseException:
+        for name in set(names) - existed:
+            (folder / name).unlink(missing_ok=True)
+        for name, link in kept.items():
+            with contextlib.suppress(OSError):
+                os.rename(link, folder / name)
+        raise
+
+
+@contextlib.contextmanager
+def _cleaning_up_if_terminated() -> Iterator[None]:
+    """A signal that would end the process first unwinds this block, and then does end it."""
+    received: list[int] = []
+
+    def unwind(number: int, frame: object) -> None:
+        received.append(number)
+        if len(received) == 1:  # a second one must not cut the cleaning short
+            raise SystemExit(128 + number)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in _ENDING if is_main and hasattr(signal, name)]
+    numbers = [each for each in numbers if signal.getsignal(each) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, unwind)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
+        if received:
+            signal.raise_signal(received[0])
 
 
 def files_named(*values: Any, folder: Path = Path()) -> tuple[Path, ...]:
@@ -116,7 +189,7 @@ def remove_if_empty(folder: Path) -> None:
         folder.rmdir()
 
 
-def _is_uvfits(path: Path) -> bool:
+def is_uvfits(path: Path) -> bool:
     """Random groups are the only FITS data whose fourth card gives the first axis no length."""
     if not path.is_file():
         return False

@@ -11,6 +11,7 @@ import numpy as np
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._errors import InputError
+from ehtclosure._io.netcdf import new_netcdf
 
 FORMAT_VERSION = 1
 _UNITS = {
@@ -29,7 +30,7 @@ _UNITS = {
 
 def write_visibilities(path: Path, fit: Calibrated) -> None:
     data = fit.data
-    with h5netcdf.File(path, "w") as file:
+    with new_netcdf(path) as file:
         file.attrs["version"] = FORMAT_VERSION
         file.dimensions = {"draw": len(fit.models), "row": len(data), "station": len(data.stations)}
         names = [name.encode(errors="backslashreplace").decode() for name in data.stations]

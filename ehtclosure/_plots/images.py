@@ -176,7 +176,13 @@ def aligned(images: Mapping[str, Array]) -> dict[str, Array]:
 
 
 def draw_result(
-    path: Path, pixels: Array, field: Field, beam: Beam, title: str, chi2: Mapping[str, float]
+    path: Path,
+    pixels: Array,
+    field: Field,
+    beam: Beam,
+    title: str,
+    chi2: Mapping[str, float],
+    creator: str,
 ) -> None:
     with drawing():
         figure = Figure(figsize=(5.6, 5), layout="constrained")
@@ -185,7 +191,7 @@ def draw_result(
         lit = if_compact(visible(pixels, field, beam))
         axes = figure.subplots()
         panel(axes, pixels, field, f"χ²/dof: {scores}", beam=beam, like=pixels, lit=lit)
-        figure.savefig(path, dpi=150, format="png")
+        figure.savefig(path, dpi=150, format="png", metadata={"Software": creator})
 
 
 def draw_row(path: Path, images: Mapping[str, Array], field: Field, correlation: Any) -> None:

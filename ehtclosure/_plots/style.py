@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import io
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
@@ -30,15 +31,17 @@ def drawing() -> Iterator[None]:
         yield
 
 
-def write_pages(path: Path, pages: Iterator[Figure]) -> None:
+def write_pages(path: Path, pages: Iterator[Figure], creator: str = "ehtclosure") -> None:
     """`pages` come from a generator, so that each is drawn in our style and then let go."""
-    with drawing(), PdfPages(path) as pdf:
+    content = io.BytesIO()  # on a full disk, matplotlib would hide the cause behind another error
+    with drawing(), PdfPages(content, metadata={"Creator": creator}) as pdf:
         for figure in pages:
             # Left to savefig, the layout would cost a second drawing of the whole page.
             if engine := figure.get_layout_engine():
                 engine.execute(figure)
                 figure.set_layout_engine(None)
             pdf.savefig(figure, dpi=170)
+    path.write_bytes(content.getbuffer())
 
 
 def literal(text: object) -> str:

@@ -30,6 +30,7 @@ from ehtclosure._workflows.imaging.stock_rounds import stock_image, stock_imager
 from ehtclosure._workflows.imaging.terms import Terms
 from ehtclosure._workflows.observed import prepared
 from ehtclosure._workflows.options.image import METHODS, Settings
+from ehtclosure._workflows.ownership import DEMO_FILES, ResultGuard, comparison_files
 from ehtclosure._workflows.progress import Progress
 
 FORMAT_VERSION = 1
@@ -69,7 +70,8 @@ class Comparison:
         pixels = _with_truth(self.images, self._truth)
         sky = self.images["closure"]._field  # the others are drawn aligned on it
         seconds = {name: result.seconds for name, result in self.images.items()}
-        with Guard(overwrite, scene.observed.inputs).staged(Path(folder).expanduser()) as scratch:
+        guard = ResultGuard(overwrite, scene.observed.inputs, kind="comparison")
+        with guard.staged(Path(folder).expanduser()) as scratch:
             for name, result in self.images.items():
                 write_fits(result, scratch / f"{name}.fits")
             write_csv(self.gains, scratch / "gains.csv")
@@ -175,9 +177,8 @@ def _parsed(given: dict[str, Any]) -> Settings:
 def check_folder(
     folder: Path, method: str | None, baseline: bool, with_truth: bool, guard: Guard
 ) -> None:
-    names = [f"{name}.fits" for name in _methods(method or COMPARED[0], baseline)]
-    names += ["gains.csv", "summary.json", "report.pdf", *["truth.fits", "demo.png"] * with_truth]
-    guard.check(folder.expanduser(), names)
+    names = comparison_files(_methods(method or COMPARED[0], baseline))
+    guard.check(folder.expanduser(), [*names, *DEMO_FILES * with_truth])
 
 
 def _methods(extra: str, baseline: bool) -> list[str]:

@@ -20,6 +20,7 @@ from ehtclosure._io.load import load_bands
 from ehtclosure._version import __version__
 from ehtclosure._workflows.checks import data as checks
 from ehtclosure._workflows.observed import without_dead_stations
+from ehtclosure._workflows.ownership import signature
 from ehtclosure._workflows.selection import describe_outliers, list_outliers
 
 FORMAT_VERSION = 1
@@ -51,7 +52,7 @@ def inspect_and_draw(
     guard.check(path.parent, [path.name])
     report = _report(bands := load_bands(observations, source))
     with guard.staged(path.parent) as scratch:
-        write_pages(scratch / path.name, data_pages(scan_averages(bands)))
+        write_pages(scratch / path.name, data_pages(scan_averages(bands)), signature("inspection"))
     return report
 
 

@@ -16,7 +16,7 @@ from ehtclosure._core.data.band import Band
 from ehtclosure._core.data.visibilities import find_scans
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.content import unpacked
-from ehtclosure._io.guard import Guard, files_named
+from ehtclosure._io.guard import files_named
 from ehtclosure._io.output import write_csv
 from ehtclosure._io.sky_file import SkyFile, read_sky, sky_files
 from ehtclosure._io.tidy import tidy
@@ -27,6 +27,7 @@ from ehtclosure._version import __version__
 from ehtclosure._workflows.calibration.leakage import only_leakage
 from ehtclosure._workflows.calibration.solve import Calibration, borrowing, row_gains, solve
 from ehtclosure._workflows.options.image import CalibrationSettings
+from ehtclosure._workflows.ownership import CALIBRATED, ResultGuard
 
 _MOST_SMEARING = 0.005  # of the model's amplitude; the gains would take up more
 _MOST_TRIED_ROWS = 300
@@ -54,7 +55,8 @@ def calibrate(
     source, target = Path(file).expanduser(), Path(output).expanduser()
     if not target.name or target.suffix.lower() in (".csv", ".gz"):
         raise InputError(f"the output {target} must name a plain UVFITS file")
-    guard = Guard(overwrite, files_named(file, sky_files(Path(image).expanduser()), settings))
+    inputs = files_named(file, sky_files(Path(image).expanduser()), settings)
+    guard = ResultGuard(overwrite, inputs, kind="calibration")
     guard.check(target.parent, [target.name], visibilities=True)
     guard.check(target.parent, [gains_file(target).name])
     sky = read_sky(Path(image).expanduser())
@@ -67,7 +69,7 @@ def calibrate(
                     check_rewritable(uvfits)
                     result, corrections = _solve(uvfits, source.name, sky, checked)
                     history = [
-                        f"ehtclosure {__version__}: self-calibrated against {sky.description}",
+                        f"ehtclosure {__version__}: {CALIBRATED} {sky.description}",
                         *["ehtclosure: leakage removed"] * (result.leakage is not None),
                     ]
                     copy = scratch / target.name

@@ -15,7 +15,7 @@ from ehtclosure._core.components.draws import posterior_draws
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.components.table import core_first, from_core
 from ehtclosure._errors import InputError
-from ehtclosure._io.guard import Guard, files_named
+from ehtclosure._io.guard import files_named
 from ehtclosure._workflows.checks.data import no_signal
 from ehtclosure._workflows.components.find import find, placed
 from ehtclosure._workflows.components.result import ComponentFit
@@ -24,6 +24,7 @@ from ehtclosure._workflows.components.summary import summarise
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.observed import cut, load_averaged
 from ehtclosure._workflows.options.fit import FitSettings
+from ehtclosure._workflows.ownership import ResultGuard
 from ehtclosure._workflows.parts import choose
 from ehtclosure._workflows.parts.stations import Stations
 from ehtclosure._workflows.progress import Progress, silent
@@ -59,7 +60,7 @@ def fit(
     began = time.perf_counter()
     progress = progress or silent
     checked = FitSettings.parse(settings)
-    guard = Guard(overwrite, files_named(observations, settings, start))
+    guard = ResultGuard(overwrite, files_named(observations, settings, start), kind="components")
     if output is not None:
         guard.check(Path(output).expanduser(), choose.FIT_FILES)
     given = read_start(start)

@@ -34,6 +34,7 @@ from ehtclosure._workflows.imaging.scene import Scene, load_scene
 from ehtclosure._workflows.imaging.terms import TERM_OPTIONS, term_names
 from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.ownership import ResultGuard, signature
 from ehtclosure._workflows.progress import Progress
 
 if TYPE_CHECKING:
@@ -110,20 +111,21 @@ class ImageResult:
         from ehtclosure._plots.style import write_pages
 
         observed, fov = self._scene.observed, self._scene.grid.fov
-        guard = Guard(overwrite, observed.inputs)
+        guard = ResultGuard(overwrite, observed.inputs, kind="image")
         fits_file, picture, *extra = output_files(Path(path), guard, restored, report)
         beam = Beam.fitted(observed.data)
         with guard.staged(fits_file.parent) as scratch:
             write_fits(self, scratch / fits_file.name)
             title = f"{observed.target.source}, {self.settings['method']}"
-            draw_result(scratch / picture.name, self.pixels, self._field, beam, title, self.chi2)
+            about = beam, title, self.chi2, signature("image")
+            draw_result(scratch / picture.name, self.pixels, self._field, *about)
             if restored:
                 where = fov, observed.target, record_of(self)
                 write_restored(scratch / extra[0].name, self.pixels, *where, beam)
             if report:
                 front = self._restored, self._findings
                 pages = image_pages(title, *front, self._calibrated, self.gains)
-                write_pages(scratch / extra[-1].name, pages)
+                write_pages(scratch / extra[-1].name, pages, signature("image"))
 
     @property
     def _field(self) -> Field:
@@ -262,6 +264,7 @@ def output_files(
 
 def record_of(result: ImageResult) -> dict[str, Any]:
     return {
+        "kind": "image",
         "data": [band.name for band in result._scene.observed.bands],
         "settings": result.settings,
         "gain_prior": result.gain_prior and asdict(result.gain_prior),

@@ -15,18 +15,18 @@ from ehtclosure._core.sky.images import best_shift, overlap
 from ehtclosure._core.tuning.sampler import BRIGHT
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_image
-from ehtclosure._io.guard import Guard, files_named
+from ehtclosure._io.guard import files_named
 from ehtclosure._io.output import to_json
 from ehtclosure._version import __version__
 from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.ownership import DIFFERENCE_FILES, SIDES, ResultGuard
 from ehtclosure._workflows.parts import choose
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling import run
 from ehtclosure._workflows.sampling.result import Posterior
 
 FORMAT_VERSION = 1
-_FILES = "difference.fits", "difference.png", "summary.json", "report.pdf"
-_SIDES = "closure", "marginal"
+_KIND = "posterior comparison"
 _DRAWS = 200
 
 
@@ -57,13 +57,17 @@ class PosteriorComparison:
 
         path = Path(folder).expanduser()
         contents = self.marginal._contents
-        guard = Guard(overwrite, contents.inputs)
-        guard.check(path, _FILES)
-        _check_sides(path, choose.parts_in(contents.summary).files, guard)
+        guard = ResultGuard(overwrite, contents.inputs, kind=_KIND)
+        guard.check(path, _files(choose.parts_in(contents.summary).files))
         fov = contents.grid.fov
         with guard.staged(path) as scratch:
             write_image(
-                scratch / _FILES[0], self.difference, fov, contents.target, self.summary, unit=""
+                scratch / DIFFERENCE_FILES[0],
+                self.difference,
+                fov,
+                contents.target,
+                self.summary,
+                unit="",
             )
             (scratch / "summary.json").write_text(to_json(self.summary) + "\n")
             draw_difference(
@@ -75,8 +79,8 @@ class PosteriorComparison:
                 contents.beam,
                 [verdict(self.summary), *(f"Warning: {text}" for text in self.summary["warnings"])],
             )
-            for side in _SIDES:
-                getattr(self, side).save(path / side, overwrite=overwrite)
+            for side in SIDES:
+                getattr(self, side).save(scratch / side)
 
 
 def compare_posteriors(
@@ -96,10 +100,8 @@ def compare_posteriors(
         raise InputError(
             "closure is always compared; the method is its rival, marginal or vis_marg"
         )
-    guard = Guard(overwrite, files_named(observations, settings))
-    folder = run.checked_folder(output, _FILES, guard)
-    if folder:
-        _check_sides(folder, parts.files, guard)
+    guard = ResultGuard(overwrite, files_named(observations, settings), kind=_KIND)
+    folder = run.checked_folder(output, _files(parts.files), guard)
     observed = run.load_observed(observations, checked, guard)
     of_closures = replace(checked, method="closure")
     parts.priors(observed, of_closures)  # refuses data without closures before any work
@@ -119,9 +121,8 @@ def verdict(summary: dict[str, Any]) -> str:
     ).format(**summary["difference"])
 
 
-def _check_sides(folder: Path, files: tuple[str, ...], guard: Guard) -> None:
-    for side in _SIDES:
-        guard.check(folder / side, files)
+def _files(of_posterior: tuple[str, ...]) -> tuple[str, ...]:
+    return *DIFFERENCE_FILES, *(f"{side}/{name}" for side in SIDES for name in of_posterior)
 
 
 def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
@@ -135,10 +136,10 @@ def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
     spread = np.hypot(own_std, std)
     difference = np.divide(own - mean, spread, out=np.zeros_like(mean), where=spread > 0)
     bright = np.abs(difference[np.maximum(own, mean) >= BRIGHT * mean.max()])
-    sides = dict(zip(_SIDES, (closure, marginal), strict=True))
+    sides = dict(zip(SIDES, (closure, marginal), strict=True))
     summary = {
         "version": FORMAT_VERSION,
-        "kind": "posterior comparison",
+        "kind": _KIND,
         "ehtclosure": __version__,
         **{key: marginal.summary[key] for key in ("source", "data", "settings", "position")},
         "converged": closure.converged and marginal.converged,

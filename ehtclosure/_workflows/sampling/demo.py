@@ -8,10 +8,11 @@ from typing import Any
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import align, regrid
 from ehtclosure._io.fits_image import write_image
-from ehtclosure._io.guard import Guard, files_named
+from ehtclosure._io.guard import files_named
 from ehtclosure._plots.posterior import draw_overview
 from ehtclosure._workflows.observed import cut, prepared
 from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.ownership import DEMO_FILES, ResultGuard
 from ehtclosure._workflows.parts import choose
 from ehtclosure._workflows.sampling.pictures import pictures_of
 from ehtclosure._workflows.sampling.result import Posterior
@@ -22,9 +23,9 @@ _FOV = 128.0
 
 def demo(output: Path, given: dict[str, Any], *, overwrite: bool, **running: Any) -> Posterior:
     settings = SampleSettings.parse(given)
-    guard = Guard(overwrite, files_named(given))
+    guard = ResultGuard(overwrite, files_named(given), kind="posterior")
     parts = choose.parts_for(settings)
-    folder = checked_folder(output, (*parts.files, "truth.fits", "demo.png"), guard)
+    folder = checked_folder(output, (*parts.files, *DEMO_FILES), guard)
     assert folder is not None
     truth, band = simulate.demo_observation(128, _FOV, 0.6)
     observed = cut(prepared([band], settings, parts.feeds(settings)), settings.snrcut, guard.inputs)

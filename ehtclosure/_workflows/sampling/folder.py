@@ -2,50 +2,25 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
-from ehtclosure._errors import InputError
 from ehtclosure._io.chains_file import write_chains
 from ehtclosure._io.fits_image import write_image, write_restored
-from ehtclosure._io.guard import Guard
 from ehtclosure._io.output import to_json
+from ehtclosure._workflows.ownership import ResultGuard
 from ehtclosure._workflows.parts.base import Parts
 from ehtclosure._workflows.sampling.contents import Contents
 from ehtclosure._workflows.sampling.mode import Mode
 from ehtclosure._workflows.sampling.outputs import Output, mean_file, record_of
-from ehtclosure._workflows.sampling.stored import files_in
 
 
 def write_folder(contents: Contents, folder: Path, overwrite: bool) -> None:
-    """Files that only an earlier posterior there had are removed, since they would mislead."""
     assert contents.write
-    guard = Guard(overwrite, contents.inputs)
-    earlier = _earlier_files(folder)
+    guard = ResultGuard(overwrite, contents.inputs, kind=contents.summary["kind"])
     with guard.staged(folder) as scratch:
         contents.write(contents, scratch)
-        written = {path.name for path in scratch.iterdir()}
-    for name in earlier - written:
-        if not guard.is_input(folder / name):
-            (folder / name).unlink(missing_ok=True)
-
-
-def earlier_summary(folder: Path) -> dict[str, Any]:
-    """That of a result which lies there already, if any."""
-    try:
-        return dict(json.loads((folder / "summary.json").read_bytes()))
-    except (OSError, ValueError, TypeError):
-        return {}
-
-
-def _earlier_files(folder: Path) -> set[str]:
-    try:
-        return set(files_in(earlier_summary(folder)))
-    except (ValueError, KeyError, TypeError, AttributeError, InputError):
-        return set()
 
 
 def write_outputs(outputs: Sequence[Output], contents: Contents, folder: Path) -> None:

@@ -25,6 +25,7 @@ from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.jobs import Runner
 from ehtclosure._workflows.observed import Observed, cut, load_averaged
 from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.ownership import ResultGuard
 from ehtclosure._workflows.parts import choose
 from ehtclosure._workflows.parts.base import Parts
 from ehtclosure._workflows.progress import Progress, silent
@@ -65,7 +66,7 @@ def sample(
     """
     checked = SampleSettings.parse(settings)
     parts = choose.parts_for(checked)
-    guard = Guard(overwrite, files_named(observations, settings))
+    guard = ResultGuard(overwrite, files_named(observations, settings), kind="posterior")
     folder = checked_folder(output, parts.files, guard)
     observed = load_observed(observations, checked, guard)
     return sample_observed(observed, checked, folder, overwrite, workers, scheduler, progress)
@@ -123,7 +124,7 @@ def checked_folder(
         return None
     folder = Path(output).expanduser()
     guard.check(folder, names)
-    guard.check(folder / WORK)
+    Guard().check(folder / WORK)
     return folder
 
 

@@ -11,9 +11,8 @@ import pandas as pd
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._errors import InputError
 from ehtclosure._workflows.sampling.contents import Contents
-from ehtclosure._workflows.sampling.folder import earlier_summary, write_folder
+from ehtclosure._workflows.sampling.folder import write_folder
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,11 +63,5 @@ class Spectrum:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the maps, the tables, the summary and the report."""
-        require_no_other_result(path := Path(folder).expanduser())
-        write_folder(replace(self._contents, summary=self.summary), path, overwrite)
-
-
-def require_no_other_result(folder: Path) -> None:
-    """A posterior takes long to make, and a spectrum would take its folder's place."""
-    if earlier_summary(folder).get("kind") == "posterior":
-        raise InputError(f"{folder} holds a posterior; give the spectrum a folder of its own")
+        contents = replace(self._contents, summary=self.summary)
+        write_folder(contents, Path(folder).expanduser(), overwrite)

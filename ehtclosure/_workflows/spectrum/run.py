@@ -18,15 +18,16 @@ from ehtclosure._core.spectrum.frequency import Frequency
 from ehtclosure._core.spectrum.index import IndexMaps
 from ehtclosure._core.units import angle_text
 from ehtclosure._errors import InputError
-from ehtclosure._io.guard import Guard, files_named
+from ehtclosure._io.guard import files_named
 from ehtclosure._workflows.options.spectrum import SpectrumSettings
+from ehtclosure._workflows.ownership import ResultGuard
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling.contents import Contents
 from ehtclosure._workflows.sampling.folder import write_outputs
 from ehtclosure._workflows.sampling.outputs import files_of
 from ehtclosure._workflows.spectrum.files import outputs_for, outputs_in
 from ehtclosure._workflows.spectrum.inputs import frequencies_of, is_folder, posteriors_of
-from ehtclosure._workflows.spectrum.result import Spectrum, require_no_other_result
+from ehtclosure._workflows.spectrum.result import Spectrum
 from ehtclosure._workflows.spectrum.summary import summarise
 
 # In the coarsest resolutions. Past these, a beam or a mask has surely been given in a wrong unit.
@@ -116,8 +117,8 @@ def _check_output(folder: Path, inputs: Any, overwrite: bool) -> None:
     for each in filter(is_folder, inputs):
         if folder.resolve() == Path(each).expanduser().resolve():
             raise InputError(f"the output {folder} is one of the inputs; choose another name")
-    require_no_other_result(folder)
-    Guard(overwrite, files_named(inputs)).check(folder, files_of(outputs_for(len(inputs))))
+    guard = ResultGuard(overwrite, files_named(inputs), kind="spectrum")
+    guard.check(folder, files_of(outputs_for(len(inputs))))
 
 
 def _check_angles(settings: SpectrumSettings, frequencies: list[Frequency]) -> None:

@@ -16,11 +16,11 @@ from tqdm import tqdm
 
 from ehtclosure._core.data.band import Band, digest, joint_target
 from ehtclosure._errors import warn
-from ehtclosure._io.guard import Guard
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.executors import executor
 from ehtclosure._workflows.observed import prepared
 from ehtclosure._workflows.options.data import DataOptions
+from ehtclosure._workflows.ownership import SURVEY_MANIFEST, SURVEY_SUMMARIES, ResultGuard
 from ehtclosure._workflows.survey import store
 from ehtclosure._workflows.survey.earlier import under_earlier_names
 from ehtclosure._workflows.survey.plan import Plan, read_plan
@@ -57,12 +57,17 @@ def survey(
     tasks = _tasks(checked)
     if version < store.FORMAT_VERSION:
         tasks = under_earlier_names(folder, tasks)
-    written = store.MANIFEST, *store.SUMMARIES, *(store.image_file(task.name) for task in tasks)
-    Guard(inputs=checked.inputs).check(folder, written)
+    written = SURVEY_MANIFEST, *SURVEY_SUMMARIES, *(store.image_file(task.name) for task in tasks)
+    ResultGuard(inputs=checked.inputs, kind="survey").check(folder, written)
     rows: dict[str, dict[str, Any]] = {}
 
-    def refresh_table() -> pd.DataFrame:
-        return write_table(folder, [rows[task.name] for task in tasks if task.name in rows])
+    def table_so_far() -> pd.DataFrame:
+        return pd.DataFrame([rows[task.name] for task in tasks if task.name in rows])
+
+    def refresh_table() -> None:
+        # The table of an earlier plan stays with its report, until both can be replaced.
+        if rows and not (folder / "report.pdf").exists():
+            write_table(folder, table_so_far())
 
     def say(text: str) -> None:
         if progress:
@@ -90,8 +95,8 @@ def survey(
                         refresh_table()
                         refreshed = time.monotonic()
         finally:
-            if rows:
-                table = refresh_table()
+            refresh_table()
+        table = table_so_far()
         write_report(folder, table, checked, joint_target(tasks[0].bands))
     for column, what in (("reason", "failed"), ("warnings", "gave warnings")):
         if len(texts := table[column][table[column] != ""]):

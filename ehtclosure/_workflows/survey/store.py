@@ -21,6 +21,7 @@ from ehtclosure._workflows.options.image import (
     THIRD_RELEASE,
     Settings,
 )
+from ehtclosure._workflows.ownership import SURVEY_MANIFEST, SURVEY_SUMMARIES, ResultGuard
 from ehtclosure._workflows.survey.task import Outcome, Task
 
 # A folder keeps its version. An older one goes on with the defaults that its runs were made with.
@@ -29,9 +30,6 @@ _SCANS = {"average": "scan"}
 DEFAULTS = {1: FIRST_RELEASE | _SCANS, 2: SECOND_RELEASE | _SCANS, 3: THIRD_RELEASE | _SCANS, 4: {}}
 # Raise this whenever the same data and settings would give another image.
 _RECIPE = 1
-
-MANIFEST = "survey.json"
-SUMMARIES = ("results.csv", "report.pdf", "mean.fits", "scatter.fits", "uncertainty.fits")
 
 
 def run_name(digest: str, settings: Settings) -> str:
@@ -49,11 +47,13 @@ def image_file(name: str) -> str:
 
 def check_folder(folder: Path) -> int:
     """The format version to write: the folder's own, if it has one."""
-    Guard().check(folder)
-    manifest = folder / MANIFEST
+    ResultGuard(kind="survey").check(folder)
+    manifest = folder / SURVEY_MANIFEST
     if not manifest.exists():
-        if any((folder / name).exists() for name in (*SUMMARIES, "runs")):
-            raise InputError(f"{folder} holds results but no {MANIFEST}; choose another folder")
+        if any((folder / name).exists() for name in (*SURVEY_SUMMARIES, "runs")):
+            raise InputError(
+                f"{folder} holds results but no {SURVEY_MANIFEST}; choose another folder"
+            )
         return FORMAT_VERSION
     try:
         version = json.loads(manifest.read_text())["version"]
@@ -72,13 +72,10 @@ def opened(folder: Path, version: int) -> Iterator[None]:
     """Create or reopen the folder, for one survey at a time."""
     with locked(folder, f"another survey is running in {folder}"):
         with Guard().staged(folder) as scratch:
-            (scratch / MANIFEST).write_text(
+            (scratch / SURVEY_MANIFEST).write_text(
                 to_json({"version": version, "ehtclosure": __version__}) + "\n"
             )
         (folder / "runs").mkdir(exist_ok=True)
-        # These describe an earlier plan, and are rebuilt from the runs.
-        for name in SUMMARIES:
-            (folder / name).unlink(missing_ok=True)
         yield
 
 

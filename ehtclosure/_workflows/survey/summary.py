@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,8 @@ from ehtclosure._core.data.band import Target
 from ehtclosure._core.likelihoods.terms import TERMS
 from ehtclosure._core.sky.images import align, regrid
 from ehtclosure._io.fits_image import read_pixels, read_record, write_image
-from ehtclosure._io.guard import Guard
 from ehtclosure._io.output import write_csv
+from ehtclosure._workflows.ownership import ResultGuard
 from ehtclosure._workflows.survey.plan import Plan
 from ehtclosure._workflows.survey.store import image_file
 from ehtclosure._workflows.survey.task import Task
@@ -36,11 +36,9 @@ def table_row(task: Task, record: Mapping[str, Any], max_chi2: float) -> dict[st
     }
 
 
-def write_table(folder: Path, rows: Sequence[dict[str, Any]]) -> pd.DataFrame:
-    table = pd.DataFrame(rows)
-    with Guard().staged(folder) as scratch:
+def write_table(folder: Path, table: pd.DataFrame) -> None:
+    with ResultGuard(kind="survey").staged(folder) as scratch:
         write_csv(table, scratch / "results.csv")
-    return table
 
 
 def write_report(folder: Path, table: pd.DataFrame, plan: Plan, target: Target) -> None:
@@ -53,7 +51,8 @@ def write_report(folder: Path, table: pd.DataFrame, plan: Plan, target: Target) 
     maps, counts, fov = _maps(folder, ranked, fitting, plan) if len(fitting) else ({}, {}, 0.0)
     position = read_record(folder / fitting.iloc[0]["image"]).get("position") if maps else None
     field = Field(fov, position["middle"]) if position else Field(fov)
-    with Guard().staged(folder) as scratch:
+    with ResultGuard(kind="survey").staged(folder) as scratch:
+        write_csv(table, scratch / "results.csv")
         for name, pixels in maps.items():
             record = {"runs": counts[name], "position": position}
             write_image(scratch / f"{name}.fits", pixels, fov, target, record)
