@@ -65,8 +65,11 @@ def visibilities(data, gaussians):
     return gaussians[:, 0] @ np.exp(1j * gaussians[:, 1:3] @ k - decay)
 
 
-def observed(band, gaussians, rng, lasting_errors=(0, 0.003), only_lose=False):
-    """Gains last, drift and jump between scans. Baselines keep one of the `lasting_errors`."""
+def observed(band, gaussians, rng, lasting_errors=(0, 0.003), only_lose=False, phases=None):
+    """Gains last, drift and jump between scans. Baselines keep one of the `lasting_errors`.
+
+    The gains' `phases` have that rms, or else are random.
+    """
     data = band.data
     scan = label_rows(data.scan)
     hours = mean_per_label(scan, data.time)
@@ -75,7 +78,9 @@ def observed(band, gaussians, rng, lasting_errors=(0, 0.003), only_lose=False):
     logs = 0.07 * rng.normal(size=shape[1]) + 0.06 * root @ rng.normal(size=shape)
     if only_lose:
         logs = -np.abs(logs)
-    gains = np.exp(logs + 0.02 * rng.normal(size=shape) + 2j * np.pi * rng.random(shape))
+    logs += 0.02 * rng.normal(size=shape)
+    angles = 2 * np.pi * rng.random(shape) if phases is None else rng.normal(0, phases, shape)
+    gains = np.exp(logs + 1j * angles)
     lasting = rng.choice(lasting_errors) * rng.normal(size=(shape[1], shape[1], 2)) @ [1, 1j]
     factor = gains[scan, data.first] * gains[scan, data.second].conj()
     factor *= np.exp(lasting[data.first, data.second])

@@ -20,7 +20,6 @@ from ehtclosure._core.closures.walks import short_length
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
 from ehtclosure._core.gains.prior import station_index
-from ehtclosure._core.sky.beam import Beam
 from ehtclosure._errors import InputError, require_known
 from ehtclosure._io.load import load_bands
 from ehtclosure._plots import closures, visibilities
@@ -65,7 +64,7 @@ def image(result: Posterior | ImageResult, ax: Axes | None = None, *, std: bool 
         raise InputError("a quick image has no standard deviation; use sample")
     else:
         scene, title = result._scene, result.settings["method"]
-        moments, field, beam = (result.pixels,), result._field, Beam.fitted(scene.data)
+        moments, field, beam = (result.pixels,), result._field, scene.observed.beam
     panel(ax := _axes(ax), moments[bool(std)], field, title, beam=beam, like=moments[0])
     return ax
 

@@ -11,9 +11,9 @@ import numpy as np
 from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
-from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
 from ehtclosure._core.fourier.nufft import FourierOperator
-from ehtclosure._core.sky.placement import Placement, labelled_shift, phase_ramp, warn_of_frequency
+from ehtclosure._core.sky.placement import Placement, labelled_shift, warn_of_frequency
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
 

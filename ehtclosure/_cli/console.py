@@ -19,7 +19,7 @@ class Console:
         self._live = sys.stderr.isatty()
 
     def warning(self, message: Warning | str, category: type[Warning], *_: Any) -> None:
-        if issubclass(category, DataWarning | RuntimeWarning) and str(message) not in self._seen:
+        if issubclass(category, DataWarning) and str(message) not in self._seen:
             self._seen.add(str(message))
             self._held.append(f"warning: {one_line(message)}")
 

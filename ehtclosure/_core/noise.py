@@ -9,6 +9,8 @@ import numpy as np
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
 
+_STRONG_SNR = 5.0
+
 
 @dataclass(frozen=True, eq=False)
 class StationNoise:
@@ -30,3 +32,12 @@ class StationNoise:
     def sigma(self, data: Visibilities) -> Array:
         fraction = np.hypot(self.fraction[data.first], self.fraction[data.second])
         return np.hypot(self.scale * data.sigma, np.hypot(self.floor, fraction * np.abs(data.vis)))
+
+
+def strong_power(data: Visibilities, model: Array) -> Array:
+    """|V|² of the rows that can measure an error in proportion to it, and 0 for the others.
+
+    In weak data a large |V| is itself noise. It would pass for such an error, the rows that have it
+    would lose their weight, and the flux would come out low.
+    """
+    return np.abs(data.vis) ** 2 * (np.abs(model) > _STRONG_SNR * data.sigma)

@@ -2,19 +2,20 @@
 
 A line has the flux in Jy, the radius in mas and its angle; then the FWHM in mas, the axial ratio,
 its angle and the type; then a frequency and a spectral index. A ``v`` marks a number as free.
+Columns may be left off from the right, and a backslash continues a line.
 """
 
 from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from ehtclosure._errors import InputError
 
-_DEFAULTS = 0.0, 1.0, 0.0, 1.0, 0.0, 0.0  # of the columns after the first three
+_DEFAULTS = 0.0, 0.0, 0.0, 0.0, 1.0, 0.0, 1.0, 0.0, 0.0
 _COLUMNS = 9
 
 
@@ -30,31 +31,42 @@ class DifmapComponent(NamedTuple):
     frequency: float = 0.0
     spectral_index: float = 0.0
     free: tuple[bool, ...] = (False,) * 6
+    frees_index: bool = False
 
 
 def parse_difmap_model(content: str, expected: str = "not a Difmap model") -> list[DifmapComponent]:
     """`expected` says what the file is not, if a line is of another kind altogether."""
     components = []
-    for number, line in enumerate(content.splitlines(), 1):
-        if not (words := re.split("[!#]", line)[0].split()):
-            continue
+    for number, words in _lines(content):
         try:
             values = [float(word.rstrip("vV")) for word in words]
         except ValueError:
             values = []
-        if len(values) < 3:
+        if not values:
             raise InputError(
-                f"this is {expected}: line {number} does not begin with a flux, a radius and an "
-                "angle, or holds something other than numbers"
+                f"this is {expected}: line {number} holds something other than numbers"
             )
         marks = [word[-1] in "vV" for word in words] + [False] * _COLUMNS
         try:
-            components.append(_component([*values, *_DEFAULTS[len(values) - 3 :]], marks))
+            components.append(_component([*values, *_DEFAULTS[len(values) :]], marks))
         except InputError as error:
             raise InputError(f"the component on line {number} {error}") from None
     if not components:
         raise InputError("the model has no components")
     return components
+
+
+def _lines(content: str) -> Iterator[tuple[int, list[str]]]:
+    """The words of each line that has any, with the number at which it begins."""
+    words: list[str] = []
+    first = 1
+    for number, line in enumerate([*content.splitlines(), ""], 1):
+        text = re.split("[!#]", line)[0].rstrip()
+        first = first if words else number
+        words += text.removesuffix("\\").split()
+        if words and not text.endswith("\\"):
+            yield first, words
+            words = []
 
 
 def _component(values: list[float], marks: list[bool]) -> DifmapComponent:
@@ -69,11 +81,14 @@ def _component(values: list[float], marks: list[bool]) -> DifmapComponent:
         raise InputError("has a negative size or axial ratio")
     east = 1e3 * radius * math.sin(math.radians(direction))
     north = 1e3 * radius * math.cos(math.radians(direction))
-    moves = marks[1] or marks[2]  # Difmap too frees a position as a whole
-    free = marks[0], moves, moves, *(each and bool(kind) for each in marks[3:6])
-    return DifmapComponent(
-        flux, east, north, 1e3 * major * kind, ratio, angle, frequency, index, free
-    )
+    # Difmap frees a position as a whole. It does the same for an ellipse: only a Gaussian whose
+    # size alone is marked and whose ratio is 1 stays round.
+    moves = marks[1] or marks[2]
+    grows = bool(kind) and any(marks[3:6])
+    stretches = grows and (ratio != 1 or marks[4] or marks[5])
+    free = marks[0], moves, moves, grows, stretches, stretches
+    shape = 1e3 * major * kind, ratio, angle
+    return DifmapComponent(flux, east, north, *shape, frequency, index, free, marks[_COLUMNS - 1])
 
 
 def write_difmap_model(path: Path, components: Iterable[DifmapComponent]) -> None:

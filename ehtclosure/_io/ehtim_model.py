@@ -12,7 +12,7 @@ from typing import Any
 from ehtclosure._errors import InputError
 
 # How numpy prints its numbers and arrays, around values that are plain.
-_WRAPPERS = re.compile(r"(np\.)*(array|float64|int64|complex128)(?=\()|,\s*dtype=[\w.]+")
+_WRAPPERS = re.compile(r"(np\.)*(array|(float|u?int|complex)\d+|longdouble)(?=\()|,\s*dtype=[\w.]+")
 
 
 def is_ehtim_model(content: str) -> bool:

@@ -11,13 +11,13 @@ import numpy as np
 from astropy.io import fits
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.band import Target, calendar_date
+from ehtclosure._core.data.band import Target, calendar_time
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._io.output import to_json
 from ehtclosure._version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _POSITIONS = {
     True: ("measured", "from the phases of the data"),
@@ -47,26 +47,30 @@ def write_image(
     header = fits.Header()
     header["OBJECT"] = _printable(target.source)
     degrees = fov / pixels.shape[-1] / 3.6e9
-    position = record.get("position")
-    north, east = np.divide(position["middle"], 3.6e9) if position else (0, 0)
+    position = Placement.in_record(record)
+    placement = position or Placement()
+    north, east = np.divide(placement.middle, 3.6e9)
     axes = ("RA---SIN", 15 * target.ra, -degrees, east), ("DEC--SIN", target.dec, degrees, north)
     for n, (kind, centre, step, middle) in enumerate(axes, 1):
         header[f"CTYPE{n}"], header[f"CRVAL{n}"], header[f"CDELT{n}"] = kind, centre, step
         header[f"CRPIX{n}"], header[f"CUNIT{n}"] = (pixels.shape[-1] + 1) / 2 - middle / step, "deg"
     if position:
-        header["POSITION"] = _POSITIONS[position["measured"]]
+        header["POSITION"] = _POSITIONS[position.measured]
     if pixels.ndim == 3:
         header["CTYPE3"], header["CRVAL3"], header["CDELT3"], header["CRPIX3"] = "DRAW", 1, 1, 1
     # ehtim ignores the axes' reference pixel, and takes these two for the middle of the image.
-    placement = Placement(position["measured"], position["middle"]) if position else Placement()
     ra, dec = placement.label((target.ra, target.dec), fov / pixels.shape[-1])
     header["OBSRA"], header["OBSDEC"] = 15 * ra, dec
     header["FREQ"], header["MJD"] = target.frequency, float(target.mjd)
     # VLBI positions that are called J2000 are those of the ICRF, and FK5 lies tens of mas from it.
     header["RADESYS"] = "FK4" if target.equinox == 1950 else "ICRS"
     header["EQUINOX"] = target.equinox
-    header["MJD-OBS"] = float(target.mjd)
-    header["DATE-OBS"] = calendar_date(target.mjd)
+    header["TIMESYS"] = "UTC"
+    for key, mjd in zip(("OBS", "AVG"), target.dates or (target.mjd,) * 2, strict=True):
+        header[f"MJD-{key}"] = float(mjd)
+        header[f"DATE-{key}"] = calendar_time(mjd)
+    for number, hertz in enumerate(record.get("frequencies", ()), 1):
+        header[f"FREQ{number}"] = hertz, "[Hz] of the data that the spectrum is from"
     if beam:
         header["BMAJ"], header["BMIN"], header["BPA"] = (
             beam.major / 3.6e9,
@@ -75,6 +79,7 @@ def write_image(
         )
     header["TELESCOP"], header["BUNIT"], header["STOKES"] = "VLBI", unit, stokes
     header["CREATOR"] = f"ehtclosure {__version__}"
+    header["LONGSTRN"] = "OGIP 1.0", "long strings go on in CONTINUE cards"
     header["EHTCFMT"] = FORMAT_VERSION, "version of the RECORD card's layout"
     for name, value in record.get("settings", {}).items():
         if name in _CARDS and value is not None:
@@ -123,7 +128,8 @@ def read_header(path: Path) -> tuple[Target, Beam]:
     """What `write_restored` put there. The bandwidth is not recorded."""
     header = fits.getheader(path)
     place = header["CRVAL1"] / 15, header["CRVAL2"], header["FREQ"], 0.0, int(header["MJD"])
-    target = Target(header["OBJECT"], *place, header.get("EQUINOX", 2000.0))
+    dates = (header["MJD-OBS"], header["MJD-AVG"]) if "MJD-AVG" in header else None
+    target = Target(header["OBJECT"], *place, header.get("EQUINOX", 2000.0), dates)
     return target, Beam(3.6e9 * header["BMAJ"], 3.6e9 * header["BMIN"], header["BPA"])
 
 

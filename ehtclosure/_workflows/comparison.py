@@ -101,6 +101,7 @@ class Comparison:
             "ehtclosure": __version__,
             "source": self._scene.observed.target.source,
             "data": [band.name for band in self._scene.observed.bands],
+            **self._scene.observed.target.date_entries(),
             "methods": list(self.images),
             "settings": {k: v for k, v in marginal.settings.items() if k != "method"},
             "gain_prior": marginal.gain_prior and asdict(marginal.gain_prior),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ehtclosure._core.data.averaging import average
-from ehtclosure._core.data.band import Band, total_left_out
+from ehtclosure._core.data.band import Band, joint_target, total_left_out
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.data.sites import open_sites_of, shared_sites
 from ehtclosure._core.data.visibilities import Visibilities
@@ -80,6 +80,7 @@ def _report(bands: list[Band]) -> dict[str, Any]:
         "version": FORMAT_VERSION,
         "ehtclosure": __version__,
         "source": bands[0].target.source,
+        **joint_target(bands).date_entries(),
         "stations": sorted(union("stations")),
         **{key: total(key) for key in (*counts, "ehtim_misses_phase", "ehtim_misses_amplitude")},
         "left_out": total_left_out(bands),

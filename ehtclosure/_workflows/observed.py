@@ -28,6 +28,8 @@ from ehtclosure._core.data.scattering import SCREENS, deblurred
 from ehtclosure._core.data.smearing import Smearing
 from ehtclosure._core.data.visibilities import Visibilities, report_left_out
 from ehtclosure._core.gains.table import merge_pieces
+from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.stable_phases import coherent_place
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.checks import data as checks
@@ -62,7 +64,12 @@ class Observed:
         of_bands = (note for band in self.bands for note in band.notes)
         return tuple(dict.fromkeys((*of_bands, *self.remarks)))
 
-    @property
+    @cached_property
+    def beam(self) -> Beam:
+        """From the rows as they were read, so that no command or average changes it."""
+        return Beam.fitted(Visibilities.join_bands([band.unaveraged.data for band in self.bands]))
+
+    @cached_property
     def target(self) -> Target:
         return joint_target(self.bands)
 
@@ -139,11 +146,18 @@ def load_averaged(
 
 
 def prepared(
-    bands: Sequence[Band], settings: DataOptions, feeds: FeedOptions | None = None
+    bands: Sequence[Band],
+    settings: DataOptions,
+    feeds: FeedOptions | None = None,
+    follows_source: bool = False,
 ) -> list[Band]:
+    """If it `follows_source`, one that stable phases put off centre is averaged where it lies."""
     bands = [weighed(band, settings.weights) for band in selected(bands, settings)]
     if feeds:
         bands = [band for band, _ in with_receivers(bands, feeds)]
+    if follows_source and (place := coherent_place(bands)) is not None:
+        north, east = place.tolist()
+        bands = [replace(band, steady=(north, east)) for band in bands]
     means = [_averaged(band, settings) for band in bands]
     bands, dead = without_dead_stations(bands, means)
     if dead:

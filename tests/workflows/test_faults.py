@@ -15,10 +15,11 @@ import ehtclosure
 from ehtclosure import DataWarning, GainPrior, InputError
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.data.detection import dead_rows
+from ehtclosure._core.data.visibilities import phase_ramp
 from ehtclosure._core.gains.non_closing import NonClosing
 from ehtclosure._core.sky import images, simulate
 from ehtclosure._core.sky.bold_features import distant_components
-from ehtclosure._core.sky.placement import conventional_centre, measured_shift, phase_ramp
+from ehtclosure._core.sky.placement import conventional_centre, measured_shift
 from ehtclosure._core.tuning import search
 from ehtclosure._workflows.observed import prepared
 from ehtclosure._workflows.options.image import Settings

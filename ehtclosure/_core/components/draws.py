@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.components.moments import Moments
 from ehtclosure._core.components.refine import Fit
-from ehtclosure._core.components.shapes import VARIANCE
+from ehtclosure._core.components.shapes import FLUX, VARIANCE
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.inference.bounded import BoundedChain
 from ehtclosure._core.inference.diagnostics import effective_draws
@@ -39,11 +39,14 @@ class Draws:
     method
         "laplace" where that was found to hold, "chain", or "approximate" for Laplace's method where
         it does not hold exactly and a chain was too slow.
+    factors
+        What each draw's fluxes are multiplied by, for the error that all stations share.
     """
 
     sky: ComponentSky
     vectors: Array
     method: str
+    factors: Array | float = 1.0
 
     @cached_property
     def values(self) -> list[Array]:
@@ -52,6 +55,7 @@ class Draws:
         for component, first in zip(self.sky, self.sky.starts, strict=True):
             values.append(np.tile(component.values, (len(self.vectors), 1)))
             values[-1][:, component.free] = self.vectors[:, first : first + component.free.sum()]
+            values[-1][:, FLUX] *= self.factors
         return values
 
     @cached_property

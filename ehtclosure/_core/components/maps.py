@@ -8,11 +8,11 @@ import numpy as np
 from scipy import fft
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.components.shapes import Component
 from ehtclosure._core.components.sky import ComponentSky
-from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.placement import phase_ramp
 
 _PIXELS_PER_BEAM = 6.0
 _MOST_PIXELS = 1025
@@ -29,12 +29,19 @@ class MapGrid:
 
     @classmethod
     def around(cls, sky: ComponentSky, beam: Beam) -> MapGrid:
-        lowest = np.min([each.place - 3 * each.sigma for each in sky], axis=0)
-        highest = np.max([each.place + 3 * each.sigma for each in sky], axis=0)
+        """On all components, but for those too far from the brightest for pixels to span."""
+        reach = (_MOST_PIXELS * beam.minor / _SHARPEST) / 2
+        centre = sky.brightest.place
+        near = [each for each in sky if np.abs(each.place - centre).max() < reach]
+        lowest = np.min([each.place - 3 * each.sigma for each in near], axis=0)
+        highest = np.max([each.place + 3 * each.sigma for each in near], axis=0)
         fov = float(np.max(highest - lowest)) + 2 * _MARGIN * beam.major
         npix = min(2 * int(fov * _PIXELS_PER_BEAM / beam.minor / 2) + 1, _MOST_PIXELS)
         east, north = (lowest + highest) / 2
         return cls(Grid(fov, npix), (float(east), float(north)))
+
+    def holds(self, component: Component) -> bool:
+        return bool(np.abs(component.place - self.middle).max() < self.grid.fov / 2)
 
     def image(self, sky: ComponentSky, beam: Beam | None = None) -> Array:
         """Jy per `beam`; or with none, Jy per pixel, as sharp as the pixels allow."""
@@ -45,7 +52,7 @@ class MapGrid:
         k = 2 * np.pi * np.array([east.ravel(), north.ravel()])
         transform = sum(
             each.flux * each.profile(k) * np.exp(1j * (each.place - self.middle) @ k)
-            for each in sky
+            for each in filter(self.holds, sky)
         )
         # Rows run south and columns west, which is the sign that the inverse transform takes.
         pixels = fft.irfft2(

@@ -26,6 +26,7 @@ from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.least_squares import NormalEquations
+from ehtclosure._core.tuning.instrument import MOST_LASTING
 
 # The time goes as the square of the terms. Those that are left out pass for white noise.
 _MOST_TERMS = 300
@@ -146,7 +147,10 @@ def _halo(data: Visibilities, sky: ComponentSky, component: Component) -> Misfit
 
 def _lasting_errors(data: Visibilities, model: Array) -> Misfit:
     baseline = label_rows(data.band, data.first, data.second)
-    of_amplitudes = model * (baseline == np.unique(baseline)[:, None])
+    if baseline.max() >= MOST_LASTING:  # then the bands share their errors
+        baseline = label_rows(data.first, data.second)
+    count = baseline.max() + 1 if baseline.max() < MOST_LASTING else 0
+    of_amplitudes = model * (baseline == np.arange(count)[:, None])
     terms = np.vstack([of_amplitudes, 1j * of_amplitudes])
     return Misfit(terms, np.tile([0.0, 0.0, 1.0], (len(terms), 1)))
 

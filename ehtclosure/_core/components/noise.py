@@ -9,7 +9,7 @@ from scipy.optimize import nnls
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.noise import StationNoise, strong_power
 
 _ROUNDS = 4  # of weighting again by the last estimate
 _LEAST_SCALE = 0.01  # of the file's sigmas; noiseless simulations have nothing to measure
@@ -18,16 +18,21 @@ _TRUST = 10.0
 
 
 def estimated_noise(
-    data: Visibilities, noise: StationNoise, variance: Array, squares: Array, dof: Array
+    data: Visibilities,
+    noise: StationNoise,
+    model: Array,
+    variance: Array,
+    squares: Array,
+    dof: Array,
 ) -> StationNoise:
     """By restricted maximum likelihood. Unlike an image, a fit needs no least noise.
 
-    A fit that assumed this `variance` left each row these `squares`, in `dof` degrees of freedom.
+    Under this `variance`, a `model` left each row these `squares`, in `dof` degrees of freedom.
     A row's variance is linear in the squares of the scale, the floor and the stations' fractions.
     """
     stations = np.arange(len(data.stations))
     is_on = (data.first[:, None] == stations) | (data.second[:, None] == stations)
-    design = np.c_[data.sigma**2, np.ones(len(data)), is_on * np.abs(data.vis[:, None]) ** 2]
+    design = np.c_[data.sigma**2, np.ones(len(data)), is_on * strong_power(data, model)[:, None]]
     trust = _TRUST / len(data)
     measured = (squares + trust * data.sigma**2) / (dof + trust)
     for _ in range(_ROUNDS):

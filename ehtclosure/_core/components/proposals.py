@@ -20,13 +20,24 @@ _PEAKS = 4  # of each map
 _DIRECTIONS = np.linspace(0, 2 * np.pi, 6, endpoint=False)
 _LEAST_OFFSET = 0.2  # resolutions; a nearer component is only a change of its neighbour's shape
 _LEAST_SPLIT = 0.6  # resolutions; a closer pair is better told as one knot
+_CLOSE = 20.0  # resolutions; short baselines alone place a far component to within this
 _ALL_FREE = (True,) * 6
 
 
 def additions(fit: Fit, reach: float, count: int) -> list[ComponentSky]:
     """With one more Gaussian: at a peak of the residual maps out to `reach` µas, or by another."""
+    beside = (new for each in fit.sky for new in _beside(each, fit.sky))
+    return _with_the_best(fit, [*_at_peaks(fit, reach), *beside], count)
+
+
+def additions_about(fit: Fit, places: list[Array], count: int) -> list[ComponentSky]:
+    """With one more Gaussian, at a peak of the residual maps close to one of these `places`."""
+    reach = _CLOSE * fit.sky.resolution
+    return _with_the_best(fit, [new for at in places for new in _at_peaks(fit, reach, at)], count)
+
+
+def _with_the_best(fit: Fit, candidates: list[Gaussian], count: int) -> list[ComponentSky]:
     sky = fit.sky
-    candidates = [*_at_peaks(fit, reach), *(new for each in sky for new in _beside(each, sky))]
     equations = _given_the_sky(fit, np.array([*map(sky.visibilities_of, candidates)]))
     curvature = np.maximum(np.diag(equations.matrix), 1e-300)
     snr = equations.right / np.sqrt(curvature)
@@ -133,9 +144,9 @@ def _stretches(fit: Fit) -> list[_Stretch]:
     return found
 
 
-def _at_peaks(fit: Fit, reach: float) -> list[Gaussian]:
+def _at_peaks(fit: Fit, reach: float, centre: Array | None = None) -> list[Gaussian]:
     sky = fit.sky
-    centre = sky.brightest.place
+    centre = sky.brightest.place if centre is None else centre
     pull = fit.likelihood.pull(sky) * np.exp(-1j * centre @ sky.coverage.k)
     found = []
     for size in _MAP_SIZES:

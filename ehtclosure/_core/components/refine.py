@@ -226,7 +226,7 @@ def _with_new_noise(
     dof = likelihood.dof(sky)
     leftover = likelihood.leftover(sky)
     squares = np.abs(leftover * calibration.data.sigma) ** 2
-    noise = estimated_noise(data, noise, calibration.data.sigma**2, squares, dof)
+    noise = estimated_noise(data, noise, calibration.model, calibration.data.sigma**2, squares, dof)
     growth = (noise.sigma(data) / calibration.data.sigma) ** 2
     return noise, float(np.sum(np.abs(leftover) ** 2 * (1 / growth - 1) + dof * np.log(growth)))
 

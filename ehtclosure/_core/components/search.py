@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.components import proposals
 from ehtclosure._core.components.refine import SETTLED, Fit
 from ehtclosure._core.components.sky import ComponentSky
@@ -44,15 +45,18 @@ class Search:
             if more.log_evidence <= fit.log_evidence and not to_the_most:
                 break
             fit = more
-        self._rivals = {}
+        self.forget_rivals()
         return fit
+
+    def forget_rivals(self) -> None:
+        self._rivals = {}
 
     def polished(self, fit: Fit, number_is_fixed: bool = False) -> Fit:
         """Once no change of one component raises the evidence."""
         moves = [self._with_an_ellipse, self._with_a_circle]
         if not number_is_fixed:
             moves = [self.with_one_fewer, self._with_a_split, *moves, self.with_one_more]
-        self._rivals = {}
+        self.forget_rivals()
         failures = 0
         while failures < len(moves):
             self.progress(f"checking {len(fit.sky)} components")
@@ -95,6 +99,10 @@ class Search:
 
     def with_one_more(self, fit: Fit) -> Fit:
         return self._best_of(fit, proposals.additions(fit, self.reach, _TRIED))
+
+    def with_one_about(self, fit: Fit, places: list[Array]) -> Fit:
+        """With one more close to any of these `places`, however far out they lie."""
+        return self._best_of(fit, proposals.additions_about(fit, places, _TRIED))
 
     def with_one_fewer(self, fit: Fit) -> Fit:
         return self._best_of(fit, proposals.reductions(fit)[:_TRIED])

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import i0e, i1e
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
@@ -106,7 +107,9 @@ class SelfCalibration:
         residual = self.gains.of_rows + data.vis / expected - 1
 
         # Gains fitted to noise line it up with the model, which then seems brighter by this much.
-        self.residual = halves(residual - np.minimum(self._gain_variance, 1))
+        of_amplitudes, of_phases = self._gain_variances
+        excess = np.minimum(1.5 * of_amplitudes, 1) + _rice_mean(of_phases) - 1
+        self.residual = halves(residual - excess)
         self.log_det = 4 * float(np.log(data.sigma).sum())
         self.log_det += start.spaces[0].log_det_prior_covariance
         self.log_det += sum(kind.factor.log_det() for kind in self._kinds)
@@ -114,7 +117,7 @@ class SelfCalibration:
     @property
     def leverage(self) -> Array:
         """How many of each row's two degrees of freedom the gains take."""
-        return self.weight * self._gain_variance
+        return self.weight * np.sum(self._gain_variances, axis=0)
 
     def towards(self, data: Visibilities, model: Array) -> SelfCalibration:
         """About another `model`; or about one on the way to it, if the gains cannot follow so far.
@@ -149,12 +152,17 @@ class SelfCalibration:
         return float(np.sum(np.abs((data.vis - expected) / data.sigma) ** 2))
 
     @cached_property
-    def _gain_variance(self) -> Array:
-        """Of each row's log amplitude plus that of its phase."""
+    def _gain_variances(self) -> list[Array]:
+        """Of each row's log amplitude, and of its phase."""
         kinds = zip(self._kinds, self.gains.spaces, strict=True)
-        return np.sum(
-            [kind.factor.covariance(space.rows, space.rows) for kind, space in kinds], axis=0
-        )
+        return [kind.factor.covariance(space.rows, space.rows) for kind, space in kinds]
+
+
+def _rice_mean(variance: Array) -> Array:
+    """The mean amplitude of 1 plus complex noise, which is what a fitted phase turns real."""
+    variance = np.maximum(variance, 1e-12)
+    x = 1 / (4 * variance)
+    return np.sqrt(np.pi * variance / 2) * ((1 + 2 * x) * i0e(x) + 2 * x * i1e(x))
 
 
 def _solved(kinds: tuple[LinearGains, ...], residual: Array) -> tuple[Array, Array]:

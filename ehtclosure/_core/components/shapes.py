@@ -49,9 +49,9 @@ class Scales(NamedTuple):
     @classmethod
     def of(cls, data: Visibilities) -> Scales:
         """A Gaussian as wide as the widest fringe shows 3 % of its flux, so it could have any."""
-        # Baselines within a site see all the flux. Without those, a few times more may be hidden.
-        hidden = 3.0 if between_sites(data).all() else 1.2
-        return cls(data.resolution, hidden * np.abs(data.vis).max(), 0.7 * widest_fringe(data))
+        # Baselines within a site see all the flux. Without those, most of it may be hidden.
+        hidden = 10.0 if between_sites(data).all() else 1.2
+        return cls(data.resolution, hidden * np.abs(data.vis).max(), widest_fringe(data))
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,8 @@ from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per
 from ehtclosure._core.data.aligning import station_turns
 from ehtclosure._core.data.band import UNSPLIT, Band, Splitting
 from ehtclosure._core.data.correlations import Correlations
-from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
+from ehtclosure._core.units import MICROARCSECOND
 
 # The Earth turns 2.5° in this time. A longer average would smear the outer field.
 LONGEST_SCAN_AVERAGE = 600.0
@@ -30,6 +31,10 @@ def average(
 
     No bin crosses a scan boundary. All baselines of a bin get one time stamp, so they still close.
     """
+    if band.steady and np.hypot(*band.steady) > band.data.resolution:
+        mean, decorrelated = average(_centred(band, band.steady), seconds, align, splitting)
+        data = replace(mean.data, vis=mean.data.vis * phase_ramp(mean.data, band.steady))
+        return replace(mean, data=data, steady=band.steady), decorrelated
     whole = intervals(band.data, seconds)
     width = _fractional_width(band, splitting.frequency)
     if splitting == UNSPLIT:
@@ -56,6 +61,26 @@ def average(
     )
     in_order = np.lexsort((data.second, data.first, stamp))
     return replace(joined, data=data).select(in_order), max(share for _, share in means)
+
+
+def _centred(band: Band, place: tuple[float, float]) -> Band:
+    """With that `place` moved to the phase centre. Only Stokes I is kept."""
+    data = band.data
+    ramp = phase_ramp(data, place).conj()
+    centred = replace(band, data=replace(data, vis=data.vis * ramp), correlations=None, steady=None)
+    if not (subbands := band.subbands):
+        return centred
+    turns = MICROARCSECOND * (place[0] * data.v + place[1] * data.u) / data.frequency
+    each_own = subbands.vis * np.exp(-2j * np.pi * np.outer(turns, subbands.frequency))
+    # If the IFs were aligned as they were read, they have lost their slope already.
+    vis = max(
+        each_own,
+        subbands.vis * ramp[:, None],
+        key=lambda each: float(np.sum(each * subbands.weight).real),
+    )
+    mean = np.sum(vis * subbands.weight, axis=1) / np.maximum(subbands.weight.sum(axis=1), 1e-300)
+    subbands = replace(subbands, vis=vis, correlations=())
+    return replace(centred, data=replace(data, vis=mean), subbands=subbands)
 
 
 def _fractional_width(band: Band, count: int) -> float:

@@ -7,7 +7,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,11 +23,16 @@ from ehtclosure._core.data.swapped_hands import (
 from ehtclosure._core.data.visibilities import Visibilities
 
 CROSS_HANDS, PARALLEL_HANDS, LINEAR_FEEDS = "cross-hands", "parallel hands", "linear feeds"
+_MJD_ZERO = np.datetime64("1858-11-17")
 
 
 @dataclass(frozen=True)
 class Target:
-    """Where, when and at what frequency: RA in hours, declination in degrees, hertz."""
+    """Where, when and at what frequency: RA in hours, declination in degrees, hertz.
+
+    The rows count their hours from the day `mjd`. The `dates` are the MJDs of the first row and of
+    the mean of all, once those are known.
+    """
 
     source: str
     ra: float
@@ -36,6 +41,12 @@ class Target:
     bandwidth: float
     mjd: int
     equinox: float = field(default=2000.0, repr=False)
+    dates: tuple[float, float] | None = field(default=None, repr=False)
+
+    def date_entries(self) -> dict[str, Any]:
+        """The mean time of the rows, as every summary gives it."""
+        mean = self.dates[1] if self.dates else float(self.mjd)
+        return {"date": calendar_time(mean), "mjd": mean}
 
     def axes(self, hours: Array) -> Array:
         """The source's `celestial_axes` at these hours of its day."""
@@ -94,6 +105,9 @@ class Band:
         For each average, the covariance of the (u, v) that went into it, as (row, 2, 2).
     origin
         A hash of the bytes that it was read from, which no processor rounds differently.
+    steady
+        North and east of the phase centre, in µas: where stable phases put the source, if that
+        was sought. An average then follows the fringe of that place.
     """
 
     name: str
@@ -112,6 +126,11 @@ class Band:
     averaging: Averaging | None = None
     uv_spread: Array | None = None
     origin: str = ""
+    steady: tuple[float, float] | None = None
+
+    @property
+    def unaveraged(self) -> Band:
+        return self.averaging.source if self.averaging else self
 
     def with_correlations(self, correlations: Correlations, mounts: Mapping[str, Mount]) -> Band:
         products = CROSS_HANDS if correlations.has_cross_hands else PARALLEL_HANDS
@@ -198,16 +217,26 @@ class Band:
 
 
 def joint_target(bands: Sequence[Band]) -> Target:
-    """The first band's, at the mean frequency of all."""
+    """The first band's, at the mean frequency of all and with the dates of all their rows."""
     frequencies, widths = zip(
         *((b.target.frequency, b.target.bandwidth) for b in bands), strict=True
     )
     mean = np.average(frequencies, weights=widths if min(widths) > 0 else None)
-    return bands[0].target if len(bands) == 1 else replace(bands[0].target, frequency=float(mean))
+    days = np.concatenate([band.target.mjd + band.unaveraged.data.time / 24 for band in bands])
+    return replace(
+        bands[0].target,
+        frequency=frequencies[0] if len(bands) == 1 else float(mean),
+        dates=(float(days.min()), float(days.mean())),
+    )
 
 
 def calendar_date(mjd: float) -> str:
-    return str(np.datetime64("1858-11-17") + int(mjd))
+    return str(_MJD_ZERO + int(mjd))
+
+
+def calendar_time(mjd: float) -> str:
+    """In UTC, to the second."""
+    return str(_MJD_ZERO + np.timedelta64(round(86400 * mjd), "s"))
 
 
 def total_left_out(bands: Iterable[Band]) -> dict[str, int]:

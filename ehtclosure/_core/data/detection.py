@@ -56,9 +56,20 @@ def dead_rows(data: Visibilities) -> dict[str, Array]:
 
 
 def _predicted_amplitude(data: Visibilities, own: Array) -> Array:
-    """For each of the `own` rows, the median of the nearest other rows; 0 if few are near."""
+    """For each of the `own` rows, the median of what the nearest other rows vouch for.
+
+    Noise is no signal, so it is taken off. A large source fades fast along a baseline's length, so
+    each neighbour's amplitude is carried that much further out, as a Gaussian's would fall.
+    """
     places = np.c_[data.u, data.v]
     tree = KDTree(np.vstack([places[~own], -places[~own]]))
     distance, nearest = tree.query(places[own], _NEIGHBOURS)
-    amplitude = np.append(np.tile(np.abs(data.vis[~own]), 2), 0.0)[nearest]
-    return np.median(amplitude * (distance < _NEARBY * data.uv_distance[own, None]), axis=1)
+    signal = np.sqrt(np.maximum(np.abs(data.vis) ** 2 - _NOISE_POWER * data.sigma**2, 0))
+    if not (total := signal.max()):
+        return np.zeros(own.sum())
+    amplitude = np.append(np.tile(signal[~own], 2), 0.0)[nearest]
+    length = np.append(np.tile(data.uv_distance[~own], 2), 0.0)[nearest]
+    own_length = data.uv_distance[own, None]
+    is_near = distance < _NEARBY * own_length
+    growth = np.divide(own_length, length, out=np.ones(length.shape), where=is_near)
+    return np.median(total * (amplitude / total) ** np.maximum(growth**2, 1) * is_near, axis=1)

@@ -116,6 +116,13 @@ def shortest_amplitude(data: Visibilities, fov: float) -> float:
     return float(np.median(np.abs(data.vis[short])))
 
 
+def rms_amplitude(data: Visibilities) -> float:
+    """Of the signal alone. If none shows, it is the least that could have."""
+    weight = data.sigma**-4
+    power = np.average(np.abs(data.vis) ** 2 - 2 * data.sigma**2, weights=weight)
+    return float(np.sqrt(max(power, 2 / np.sqrt(weight.sum()))))
+
+
 def likely_total_flux(data: Visibilities, fov: float) -> float:
     """What the shortest baselines see, unless they resolve the source and others see far more.
 

@@ -233,3 +233,9 @@ def credible_integration(time: Array, integration: Array) -> Array:
     within_scans = covered[covered <= 5 * np.median(covered)]
     # A high quantile, since averaging can also leave each baseline a slightly different time.
     return np.minimum(integration, np.quantile(within_scans, 0.8))
+
+
+def phase_ramp(data: Visibilities, shift: ArrayLike) -> Array:
+    """What moves a model north and east by `shift` µas."""
+    north, east = np.asarray(shift)
+    return np.exp(2j * np.pi * MICROARCSECOND * (north * data.v + east * data.u))

@@ -24,9 +24,11 @@ from ehtclosure._core.fourier.dirty_map import FARTHEST, DirtyMap
 from ehtclosure._core.gains.prior import GainPrior, station_widths
 from ehtclosure._core.gains.residuals import Changes, Residuals
 from ehtclosure._core.least_squares import NormalEquations, backward_elimination
+from ehtclosure._core.noise import strong_power
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.patches import Patches
 from ehtclosure._core.sky.spots import Spots
+from ehtclosure._core.tuning.instrument import MOST_LASTING
 from ehtclosure._core.units import MICROARCSECOND
 
 # Lengths are in resolutions.
@@ -52,7 +54,6 @@ _KEPT = 2.0  # a Gaussian goes again once others explain most of it
 _CANDIDATES = 30  # of each size, in a round
 _MOST_ROUNDS = 25
 _SETTLED = 0.05  # the change of the noise in a round
-_MOST_BASELINES = 300  # beyond so many, their errors average out and would take too long to fit
 _WIDEST_PATCHES = 0.5  # a patch that needs more gets it from a Gaussian
 _LARGEST_WEIGHT_SCALE = 10.0  # more is a poor image, or weights that draw a warning
 _SCALE_WIDTH = 1e-4  # the patches' prior would otherwise shrink the whole image
@@ -193,7 +194,7 @@ class CleanFit:
         self._data = data
         self._prior = prior
         self._baseline = baseline = label_rows(data.first, data.second)
-        count = baseline.max() + 1 if baseline.max() < _MOST_BASELINES else 0
+        count = baseline.max() + 1 if baseline.max() < MOST_LASTING else 0
         self._on_baseline = baseline == np.arange(count)[:, None]
         self._fixed_waves = np.vstack(
             [~between_sites(data), start.patches.visibilities(data), start.haze.visibilities(data)]
@@ -391,9 +392,8 @@ class CleanFit:
 
         left = self._self_calibrated()
         unfitted = max(1 - (left.gain_count + determined.sum()) / (2 * len(self._data)), 0.1)
-        noise = _likeliest_noise(
-            self._data, np.abs(left.values * left.data.sigma) ** 2 / 2 / unfitted
-        )
+        squares_left = np.abs(left.values * left.data.sigma) ** 2 / 2 / unfitted
+        noise = _likeliest_noise(self._data, self._model()[0], squares_left)
         return MapErrors(
             *noise,
             patches=min(rms(_Kind.PATCH, old.patches), _WIDEST_PATCHES),
@@ -434,9 +434,9 @@ class CleanFit:
         return leads.any(axis=1) & (np.abs(offsets) < _LONGEST_CONE * self._data.resolution)
 
 
-def _likeliest_noise(data: Visibilities, variances: Array) -> tuple[float, float]:
+def _likeliest_noise(data: Visibilities, model: Array, variances: Array) -> tuple[float, float]:
     """The scale of the weights and the fraction of the amplitude that best give these."""
-    parts = np.array([data.sigma**2, np.abs(data.vis) ** 2])
+    parts = np.array([data.sigma**2, strong_power(data, model)])
 
     def deviance(logs: Array) -> tuple[float, Array]:
         terms = np.exp(2 * logs)[:, None] * parts

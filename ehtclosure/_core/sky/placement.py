@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -11,7 +13,7 @@ from scipy.optimize import minimize
 
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.sites import between_sites
-from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
 from ehtclosure._core.fourier.dirty_map import DirtyMap
 from ehtclosure._core.gains.graph import PHASE, GainGraph
 from ehtclosure._core.sky.grid import Grid
@@ -125,11 +127,6 @@ def measured_shift(data: Visibilities, model: Array) -> Array | None:
     return best.x / (longest * MICROARCSECOND)
 
 
-def phase_ramp(data: Visibilities, shift: Array) -> Array:
-    """What moves a model north and east by `shift` µas."""
-    return np.exp(2j * np.pi * MICROARCSECOND * (shift[0] * data.v + shift[1] * data.u))
-
-
 def conventional_centre(pixels: Array, fov: float, resolution: float) -> Array:
     """North and east of the middle, in µas: the centre of a ring, or else of the brightest part."""
     step = fov / len(pixels)
@@ -157,6 +154,18 @@ class Placement:
 
     measured: bool = False
     middle: tuple[float, float] = (0.0, 0.0)
+
+    def entry(self) -> dict[str, Any]:
+        """As summaries and records hold it. There, every position is east and then north."""
+        return {"measured": self.measured, "middle": self.middle[::-1], "axes": ["east", "north"]}
+
+    @classmethod
+    def in_record(cls, record: Mapping[str, Any]) -> Placement | None:
+        """Records of version 1 name no axes, and have north first."""
+        if not (entry := record.get("position")):
+            return None
+        first, second = entry["middle"]
+        return cls(entry["measured"], (second, first) if "axes" in entry else (first, second))
 
     @classmethod
     def of(cls, pixels: Array, grid: Grid, data: Visibilities) -> Placement:

@@ -13,6 +13,7 @@ from ehtclosure._core.data.detection import holds_only_noise
 from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._core.data.smearing import MOST_LOSS
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.sky.stable_phases import coherent_place
 from ehtclosure._core.units import angle_text
 
 _NOISY_HANDS = 0.025  # one station's in the cross-hands; with the right mount it is under 1 %
@@ -65,9 +66,11 @@ def distant_dates(bands: Sequence[Band]) -> str | None:
 
 def no_signal(bands: Sequence[Band]) -> str | None:
     """With sigmas that are far too large a signal hides too, and the weights get the blame."""
-    if not holds_only_noise(Visibilities.join_bands([band.data for band in bands])):
+    if bands[0].steady or not holds_only_noise(
+        Visibilities.join_bands([band.data for band in bands])
+    ):
         return None
-    if any(weight_complaint(band)[1] for band in bands):
+    if any(weight_complaint(band)[1] for band in bands) or coherent_place(bands) is not None:
         return None
     return "no source is detected: the data are no stronger than their noise, so any image is noise"
 

@@ -16,13 +16,14 @@ from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.components.table import core_first, from_core
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import files_named
+from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.checks.data import no_signal
 from ehtclosure._workflows.components.find import find, placed
 from ehtclosure._workflows.components.result import ComponentFit
 from ehtclosure._workflows.components.start import read_start, start_name
 from ehtclosure._workflows.components.summary import summarise
 from ehtclosure._workflows.initialise.priors import Priors
-from ehtclosure._workflows.observed import cut, load_averaged
+from ehtclosure._workflows.observed import cut, prepared
 from ehtclosure._workflows.options.fit import FitSettings
 from ehtclosure._workflows.ownership import ResultGuard
 from ehtclosure._workflows.parts import choose
@@ -65,15 +66,18 @@ def fit(
         guard.check(Path(output).expanduser(), choose.FIT_FILES)
     given = read_start(start)
 
-    bands = load_averaged(observations, checked)
+    bands = prepared(load_bands(observations, checked.source), checked, follows_source=True)
     if no_signal(bands):
         raise InputError("no source is detected: the data are no stronger than their noise")
     observed = cut(bands, checked.snrcut, guard.inputs)
     priors = Priors(observed, checked.for_instrument(), Stations().instrument)
 
     rng = np.random.default_rng(checked.seed)
-    with threadpool_limits(1):
+    # Trial steps may overflow. The search rejects those, and its result is checked for NaN.
+    with threadpool_limits(1), np.errstate(all="ignore"):
         found = find(priors, checked, given, progress)
+        if not np.isfinite([found.fit.log_evidence, *found.fit.sky.vector]).all():
+            raise InputError("the fit has diverged; check the data with inspect, and any start")
         order = _order(found.fit.sky, checked.core)
         found = placed(found, order[0], keeps_place=bool(given))
         progress("drawing the errors")

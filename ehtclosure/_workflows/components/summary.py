@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.components.draws import Draws
 from ehtclosure._core.components.maps import MapGrid
 from ehtclosure._core.components.refine import Fit
-from ehtclosure._core.components.shapes import OtherShape
+from ehtclosure._core.components.shapes import PLACE, OtherShape
 from ehtclosure._core.data.calibrated import Calibrated
+from ehtclosure._core.gains.flux_scale import SCALE_ERROR, FluxScale
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.posterior.gain_table import gain_table
 from ehtclosure._core.posterior.stations import StationErrors
@@ -36,15 +38,17 @@ def summarise(
     """Its warnings are given here. `order` has the numbers of the components, the core's first."""
     fit = found.fit
     observed = found.priors.observed
-    beam = Beam.fitted(fit.noisy_data)
+    beam = observed.beam
     maps = MapGrid.around(fit.sky, beam)
     placement = Placement(found.is_measured, maps.middle[::-1])
     errors = StationErrors(fit.setup.gains, fit.noise)
     of_stations = Stations().described(errors, fit.setup.data, found.priors.settings)
     of_stations.values = _calibration(found, draws, rng)
     frequency = observed.target.frequency
+    draws, scale, of_scale = _with_flux_scale(fit, draws, settings["flux_scale_error"], rng)
     products = [
-        Components().tabulated(fit.sky, draws, order, frequency, settings["redshift"]),
+        Components().tabulated(draws, scale, order, frequency, settings["redshift"]),
+        of_scale,
         _of_misfit(fit),
         _of_maps(fit, maps, beam),
         of_stations,
@@ -64,6 +68,7 @@ def summarise(
             "resolution": observed.resolution,
         },
         "core": fit.sky.components[order[0]].place.tolist(),
+        "core_std": _position_error(found, draws.values[order[0]]),
         "log_evidence": fit.log_evidence,
         "evidence_by_number": {str(number): each for number, each in found.evidence.items()},
         "chi2": {"vis_marg": fit.reduced_chi2},
@@ -72,8 +77,13 @@ def summarise(
             "draws": len(draws.vectors),
             "effective": draws.effective,
         },
-        "position": asdict(placement),
-        "notes": [*observed.notes, *found.priors.notes, *_notes(fit, draws)],
+        "position": placement.entry(),
+        "notes": [
+            *observed.notes,
+            *found.priors.notes,
+            *_notes(fit, draws),
+            *_off_map(fit, maps, order),
+        ],
         "warnings": [],
     }
     contents = gathered(summary, products, observed, beam, maps.grid, placement)
@@ -85,10 +95,42 @@ def summarise(
     return contents
 
 
+def _with_flux_scale(
+    fit: Fit, draws: Draws, error: float | None, rng: np.random.Generator
+) -> tuple[Draws, Array, Products]:
+    """With the error that all stations share; each draw's whole factor; and their sizes.
+
+    As in a posterior, given fluxes or a given prior of the gains say all, unless `error` is given.
+    """
+    if error is None:
+        error = SCALE_ERROR if fit.setup.gains.estimated else 0.0
+    error *= fit.sky.can_scale
+    factors = FluxScale(error).factors(len(draws.vectors), rng)
+    of_gains = 1 + (draws.vectors - fit.sky.vector) @ fit.likelihood.level_slopes(fit.sky)
+    of_gains /= np.median(of_gains)
+    sizes = {"calibration": error, "gains": float(of_gains.std())}
+    sizes["total"] = float(np.hypot(error, sizes["gains"]))
+    products = Products(summary={"flux_scale": sizes}, chosen={"flux_scale_error": error})
+    return replace(draws, factors=factors), factors * of_gains, products
+
+
+def _position_error(found: Found, core: Array) -> list[float] | None:
+    """East and north, from the draws of the `core`; unless its position is only a convention."""
+    if found.position_error is None:
+        return None
+    return np.hypot(found.position_error, core[:, PLACE].std(axis=0)).tolist()
+
+
+def _off_map(fit: Fit, maps: MapGrid, order: list[int]) -> list[str]:
+    outside = [n for n, k in enumerate(order, 1) if not maps.holds(fit.sky.components[k])]
+    text = f"component {' and '.join(map(str, outside))} lies too far out to be in the maps"
+    return [text] * bool(outside)
+
+
 def _notes(fit: Fit, draws: Draws) -> list[str]:
     notes = []
     if fit.sky.can_scale and not fit.setup.method.fixes_scale:
-        notes.append("closures hold no flux scale, so it is that of the amplitudes, with no error")
+        notes.append("closures hold no flux scale, so it is that of the amplitudes")
     if any(isinstance(each, OtherShape) for each in fit.sky):
         notes.append("the errors of a ring or the like hold only if the source has that profile")
     if draws.method == "approximate":

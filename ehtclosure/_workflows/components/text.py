@@ -50,12 +50,21 @@ def run_lines(summary: dict[str, Any]) -> list[str]:
         if int(number) != summary["components"]
     )
     return [
+        *_position_lines(summary),
+        f"all fluxes and temperatures share {summary['flux_scale']['total']:.1%} of their error",
         f"errors are 1σ and limits 95 %, from {source}, with {errors['effective']:.0f} "
         "effective draws",
         f"log evidence of other numbers of components: {rivals or 'none was tried'}",
         "the residual map has an rms of {rms:.2g} and a peak of {peak:.2g} mJy/beam; the file's "
         "weights give {thermal:.2g}".format(**residual),
     ]
+
+
+def _position_lines(summary: dict[str, Any]) -> list[str]:
+    if not summary["core_std"]:
+        return []
+    east, north = map(with_error, summary["core"], summary["core_std"])
+    return [f"the phases put the core {east} µas east and {north} µas north of the phase centre"]
 
 
 def _cell(row: pd.Series, name: str) -> str:

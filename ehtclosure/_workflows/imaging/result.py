@@ -21,7 +21,6 @@ from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import band_of_gains, merge_pieces, self_calibrated, tabulate
 from ehtclosure._core.likelihoods.terms import warn_of_low_snr
-from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.sky.simulate import corrupt
 from ehtclosure._errors import InputError, warn
@@ -113,7 +112,7 @@ class ImageResult:
         observed, fov = self._scene.observed, self._scene.grid.fov
         guard = ResultGuard(overwrite, observed.inputs, kind="image")
         fits_file, picture, *extra = output_files(Path(path), guard, restored, report)
-        beam = Beam.fitted(observed.data)
+        beam = observed.beam
         with guard.staged(fits_file.parent) as scratch:
             write_fits(self, scratch / fits_file.name)
             title = f"{observed.target.source}, {self.settings['method']}"
@@ -137,7 +136,7 @@ class ImageResult:
     def _restored(self) -> Restored:
         from ehtclosure._plots.contours import Restored
 
-        beam = Beam.fitted(self._scene.data)
+        beam = self._scene.observed.beam
         return Restored.of(self.pixels, None, self._field, beam, self._calibrated)
 
     @property
@@ -271,7 +270,7 @@ def record_of(result: ImageResult) -> dict[str, Any]:
         "chi2": result.chi2,
         "notes": result.notes,
         "warnings": result._warnings,
-        "position": result._placement and asdict(result._placement),
+        "position": result._placement and result._placement.entry(),
     }
 
 

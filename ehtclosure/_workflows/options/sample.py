@@ -36,6 +36,11 @@ class ErrorOptions(DataOptions, GainOptions):
     method: str = option("marginal", "one of marginal, closure, vis_marg", _METHOD)
     gain_offset: str | None = option(None, GainOptions.meanings()["gain_offset"], checked_widths)
     noise: float | None = option(None, NOISE, positive(or_zero=True))
+    flux_scale_error: float | None = option(
+        None,
+        "error of the flux scale that all stations share, 0.05 if not given",
+        _checked_share,
+    )
     seed: int = option(0, "fixes the result, whatever the number of workers", whole(0, 2**53))
 
     @classmethod
@@ -64,12 +69,6 @@ class SampleSettings(ErrorOptions, FieldOptions, FeedOptions):
     gain_loss: float | None = option(
         None, "share of its amplitude that every station loses, or auto", _checked_loss
     )
-    flux_scale_error: float | None = option(
-        None,
-        "error of the flux scale that all stations share, 0.05 if not given",
-        _checked_share,
-    )
-
     chains: int = option(4, "chains, each from a start of its own", whole(2, 64))
     budget: int = option(400_000, "the most gradients that a chain may spend", whole(1000, 1e9))
     effective: int = option(

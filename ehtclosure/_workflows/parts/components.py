@@ -9,10 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.components import table
 from ehtclosure._core.components.draws import Draws
 from ehtclosure._core.components.maps import MapGrid
-from ehtclosure._core.components.shapes import Gaussian
+from ehtclosure._core.components.shapes import FLUX, Gaussian
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
@@ -58,9 +59,13 @@ class Components(Part):
     )
 
     def tabulated(
-        self, sky: ComponentSky, draws: Draws, order: list[int], frequency: float, redshift: float
+        self, draws: Draws, scale: Array, order: list[int], frequency: float, redshift: float
     ) -> Products:
-        """`order` has the numbers of the components, with the core's first."""
+        """`order` has the numbers of the components, with the core's first.
+
+        `scale` is the factor that all fluxes of each draw share.
+        """
+        sky = draws.sky
         core = draws.values[order[0]]
         rows = []
         frames = []
@@ -68,6 +73,7 @@ class Components(Part):
             component = sky.components[k]
             own = table.quantities(component, draws.values[k], core, frequency, redshift)
             rows.append(table.table_row(component, own))
+            rows[-1]["flux_own_std"] = np.std(own["flux"] / scale) * component.free[FLUX]
             frame = pd.DataFrame(own).iloc[:: -(-len(core) // _STORED_DRAWS)]
             frames.append(frame.reset_index(drop=True).rename_axis("draw").reset_index())
             frames[-1].insert(0, "component", number)

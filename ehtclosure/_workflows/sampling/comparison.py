@@ -24,8 +24,8 @@ from ehtclosure._workflows.parts import choose
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling import run
 from ehtclosure._workflows.sampling.result import Posterior
+from ehtclosure._workflows.sampling.summary import FORMAT_VERSION
 
-FORMAT_VERSION = 1
 _KIND = "posterior comparison"
 _DRAWS = 200
 
@@ -142,6 +142,7 @@ def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
         "kind": _KIND,
         "ehtclosure": __version__,
         **{key: marginal.summary[key] for key in ("source", "data", "settings", "position")},
+        **marginal._contents.target.date_entries(),
         "converged": closure.converged and marginal.converged,
         "difference": {
             "overlap": overlap(own, mean),

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 from ehtclosure._io.chains_file import write_chains
@@ -41,7 +40,7 @@ def write_files(parts: Parts, modes: Sequence[Mode], contents: Contents, folder:
         folder / "restored.fits", mean, contents.grid.fov, main.target, record, main.beam
     )
     for number, mode in enumerate(others, 1):
-        own = record | {"position": asdict(mode.placement)}
+        own = record | {"position": mode.placement.entry()}
         write_image(folder / mean_file(number), mode.moments[0], mode.grid.fov, mode.target, own)
     _write_chains(main, folder / "chains.nc")
     write_pictures(parts, modes, contents, folder)

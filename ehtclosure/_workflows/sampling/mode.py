@@ -12,6 +12,7 @@ import pandas as pd
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.data.calibrated import Calibrated
+from ehtclosure._core.data.visibilities import phase_ramp
 from ehtclosure._core.gains.flux_scale import SCALE_ERROR, FluxScale
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.model import PARTS
@@ -23,7 +24,7 @@ from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.parts import Hyperparameters
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.placement import Placement, phase_ramp
+from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.tuning.sampler import MOST_DRAWS
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.options.sample import SampleSettings
@@ -73,7 +74,7 @@ class Mode:
 
     @property
     def beam(self) -> Beam:
-        return Beam.fitted(self.model.noisy_data())
+        return self.observed.beam
 
     def joined(self, name: str) -> list[Array]:
         """One attribute of the segments, for each chain."""

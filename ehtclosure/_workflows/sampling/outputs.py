@@ -24,6 +24,7 @@ T = TypeVar("T")
 _RECORDED = (
     "kind",
     "data",
+    "frequencies",
     "settings",
     "chosen",
     "converged",

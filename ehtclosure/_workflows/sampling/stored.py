@@ -82,7 +82,7 @@ def _read_mode(path: Path, entry: dict[str, Any], main: Contents) -> Contents:
         main,
         summary={name: main.summary[name] for name in ("source", "converged")} | entry,
         grid=Grid(3.6e9 * fits.getval(path, "CDELT2") * len(mean), len(mean)),
-        placement=_placement(read_record(path)),
+        placement=Placement.in_record(read_record(path)),
         values={"I": Images(mean)},
     )
 
@@ -138,9 +138,4 @@ def _read_summary(path: Path) -> tuple[dict[str, Any], Grid, float, Placement | 
     chosen = summary["chosen"]
     grid = Grid(float(chosen["fov"]), int(chosen["npix"]))
     resolution = chosen.get("resolution") or chosen["beam"]  # the oldest folders have that name
-    return summary, grid, float(resolution), _placement(summary)
-
-
-def _placement(record: dict[str, Any]) -> Placement | None:
-    position = record.get("position")
-    return Placement(position["measured"], tuple(position["middle"])) if position else None
+    return summary, grid, float(resolution), Placement.in_record(summary)

@@ -22,7 +22,7 @@ from ehtclosure._workflows.sampling.contents import Contents, Quantity, chi2_qua
 from ehtclosure._workflows.sampling.mode import Mode
 from ehtclosure._workflows.sampling.weighing import Modes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def summarise(parts: Parts, search: Search, modes: Modes) -> list[Contents]:
@@ -95,6 +95,8 @@ def gathered(
         quantities |= {quantity.label: quantity for quantity in each.quantities}
         grid = each.grid or grid
     summary["chosen"] |= asdict(grid)
+    summary |= observed.target.date_entries()
+    summary["beam"] = asdict(beam)
     return Contents(
         summary=summary,
         target=observed.target,
@@ -128,7 +130,7 @@ def _common_entries(mode: Mode) -> dict[str, Any]:
         },
         "chi2": {name: float(values.mean()) for name, values in mode.traces("chi2").items()},
         "diagnostics": _diagnostics(mode),
-        "position": asdict(mode.placement),
+        "position": mode.placement.entry(),
         "notes": [*observed.notes, *mode.placement.notes(mode.grid.step, mode.resolution)],
         "warnings": [],
     }

@@ -47,7 +47,8 @@ class Spectrum:
         """How far east and north each pixel lies of the core at the highest frequency, in µas."""
         grid = self._contents.grid
         east, north = sky_coordinates(grid.npix, grid.fov)
-        middle_north, middle_east = self.summary["position"]["middle"]
+        assert self._contents.placement
+        middle_north, middle_east = self._contents.placement.middle
         core_east, core_north = self.summary["core"]
         return east + middle_east - core_east, north + middle_north - core_north
 

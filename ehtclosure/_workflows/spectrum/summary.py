@@ -59,7 +59,7 @@ def summarise(
             "draws": len(maps.index),
         },
         "core": shift.core[::-1].tolist(),
-        "position": asdict(placement),
+        "position": placement.entry(),
         "notes": [],
         "warnings": [*doubts_of_inputs(posteriors, beam), *doubts_of_shift(posteriors, shift)],
     }
@@ -69,13 +69,19 @@ def summarise(
     # The maps lie in the frame of the highest frequency, and the contours are the lowest one's.
     about = replace(
         posteriors[0],
-        target=replace(highest.target, frequency=hertz[0]),
+        target=replace(highest.target, frequency=hertz[0], dates=_joint_dates(posteriors)),
         inputs=tuple(path for each in posteriors for path in each.inputs),
     )
     contents = gathered(summary, products, about, beam, maps.window.grid, placement)
     for text in summary["warnings"]:
         warn(text)
     return contents
+
+
+def _joint_dates(posteriors: list[Contents]) -> tuple[float, float]:
+    """Folders of earlier releases give only their day."""
+    first, mean = np.transpose([each.target.dates or (each.target.mjd,) * 2 for each in posteriors])
+    return float(first.min()), float(mean.mean())
 
 
 def _of_shift(posteriors: list[Contents], shift: CoreShift) -> Products:

@@ -13,6 +13,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.likelihoods.terms import TERMS
 from ehtclosure._core.sky.images import align, regrid
+from ehtclosure._core.sky.placement import Placement
 from ehtclosure._io.fits_image import read_pixels, read_record, write_image
 from ehtclosure._io.output import write_csv
 from ehtclosure._workflows.ownership import ResultGuard
@@ -49,12 +50,12 @@ def write_report(folder: Path, table: pd.DataFrame, plan: Plan, target: Target) 
     ranked = table.assign(worst_chi2=table.filter(like="chi2_").max(axis=1))
     fitting = ranked[ranked["fits_data"]].sort_values("worst_chi2", kind="stable")
     maps, counts, fov = _maps(folder, ranked, fitting, plan) if len(fitting) else ({}, {}, 0.0)
-    position = read_record(folder / fitting.iloc[0]["image"]).get("position") if maps else None
-    field = Field(fov, position["middle"]) if position else Field(fov)
+    placement = Placement.in_record(read_record(folder / fitting.iloc[0]["image"]) if maps else {})
+    field = Field.of(fov, placement)
     with ResultGuard(kind="survey").staged(folder) as scratch:
         write_csv(table, scratch / "results.csv")
         for name, pixels in maps.items():
-            record = {"runs": counts[name], "position": position}
+            record = {"runs": counts[name], "position": placement and placement.entry()}
             write_image(scratch / f"{name}.fits", pixels, fov, target, record)
         titled = {f"{name} of {counts[name]} runs": pixels for name, pixels in maps.items()}
         title = (
