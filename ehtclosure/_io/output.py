@@ -34,8 +34,16 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def read_csv(path: Path, texts: Sequence[str], numbers: Sequence[str]) -> pd.DataFrame:
-    """The inverse of `write_csv`. A station called NA or 01 keeps its name."""
-    titles, *rows = filter(None, csv.reader(io.StringIO(decode(read_bytes(path)).strip() or '""')))
+    """The inverse of `write_csv`, also once a spreadsheet has saved the file again.
+
+    A station called NA or 01 keeps its name.
+    """
+    text = decode(read_bytes(path)).strip(" \n").removeprefix("sep=;\n")
+    # No title holds a separator, so the first line shows which one it is.
+    mark = max(",;\t", key=text.partition("\n")[0].count)
+    lines = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
+    titles, *rows = [cells for cells in lines if any(map(str.strip, cells))] or [[]]
+    titles = ["_".join(title.lower().split()) for title in titles]
     if missing := [name for name in (*texts, *numbers) if name not in titles]:
         raise InputError(f"it lacks the columns {', '.join(missing)}")
     if {*map(len, rows)} != {len(titles)}:
@@ -44,7 +52,12 @@ def read_csv(path: Path, texts: Sequence[str], numbers: Sequence[str]) -> pd.Dat
     for name in texts:
         table[name] = [c[1:] if c[:1] == "'" and c[1:2] in _FORMULA else c for c in table[name]]
     # An empty cell is a quantity that its row does not have.
-    return table.assign(**{name: [float(c or "nan") for c in table[name]] for name in numbers})
+    return table.assign(**{name: [*map(_number, table[name])] for name in numbers})
+
+
+def _number(cell: str) -> float:
+    """We write no separator of thousands, so a comma is a decimal one."""
+    return float(cell.strip().replace(",", ".") or "nan")
 
 
 def _plain(value: Any) -> Any:

@@ -24,6 +24,7 @@ _SYNONYMS = {
     **{"gain_phase": "phase", "offset": "amp_offset", "gain_offset": "amp_offset"},
 }
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,]*(e[-+]?\d+)?\s*%?|inf", re.IGNORECASE)
+_SUMMARY_ROW = re.compile(r"(grand |sub)?(totals?|sum|mean|average|avg|median)\W*", re.IGNORECASE)
 _TITLE_WITH_UNIT = re.compile(r"(.*?)\s*(?:[(\[](.*)[)\]])?")
 
 
@@ -109,6 +110,10 @@ def _csv_arguments(text: str) -> dict[str, dict[str, float]]:
         if not station or station.casefold() in stations:
             raise InputError(
                 f"line {line} " + (f"repeats {station}" if station else "names no station")
+            )
+        if _SUMMARY_ROW.fullmatch(station):
+            raise InputError(
+                f"line {line}, {station!r}, sums up the table and is no station; remove it"
             )
         stations.add(station.casefold())
         given = [column for column in _COLUMNS[1:] if column in record]

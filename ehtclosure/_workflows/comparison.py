@@ -29,6 +29,7 @@ from ehtclosure._workflows.imaging.scene import Scene, build_scene, load_scene
 from ehtclosure._workflows.imaging.stock_rounds import stock_image, stock_imager
 from ehtclosure._workflows.imaging.terms import Terms
 from ehtclosure._workflows.observed import prepared
+from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.image import METHODS, Settings
 from ehtclosure._workflows.ownership import DEMO_FILES, ResultGuard, comparison_files
 from ehtclosure._workflows.progress import Progress
@@ -172,7 +173,9 @@ def demo(
 def _parsed(given: dict[str, Any]) -> Settings:
     """The shared start is chosen as for ``marginal``, which is compared in any case."""
     settings = Settings.parse(given)
-    return replace(settings, method="marginal") if settings.method == "closure" else settings
+    return (
+        replace(settings, method="marginal") if settings.method in ("closure", AUTO) else settings
+    )
 
 
 def check_folder(

@@ -38,6 +38,9 @@ Execute = Callable[[Sequence[Work]], Finished]
 
 _CONNECT_SECONDS = 5
 _MOST_DEATHS = 3
+# How long to go on without any Dask worker: while the first ones queue, and once all have died.
+_QUEUE_SECONDS, _DEAD_SECONDS = 6 * 3600.0, 60.0
+_POLL_SECONDS = 0.02
 _ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
@@ -176,7 +179,8 @@ def _on_dask(tasks: Sequence[Work], client: Any, say: Callable[[str], None]) -> 
     waiting, finished = deque(tasks), distributed.as_completed(loop=client.loop)
     running: dict[str, Work] = {}
     lost = InputError("lost the Dask scheduler; run the same command again to resume")
-    if waiting and not client.nthreads():
+    has_had_workers = bool(waiting and client.nthreads())
+    if waiting and not has_had_workers:
         say("waiting for Dask workers to connect")
     while waiting or running:
         try:
@@ -186,6 +190,7 @@ def _on_dask(tasks: Sequence[Work], client: Any, say: Callable[[str], None]) -> 
                 future = client.submit(_perform, waiting[0], pure=False)
                 running[future.key] = waiting.popleft()
                 finished.add(future)
+            has_had_workers = _await_result(finished, client, has_had_workers)
         except (OSError, RuntimeError):
             raise lost from None
         for future in finished.next_batch():
@@ -199,3 +204,23 @@ def _on_dask(tasks: Sequence[Work], client: Any, say: Callable[[str], None]) -> 
                     raise lost from None
             future.release()
             yield running.pop(future.key), outcome
+
+
+def _await_result(finished: Any, client: Any, has_had_workers: bool) -> bool:
+    """Returns whether there have been workers. Without any, Dask itself would wait for ever."""
+    last_seen = asked = time.monotonic()
+    while not finished.has_ready():
+        time.sleep(_POLL_SECONDS)
+        if (now := time.monotonic()) < asked + 1:
+            continue
+        asked = now
+        if client.nthreads():
+            last_seen = now
+            has_had_workers = True
+        elif now - last_seen > (_DEAD_SECONDS if has_had_workers else _QUEUE_SECONDS):
+            fate = "all Dask workers have died" if has_had_workers else "no Dask worker has come"
+            raise InputError(
+                f"{fate}; see their logs for memory or time limits, and run the same command "
+                "again to resume"
+            )
+    return True

@@ -23,13 +23,15 @@ from ehtclosure._core.data.band import (
     total_left_out,
 )
 from ehtclosure._core.data.correlations import Correlations
-from ehtclosure._core.data.detection import dead_rows
+from ehtclosure._core.data.detection import dead_rows, is_weak
 from ehtclosure._core.data.scattering import SCREENS, deblurred
 from ehtclosure._core.data.smearing import Smearing
 from ehtclosure._core.data.visibilities import Visibilities, report_left_out
 from ehtclosure._core.gains.table import merge_pieces
 from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.grid import MOST_PIXELS
 from ehtclosure._core.sky.stable_phases import coherent_place
+from ehtclosure._core.units import angle_text
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.load import load_bands
 from ehtclosure._workflows.checks import data as checks
@@ -38,6 +40,8 @@ from ehtclosure._workflows.options.data import DataOptions, RowOptions
 from ehtclosure._workflows.options.polarisation import FeedOptions
 from ehtclosure._workflows.receivers import with_receivers
 from ehtclosure._workflows.selection import select_rows
+
+_COARSEST_PIXEL = 1.0  # resolutions; then even the middle baselines alias, and no image fits
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,22 +157,34 @@ def prepared(
 ) -> list[Band]:
     """If it `follows_source`, one that stable phases put off centre is averaged where it lies."""
     bands = [weighed(band, settings.weights) for band in selected(bands, settings)]
+    checks.require_one_sky(bands)
     if feeds:
         bands = [band for band, _ in with_receivers(bands, feeds)]
-    if follows_source and (place := coherent_place(bands)) is not None:
-        north, east = place.tolist()
-        bands = [replace(band, steady=(north, east)) for band in bands]
+    if follows_source:
+        bands = _with_steady_place(bands)
     means = [_averaged(band, settings) for band in bands]
+    if not (follows_source or feeds) and is_weak(Visibilities.join_bands([m.data for m in means])):
+        bands = _with_steady_place(bands)  # weak data cannot be aligned within their averages
+        means = [_averaged(band, settings) for band in bands]
     bands, dead = without_dead_stations(bands, means)
     if dead:
         means = [_averaged(band, settings) for band in bands]
     mixed = checks.distant_frequencies(bands), checks.distant_dates(bands)
-    findings = tuple(filter(None, (*mixed, *dead, checks.no_signal(means))))
+    if silence := checks.no_signal(means):
+        raise InputError(silence)
+    findings = tuple(filter(None, (*mixed, *dead)))
     for finding in findings:
         warn(finding)
     if settings.scattering:
         means = [deblurred(band, SCREENS[settings.scattering]) for band in means]
     return [replace(band, warnings=(*band.warnings, *findings)) for band in means]
+
+
+def _with_steady_place(bands: list[Band]) -> list[Band]:
+    if (place := coherent_place(bands)) is None:
+        return bands
+    north, east = place.tolist()
+    return [replace(band, steady=(north, east)) for band in bands]
 
 
 def without_dead_stations(
@@ -192,9 +208,17 @@ def without_dead_stations(
 def weighed(band: Band, weights: str) -> Band:
     ratio, complaint = checks.weight_complaint(band)
     if weights == "file":
-        if complaint:
-            warn(complaint)
-        return replace(band, warnings=(*band.warnings, complaint)) if complaint else band
+        if not complaint:
+            return band
+        warn(finding := f"{complaint}; leave out --weights file to correct them")
+        return replace(band, warnings=(*band.warnings, finding))
+    if weights == AUTO and np.isinf(ratio):
+        return band.noting(
+            f"{band.name} has too few samples that should agree, so its weights cannot be "
+            "checked; they are taken as 1/σ²"
+        )
+    if weights == AUTO and not complaint:
+        return band
     if np.isinf(ratio):
         raise InputError(
             f"cannot rescale the weights of {band.name}: it has too few samples that should agree"
@@ -276,11 +300,20 @@ def cut(bands: Sequence[Band], snrcut: float, inputs: tuple[Path, ...] = ()) -> 
     return Observed(tuple(kept), tuple(emptied), inputs)
 
 
-def check_field(fov: float, npix: int | None, resolution: float) -> None:
+def check_field(fov: float, npix: int | None, resolution: float, warns: bool = True) -> None:
     if fov < resolution:
         raise InputError(
             f"the field of view, {fov:g} µas, is smaller than the resolution, {resolution:.3g} "
             "µas; angles are in µas unless they carry a unit, as in 5mas"
         )
-    if npix and fov / npix > resolution / 2:
-        warn(f"pixels of {fov / npix:.3g} µas are too coarse to resolve {resolution:.3g} µas")
+    pixel = fov / (npix or MOST_PIXELS)
+    if pixel > _COARSEST_PIXEL * resolution or fov > MOST_PIXELS * resolution / 2:
+        remedy = f"narrow --fov to {angle_text(MOST_PIXELS * resolution / 2)} at most"
+        raise InputError(
+            f"{npix or MOST_PIXELS} pixels over {angle_text(fov)} would each be {angle_text(pixel)}"
+            f" wide, where the data resolve {angle_text(resolution)}; {remedy}"
+            + ", or raise --npix"
+            * bool(npix and npix < MOST_PIXELS)
+        )
+    if warns and pixel > resolution / 2:
+        warn(f"pixels of {pixel:.3g} µas are too coarse to resolve {resolution:.3g} µas")

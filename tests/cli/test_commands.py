@@ -29,7 +29,7 @@ def test_image_command_writes_what_ehtim_reads(cli, obs, tmp_path):
     np.testing.assert_array_equal(image.imarr(), expected.pixels)
     assert (image.source, image.fovx()) == (obs.source, pytest.approx(128 * eh.RADPERUAS))
     record = json.loads(header["RECORD"])
-    assert (header["EHTCFMT"], header["METHOD"], record["data"]) == (1, "marginal", [source.name])
+    assert (header["EHTCFMT"], header["METHOD"], record["data"]) == (2, "marginal", [source.name])
     np.testing.assert_array_equal(make_image(source, **record["settings"]).pixels, expected.pixels)
 
     before = output.read_bytes()

@@ -226,18 +226,31 @@ def test_dates_are_believed_unless_impossible(read):
         read(maker)
 
 
-@pytest.mark.parametrize("factor", [0.01, 100])
+@pytest.mark.parametrize("factor", [0.01, 4, 100])
 @pytest.mark.parametrize("hands", [1, 2])
-def test_wrong_weights_are_noticed_and_can_be_rescaled(tmp_path, factor, hands):
+def test_wrong_weights_are_corrected_unless_they_are_asked_for(tmp_path, factor, hands):
     maker = Maker(hours=SCANS)
     maker.weight[..., hands:] = 0
     maker.weight *= factor
     path = maker.write(tmp_path / "weights.uvfits")
     with pytest.warns(DataWarning, match="weights of weights.uvfits are not"):
-        load_averaged(path, Settings(average="none"))
-    assert chi2(load_averaged(path, Settings(average="none", weights="rescale"))) == pytest.approx(
-        1, abs=0.3
-    )
+        load_averaged(path, Settings(average="none", weights="file"))
+    for weights in ("auto", "rescale"):
+        (band,) = load_averaged(path, Settings(average="none", weights=weights))
+        assert (
+            chi2([band]) == pytest.approx(1, abs=0.3) and "multiplied the sigmas" in band.notes[0]
+        )
+
+
+def test_unequal_gains_of_the_hands_are_not_taken_for_noise(tmp_path):
+    maker = Maker()
+    maker.vis[..., 1] *= 1 + 0.2 * (maker.rows.first % 2)[:, None, None]
+    (band,) = load_averaged(maker.write(tmp_path / "hands.uvfits"), Settings())
+    assert band.sigma_ratio == pytest.approx(1, abs=0.15) and not band.notes
+
+
+def test_weights_that_cannot_be_checked_are_named(band):
+    assert "weights cannot be checked" in load_averaged(obsdata_of(band), Settings())[0].notes[0]
 
 
 def test_without_weights_the_noise_is_measured_or_the_file_refused(read):
@@ -309,7 +322,7 @@ def test_the_written_image_has_the_sky_where_astropy_says(tmp_path):
         assert np.average([east[near], north[near]], 1, pixels[near]) == pytest.approx(
             place, abs=0.4 if flux > 0.2 else 1.2
         )
-    assert (header["FREQ"], header["DATE-OBS"], header["RADESYS"], header["EQUINOX"]) == (
+    assert (header["FREQ"], header["DATE-OBS"][:10], header["RADESYS"], header["EQUINOX"]) == (
         231e9,
         "2017-04-11",
         "ICRS",

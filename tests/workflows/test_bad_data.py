@@ -77,7 +77,7 @@ def test_dropping_stations_baselines_times_and_lengths(band):
         | (data.uv_distance < 1e9)
     )
     np.testing.assert_allclose(kept.data.vis, data.vis[~gone])
-    assert kept.notes == (f"dropped {gone.sum()} of {len(data)} visibilities, as asked",)
+    assert kept.notes[0] == f"dropped {gone.sum()} of {len(data)} visibilities, as asked"
     for name, value, message in (
         ("drop_stations", "XX", "'XX'"),
         ("drop_baselines", "AA", "no pair"),

@@ -74,7 +74,7 @@ def test_a_folder_opens_whole_and_plots(result, folder):
     for name in ("components", "draws"):
         pd.testing.assert_frame_equal(getattr(loaded, name), getattr(result, name))
     np.testing.assert_allclose(loaded.gains["amp"], result.gains["amp"])
-    assert json.loads((folder / "summary.json").read_text())["version"] == 1
+    assert json.loads((folder / "summary.json").read_text())["version"] == 2
     assert (folder / "report.pdf").stat().st_size > 20_000
     assert len(plots.contours(loaded, Figure().subplots()).texts) == 3
     with pytest.raises(InputError, match="overwrite"):
@@ -171,7 +171,7 @@ def test_weak_data_are_fitted_without_bias():
         ("1v 0 0\n0.3v 0.4v sixty\n", "line 2"),
         ("1v 0 0 0.1v 1 0 2\n", "neither a point nor a Gaussian"),
         ("1 0 0\n", "nothing to fit"),
-        ("-1v 0 0\n", "above 0"),
+        ("-1v 0 0\n", "component 1 has a negative flux"),
         ("1v nan 0\n", "NaN"),
         ("! only a comment\n", "no components"),
         ("ring\n{'F0': open('x')}\n", "plain parameters"),

@@ -47,7 +47,7 @@ def knot_flux(image):
 
 def test_a_faint_distant_knot_gets_its_flux_with_an_error(posterior):
     knot = posterior.apply(knot_flux, 100)
-    assert 1e-4 < knot.std < 1e-3 and abs(knot.median - SKY[1, 0]) < 3.5 * knot.std
+    assert 1e-4 < knot.std < SKY[1, 0] / 3 and abs(knot.median - SKY[1, 0]) < 3.5 * knot.std
     assert posterior.mean.total_flux() == pytest.approx(posterior.summary["flux"]["median"], 0.03)
     assert posterior.mean.total_flux() == pytest.approx(posterior._mode.moments[0].sum(), 0.01)
 
@@ -88,7 +88,7 @@ def test_the_threshold_is_lower_downstream_but_not_without_end(band):
     grid, resolution = Grid(2000.0, 50), band.data.resolution
     pixels = np.zeros((50, 50))
     pixels[25, 25] = 2.0
-    start = Cleaned.starting(pixels, grid, resolution, is_posterior=False)
+    start = Cleaned.starting(pixels, grid, resolution, keeps_haze=False)
     fit = CleanFit(band.data, ehtclosure.GainPrior(0.1), start)
     known = Spots.at(grid, resolution * np.array([[0.0, 10], [0, 25]]), 0.0)
     # Along the jet; opposite to it; beside it; and far along it.

@@ -139,9 +139,9 @@ def test_calibration_names_a_wrong_flux_and_wrong_weights(tmp_path, obs, truth):
     assert "data suggest" in said(ehtclosure.selfcal, obs, truth, GainPrior())[1][0]
     maker.weight /= 1e6
     arguments = maker.write(file), model_file(model), tmp_path / "c.uvfits"
-    result, (warning,) = said(ehtclosure.calibrate, *arguments)
+    result, (warning,) = said(ehtclosure.calibrate, *arguments, weights="file")
     assert "not 1/σ²" in warning and set(result.gains["status"]) == {"ok"}
-    assert not said(ehtclosure.calibrate, *arguments, weights="rescale", overwrite=True)[1]
+    assert not said(ehtclosure.calibrate, *arguments, overwrite=True)[1]
 
 
 def test_a_models_spectral_index_counts_and_the_lack_of_one_is_named(tmp_path):

@@ -73,11 +73,11 @@ def test_time_structure_and_phase_priors_reach_the_terms(obs, method):
 
 
 def test_short_baselines_are_rescaled_only_if_they_see_extra_flux(obs, truth):
-    assert not make_image(obs, **SMALL).notes
+    assert not make_image(obs, weights="file", **SMALL).notes
     short = np.hypot(obs.data["u"], obs.data["v"]) < 1e8
     obs.data["vis"][short] *= 2
     result = make_image(obs, **SMALL)
-    assert "rescaled them to the compact flux of 0.6 Jy" in result.notes[0]
+    assert "rescaled them to the compact flux of 0.6 Jy" in result.notes[1]
     data = result._scene.data
     assert np.median(np.abs(data.vis[data.uv_distance < 1e8])) == pytest.approx(0.6)
     # At half the resolution, because rounding alone moves single pixels of so short a run.
@@ -86,7 +86,7 @@ def test_short_baselines_are_rescaled_only_if_they_see_extra_flux(obs, truth):
 
 def test_a_lasting_gain_error_is_not_taken_for_extended_flux(obs):
     obs.data["vis"][(obs.data["t1"] == "AP") | (obs.data["t2"] == "AP")] *= 1.6
-    assert not make_image(obs, **SMALL).notes
+    assert not make_image(obs, weights="file", **SMALL).notes
 
 
 def test_a_prior_that_the_data_contradict_names_the_station(obs):
@@ -232,7 +232,7 @@ def test_the_baseline_is_the_same_on_another_core_and_can_be_left_out(obs, tmp_p
 def test_one_baseline_is_still_imaged_from_its_amplitudes(band):
     lone = band.select((band.data.first == 0) & (band.data.second == 4))
     result = make_image(obsdata_of(lone), method="vis_marg", gain_amp=0.05, maxit=5)
-    assert result.settings["start"] == "gaussian" and "phases say nothing" in result.notes[0]
+    assert result.settings["start"] == "gaussian" and "phases say nothing" in result.notes[1]
 
 
 def test_a_given_field_and_flux_get_the_gaussian_start_only_for_a_source_like_it(band):

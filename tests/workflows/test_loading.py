@@ -87,7 +87,7 @@ def test_a_missing_or_cut_file_is_named(folder, name, kept):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": 2}, "newer ehtclosure"),
+        ({"version": 3}, "newer ehtclosure"),
         ({"kind": "posterior comparison"}, "closure or marginal"),
         ({"kind": None}, "not the summary of a posterior"),
         ({"chosen": {"fov": 100, "npix": 20, "beam": 28}}, "mean.fits: its shape"),

@@ -183,8 +183,9 @@ def test_one_scan_cannot_tell_the_rotation_or_the_leakage(noisy):
 
 
 def test_without_the_flag_there_is_one_note(noisy, obs):
-    (note,) = load_observed(noisy[0], SampleSettings(), Guard()).notes
-    assert "--polarisation" in note and not load_observed(obs, SampleSettings(), Guard()).notes
+    settings = SampleSettings(weights="file")
+    (note,) = load_observed(noisy[0], settings, Guard()).notes
+    assert "--polarisation" in note and not load_observed(obs, settings, Guard()).notes
 
 
 def test_all_formats_and_orders_give_the_same_products(noisy, tmp_path):

@@ -91,7 +91,7 @@ def test_the_mean_is_the_source_and_the_intervals_hold_it(posterior, observed):
 def test_the_folder(posterior, folder):
     assert all((folder / name).stat().st_size for name in FILES)
     summary = json.loads((folder / "summary.json").read_text())
-    assert (summary["version"], summary["converged"]) == (1, False)
+    assert (summary["version"], summary["converged"]) == (2, False)
     assert "have not converged" in summary["warnings"][0]
     cube = read_pixels(folder / "draws.fits")
     assert fits.getheader(folder / "draws.fits")["BUNIT"] == "Jy/pixel"

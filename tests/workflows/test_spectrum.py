@@ -151,7 +151,9 @@ def test_three_frequencies_give_the_power_law_and_a_folder_that_opens(tmp_path):
     )
     np.testing.assert_array_equal(loaded.index, result.index)
     pd.testing.assert_frame_equal(loaded.core_shift, result.core_shift)
-    assert json.loads((tmp_path / "summary.json").read_text())["version"] == 1
+    assert json.loads((tmp_path / "summary.json").read_text())["version"] == 2
+    header = fits.getheader(tmp_path / "index.fits")
+    assert [header[f"FREQ{n}"] for n in (1, 2, 3)] == result.summary["frequencies"]
 
     # By astropy's reading of the header, the index is inverted where the summary has the core.
     with fits.open(tmp_path / "index.fits") as (image,):

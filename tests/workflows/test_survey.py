@@ -96,7 +96,7 @@ def test_table_images_and_maps(undisturbed, uvfits):
     table = pd.read_csv(undisturbed / "results.csv")
     assert len(table) == len(finished(undisturbed)) == 16
     assert json.loads((undisturbed / "survey.json").read_text()) == {
-        "version": 4,
+        "version": 5,
         "ehtclosure": __version__,
     }
     assert (undisturbed / "report.pdf").read_bytes().startswith(b"%PDF")

@@ -71,14 +71,15 @@ def _centred(band: Band, place: tuple[float, float]) -> Band:
     if not (subbands := band.subbands):
         return centred
     turns = MICROARCSECOND * (place[0] * data.v + place[1] * data.u) / data.frequency
+    weight = subbands.weight
     each_own = subbands.vis * np.exp(-2j * np.pi * np.outer(turns, subbands.frequency))
     # If the IFs were aligned as they were read, they have lost their slope already.
     vis = max(
         each_own,
         subbands.vis * ramp[:, None],
-        key=lambda each: float(np.sum(each * subbands.weight).real),
+        key=lambda each: float(np.sum(each * weight).real),
     )
-    mean = np.sum(vis * subbands.weight, axis=1) / np.maximum(subbands.weight.sum(axis=1), 1e-300)
+    mean = np.sum(vis * weight, axis=1) / np.maximum(weight.sum(axis=1), 1e-300)
     subbands = replace(subbands, vis=vis, correlations=())
     return replace(centred, data=replace(data, vis=mean), subbands=subbands)
 

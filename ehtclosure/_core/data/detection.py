@@ -14,6 +14,7 @@ _NOISE_POWER = 5.0
 _DEAD_POWER = 0.1**2
 # Baselines this close in the (u, v) plane, as a share of their length, see similar amplitudes.
 _NEARBY, _NEIGHBOURS = 0.5, 5
+_WEAK_SNR = 3.0  # rms, of the signal in a row; with less, ten stations hardly solve for phases
 _FEWEST_JUDGED = 3  # baselines to different stations; fewer could all lie in nulls
 
 
@@ -23,6 +24,11 @@ def holds_only_noise(data: Visibilities) -> bool:
     counts = np.bincount(baseline)
     each = np.bincount(baseline, excess) / (5 * np.sqrt(counts) + 8)  # few rows have long tails
     return bool(each.max() < 1 and excess.sum() < 5 * np.sqrt(len(data)))
+
+
+def is_weak(data: Visibilities) -> bool:
+    """Whether even the amplitudes of the stronger rows are much raised by their noise."""
+    return bool(np.mean(data.snr**2) - 2 < _WEAK_SNR**2)
 
 
 def dead_rows(data: Visibilities) -> dict[str, Array]:

@@ -6,6 +6,7 @@ Real changes add to any such scatter, so of several measures the lowest is the b
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 from scipy.special import chdtri
 
 from ehtclosure._core.arrays import Array, label_rows
@@ -22,6 +23,19 @@ def between_parts(vis: Array, weight: Array) -> tuple[Array, Array]:
     # Parts that are copies of each other, as hands made from Stokes I are, say nothing.
     distinct = chi2 > 1e-12 * weight.sum(axis=1) * np.abs(mean) ** 2
     return chi2, 2 * np.maximum(np.sum(weight > 0, axis=1) - 1, 0) * distinct
+
+
+def without_lasting_gains(vis: Array, weight: Array, baseline: Array) -> tuple[Array, Array]:
+    """The same, less each part's own factor on each `baseline`: a bandpass, or R against L."""
+    mean = np.sum(vis * weight, axis=1) / np.maximum(weight.sum(axis=1), 1e-30)
+    rows = np.arange(len(vis))
+    summing = sparse.csr_array((np.ones(len(vis)), (baseline, rows)))
+    power = summing @ (weight * np.abs(mean[:, None]) ** 2)
+    factors = summing @ (weight * vis * mean.conj()[:, None]) / np.maximum(power, 1e-300)
+    chi2 = np.sum(weight * np.abs(vis - factors[baseline] * mean[:, None]) ** 2, axis=1)
+    dof = between_parts(vis, weight)[1]
+    count = np.bincount(baseline, dof > 0)[baseline]
+    return chi2 * count / np.maximum(count - 1, 1), dof * (count > 1)
 
 
 def in_time(data: Visibilities) -> tuple[Array, Array]:

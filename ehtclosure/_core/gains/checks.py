@@ -11,7 +11,7 @@ from scipy.special import chdtrc
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.gains.estimate import residual_and_weight
+from ehtclosure._core.gains.estimate import measuring_gains, residual_and_weight
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.prior import GainPrior, station_widths
@@ -51,7 +51,10 @@ def wrong_flux(data: Visibilities, model: Array, flux: float | None = None) -> s
 
 
 def typical_gain_error(data: Visibilities, model: Array) -> float:
-    """The median station's rms log amplitude."""
+    """The median station's rms log amplitude; 0 if the data are too weak to show it."""
+    if not (rows := measuring_gains(data, model)).any():
+        return 0.0
+    data, model = data.select(rows), model[rows]
     residual, weight = residual_and_weight(data, model)
     space = GainModel.of(GainPrior(amp=1.0), data).amplitudes(data)
     gains = LinearGains(space, weight).solve(residual)

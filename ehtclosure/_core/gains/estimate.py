@@ -24,6 +24,7 @@ DEFAULT_FLOOR = 0.05
 MOST_TYPICAL_WIDTH = 0.3  # most stations are good to 10 or 20 %
 _WIDEST_ESTIMATE = 5.0  # as good as unknown
 _LEAST_SNR = 3.0  # weaker rows have skewed errors, which would pass for noise that does not close
+_WEAK_SHARE = 0.25  # of the rows; fewer weak ones are outweighed by the others
 
 
 def estimate_errors(
@@ -100,6 +101,13 @@ def estimate_prior(
         return {"default": float(np.median(list(found.values()))), **found}
 
     return replace(start, amp=named(drift), amp_offset=named(constant) if offset else 0.0)
+
+
+def measuring_gains(data: Visibilities, model: Array) -> Array:
+    """The rows that show the gains. The log amplitude of a weak one is mostly that of its noise."""
+    if np.mean(data.snr < _LEAST_SNR) < _WEAK_SHARE:
+        return np.ones(len(data), bool)
+    return np.abs(model) >= _LEAST_SNR * data.sigma
 
 
 def with_most_stations_good(prior: GainPrior) -> GainPrior:

@@ -25,6 +25,7 @@ TERMS = (*GAUSSIAN_TERMS, "vis_marg")
 
 GAUSSIAN_SNR = 3.0
 LOW_SNR_SHARE = 0.25
+_LEAST_MEDIAN_SNR = 5.0  # below it, benchmarks/low_snr.py finds the Gaussian terms biased
 _REMEDIES = {
     True: "(a closure phase needs 3 stations at one time stamp); give the phases a prior, as with "
     "--method marginal --gain-phase 0.5",
@@ -113,6 +114,15 @@ def build_term(
             + _REMEDIES[name in PHASE_TERMS]
         )
     return on_rows(term, keep)
+
+
+def weak_for_logs(data: Visibilities) -> str | None:
+    """Words for it, if the terms of phases and log amplitudes would be biased on these data."""
+    share = np.mean(data.snr < GAUSSIAN_SNR)
+    median = np.median(data.snr)
+    if share <= LOW_SNR_SHARE and median >= _LEAST_MEDIAN_SNR:
+        return None
+    return f"the data are weak (median S/N {median:.1f}, {share:.0%} below {GAUSSIAN_SNR:g})"
 
 
 def warn_of_low_snr(data: Visibilities, terms: dict[str, TermOptions]) -> None:

@@ -55,6 +55,7 @@ _CANDIDATES = 30  # of each size, in a round
 _MOST_ROUNDS = 25
 _SETTLED = 0.05  # the change of the noise in a round
 _WIDEST_PATCHES = 0.5  # a patch that needs more gets it from a Gaussian
+_LASTING = 0.05  # the most rms of the baselines' errors; larger ones would swallow a halo
 _LARGEST_WEIGHT_SCALE = 10.0  # more is a poor image, or weights that draw a warning
 _SCALE_WIDTH = 1e-4  # the patches' prior would otherwise shrink the whole image
 
@@ -88,8 +89,8 @@ class Cleaned:
     Attributes
     ----------
     haze
-        Coarse patches of the rest of a posterior's mean. Their factors follow those of `patches`.
-        A pilot run's haze is only its prior's, and then there are none.
+        Coarse patches of the rest of the first image. Their factors follow those of `patches`.
+        The haze of a pilot run on a compact source is only its prior's, and then there are none.
     significance, faint_significance
         That of the best spot, in sigmas; and of the best one that stands `apart`.
     """
@@ -104,11 +105,11 @@ class Cleaned:
 
     @classmethod
     def starting(
-        cls, pixels: Array, grid: Grid, resolution: float, is_posterior: bool = False
+        cls, pixels: Array, grid: Grid, resolution: float, keeps_haze: bool = False
     ) -> Cleaned:
         patches = Patches.of(pixels, grid, resolution)
         rest = pixels * np.maximum(1 - patches.profile(np.ones(len(patches))), 0)
-        haze = Patches.coarse(rest * is_posterior, grid, resolution)
+        haze = Patches.coarse(rest * keeps_haze, grid, resolution)
         return cls(patches, haze, np.ones(len(patches) + len(haze)), Spots.none(grid))
 
     def matrix(self) -> sparse.csr_array:
@@ -120,6 +121,14 @@ class Cleaned:
         of_patches, of_haze = np.split(self.factors, [len(self.patches)])
         rest = 1 - self.patches.profile(np.ones(len(self.patches)))
         return self.patches.profile(of_patches), rest * self.haze.profile(of_haze)
+
+    @property
+    def flux(self) -> float:
+        return float((self.matrix() @ self.factors).sum() + self.spots.flux.sum())
+
+    def scaled(self, factor: float) -> Cleaned:
+        spots = replace(self.spots, flux=factor * self.spots.flux)
+        return replace(self, factors=factor * self.factors, spots=spots)
 
     def adds_to(self, data: Visibilities, fraction: float) -> bool:
         """Whether it sees more than an image that allows that `fraction` of non-closing noise."""
@@ -397,8 +406,8 @@ class CleanFit:
         return MapErrors(
             *noise,
             patches=min(rms(_Kind.PATCH, old.patches), _WIDEST_PATCHES),
-            baseline_amplitude=rms(_Kind.BASELINE_AMPLITUDE, old.baseline_amplitude),
-            baseline_phase=rms(_Kind.BASELINE_PHASE, old.baseline_phase),
+            baseline_amplitude=min(rms(_Kind.BASELINE_AMPLITUDE, old.baseline_amplitude), _LASTING),
+            baseline_phase=min(rms(_Kind.BASELINE_PHASE, old.baseline_phase), _LASTING),
         )
 
     def _thresholds(self, spots: Spots, known: Spots) -> Array:

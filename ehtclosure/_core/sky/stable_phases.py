@@ -100,7 +100,7 @@ def _weights(data: Visibilities) -> Array:
     """Natural weights, but a strong baseline counts for no more than its stations allow."""
     baseline = label_rows(data.first, data.second)
     power = np.bincount(baseline, np.abs(data.vis) ** 2 - 2 * data.sigma**2) / np.bincount(baseline)
-    return between_sites(data) / (data.sigma**2 + max(np.median(power), 0) / _STRONG_SNR**2)
+    return between_sites(data) / (data.sigma**2 + np.maximum(np.median(power), 0) / _STRONG_SNR**2)
 
 
 def _is_coherent(data: Visibilities, place: Array) -> bool:

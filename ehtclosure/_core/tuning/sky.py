@@ -3,6 +3,8 @@
 # Fluxes are in units of what the shortest baselines see. If those see the whole field as a point,
 # a part of it may lie outside the field; otherwise only gain errors make the flux uncertain.
 FLUX_BESIDE_EXTENDED, EXTENDED_FLUX, FLUX_ALONE = (0.7, 0.5), (0.15, 1.2), (1.0, 0.25)
+# One short run would wander in the flux that no baseline sees, so it keeps that of the Gaussians.
+QUICK_OUTLINE_WIDTH = 0.02
 TOTAL_FLUX_WIDTH = 0.1  # closures fix no scale, so it is held to the usual calibration error
 
 CONTRAST = 2.0, 0.4  # enough for a ring's dark centre; jets ask for 4 or 5, and get it

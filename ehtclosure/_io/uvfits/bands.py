@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data import scatter
 from ehtclosure._core.data.band import CROSS_HANDS, LINEAR_FEEDS, PARALLEL_HANDS, Band, Target
 from ehtclosure._core.data.correlations import Correlations
@@ -17,6 +17,7 @@ from ehtclosure._core.data.subbands import Subbands
 from ehtclosure._core.data.swapped_hands import describe_swapped
 from ehtclosure._core.data.visibilities import Visibilities, describe_left_out, find_scans
 from ehtclosure._errors import InputError, warn
+from ehtclosure._io.uvfits.calibration_tables import unapplied_warning
 from ehtclosure._io.uvfits.cube import Cube
 from ehtclosure._io.uvfits.file import Uvfits
 from ehtclosure._io.uvfits.flags import flagged
@@ -81,6 +82,8 @@ class Piece:
         As in `Cube`.
     frequency
         Of each (IF, channel).
+    flags
+        Those of the file's flag table, as `flagged` gives them.
     """
 
     band: Band
@@ -89,6 +92,7 @@ class Piece:
     places: Array
     frequency: Array
     alignment: Alignment
+    flags: Array | None
 
 
 def read_pieces(
@@ -102,10 +106,15 @@ def read_pieces(
     first, last = file.days[usable].min(), file.days[usable].max()
     if first < _POSSIBLE_MJD[0] or last > _POSSIBLE_MJD[1]:
         warn(f"the dates of {name} are impossible: they run from MJD {first:.1f} to {last:.1f}")
-    flags, setups, pieces = flagged(file), np.unique(file.setup[usable]).tolist(), []
-    for setup in setups:
-        rows = np.flatnonzero(usable & (file.setup == setup))
-        label = name if len(setups) == 1 else f"{name}, set-up {setup}"
+    flags = flagged(file)
+    pieces = []
+    setups = np.full(len(file), -1)
+    setups[usable] = label_rows(file.setup[usable], file.frequency_shifts[usable])
+    for setup in range(setups.max() + 1):
+        rows = np.flatnonzero(setups == setup)
+        label = f"{name}, set-up {file.setup[rows[0]]}" if np.ptp(file.setup[usable]) else name
+        if np.ptp(file.frequency_shifts[usable]):
+            label += f", subarray {file.antennas[0][rows[0]]}"
         found = list(
             _Setup(file, source, rows, flags, int(np.floor(first)), polarised).pieces(label)
         )
@@ -116,7 +125,18 @@ def read_pieces(
         raise InputError(f"no usable visibilities: {describe_left_out(lost)}")
     band = pieces[0].band
     counts = {reason: band.left_out.get(reason, 0) + count for reason, count in lost.items()}
-    return [replace(pieces[0], band=replace(band, left_out=band.left_out | counts)), *pieces[1:]]
+    findings = *band.warnings, *unapplied_warning(file, name), *_other_frequency(file, name)
+    band = replace(band, left_out=band.left_out | counts, warnings=findings)
+    return [replace(pieces[0], band=band), *pieces[1:]]
+
+
+def _other_frequency(file: Uvfits, name: str) -> list[str]:
+    if not (shifts := file.frequency_shifts).all():
+        return []
+    return [
+        f"the antenna table of {name} gives another frequency than its header, by "
+        f"{shifts[0] / 1e6:+.6g} MHz; the table's is used, as in AIPS"
+    ]
 
 
 class _Setup:
@@ -133,6 +153,8 @@ class _Setup:
     ) -> None:
         self.file, self.source, self.rows, self.mjd = file, source, rows, mjd
         self.frequency, self.width = file.frequencies(int(file.setup[rows[0]]), source.entry)
+        self.frequency = self.frequency + file.frequency_shifts[rows[0]]
+        self.flags = flags
         if not np.all(self.frequency > 0):
             raise InputError("the file's frequencies are not all positive")
         self.products, self.polarised = _products(file.products), polarised
@@ -191,7 +213,9 @@ class _Setup:
             band = self._band(
                 SpectralParts.side_by_side(hands), alignment, averager, used, name, whole
             )
-            yield Piece(band, self.rows, mask, self.cube.places, self.frequency, alignment)
+            yield Piece(
+                band, self.rows, mask, self.cube.places, self.frequency, alignment, self.flags
+            )
             return
         note = f"kept parts of {name} apart: they differ by more than station phases"
         # Unused channels go with the used ones before them.

@@ -29,6 +29,7 @@ class Cube:
         self, file: Uvfits, rows: Array, flags: Array | None, layout: Visibilities, frequency: Array
     ) -> None:
         self._values = file.cube
+        self._weight_scale = file.weight_scale
         self._rows = rows
         self._flags = flags
         self._frequency = frequency
@@ -43,7 +44,9 @@ class Cube:
         with np.errstate(invalid="ignore"):
             vis = self._values[(*cells, 0)] + 1j * self._values[(*cells, 1)]
         has_weights = self._values.shape[-1] > 2
-        weight = self._values[(*cells, 2)] if has_weights else np.ones(vis.shape)
+        weight = (
+            self._weight_scale * self._values[(*cells, 2)] if has_weights else np.ones(vis.shape)
+        )
         good = weight > 0 if self._flags is None else (weight > 0) & ~self._flags[cells]
         frequency = np.broadcast_to(self._frequency[number, channels], vis.shape)
         return SpectralParts(vis, np.where(good, weight, 0), frequency)

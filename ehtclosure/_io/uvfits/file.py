@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
@@ -20,6 +21,10 @@ from ehtclosure._errors import InputError
 MJD_ZERO = 2400000.5
 
 _NAMES = {1: "I", 2: "Q", 3: "U", 4: "V", -1: "RR", -2: "LL", -3: "RL", -4: "LR"}
+_WEIGHT_SCALE = re.compile(r"^AIPS\s+WTSCAL\s*=\s*([-+]?\d*\.?\d+\.?(?:[EeDd][-+]?\d+)?)", re.M)
+_SIZES = re.compile(r"[GP]COUNT|NAXIS\d*")
+_MOST_SHIFT = 100.0  # times the header's frequency; a larger one is another unit
+_ROUNDING = 1e-6  # of a frequency, in single precision
 _OTHER_KINDS = {
     "UV_DATA": "this is FITS-IDI, as a correlator writes it; calibrate it and export UVFITS, with "
     "FITLD and FITTP in AIPS or with importfitsidi and exportuvfits in CASA",
@@ -61,7 +66,8 @@ class Uvfits:
         self.axes = {
             text(self.header.get(f"CTYPE{n}", "")).upper().split("-")[0]: n for n in numbers
         }
-        self.days = self.parameter("DATE") - MJD_ZERO
+        self.stated_days = self.parameter("DATE") - MJD_ZERO
+        self.days = self.stated_days - self._of_subarrays("DATUTC") / 86400  # in UTC
         self.source_id = self._whole("SOURCE", 1)
         self.setup = self._whole("FREQSEL", 1)
         self.products = np.round(self._coordinates("STOKES")).astype(int).tolist()
@@ -167,6 +173,38 @@ class Uvfits:
         known = np.isin(self.setup, list(self._setups)) if len(self._setups) > 1 else True
         return (self.stations[0] != "") & (self.stations[1] != "") & (self.source_id >= 0) & known
 
+    @cached_property
+    def frequency_shifts(self) -> Array:
+        """For each row, how far its subarray's reference frequency lies above the header's.
+
+        Writers differ on the channel that it refers to, so a shift within the band that all
+        subarrays share is none. Nor is one to another unit, or to 0.
+        """
+        reference = self.header[f"CRVAL{self.axes['FREQ']}"]
+        stated = self._of_subarrays("FREQ")
+        is_credible = (stated > reference / _MOST_SHIFT) & (stated < reference * _MOST_SHIFT)
+        shifts = np.where(is_credible, stated - reference, 0.0)
+        centre, width = self.frequencies(int(self.setup[0]))
+        if abs(shifts[0]) <= max(np.ptp(centre) + width.max(), _ROUNDING * reference):
+            shifts -= shifts[0] * is_credible
+        return np.where(np.abs(shifts) > _ROUNDING * reference, shifts, 0.0)
+
+    @cached_property
+    def weight_scale(self) -> float:
+        """What AIPS says that the stored weights are to be multiplied by."""
+        stated = _WEIGHT_SCALE.findall("\n".join(map(str, self.header.get("HISTORY", ()))))
+        scale = abs(float(stated[-1].upper().replace("D", "E"))) if stated else 1.0
+        return scale if 0 < scale < np.inf else 1.0
+
+    def _of_subarrays(self, key: str) -> Array:
+        """For each row, a number in the header of its antenna table; 0 if there is none."""
+        tables = self.tables("AIPS AN")
+        values = np.zeros(len(self))
+        for table in tables:
+            if isinstance(value := table.header.get(key), int | float):
+                values[(self.antennas[0] == table.ver) | (len(tables) == 1)] = value
+        return values
+
     def frequencies(self, setup: int, source: Any = None) -> tuple[Array, Array]:
         """The centre and the width of every (IF, channel). `source` is its row in the SU table."""
         n, count = self.axes["FREQ"], self.cube.shape[1]
@@ -230,6 +268,10 @@ def _cell(row: Any, name: str, count: int) -> Array:
 
 
 def _check_whole(hdus: fits.HDUList, path: Path) -> None:
+    header = hdus[0].header
+    for key in filter(_SIZES.fullmatch, header):
+        if isinstance(size := header[key], int) and size < 0:
+            raise InputError(f"the FITS file is damaged: its header has {key} = {size}")
     for start, advice in _OTHER_KINDS.items():
         if any(hdu.name.startswith(start) for hdu in hdus[1:]):
             raise InputError(advice)

@@ -18,7 +18,7 @@ def flagged(file: Uvfits) -> Array | None:
     if not tables:
         return None
     mask = np.zeros(file.cube.shape[:-1], dtype=bool)
-    days = file.days - _reference_day(file)
+    days = file.stated_days - _reference_day(file)
     order = np.argsort(days)
     ordered, (subarray, first, second) = days[order], file.antennas
     table = max(tables, key=lambda each: each.ver).data
@@ -32,7 +32,7 @@ def flagged(file: Uvfits) -> Array | None:
             rows = rows[column[rows] == value] if value > 0 else rows
         if ants[0] == ants[1] > 0:
             rows = rows[first[rows] == second[rows]]
-        for antenna in filter(None, ants):
+        for antenna in filter(None, ants if ants[0] else ()):  # a first of 0 means all baselines
             rows = rows[(first[rows] == antenna) | (second[rows] == antenna)]
         mask[rows, _span(ifs), _span(channels)] |= np.array(products, dtype=bool)[
             : len(file.products)
@@ -56,4 +56,4 @@ def _reference_day(file: Uvfits) -> float:
             )
         except ValueError:
             continue
-    return float(np.floor(np.nanmin(file.days)))
+    return float(np.floor(np.nanmin(file.stated_days)))

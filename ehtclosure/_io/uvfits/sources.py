@@ -54,7 +54,7 @@ def choose_source(file: Uvfits, wanted: str | None) -> Source:
     name, entry = entries.get(chosen[0], (lone or "", None))
     rows = np.isin(file.source_id, [*chosen, *[-1] * (len(numbers) == 1)])
     return Source(
-        name or names[chosen[0]], *_phase_centre(file, entry), _equinox(file), rows, entry
+        name or names[chosen[0]], *_phase_centre(file, entry), _equinox(file, entry), rows, entry
     )
 
 
@@ -70,5 +70,9 @@ def _phase_centre(file: Uvfits, entry: Any) -> tuple[float, float]:
     return float(ra), float(dec)
 
 
-def _equinox(file: Uvfits) -> float:
-    return 1950.0 if "1950" in str(file.header.get("EQUINOX", file.header.get("EPOCH"))) else 2000.0
+def _equinox(file: Uvfits, entry: Any) -> float:
+    """The source table's own is that of the position in it."""
+    stated = file.header.get("EQUINOX", file.header.get("EPOCH"))
+    if entry is not None and "EPOCH" in entry.array.names and entry["EPOCH"] > 0:
+        stated = round(float(entry["EPOCH"]))
+    return 1950.0 if "1950" in str(stated) else 2000.0

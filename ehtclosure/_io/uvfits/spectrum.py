@@ -140,7 +140,7 @@ class Averager:
                 self.turned.setdefault(kind, set()).update(moved.tolist())
                 vis = turned_by(vis, turns, self.ends, interval)
                 steps.append((turns, interval))
-        self.scatters.append(scatter.between_parts(vis, weight))
+        self.scatters.append(scatter.without_lasting_gains(vis, weight, label_rows(*self.ends)))
         return Mean(
             SpectralParts(vis, weight, parts.frequency).mean(), Turns(tuple(steps)), agree()
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import unicodedata
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
@@ -13,6 +13,7 @@ from astropy.io import fits
 from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError
 from ehtclosure._io.uvfits.bands import Piece
+from ehtclosure._io.uvfits.calibration_tables import notes_on_copy
 from ehtclosure._io.uvfits.file import Uvfits
 
 Measured = dict[str, tuple[Array, Array]]  # each product's visibilities and sigmas
@@ -33,8 +34,6 @@ class Correction(NamedTuple):
 
 
 _SUMS = "CHECKSUM", "DATASUM"
-# What each column of a calibration table holds if it corrects nothing.
-_NO_CORRECTION = {"REAL": 1, "IMAG": 0, "DELAY": 0, "RATE": 0}
 
 
 def check_rewritable(file: Uvfits) -> None:
@@ -67,12 +66,7 @@ def write_corrected(
     groups.flush()
     _renew_checksums(path)
     notes = [f"FITS headers are ASCII, so wrote {card}" for card in respelled]
-    if tables := sorted({hdu.name for hdu in file.hdus[1:] if _would_calibrate(hdu)}):
-        notes.append(
-            f"the file's {' and '.join(tables)} calibration is copied, not applied; the copy is "
-            "calibrated already, so applying that too (DOCALIB) would calibrate it twice"
-        )
-    return notes
+    return notes + notes_on_copy(file)
 
 
 def _correct(cube: Array, correction: Correction, named_products: dict[str, int]) -> None:
@@ -91,14 +85,23 @@ def _correct(cube: Array, correction: Correction, named_products: dict[str, int]
                 vis *= np.column_stack([each[:, used.index(channel)] for each in turns])
             values[..., 0], values[..., 1] = vis.real, vis.imag
             values[..., 2:] *= np.abs(gains[:, None, None]) ** 2
+            flagged = np.zeros(piece.places.shape, bool)
+            if piece.flags is not None:
+                flagged = piece.flags[rows[:, None], number, channel, piece.places]
             if unmix:
-                _unmix(values, named_products, unmix, piece.frequency[number, channel])
+                _unmix(values, flagged, named_products, unmix, piece.frequency[number, channel])
+            # The flag table stays as it is, so a value that changes its place takes its flag along.
+            moved = flagged & (piece.places != np.arange(piece.places.shape[1]))
+            values[moved, 2:] = -np.abs(values[moved, 2:])
             cube[rows, number, channel] = values
 
 
-def _unmix(values: Array, places: dict[str, int], unmix: Unmix, frequency: float) -> None:
+def _unmix(
+    values: Array, flagged: Array, places: dict[str, int], unmix: Unmix, frequency: float
+) -> None:
     """In place, on (row, product, part). A flagged value takes no part, and stays as it is."""
     weight = values[..., 2] if values.shape[-1] > 2 else np.ones(values.shape[:2])
+    weight = np.where(flagged, np.nan, weight)
     vis, sigma = values[..., 0] + 1j * values[..., 1], weight.astype(float) ** -0.5
     measured = {name: (vis[:, k], sigma[:, k]) for name, k in places.items()}
     for name, (new, error) in unmix(measured, frequency).items():
@@ -157,16 +160,3 @@ def _renew_checksums(path: Path) -> None:
         for start, header in headers.items():
             file.seek(start)
             file.write(header)
-
-
-def _would_calibrate(table: Any) -> bool:
-    """Every file from AIPS may carry a first CL table of unit gains, which does no harm."""
-    if table.name not in ("AIPS CL", "AIPS SN") or table.data is None:
-        return False
-    columns = [(name, name.rstrip(" 12")) for name in table.data.names]
-    differences = [
-        np.abs(table.data[name] - _NO_CORRECTION[kind])
-        for name, kind in columns
-        if kind in _NO_CORRECTION
-    ]
-    return not differences or any(np.any(each > 0) for each in differences)

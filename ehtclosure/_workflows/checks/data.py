@@ -13,24 +13,27 @@ from ehtclosure._core.data.detection import holds_only_noise
 from ehtclosure._core.data.sites import varying_flux
 from ehtclosure._core.data.smearing import MOST_LOSS
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.sky.stable_phases import coherent_place
 from ehtclosure._core.units import angle_text
+from ehtclosure._errors import InputError
 
 _NOISY_HANDS = 0.025  # one station's in the cross-hands; with the right mount it is under 1 %
 _CHANGING_LEAKAGE = 0.01  # as large as a good receiver's whole leakage
 _HIGH_FLOOR, _LOOSE_HANDS = 0.008, 0.25  # real files that fit need under a third of either
 _POOR_POLARISED_FIT = 2.5  # closure traces are further from normal than closure phases
-_TRUE_SIGMAS = 0.4, 3.0  # the range of scatter over sigma that passes unremarked
+# The range of scatter over sigma in which weights stand. Files with right weights give 0.6 to 1.25,
+# since steps of weak amplitudes, and self-calibration, both lower the scatter.
+_TRUE_SIGMAS = 0.5, 1.5
 _FLICKER = 0.003  # of the amplitude; gains scatter as much, whatever the weights
 # A usual spectrum then changes the flux by 10 %. The IFs of one receiver span up to about this.
 _WIDEST_FREQUENCY_RATIO = 1.11
+_ONE_RECEIVER = 1.5  # the widest ratio of frequencies in one file that is still imaged
 _LONGEST_SPAN = 8.0  # days: a campaign of one week, with the whole of its last track
 
 
 def weight_complaint(band: Band) -> tuple[float, str | None]:
     """The data's scatter over their sigmas, and words for it if it is far from 1."""
     ratio = band.sigma_ratio
-    if not _TRUE_SIGMAS[0] < ratio < _TRUE_SIGMAS[1]:
+    if ratio >= _TRUE_SIGMAS[1]:
         # Steps in time come second, because self-calibration smooths them.
         ratio = min(ratio, scatter.sigma_ratio(*scatter.in_time(band.data)))
     flicker = 1 < ratio < _FLICKER * np.median(band.data.snr)
@@ -38,7 +41,7 @@ def weight_complaint(band: Band) -> tuple[float, str | None]:
         return ratio, None
     return ratio, (
         f"the weights of {band.name} are not 1/σ²: the data scatter {ratio:.3g} times as much as "
-        "they say; --weights rescale corrects them"
+        "they say"
     )
 
 
@@ -60,8 +63,27 @@ def distant_dates(bands: Sequence[Band]) -> str | None:
     return (
         f"the dates of the data run from {calendar_date(days.min())} to "
         f"{calendar_date(days.max())}, {np.ptp(days):.0f} days in which a source changes; treat "
-        "each epoch on its own"
+        "each epoch on its own, with one ehtclosure image, sample or fit for each"
     )
+
+
+def require_one_sky(bands: Sequence[Band]) -> None:
+    """Refuse inputs that no one image could hold.
+
+    The IFs of one file cannot be chosen apart, so they pass with a warning unless they are those
+    of two receivers.
+    """
+    inputs: dict[str, list[Band]] = {}
+    for band in bands:
+        inputs.setdefault(band.origin, []).append(band)
+    frequencies = [band.target.frequency for band in bands]
+    for check in (distant_frequencies, distant_dates):
+        of_receivers = check is distant_frequencies and (
+            max(frequencies) > _ONE_RECEIVER * min(frequencies)
+        )
+        if (finding := check(bands)) and (of_receivers or not any(map(check, inputs.values()))):
+            names = ", ".join(own[0].name for own in inputs.values())
+            raise InputError(f"{names}: {finding}")
 
 
 def no_signal(bands: Sequence[Band]) -> str | None:
@@ -70,9 +92,9 @@ def no_signal(bands: Sequence[Band]) -> str | None:
         Visibilities.join_bands([band.data for band in bands])
     ):
         return None
-    if any(weight_complaint(band)[1] for band in bands) or coherent_place(bands) is not None:
+    if any(weight_complaint(band)[1] for band in bands):
         return None
-    return "no source is detected: the data are no stronger than their noise, so any image is noise"
+    return "no source is detected: the data are no stronger than their noise"
 
 
 def unstable_phases(name: str, decorrelated: float) -> str | None:

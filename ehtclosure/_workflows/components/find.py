@@ -14,6 +14,7 @@ from ehtclosure._core.components.refine import Fit, Setup
 from ehtclosure._core.components.search import MOST_COMPONENTS, Search
 from ehtclosure._core.components.shapes import Component, Gaussian, Scales
 from ehtclosure._core.components.sky import ComponentSky, Coverage
+from ehtclosure._core.data.detection import is_weak
 from ehtclosure._core.data.sites import rms_amplitude
 from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
 from ehtclosure._core.fourier.dirty_map import FARTHEST
@@ -34,7 +35,6 @@ from ehtclosure._workflows.progress import Progress
 # of a field only half as wide as an image would.
 _SPARED = 0.5
 _LEAST_REACH = 40.0  # resolutions; faint knots are sought at least this far out
-_WEAK_SNR = 3.0  # rms, of the signal in a row; with less, ten stations hardly solve for phases
 _FIRST_FWHM = 0.2  # resolutions; as good as a point, but free to grow
 _MOST_FAR = 6  # components; a lens has up to four images
 _FAR_EVIDENCE = 10.0  # in the log; the places of a wide search are far more than Laplace counts
@@ -124,7 +124,7 @@ def _with_stable_phases(priors: Priors) -> Priors:
     """Weak data cannot solve for unknown phases, so stable ones get the width that they show."""
     data = priors.data
     place = priors.observed.bands[0].steady
-    if not (place and priors.position_is_free and priors.method.fixes_scale and _is_weak(data)):
+    if not (place and priors.position_is_free and priors.method.fixes_scale and is_weak(data)):
         return priors
     if not (width := phase_width(data, np.array(place))):
         return priors
@@ -133,10 +133,6 @@ def _with_stable_phases(priors: Priors) -> Priors:
     )
     settings = replace(priors.settings, gain_phase=str(width))
     return Priors(priors.observed.noting(note), settings, Stations().instrument)
-
-
-def _is_weak(data: Visibilities) -> bool:
-    return bool(np.mean(data.snr**2) - 2 < _WEAK_SNR**2)
 
 
 def _with_far_components(
@@ -213,7 +209,7 @@ def _first_gaussians(priors: Priors) -> list[Component]:
     """The brightest first. The amplitudes of weak data are mostly noise, and show no shape."""
     data = priors.data
     resolution = data.resolution
-    if _is_weak(data):
+    if is_weak(data):
         return [Gaussian.of(rms_amplitude(data), (0, 0), _FIRST_FWHM * resolution)]
     bold = bold_features(priors.data, usual_reach(priors.data))
     places = resolution * bold.places[:, ::-1]

@@ -17,7 +17,6 @@ from ehtclosure._core.components.table import core_first, from_core
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import files_named
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.checks.data import no_signal
 from ehtclosure._workflows.components.find import find, placed
 from ehtclosure._workflows.components.result import ComponentFit
 from ehtclosure._workflows.components.start import read_start, start_name
@@ -67,8 +66,6 @@ def fit(
     given = read_start(start)
 
     bands = prepared(load_bands(observations, checked.source), checked, follows_source=True)
-    if no_signal(bands):
-        raise InputError("no source is detected: the data are no stronger than their noise")
     observed = cut(bands, checked.snrcut, guard.inputs)
     priors = Priors(observed, checked.for_instrument(), Stations().instrument)
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.gains.estimate import estimate_prior, with_most_stations_good
+from ehtclosure._core.gains.estimate import estimate_prior, measuring_gains, with_most_stations_good
 from ehtclosure._core.gains.prior import GainPrior, as_mapping
+from ehtclosure._core.likelihoods.terms import weak_for_logs
 from ehtclosure._core.sky.images import blur
 from ehtclosure._workflows.imaging.scene import Scene
 from ehtclosure._workflows.imaging.terms import Terms
@@ -14,6 +15,7 @@ from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.progress import Progress
 
 _ROUNDS = 3
+_USUAL_WIDTH = 0.1  # of published error budgets, for data too weak to measure it
 
 
 def estimate_with_image(scene: Scene, pixels: Array, progress: Progress) -> GainPrior:
@@ -28,15 +30,20 @@ def estimate_with_image(scene: Scene, pixels: Array, progress: Progress) -> Gain
 
     def estimate(pixels: Array) -> GainPrior:
         model, offset = scene.operator.forward(pixels), settings.gain_offset == AUTO
-        free = estimate_prior(scene.data, model, timescale=given.amp_timescale, offset=offset)
+        rows = measuring_gains(scene.data, model)
+        if not rows.any():
+            return replace(given, amp=_USUAL_WIDTH)
+        data = scene.data.select(rows)
+        free = estimate_prior(data, model[rows], timescale=given.amp_timescale, offset=offset)
         return with_most_stations_good(free)
 
+    method = "vis_marg" if weak_for_logs(scene.data) else "marginal"
     prior = estimate(pixels)
     amp, offset = (as_mapping(widths)["default"] for widths in (prior.amp, prior.amp_offset))
     prior = replace(prior, amp=amp, amp_offset=offset)
     for number in range(1, _ROUNDS + 1):
         progress(f"gain prior, round {number} of {_ROUNDS}")
-        terms = Terms(scene.data, prior).terms("marginal").values()
+        terms = Terms(scene.data, prior).terms(method).values()
         start = (
             blur(pixels, scene.regularisers.resolution / 2)
             if scene.start is None

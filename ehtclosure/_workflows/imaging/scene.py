@@ -23,7 +23,7 @@ from ehtclosure._core.fourier.nufft import FourierOperator
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.prior import station_widths
-from ehtclosure._core.likelihoods.terms import build_term
+from ehtclosure._core.likelihoods.terms import build_term, weak_for_logs
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, overlap, sky_coordinates
 from ehtclosure._core.sky.reconstruction import Objective, WeightedTerms
@@ -133,11 +133,15 @@ def build_scene(
     station_widths(
         settings.given_prior(), observed.data
     )  # refuses unknown stations before any work
+    if settings.method == AUTO:
+        weak = weak_for_logs(observed.data)
+        settings = replace(settings, method="vis_marg" if weak else "closure")
+        observed = observed.noting(*[f"{weak}, so the method is vis_marg"] * bool(weak))
     has_quadrangles = GainGraph(observed.data).closure_dof(AMPLITUDE) > 0
     if settings.method in ("closure", "ehtim") and not has_quadrangles:
         build_term("logcamp_cov", observed.data, None)  # refuses them before the searches
     if settings.fov:
-        check_field(settings.fov, None, observed.resolution)
+        check_field(settings.fov, settings.npix, observed.resolution, warns=False)
     start = None
     if needs_first_look(observed, settings):
         start = (look or FirstLook.at(observed, settings)).start(settings)

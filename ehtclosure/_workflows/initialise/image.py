@@ -13,6 +13,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.detection import is_weak
 from ehtclosure._core.sky.clean import Cleaned
 from ehtclosure._core.sky.grid import MOST_PIXELS, Grid
 from ehtclosure._core.sky.images import regrid
@@ -69,6 +70,8 @@ class FirstImage:
         What the search for faint emission found, if `pixels` are its image.
     left_outside
         The Jy that this search found outside the field.
+    is_outlined
+        Whether a fit of Gaussians gave its flux. Its haze is then sky, and not only its prior's.
     """
 
     observed: Observed
@@ -79,6 +82,7 @@ class FirstImage:
     spills: bool
     cleaned: Cleaned | None = None
     left_outside: float = 0.0
+    is_outlined: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,14 +176,19 @@ def _from_pilots(priors: Priors, vote: Vote, settings: Settings) -> FirstImage:
         each.image.render(grid, middle - each.shift_onto(vote.best) * movable)
         for each in vote.as_good
     ]
-    pixels = np.mean([each.likeliest_flux for each in vote.as_good]) * np.mean(renders, axis=0)
+    outline = priors.outline
+    flux = outline.flux if outline else np.mean([each.likeliest_flux for each in vote.as_good])
+    pixels = flux * np.mean(renders, axis=0)
     observed = priors.observed.for_field(image.radius(fov), settings)
-    return FirstImage(observed, grid, pixels, (down, across), vote, not given and vote.best.spills)
+    spills = not given and vote.best.spills and not outline
+    return FirstImage(
+        observed, grid, pixels, (down, across), vote, spills, is_outlined=bool(outline)
+    )
 
 
 def _deepened(start: FirstImage, settings: Settings, may_grow: bool) -> FirstImage:
     """With any faint emission that the residual map shows, on a field that has grown to hold it."""
-    if settings.faint == "ignore":
+    if settings.faint == "ignore" or is_weak(start.observed.data):
         return start
     grid = start.grid
     best = start.vote.best
@@ -188,13 +197,16 @@ def _deepened(start: FirstImage, settings: Settings, may_grow: bool) -> FirstIma
         start.observed,
         settings,
         gain_prior_of(best.pilot.hyperparameters, best.model.data.stations, phase),
-        Cleaned.starting(start.pixels, grid, start.observed.resolution),
+        Cleaned.starting(start.pixels, grid, start.observed.resolution, start.is_outlined),
         lambda cleaned, data: cleaned.adds_to(data, settings.noise),
     )
     if not faint.is_worthwhile:
         return start
     finer, fit, margin, _ = faint
     cleaned = fit.result
+    if start.is_outlined:  # a few short baselines set the search's scale, with their own gains
+        apart = cleaned.apart(finer.resolution).flux.sum()
+        cleaned = cleaned.scaled((start.pixels.sum() + apart) / cleaned.flux)
     if not may_grow:
         return replace(
             start,

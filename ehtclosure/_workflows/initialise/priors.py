@@ -5,11 +5,10 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-
-import numpy as np
+from typing import NamedTuple
 
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
+from ehtclosure._core.likelihoods.terms import weak_for_logs
 from ehtclosure._core.posterior.methods import COMPLEX, MARGINAL, METHODS, Method
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.parts import Instrument, NoiseTerm
@@ -18,7 +17,13 @@ from ehtclosure._errors import warn
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.options.sample import SampleSettings
 
-_LEAST_MEDIAN_SNR = 5.0  # below it, benchmarks/low_snr.py finds the Gaussian terms biased
+
+class Outline(NamedTuple):
+    """A source's flux in Jy, its reach in resolutions, and further peaks as in a `Layout`."""
+
+    flux: float
+    reach: float
+    peaks: tuple[tuple[float, ...], ...]
 
 
 class Priors:
@@ -30,7 +35,9 @@ class Priors:
         settings: SampleSettings,
         instrument_for: Callable[[Visibilities, SampleSettings], Instrument],
         noise: tuple[NoiseTerm, ...] = (),
+        outline: Outline | None = None,
     ) -> None:
+        self.outline = outline
         self.observed = observed
         self.settings = settings
         self.noise = noise
@@ -58,7 +65,12 @@ class Priors:
         observed = self.observed.for_field(radius, self.settings)
         if observed.has_rows_of(self.observed):
             return self.about(observed)
-        return Priors(observed, self.settings, self._instrument_for, self.noise)
+        return Priors(observed, self.settings, self._instrument_for, self.noise, self.outline)
+
+    def with_outline(self, outline: Outline) -> Priors:
+        priors = copy.copy(self)
+        priors.outline = outline
+        return priors
 
     def about(self, observed: Observed) -> Priors:
         """The same for an `observed` that has the same Stokes I."""
@@ -68,12 +80,8 @@ class Priors:
 
     def _method_for_snr(self) -> tuple[Method, tuple[str, ...]]:
         method = METHODS[self.settings.method]
-        snr = self.data.snr
-        share = np.mean(snr < GAUSSIAN_SNR)
-        median = np.median(snr)
-        if method.complex or (share <= LOW_SNR_SHARE and median >= _LEAST_MEDIAN_SNR):
+        if method.complex or not (weak := weak_for_logs(self.data)):
             return method, ()
-        weak = f"the data are weak (median S/N {median:.1f}, {share:.0%} below {GAUSSIAN_SNR:g})"
         if not method.fixes_scale:
             warn(f"{weak}, which biases closure amplitudes; use --method marginal")
             return method, ()

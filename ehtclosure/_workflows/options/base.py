@@ -11,6 +11,7 @@ from ehtclosure._core import units
 from ehtclosure._errors import InputError, require_known
 
 AUTO = "auto"
+_EXTREME = 1e30  # far past any sensible value; the squares of much larger ones would overflow
 # Plain names for options whose released names are obscure, and other spellings.
 ALIASES = {
     "outliers": "wild_rows",
@@ -44,8 +45,14 @@ def switch(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def positive(unit: str = "", or_zero: bool = False) -> Check:
-    return lambda value, name: units.positive(value, name, unit, or_zero=or_zero)
+def positive(unit: str = "", or_zero: bool = False, most: float = _EXTREME) -> Check:
+    def check(value: Any, name: str) -> float:
+        number = units.positive(value, name, unit, or_zero=or_zero)
+        if number and not 1 / _EXTREME <= number <= most:
+            raise InputError(f"{name} must be from {1 / _EXTREME:g} to {most:g}, not {value!r}")
+        return number
+
+    return check
 
 
 def whole(least: int, *most: float) -> Check:

@@ -44,7 +44,9 @@ class RowOptions(Options):
     wild_rows: str = option("drop", "drop or keep amplitude outliers", one_of("drop", "keep"))
     source: str | None = option(None, "the source to take from a file", lambda text, _: str(text))
     weights: str = option(
-        "file", "file, or rescale to match the scatter", one_of("file", "rescale")
+        AUTO,
+        "file, rescale to match the scatter, or auto to do so if they disagree",
+        one_of(AUTO, "file", "rescale"),
     )
 
     @property

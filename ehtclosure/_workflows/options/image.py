@@ -22,12 +22,13 @@ _BY_START: dict[str, dict[str, Any]] = {
 }
 NOISE = "non-closing error, as a fraction of each amplitude"
 _WEIGHT = positive(or_zero=True)
+NOISE_SHARE = positive(or_zero=True, most=10)
 # What later settings mean in a record of an earlier release, which lacks them.
 THIRD_RELEASE: dict[str, Any] = {"faint": "ignore"}
 SECOND_RELEASE = THIRD_RELEASE | {"position": "free"}
 FIRST_RELEASE = (
     SECOND_RELEASE
-    | DataOptions(wild_rows="keep", unstable_phases="ignore").as_dict()
+    | DataOptions(wild_rows="keep", unstable_phases="ignore", weights="file").as_dict()
     | {"start": "gaussian"}
 )
 del FIRST_RELEASE["average"], FIRST_RELEASE["snrcut"]  # it had these
@@ -35,7 +36,11 @@ del FIRST_RELEASE["average"], FIRST_RELEASE["snrcut"]  # it had these
 
 @dataclass(frozen=True)
 class FieldOptions(Options):
-    method: str = option("closure", f"one of {', '.join(METHODS)}", one_of(*METHODS, what="method"))
+    method: str = option(
+        AUTO,
+        f"one of {', '.join(METHODS)}; auto is closure, or vis_marg for weak data",
+        one_of(AUTO, *METHODS, what="method"),
+    )
     fov: float | None = option(None, "field of view, in µas or with a unit (5mas)", positive("uas"))
     npix: int | None = option(None, "pixels across", whole(FEWEST_PIXELS, MOST_PIXELS))
     flux: float | None = option(None, "compact flux density in Jy", positive("Jy"))
@@ -55,14 +60,14 @@ class FieldOptions(Options):
 
 @dataclass(frozen=True)
 class CalibrationSettings(RowOptions, GainOptions, FeedOptions):
-    noise: float = option(0.02, NOISE, _WEIGHT)
+    noise: float = option(0.02, NOISE, NOISE_SHARE)
 
 
 @dataclass(frozen=True)
 class Settings(DataOptions, GainOptions, FieldOptions):
     """Those groups, and the options of a regularised image."""
 
-    noise: float = option(0.02, NOISE, _WEIGHT)
+    noise: float = option(0.02, NOISE, NOISE_SHARE)
     prior_fwhm: float | None = option(None, "size of the Gaussian start, in µas", positive("uas"))
     simple: float = option(100.0, "weight of the entropy relative to the prior image", _WEIGHT)
     l1: float = option(0.0, "weight of the l1 norm", _WEIGHT)

@@ -11,7 +11,7 @@ from ehtclosure._errors import InputError
 from ehtclosure._workflows.options.base import AUTO, one_of, option, positive, switch, whole, word
 from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.options.gains import GainOptions, checked_widths
-from ehtclosure._workflows.options.image import NOISE, FieldOptions, Settings
+from ehtclosure._workflows.options.image import NOISE, NOISE_SHARE, FieldOptions, Settings
 from ehtclosure._workflows.options.polarisation import FeedOptions
 
 MEASURES = ("ring",)
@@ -35,7 +35,7 @@ class ErrorOptions(DataOptions, GainOptions):
 
     method: str = option("marginal", "one of marginal, closure, vis_marg", _METHOD)
     gain_offset: str | None = option(None, GainOptions.meanings()["gain_offset"], checked_widths)
-    noise: float | None = option(None, NOISE, positive(or_zero=True))
+    noise: float | None = option(None, NOISE, NOISE_SHARE)
     flux_scale_error: float | None = option(
         None,
         "error of the flux scale that all stations share, 0.05 if not given",

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.detection import is_weak
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.posterior.completion import CompletedDraws
@@ -44,7 +45,8 @@ class Depth(Part):
     def products(self, search: Search, mode: Mode, name: str) -> Products:
         if name != "1":  # a folder keeps only the mean of a further mode
             return Products()
-        if mode.settings.faint == "ignore":
+        # Gains that are fitted to weak data line their noise up with the image.
+        if mode.settings.faint == "ignore" or is_weak(mode.observed.data):
             return _maps_of_chains(mode)
         search.progress("searching for faint emission")
         faint = _search(mode)
@@ -107,7 +109,7 @@ def _search(mode: Mode) -> Faint:
     if not mode.model.method.fixes_scale or not np.isfinite(widths["drift"]).all():
         prior = replace(prior, amp=_UNKNOWN_GAIN, amp_offset=0.0)
 
-    start = Cleaned.starting(mode.moments[0], mode.grid, mode.resolution, is_posterior=True)
+    start = Cleaned.starting(mode.moments[0], mode.grid, mode.resolution, keeps_haze=True)
     return search_faint(
         mode.observed, mode.settings, prior, start, lambda cleaned, _: cleaned.has_faint_feature
     )

@@ -22,6 +22,7 @@ from ehtclosure._core.sky.model import Scalars, StaticSky
 from ehtclosure._core.tuning import search as tuned
 from ehtclosure._core.tuning import sky as prior
 from ehtclosure._errors import InputError
+from ehtclosure._workflows.initialise.outline import outlined
 from ehtclosure._workflows.initialise.pilots import Candidate, Runs, Search, Trial, simplest
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.observed import check_field
@@ -62,6 +63,8 @@ class FieldSky(SkyPart):
     def sky(self, priors: Priors, peaks: Sequence[Sequence[float]] = ()) -> StaticSky:
         """On a wide mesh, with any further `peaks` in its envelope."""
         reach = blind_reach(priors.data, priors.settings.fov)
+        if priors.outline and not priors.settings.fov:
+            reach = max(reach, priors.outline.reach)
         layout = blind_layout(priors.data.resolution, reach, peaks)
         if self.sharp:
             layout = replace(layout, mesh=layout.mesh.with_straight_lines())
@@ -76,6 +79,10 @@ class FieldSky(SkyPart):
         total = likely_total_flux(priors.data, fov)
         sees_extended = unresolving(priors.data, fov).any()
         flux = prior.FLUX_BESIDE_EXTENDED if sees_extended else prior.FLUX_ALONE
+        if priors.outline:
+            width = prior.QUICK_OUTLINE_WIDTH if self.sharp else flux[1]
+            total = max(total, priors.outline.flux) if sees_extended else priors.outline.flux
+            flux = priors.outline.flux / total, width
         extended_flux = settings.extended_flux if sees_extended else 0.0
         medians, widths = zip(
             _unless_given(settings.flux, flux, total),
@@ -91,8 +98,11 @@ class FieldSky(SkyPart):
         """With a plain envelope, with any distant components, and with halos."""
         peaks, radius = _distant_peaks(search.priors)
         search = search.for_field(radius)
-        priors = search.priors
+        priors = outlined(search.priors, search.progress)
+        search = replace(search, priors=priors)
         trials = search.blindly(self.sky(priors), "plain")
+        if priors.outline and priors.outline.peaks:
+            trials += search.blindly(self.sky(priors, priors.outline.peaks), "outline")
         if peaks:
             trials += search.blindly(self.sky(priors, peaks), "components")
         kept = simplest(sorted(trials, key=lambda each: -each.log_evidence)).layout.peaks

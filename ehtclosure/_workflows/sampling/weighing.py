@@ -115,7 +115,8 @@ def sample_modes(found: Initialised) -> Modes:
             f"the {chains} chains began from only {starts} different starts, so their agreement "
             "says less than usual"
         )
-    spills = not search.priors.settings.fov and simplest(groups[0]).spills
+    is_bounded = search.priors.settings.fov or search.priors.outline
+    spills = not is_bounded and simplest(groups[0]).spills
     return Modes(kept, trials, notes, unsampled, spills)
 
 

@@ -55,7 +55,7 @@ def survey(
     version = store.check_folder(folder)
     checked = read_plan(plan, store.DEFAULTS[version])
     tasks = _tasks(checked)
-    if version < store.FORMAT_VERSION:
+    if version < store.NAMED_BY_BYTES:
         tasks = under_earlier_names(folder, tasks)
     written = SURVEY_MANIFEST, *SURVEY_SUMMARIES, *(store.image_file(task.name) for task in tasks)
     ResultGuard(inputs=checked.inputs, kind="survey").check(folder, written)

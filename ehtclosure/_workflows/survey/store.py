@@ -25,9 +25,17 @@ from ehtclosure._workflows.ownership import SURVEY_MANIFEST, SURVEY_SUMMARIES, R
 from ehtclosure._workflows.survey.task import Outcome, Task
 
 # A folder keeps its version. An older one goes on with the defaults that its runs were made with.
-FORMAT_VERSION = 4
-_SCANS = {"average": "scan"}
-DEFAULTS = {1: FIRST_RELEASE | _SCANS, 2: SECOND_RELEASE | _SCANS, 3: THIRD_RELEASE | _SCANS, 4: {}}
+FORMAT_VERSION = 5
+NAMED_BY_BYTES = 4  # from this version on, a run's name is the same on any processor
+_FOURTH = {"method": "closure", "weights": "file"}
+_SCANS = _FOURTH | {"average": "scan"}
+DEFAULTS = {
+    1: FIRST_RELEASE | _SCANS,
+    2: SECOND_RELEASE | _SCANS,
+    3: THIRD_RELEASE | _SCANS,
+    4: _FOURTH,
+    5: {},
+}
 # Raise this whenever the same data and settings would give another image.
 _RECIPE = 1
 

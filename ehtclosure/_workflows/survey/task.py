@@ -58,7 +58,7 @@ def perform(task: Task) -> Outcome:
         began = time.perf_counter()
         try:
             methods = Methods(build_scene(task.bands, task.settings, look=task.look))
-            (result,) = reconstruct_each(methods, [task.settings.method]).values()
+            (result,) = reconstruct_each(methods, [methods.scene.settings.method]).values()
         except InputError as error:
             return Outcome.failure(str(error))
         except Exception as error:  # one run must not end the survey

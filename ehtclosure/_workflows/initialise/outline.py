@@ -1,0 +1,61 @@
+"""The flux and the extent of a source whose amplitudes do not show them, from a fit of Gaussians.
+
+An image's prior takes its flux from the shortest baselines. Those see only a part of a large
+source, and mostly noise from a weak one.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ehtclosure._core.components.sky import ComponentSky
+from ehtclosure._core.data.detection import is_weak
+from ehtclosure._core.sky.bold_features import bold_features, usual_reach
+from ehtclosure._workflows.components.find import find
+from ehtclosure._workflows.initialise.priors import Outline, Priors
+from ehtclosure._workflows.options.fit import FitSettings
+from ehtclosure._workflows.options.sample import ErrorOptions
+from ehtclosure._workflows.parts.stations import Stations
+from ehtclosure._workflows.progress import Progress, silent
+
+# Lengths are in resolutions.
+_BROAD = 1.2  # a σ; the usual envelope holds anything smaller
+_BROAD_SHARE = 0.2  # of the flux; real jets have under 0.15 in such Gaussians
+_EXTENT = 3.0  # σ, within which a Gaussian has all but 0.5 % of its flux
+_LEAST_SHARE = 0.01  # of the flux; anything fainter is left to the search of the residual map
+
+
+def outlined(priors: Priors, progress: Progress) -> Priors:
+    """With an `Outline`, if the source needs one."""
+    if not (is_weak(priors.data) or _is_broad(priors)):
+        return priors
+    progress("measuring the flux of a large or weak source")
+    shared = {name: getattr(priors.settings, name) for name in ErrorOptions().as_dict()}
+    settings = replace(FitSettings(**shared), method="marginal")
+    own = Priors(priors.observed, settings.for_instrument(), Stations().instrument)
+    with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
+        sky = find(own, settings, [], silent).fit.sky
+    return priors.with_outline(_outline_of(sky, priors.position_is_free))
+
+
+def _is_broad(priors: Priors) -> bool:
+    bold = bold_features(priors.data, usual_reach(priors.data))
+    return bool(bold.flux[bold.sigma > _BROAD].sum() > _BROAD_SHARE * bold.flux.sum())
+
+
+def _outline_of(sky: ComponentSky, position_is_free: bool) -> Outline:
+    main = sky.brightest
+    origin = main.place * position_is_free
+    flux = sum(each.flux for each in sky)
+    kept = [each for each in sky if each.flux > _LEAST_SHARE * flux]
+    lengths = np.array([[*(each.place - origin)[::-1], each.sigma] for each in kept])
+    lengths /= sky.resolution
+    peaks = tuple(
+        (each.flux / main.flux, *own.tolist())
+        for each, own in zip(kept, lengths, strict=True)
+        if each is not main
+    )
+    reach = np.abs(lengths[:, :2]).max(axis=1) + _EXTENT * lengths[:, 2]
+    return Outline(flux, float(reach.max()), peaks)
