@@ -21,9 +21,9 @@ from astropy.io import fits
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.images import align, best_shift, blur, correlation, overlap, regrid
 from ehtclosure._io.fits_image import read_pixels
+from ehtclosure._io.sky_file import read_sky
 
 warnings.simplefilter("ignore")
 
@@ -127,15 +127,22 @@ def clean_model(path, fov, npix):
 
 
 def against_clean(pixels, fov, observed, pattern):
-    """Overlap with the CLEAN model, and our peak over its peak, at the beam and the fitted beam."""
+    """Overlap with the CLEAN model, and our peak over its peak, at the beam and the fitted beam.
+
+    The data's amplitudes over the CLEAN model's show whether that is on their flux scale.
+    """
+    data = observed.data
+    theirs = read_sky(real_files(pattern)[0]).visibilities(data.u, data.v, data.frequency)
+    scale = np.median(np.abs(data.vis / np.reshape(theirs, (-1, len(data)))[0]))
     field, npix = 48 * observed.resolution, 480
     images = regrid(pixels, fov, npix, field), clean_model(real_files(pattern)[0], field, npix)
     ours, theirs = (blur(each, 10) for each in images)
-    fitted = [Beam.fitted(observed.data).restore(each, field / npix).max() for each in images]
+    fitted = [observed.beam.restore(each, field / npix).max() for each in images]
     return {
         "overlap": overlap(ours, theirs),
         "peak": ours.max() / theirs.max(),
         "restored peak": fitted[0] / fitted[1],
+        "data over CLEAN": scale,
     }
 
 

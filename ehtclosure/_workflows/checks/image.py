@@ -49,7 +49,7 @@ def review_images(
 
 
 def _disagreement(scene: Scene) -> str | None:
-    if not scene.start or (vote := scene.start.vote).decided:
+    if not scene.start or not (vote := scene.start.vote) or vote.decided:
         return None
     return (
         f"the data do not decide the image: only {vote.agreeing} of {vote.count} starts "

@@ -133,7 +133,7 @@ def build_scene(
     station_widths(
         settings.given_prior(), observed.data
     )  # refuses unknown stations before any work
-    if settings.method == AUTO:
+    if chooses_method := settings.method == AUTO:
         weak = weak_for_logs(observed.data)
         settings = replace(settings, method="vis_marg" if weak else "closure")
         observed = observed.noting(*[f"{weak}, so the method is vis_marg"] * bool(weak))
@@ -152,6 +152,10 @@ def build_scene(
     if start and not (settings.start == AUTO and _gaussian_serves(start, settings)):
         settings = settings.starting("data")
         observed = start.observed
+        if chooses_method and start.is_outlined and settings.method == "closure":
+            # Closures would let a halo trade its flux against the gains of the inner stations.
+            settings = replace(settings, method="marginal")
+            observed = observed.noting("the source is large, so the method is marginal")
         filled, log_prior, notes, start = _start_from_data(start, settings)
     else:
         settings = settings.starting("gaussian")
@@ -203,7 +207,8 @@ def _start_from_data(
     inside[found.window] = 1
     floor = _FAINTEST * found.pixels[found.window].mean()
     taken = [name for name in ("fov", "flux", "data_weight") if getattr(settings, name) is None]
-    notes = [f"took the start{''.join(f', {name}' for name in taken)} from pilot runs"]
+    origin = "pilot runs" if found.vote else "a fit of Gaussians"
+    notes = [f"took the start{''.join(f', {name}' for name in taken)} from {origin}"]
     if found.cleaned:  # it fits the data far better than a blurred copy would
         prior = start = found.pixels + inside * floor
         notes.append("added the faint emission that their residual map shows (see --faint)")

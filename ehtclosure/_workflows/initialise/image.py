@@ -18,9 +18,11 @@ from ehtclosure._core.sky.clean import Cleaned
 from ehtclosure._core.sky.grid import MOST_PIXELS, Grid
 from ehtclosure._core.sky.images import regrid
 from ehtclosure._core.sky.layout import blind_reach, pixels_across
+from ehtclosure._core.sky.spots import Spots
 from ehtclosure._core.tuning import search as tuned
 from ehtclosure._workflows.executors import in_this_thread
 from ehtclosure._workflows.initialise.faint import gain_prior_of, search_faint
+from ehtclosure._workflows.initialise.outline import outlined
 from ehtclosure._workflows.initialise.pilots import Search, Trial, grouped, simplest
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.jobs import Runner
@@ -31,7 +33,11 @@ from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.parts.base import Parts
 from ehtclosure._workflows.parts.field_sky import FieldSky
 from ehtclosure._workflows.parts.stations import Stations
+from ehtclosure._workflows.progress import silent
 
+_SKY = FieldSky(sharp=True, refits=1)
+_OUTLINE_MARGIN = 4.0  # resolutions about the Gaussians, in which the beam shows
+_OUTLINE_PIXEL = 0.2  # resolutions; weak data resolve nothing finer
 _FEWEST_PIXELS = 64  # across the source
 _MOST_PIXELS = 192
 _COARSENING = 1.5  # pixels may be so much coarser than the mesh's finest spacing
@@ -62,6 +68,8 @@ class FirstImage:
     ----------
     observed
         The data, averaged for this field.
+    vote
+        That of the pilot runs. Weak data get none, since a short run would follow their noise.
     window
         The part of the grid that holds the bright source, and so is worth fitting.
     spills
@@ -78,7 +86,7 @@ class FirstImage:
     grid: Grid
     pixels: Array
     window: tuple[slice, slice]
-    vote: Vote
+    vote: Vote | None
     spills: bool
     cleaned: Cleaned | None = None
     left_outside: float = 0.0
@@ -96,6 +104,10 @@ class FirstLook:
     def at(cls, observed: Observed, settings: Settings) -> FirstLook:
         free = replace(settings, fov=None, npix=None)
         with threadpool_limits(1):
+            if is_weak(observed.data):
+                priors = outlined(_priors(observed, settings, None), silent)
+                if priors.outline:
+                    return cls(priors, _from_outline(priors, free))
             priors, vote = _pilot_runs(observed, settings, None)
             start = _deepened(_from_pilots(priors, vote, free), free, may_grow=True)
         return cls(priors, start)
@@ -112,7 +124,8 @@ class FirstLook:
         if settings.fov in (None, own.fov) and settings.npix in (None, own.npix):
             return self.own
         priors = self.priors
-        vote = self.own.vote
+        if not (vote := self.own.vote):
+            return _from_outline(priors, settings)
         follows_source = settings.fov in (None, own.fov)
         searched = 2 * priors.data.resolution * blind_reach(priors.data, None)
         with threadpool_limits(1):
@@ -128,10 +141,14 @@ class FirstLook:
             return _deepened(_from_pilots(priors, vote, settings), settings, may_grow=False)
 
 
-def _pilot_runs(observed: Observed, settings: Settings, fov: float | None) -> tuple[Priors, Vote]:
+def _priors(observed: Observed, settings: Settings, fov: float | None) -> Priors:
     shared = {name: getattr(settings, name) for name in (*DataOptions.meanings(), "gain_phase")}
-    sky = FieldSky(sharp=True, refits=1)
-    priors = Parts(sky, Stations()).priors(observed, SampleSettings(**shared, fov=fov))
+    return Parts(_SKY, Stations()).priors(observed, SampleSettings(**shared, fov=fov))
+
+
+def _pilot_runs(observed: Observed, settings: Settings, fov: float | None) -> tuple[Priors, Vote]:
+    sky = _SKY
+    priors = _priors(observed, settings, fov)
     search, trials = sky.first_runs(Search(priors, 1, Runner(in_this_thread, 0)))
     while not (vote := _vote(trials)).decided and vote.count < tuned.MOST_QUICK_PILOTS:
         trials += search.blindly(vote.best.model.sky, f"again-{len(trials)}")
@@ -186,9 +203,25 @@ def _from_pilots(priors: Priors, vote: Vote, settings: Settings) -> FirstImage:
     )
 
 
+def _from_outline(priors: Priors, settings: Settings) -> FirstImage:
+    """The Gaussians themselves, with the brightest in the middle unless the phases place it."""
+    assert priors.outline
+    resolution = priors.data.resolution
+    width = 2 * (priors.outline.reach + _OUTLINE_MARGIN)
+    fov = settings.fov or float(f"{width * resolution:.2g}")
+    npix = pixels_across(fov / resolution, _OUTLINE_PIXEL, _FEWEST_PIXELS, _MOST_PIXELS)
+    grid = Grid(fov, settings.npix or npix)
+    flux, lengths = np.hsplit(priors.outline.gaussians, [1])
+    lengths = resolution * lengths
+    pixels = Spots(grid, flux[:, 0], lengths[:, :2], np.maximum(lengths[:, 2], grid.step)).render(0)
+    whole = slice(0, grid.npix)
+    observed = priors.observed.for_field(fov / 2, settings)
+    return FirstImage(observed, grid, pixels, (whole, whole), None, False, is_outlined=True)
+
+
 def _deepened(start: FirstImage, settings: Settings, may_grow: bool) -> FirstImage:
     """With any faint emission that the residual map shows, on a field that has grown to hold it."""
-    if settings.faint == "ignore" or is_weak(start.observed.data):
+    if settings.faint == "ignore" or not start.vote:
         return start
     grid = start.grid
     best = start.vote.best

@@ -12,7 +12,9 @@ import numpy as np
 
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.data.detection import is_weak
+from ehtclosure._core.fourier.dirty_map import FARTHEST
 from ehtclosure._core.sky.bold_features import bold_features, usual_reach
+from ehtclosure._errors import InputError
 from ehtclosure._workflows.components.find import find
 from ehtclosure._workflows.initialise.priors import Outline, Priors
 from ehtclosure._workflows.options.fit import FitSettings
@@ -23,7 +25,6 @@ from ehtclosure._workflows.progress import Progress, silent
 # Lengths are in resolutions.
 _BROAD = 1.2  # a σ; the usual envelope holds anything smaller
 _BROAD_SHARE = 0.2  # of the flux; real jets have under 0.15 in such Gaussians
-_EXTENT = 3.0  # σ, within which a Gaussian has all but 0.5 % of its flux
 _LEAST_SHARE = 0.01  # of the flux; anything fainter is left to the search of the residual map
 
 
@@ -35,8 +36,14 @@ def outlined(priors: Priors, progress: Progress) -> Priors:
     shared = {name: getattr(priors.settings, name) for name in ErrorOptions().as_dict()}
     settings = replace(FitSettings(**shared), method="marginal")
     own = Priors(priors.observed, settings.for_instrument(), Stations().instrument)
-    with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
-        sky = find(own, settings, [], silent).fit.sky
+    try:
+        with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
+            sky = find(own, settings, [], silent).fit.sky
+    except InputError:  # too few data for one Gaussian; the checks of the image say so
+        return priors
+    # No grid holds a component that lies further out.
+    gaps = [np.abs(each.place - sky.brightest.place).max() / sky.resolution for each in sky]
+    sky = sky.of([each for each, gap in zip(sky, gaps, strict=True) if gap < FARTHEST])
     return priors.with_outline(_outline_of(sky, priors.position_is_free))
 
 
@@ -49,13 +56,6 @@ def _outline_of(sky: ComponentSky, position_is_free: bool) -> Outline:
     main = sky.brightest
     origin = main.place * position_is_free
     flux = sum(each.flux for each in sky)
-    kept = [each for each in sky if each.flux > _LEAST_SHARE * flux]
-    lengths = np.array([[*(each.place - origin)[::-1], each.sigma] for each in kept])
-    lengths /= sky.resolution
-    peaks = tuple(
-        (each.flux / main.flux, *own.tolist())
-        for each, own in zip(kept, lengths, strict=True)
-        if each is not main
-    )
-    reach = np.abs(lengths[:, :2]).max(axis=1) + _EXTENT * lengths[:, 2]
-    return Outline(flux, float(reach.max()), peaks)
+    others = [each for each in sky if each is not main and each.flux > _LEAST_SHARE * flux]
+    rows = [[each.flux, *(each.place - origin)[::-1], each.sigma] for each in (main, *others)]
+    return Outline(flux, np.divide(rows, [1, *[sky.resolution] * 3]))

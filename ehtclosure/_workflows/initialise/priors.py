@@ -7,6 +7,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.likelihoods.terms import weak_for_logs
 from ehtclosure._core.posterior.methods import COMPLEX, MARGINAL, METHODS, Method
@@ -17,13 +20,28 @@ from ehtclosure._errors import warn
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.options.sample import SampleSettings
 
+_EXTENT = 3.0  # σ, within which a Gaussian has all but 0.5 % of its flux
+
 
 class Outline(NamedTuple):
-    """A source's flux in Jy, its reach in resolutions, and further peaks as in a `Layout`."""
+    """A source's `flux` in Jy, and its round Gaussians, with the brightest first.
+
+    Each of those is a row of its flux, and of its place north and east and its σ in resolutions.
+    """
 
     flux: float
-    reach: float
-    peaks: tuple[tuple[float, ...], ...]
+    gaussians: Array
+
+    @property
+    def reach(self) -> float:
+        """How far from position 0 it extends, along either axis."""
+        _, north, east, sigma = self.gaussians.T
+        return float(np.max(np.maximum(np.abs(north), np.abs(east)) + _EXTENT * sigma))
+
+    @property
+    def peaks(self) -> list[list[float]]:
+        """Those beside the brightest, as in a `Layout`."""
+        return (self.gaussians[1:] / [self.gaussians[0, 0], 1, 1, 1]).tolist()
 
 
 class Priors:

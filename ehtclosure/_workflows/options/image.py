@@ -38,7 +38,7 @@ del FIRST_RELEASE["average"], FIRST_RELEASE["snrcut"]  # it had these
 class FieldOptions(Options):
     method: str = option(
         AUTO,
-        f"one of {', '.join(METHODS)}; auto is closure, or vis_marg for weak data",
+        f"one of {', '.join(METHODS)}; auto is closure, unless the source is large or weak",
         one_of(AUTO, *METHODS, what="method"),
     )
     fov: float | None = option(None, "field of view, in µas or with a unit (5mas)", positive("uas"))

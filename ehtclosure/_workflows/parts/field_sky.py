@@ -10,6 +10,7 @@ from typing import ClassVar, cast
 import numpy as np
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.data.detection import is_weak
 from ehtclosure._core.data.sites import likely_total_flux, unresolving
 from ehtclosure._core.fourier.dirty_map import FARTHEST
 from ehtclosure._core.posterior.methods import Method
@@ -24,7 +25,7 @@ from ehtclosure._core.tuning import sky as prior
 from ehtclosure._errors import InputError
 from ehtclosure._workflows.initialise.outline import outlined
 from ehtclosure._workflows.initialise.pilots import Candidate, Runs, Search, Trial, simplest
-from ehtclosure._workflows.initialise.priors import Priors
+from ehtclosure._workflows.initialise.priors import Outline, Priors
 from ehtclosure._workflows.observed import check_field
 from ehtclosure._workflows.parts.base import SkyPart
 from ehtclosure._workflows.sampling.mode import Mode
@@ -96,13 +97,13 @@ class FieldSky(SkyPart):
 
     def first_runs(self, search: Search) -> tuple[Search, list[Trial]]:
         """With a plain envelope, with any distant components, and with halos."""
+        search = replace(search, priors=outlined(search.priors, search.progress))
+        if outline := search.priors.outline:
+            return self._outlined_runs(search, outline)
         peaks, radius = _distant_peaks(search.priors)
         search = search.for_field(radius)
-        priors = outlined(search.priors, search.progress)
-        search = replace(search, priors=priors)
+        priors = search.priors
         trials = search.blindly(self.sky(priors), "plain")
-        if priors.outline and priors.outline.peaks:
-            trials += search.blindly(self.sky(priors, priors.outline.peaks), "outline")
         if peaks:
             trials += search.blindly(self.sky(priors, peaks), "components")
         kept = simplest(sorted(trials, key=lambda each: -each.log_evidence)).layout.peaks
@@ -110,6 +111,16 @@ class FieldSky(SkyPart):
         for number, halo in enumerate(tuned.HALOS, 1):
             if halo[-1] < reach:  # a wider one would not fit the mesh
                 trials += search.blindly(self.sky(priors, [*kept, halo]), f"halo-{number}")
+        return search, trials
+
+    def _outlined_runs(self, search: Search, outline: Outline) -> tuple[Search, list[Trial]]:
+        """Strong data may also show that the source is not made of those Gaussians."""
+        distances = np.hypot(*outline.gaussians[:, 1:3].T)
+        search = search.for_field(distances.max() * search.priors.data.resolution)
+        priors = search.priors
+        trials = search.blindly(self.sky(priors, outline.peaks), "outline")
+        if outline.peaks and not is_weak(priors.data):
+            trials += search.blindly(self.sky(priors), "plain")
         return search, trials
 
     def challengers(self, search: Search, best: Trial) -> list[Trial]:
