@@ -14,6 +14,7 @@ from pathlib import Path
 
 import component_jets
 import deep_jets
+import fluxes
 import hard_skies
 import movies
 import pandas as pd
@@ -184,6 +185,19 @@ def components(folder):
         held = scores.groupby("quantity")["holds"].mean()
         yield f"{kind}: held, of the worst quantity", held.min(), 0.85, 1
         yield f"{kind}: right number", (rows["true"] == rows["found"]).mean(), 0.85, 1
+
+
+@part
+def large_and_weak(folder):
+    jobs = itertools.product(("large", "weak"), ("image", "fit"), range(1000, 1030))
+    for row in fluxes.summary(measured(folder, "fluxes", jobs, fluxes.run)):
+        name = f"{row['kind']} sources, {row['command']}"
+        if row["kind"] == "large":
+            yield f"{name}: right flux", row["right"], row["cases"], inf
+            continue
+        yield f"{name}: mean flux over the true one", row["mean ratio"], 0.95, 1.05
+        if row["command"] == "fit":
+            yield f"{name}: held", row["intervals hold"], 0.9, 1
 
 
 @part

@@ -26,6 +26,24 @@ def table(name, version=1, **columns):
     return fits.BinTableHDU.from_columns(made, name=f"AIPS {name}", ver=version)
 
 
+def flag_table(ants, version=1, hours=None, ifs=None, hands=None):
+    """A row for each pair of `ants`, for all times, IFs and hands unless they are given."""
+    count = len(ants)
+    zeros = "J", [0] * count
+    return table(
+        "FG",
+        version,
+        SOURCE=zeros,
+        SUBARRAY=zeros,
+        FREQ_ID=zeros,
+        ANTS=("2J", ants),
+        TIME_RANGE=("2E", np.divide(hours or [[0, 0]] * count, 24)),
+        IFS=("2J", ifs or [[1, 0]] * count),
+        CHANS=("2J", [[1, 0]] * count),
+        PFLAGS=("4X", np.array(hands or [[1] * 4] * count, dtype=bool)),
+    )
+
+
 def antenna_table(names=NAMES, numbers=None, version=1):
     places = [(simulate.EHT_2017 | simulate.VLBA)[name][0] for name in names]
     numbers = np.arange(1, len(names) + 1) if numbers is None else numbers

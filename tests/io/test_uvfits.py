@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from uvfits_maker import DEC, NAMES, POINTS, RA, Maker, antenna_table, sky, table
+from uvfits_maker import DEC, NAMES, POINTS, RA, Maker, antenna_table, flag_table, sky, table
 
 import ehtclosure
 from ehtclosure import DataWarning, InputError
@@ -127,29 +127,14 @@ def test_unstable_phases_average_without_loss_and_still_close(tmp_path, gaps):
 
 
 def test_the_newest_flag_table_applies_by_antenna_time_if_and_hand(read):
-    def flags(version, ants, hours, ifs, hands):
-        zeros = "J", [0] * len(ants)
-        return table(
-            "FG",
-            version,
-            SOURCE=zeros,
-            SUBARRAY=zeros,
-            FREQ_ID=zeros,
-            ANTS=("2J", ants),
-            TIME_RANGE=("2E", np.divide(hours, 24)),
-            IFS=("2J", ifs),
-            CHANS=("2J", [[1, 0]] * len(ants)),
-            PFLAGS=("4X", np.array(hands, dtype=bool)),
-        )
-
     maker = Maker(offsets=((0, 8e6),), widths=((1e6, 1e6),))
     rows, every = maker.rows, [1, 1, 1, 1]
     gone = ((rows.first == 4) | (rows.second == 4)) & (rows.time >= 3) & (rows.time <= 4)
     pair = (rows.first == 0) & (rows.second == 2)
     maker.vis[gone], maker.vis[pair, 1, :, 0] = 50, 50
     maker.tables += [
-        flags(2, [[5, 0], [3, 1]], [[3, 4], [0, 0]], [[1, 2], [2, 2]], [every, [1, 0, 0, 0]]),
-        flags(1, [[0, 0]], [[0, 99]], [[1, 2]], [every]),
+        flag_table([[5, 0], [3, 1]], 2, [[3, 4], [0, 0]], [[1, 2], [2, 2]], [every, [1, 0, 0, 0]]),
+        flag_table([[0, 0]], 1, [[0, 99]], [[1, 2]], [every]),
     ]
     bands = read(maker)
     assert_right(bands, maker, ~gone)

@@ -10,7 +10,7 @@ from astropy.coordinates import AltAz, EarthLocation, SkyCoord
 from astropy.io import fits
 from astropy.time import Time
 from simulated import leakage_errors, said
-from uvfits_maker import DEC, RA, sky, vlba, write_points
+from uvfits_maker import DEC, RA, flag_table, sky, vlba, write_points
 
 import ehtclosure
 from ehtclosure._core.data.feeds import Mount, celestial_axes, feed_angle
@@ -190,3 +190,17 @@ def test_feed_angles_allow_for_precession_even_near_the_zenith():
     with warnings.catch_warnings(action="ignore"):  # astropy's tables may end before that date
         theirs = parallactic_angles(place, hours, ra, dec, mjd)
     assert np.degrees(np.abs(np.angle(np.exp(1j * (ours - theirs))))).max() < 0.3
+
+
+def test_a_cross_hand_that_the_flag_table_flags_takes_no_part(tmp_path):
+    products = []
+    for value in (0.1, 600.0):
+        observation = Observation()
+        maker = observation.maker
+        rows = (maker.rows.first == 0) & (maker.rows.second == 1)
+        maker.vis[rows, ..., 2] = value
+        maker.tables.append(flag_table(ants=[[1, 2]], hands=[[0, 0, 1, 0]]))
+        (folder := tmp_path / str(value)).mkdir()
+        observation.calibrated(folder)
+        products.append(observation.products[..., [0, 1, 3]])
+    np.testing.assert_allclose(*products, atol=1e-9)

@@ -4,6 +4,7 @@ import socket
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import pytest
 from ehtclosure import DataWarning, InputError, __version__, make_image, survey
 from ehtclosure._core.sky.images import align
 from ehtclosure._io.fits_image import read_pixels
+from ehtclosure._workflows import executors
 
 pytestmark = pytest.mark.xdist_group("survey")  # they share one survey
 
@@ -250,3 +252,10 @@ def test_foreign_and_newer_folders_are_left_alone(plan, tmp_path):
     with pytest.raises(InputError, match="format 99"):
         survey(plan(), tmp_path)
     assert (tmp_path / "report.pdf").read_text() == "mine"
+
+
+def test_a_cluster_whose_workers_have_all_gone_is_an_error(monkeypatch):
+    monkeypatch.setattr(executors, "_DEAD_SECONDS", 0.0)
+    nothing = SimpleNamespace(has_ready=lambda: False, nthreads=dict)
+    with pytest.raises(InputError, match="all Dask workers have died"):
+        executors._await_result(nothing, nothing, has_had_workers=True)

@@ -19,6 +19,7 @@ from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
 from ehtclosure._core.fourier.wide_search import highest_peak
 
 _TURNS = 300.0  # across a part of the band, per unit of its fractional width; the maps need so many
+_SUSPICIOUS = 2.0  # times the thermal variance; the sidelobes of so strong a ripple outdo the noise
 _MOST_ROWS = 150_000  # of all parts together, which bounds the time
 
 
@@ -31,9 +32,10 @@ def far_places(fit: Fit, bands: Sequence[Band], beyond: float) -> list[Array]:
     rows = _in_parts(bands)
     data = Visibilities.stacked([fit.setup.data, rows])
     centre = sky.brightest.place
-    pull = np.r_[fit.likelihood.pull(sky), _ripple(rows, sky)] * phase_ramp(data, -centre[::-1])
-    peak = highest_peak(data, pull, beyond)
-    return [centre + side * peak.place[::-1] for side in (1, -1)] if peak else []
+    ripple, excess = _ripple(rows, sky)
+    pull = np.r_[fit.likelihood.pull(sky), ripple] * phase_ramp(data, -centre[::-1])
+    peak = highest_peak(data, pull, beyond, thorough=excess > _SUSPICIOUS)
+    return [] if peak is None else [centre + side * peak[::-1] for side in (1, -1)]
 
 
 def _in_parts(bands: Sequence[Band]) -> Visibilities:
@@ -46,8 +48,11 @@ def _in_parts(bands: Sequence[Band]) -> Visibilities:
     return Visibilities.join_bands([part.data for part in parts])
 
 
-def _ripple(data: Visibilities, sky: ComponentSky) -> Array:
-    """How each amplitude departs from the sky's, scaled to it in that scan; over its variance."""
+def _ripple(data: Visibilities, sky: ComponentSky) -> tuple[Array, float]:
+    """How each amplitude departs from the sky's in that scan, over its variance.
+
+    With it comes that variance over the thermal one.
+    """
     model = replace(sky, coverage=Coverage.of(data)).visibilities
     amplitude = np.abs(model)
     weight = data.sigma**-2
@@ -57,4 +62,4 @@ def _ripple(data: Visibilities, sky: ComponentSky) -> Array:
     left = np.abs(data.vis) - gain[cell] * amplitude
     # Gains flicker too, by more than the noise where a baseline is strong.
     scale = max(float(np.mean(weight * left**2)), 1)
-    return weight / scale * left * np.exp(1j * np.angle(model))
+    return weight / scale * left * np.exp(1j * np.angle(model)), scale

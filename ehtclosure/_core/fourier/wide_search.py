@@ -18,32 +18,40 @@ from ehtclosure._core.fourier.dirty_map import DirtyMap
 
 # Lengths are in each map's own resolutions.
 _REACH = 160.0
-_LAST_REACH = 320.0  # of the shortest baselines: 2″ for the VLBA at 15 GHz
+_WIDE_REACH = 360.0  # the last map then reaches 2″ for the VLBA at 15 GHz
 _STEP = 0.4  # a point then shows at over 0.8 of its peak
 _WIDENING = 3.5  # from one map to the next; each keeps a third to a half of the baselines
+_OVERLAP = 0.9  # of the map before, since a peak on its rim is not seen there
 _AROUND = 1.5  # a peak, where its true place is sought
 _FEWEST_BASELINES = 2  # one alone gives only stripes
 _TRIED = 6  # peaks of each map; few baselines have high sidelobes
 # Over the map's rms. The highest of a million beams of normal noise is 5, and real errors have
 # longer tails.
-SIGNIFICANT = 6.5
+_SIGNIFICANT = 6.5
 
 
-class Peak(NamedTuple):
-    """Its `place` north and east in µas, and its `height` in the map of all baselines."""
+def highest_peak(
+    data: Visibilities, weighted: Array, beyond: float = 0.0, thorough: bool = False
+) -> Array | None:
+    """North and east in µas: the most significant one `beyond` so far out along either axis.
 
-    place: Array
-    height: float
-
-
-def highest_peak(data: Visibilities, weighted: Array, beyond: float = 0.0) -> Peak | None:
-    """The highest significant one that lies `beyond` so many µas from the centre, on some axis."""
+    A `thorough` search keeps more baselines at each distance, and so has lower sidelobes.
+    """
     weighted = weighted * between_sites(data)
-    peaks = [
-        _placed(data, weighted, place, resolution)
-        for place, resolution in _candidates(data, weighted, beyond)
-    ]
-    return max(peaks, key=lambda each: each.height, default=None)
+    maps = _peaks(data, weighted, beyond, thorough)
+    found = max(maps, key=lambda each: each.significance, default=None)
+    if not found:
+        return None
+    placed = (_placed(data, weighted, each, found.resolution) for each in found.places)
+    return max(placed, key=lambda each: each[0])[1]
+
+
+class _Peaks(NamedTuple):
+    """The significant ones of one map, with the `significance` of the best."""
+
+    places: Array
+    significance: float
+    resolution: float
 
 
 def _ranges(data: Visibilities) -> Iterator[tuple[Array, float]]:
@@ -57,27 +65,40 @@ def _ranges(data: Visibilities) -> Iterator[tuple[Array, float]]:
         rows = rows & (shortening * data.uv_distance < data.uv_distance.max())
 
 
-def _candidates(
-    data: Visibilities, weighted: Array, beyond: float
-) -> Iterator[tuple[Array, float]]:
+def _peaks(data: Visibilities, weighted: Array, beyond: float, thorough: bool) -> Iterator[_Peaks]:
     ranges = list(_ranges(data))
     for number, (rows, resolution) in enumerate(ranges, 1):
-        reach = resolution * (_LAST_REACH if number == len(ranges) else _REACH)
+        reach = resolution * (_WIDE_REACH if thorough or number == len(ranges) else _REACH)
         if reach <= beyond:
             continue
         dirty = DirtyMap.of(data.select(rows), weighted[rows], _STEP * resolution, reach)
-        least = SIGNIFICANT * dirty.robust_rms
-        inner = np.abs(dirty.axis) < beyond
         # What lies nearer is known, and has sidelobes out here that are lower than its peak.
-        least = max(least, dirty.values[np.ix_(inner, inner)].max(initial=0))
-        for height, place in zip(*dirty.peaks(_TRIED, least), strict=True):
-            if height > 0 and np.abs(place).max() >= beyond:
-                yield place, resolution
+        inner = np.abs(dirty.axis) < _OVERLAP * beyond
+        least = max(
+            _SIGNIFICANT * dirty.robust_rms, dirty.values[np.ix_(inner, inner)].max(initial=0)
+        )
+        heights, places = dirty.peaks(_TRIED, least)
+        sigmas = heights / [_rms_at(dirty, float(np.hypot(*each))) for each in places]
+        kept = (sigmas > _SIGNIFICANT) & (np.abs(places).max(axis=1) >= _OVERLAP * beyond)
+        if kept.any():
+            yield _Peaks(places[kept], float(sigmas[kept].max()), resolution)
         beyond = reach
 
 
-def _placed(data: Visibilities, weighted: Array, place: Array, resolution: float) -> Peak:
+def _rms_at(dirty: DirtyMap, radius: float) -> float:
+    """The noise of a scan's rows cancels or adds, by the distance from the centre."""
+    stride = 1 + len(dirty.axis) // 200
+    axis = dirty.axis[::stride]
+    is_near = np.abs(np.hypot(axis[:, None], axis) - radius) < 0.1 * dirty.axis[0]
+    local = 1.4826 * np.median(np.abs(dirty.values[::stride, ::stride][is_near]))
+    return max(float(local), dirty.robust_rms, 1e-300)
+
+
+def _placed(
+    data: Visibilities, weighted: Array, place: Array, resolution: float
+) -> tuple[float, Array]:
+    """The height and the place of the peak near there, in the map of all baselines."""
     about = weighted * phase_ramp(data, -place)
     dirty = DirtyMap.of(data, about, data.resolution / 5, _AROUND * resolution)
     row, column = np.unravel_index(dirty.values.argmax(), dirty.values.shape)
-    return Peak(place + dirty.axis[[row, column]], float(dirty.values[row, column]))
+    return float(dirty.values[row, column]), place + dirty.axis[[row, column]]

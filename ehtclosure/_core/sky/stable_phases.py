@@ -45,8 +45,8 @@ def coherent_place(bands: Sequence[Band]) -> Array | None:
     # The IFs of a strong source were aligned as they were read, and those of a weak one were not.
     for data in [whole, *[Visibilities.join_bands(parts)] * (len(parts) > len(bands))]:
         peak = highest_peak(data, _weights(data) * data.vis)
-        if peak and _is_coherent(data, peak.place):
-            return peak.place
+        if peak is not None and _is_coherent(data, peak):
+            return peak
     return None
 
 
