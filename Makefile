@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo docs test test-all test-next test-newest test-plain validate lint
+.PHONY: demo docs test test-all test-next test-newest test-oldest test-plain validate lint
 
 demo: $(VENV)/.runtime
 	$(BIN)/ehtclosure demo --posterior -o demo --overwrite
@@ -22,13 +22,23 @@ test-next: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(VENV)/next '$(EHTIM_NEXT)' finufft
 	PYTHONPATH=$(VENV)/next $(BIN)/python -m pytest -n auto tests/adapters -k 'not real_data'
 
+# What other versions of the libraries could break: the numerical core, and every format.
+QUICK := -m 'not slow' -k 'not real' tests/core/likelihoods tests/core/test_compiled.py \
+	tests/core/sky/test_variable.py tests/adapters/test_imager.py tests/adapters/test_selfcal.py \
+	tests/io/test_uvfits.py
+
 # The dev extras hold numpy back, so the quick tests run again on what a user's pip would choose.
 test-newest: $(VENV)/.dev
 	$(BIN)/python -m pip install --quiet --upgrade --no-warn-conflicts --target $(VENV)/newest numpy numba scipy
-	PYTHONPATH=$(VENV)/newest NUMBA_CACHE_DIR=$(VENV)/newest/cache $(BIN)/python -m pytest -n auto \
-		-m 'not slow' -k 'not real' tests/core/likelihoods tests/core/test_compiled.py \
-		tests/core/sky/test_variable.py tests/adapters/test_imager.py tests/adapters/test_selfcal.py \
-		tests/io/test_uvfits.py
+	PYTHONPATH=$(VENV)/newest NUMBA_CACHE_DIR=$(VENV)/newest/cache $(BIN)/python -m pytest -n auto $(QUICK)
+
+# The same on the lowest version that setup.cfg allows of each requirement, with a fit and its files.
+test-oldest:
+	$(PYTHON) -m venv $(VENV)/oldest
+	$(VENV)/oldest/bin/python -m pip install --quiet pytest pytest-socket \
+		$$(sed -n '/^install_requires/,/^$$/s/^ *\([a-z0-9_-]*\)>=\([0-9.]*\).*/\1==\2/p' setup.cfg)
+	NUMBA_CACHE_DIR=$(VENV)/oldest/cache $(VENV)/oldest/bin/python -m pytest $(QUICK) \
+		tests/workflows/test_components.py::test_a_folder_opens_whole_and_plots
 
 # As on a processor of 2008, which rounds differently. Posteriors are not held to stored values.
 test-plain: $(VENV)/.dev

@@ -83,7 +83,7 @@ class Guard:
             except OSError as error:
                 if error.errno not in _NO_ROOM:
                     raise
-                cause = error.strerror or error
+                cause = error.strerror or f"there is no room ({error})"
                 raise OSError(f"cannot write to {folder}: {cause}; it is as it was") from None
             files = (path for path in new.rglob("*") if path.is_file())
             names = sorted(path.relative_to(new).as_posix() for path in files)

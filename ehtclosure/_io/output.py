@@ -6,6 +6,7 @@ import csv
 import io
 import json
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -38,11 +39,13 @@ def read_csv(path: Path, texts: Sequence[str], numbers: Sequence[str]) -> pd.Dat
 
     A station called NA or 01 keeps its name.
     """
-    text = decode(read_bytes(path)).strip(" \n").removeprefix("sep=;\n")
+    text = decode(read_bytes(path)).strip(" \n")
+    text = re.sub(r"\Asep=.\n", "", text)  # Excel's hint
     # No title holds a separator, so the first line shows which one it is.
     mark = max(",;\t", key=text.partition("\n")[0].count)
     lines = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
-    titles, *rows = [cells for cells in lines if any(map(str.strip, cells))] or [[]]
+    stripped = ([cell.strip(" ") for cell in cells] for cells in lines)
+    titles, *rows = [cells for cells in stripped if any(cells)] or [[]]
     titles = ["_".join(title.lower().split()) for title in titles]
     if missing := [name for name in (*texts, *numbers) if name not in titles]:
         raise InputError(f"it lacks the columns {', '.join(missing)}")
