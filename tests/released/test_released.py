@@ -249,8 +249,9 @@ def test_a_stored_polarised_posterior_gives_the_leakage_that_it_did(tmp_path):
     )
     old, new = (pd.read_csv(each / "polarised.cal.leakage.csv") for each in (THIRD, tmp_path))
     assert list(new)[: old.shape[1]] == list(old)
+    # That release took the R/L gains for noise, and so solved with three times the true sigmas.
     for part in ("real", "imag"):
-        assert np.all(np.abs(new[part] - old[part]) < new[f"{part}_error"])
+        assert np.all(np.abs(new[part] - old[part]) < 2.5 * new[f"{part}_error"])
 
 
 @pytest.mark.parametrize("release", SURFACES)

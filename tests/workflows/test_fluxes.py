@@ -86,6 +86,14 @@ def test_a_weak_source_has_its_flux_in_a_fit_and_in_an_image(sigma, phases):
     assert abs(image.pixels.sum() - 0.004) < 2.5 * flux["std"]
 
 
+def test_a_few_very_noisy_rows_do_not_hide_a_weak_source():
+    band = seen([[0.004, 0, 0, 0]], 0.003)
+    worse = np.where(np.arange(len(band.data)) % 50, 1, 400)
+    noisy = replace(band.data, vis=np.where(worse > 1, 1.5, band.data.vis))
+    result = fitted(replace(band, data=replace(noisy, sigma=worse * noisy.sigma)))
+    assert result.summary["flux"]["median"] == pytest.approx(0.004, rel=0.25)
+
+
 def test_data_of_noise_alone_are_not_imaged():
     with pytest.raises(InputError, match="no source is detected"):
         ehtclosure.make_image(obsdata_of(seen([[0, 0, 0, 0]], 0.01)))

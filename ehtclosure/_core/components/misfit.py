@@ -23,7 +23,7 @@ from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.components.lumps import ORDERS, Lumps, Shapelets, halo, harmonics
 from ehtclosure._core.components.shapes import Component, Gaussian
 from ehtclosure._core.components.sky import ComponentSky
-from ehtclosure._core.data.sites import between_sites
+from ehtclosure._core.data.sites import between_sites, largest_amplitude
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.least_squares import NormalEquations
 from ehtclosure._core.tuning.instrument import MOST_LASTING
@@ -141,7 +141,7 @@ def _extended_flux(data: Visibilities, sky: ComponentSky) -> Misfit:
 
 def _halo(data: Visibilities, sky: ComponentSky, component: Component) -> Misfit:
     """Its size does not follow the component's flux, or the two could grow and cancel."""
-    terms = halo(sky, component, _HALO * np.abs(data.vis[between_sites(data)]).max())
+    terms = halo(sky, component, _HALO * largest_amplitude(data.select(between_sites(data))))
     return Misfit(terms, np.zeros((len(terms), 3)))
 
 

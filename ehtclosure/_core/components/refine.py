@@ -17,6 +17,7 @@ from ehtclosure._core.components.noise import estimated_noise
 from ehtclosure._core.components.self_calibration import Gains, SelfCalibration
 from ehtclosure._core.components.shapes import FLUX, Gaussian
 from ehtclosure._core.components.sky import ComponentSky
+from ehtclosure._core.data.sites import largest_amplitude
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.estimate import estimate_errors
 from ehtclosure._core.gains.model import GainModel
@@ -79,7 +80,7 @@ class Fit:
     @classmethod
     def first(cls, setup: Setup, noise: StationNoise, sky: ComponentSky) -> Fit:
         """From a rough `sky`. `noise` is as given, or says that it is to be estimated."""
-        floor = _FIRST_FLOOR * np.abs(setup.data.vis).max()
+        floor = _FIRST_FLOOR * largest_amplitude(setup.data)
         wide = replace(noise, floor=floor)
         plain = replace(setup, allowed=Allowed(lumps=False, lasting=False))
         fit = _fitted(plain, wide, sky, sky.visibilities, misfit.USUAL)

@@ -27,7 +27,7 @@ _SETTLED = 0.1  # in any gain's log; the error that such a step leaves is about 
 _LONGEST_STEP = 1.0  # in a gain's log, beyond which the linear model says little
 _SHARES = 1, 0.5, 0.25, 0.1, 0.03  # of a change of the model, to try in turn
 _SLACK = 0.3  # the χ² of a row, by which such a change may make things worse
-_LEAST_MODEL = 1e-6  # of the largest visibility, so that a null can be divided by
+_LEAST_MODEL = 1e-6  # of the largest visibility or the noise, so that a null can be divided by
 
 
 def halves(values: Array) -> Array:
@@ -53,7 +53,7 @@ class Gains:
         """From the logs of the data, however their phases wrap."""
         likelihood = Marginal(data, gains)
         kinds = likelihood.amplitude_term.gains, likelihood.phase_gains
-        unknowns = _solved(kinds, likelihood.linearised(_off_nulls(model))[0])
+        unknowns = _solved(kinds, likelihood.linearised(_off_nulls(model, data))[0])
         return cls((likelihood.amplitudes, likelihood.phases), unknowns)
 
     @cached_property
@@ -99,7 +99,7 @@ class SelfCalibration:
 
     def __init__(self, data: Visibilities, model: Array, start: Gains) -> None:
         self.data = data
-        self.model = _off_nulls(model)
+        self.model = _off_nulls(model, data)
         self.gains = start.fitted(data, self.model)
         expected = np.exp(self.gains.of_rows) * self.model
         self.weight = np.abs(expected / data.sigma) ** 2
@@ -170,6 +170,6 @@ def _solved(kinds: tuple[LinearGains, ...], residual: Array) -> tuple[Array, Arr
     return amplitudes.solve(residual.real), phases.solve(residual.imag)
 
 
-def _off_nulls(model: Array) -> Array:
-    least = _LEAST_MODEL * np.abs(model).max()
+def _off_nulls(model: Array, data: Visibilities) -> Array:
+    least = _LEAST_MODEL * max(np.abs(model).max(), data.sigma.min())
     return np.where(np.abs(model) < least, least, model)

@@ -15,10 +15,12 @@ _SITE_METRES = 10e3
 # An array that is itself only kilometres across resolves its sites.
 _SITE_FRACTION = 0.005  # of the longest baseline
 _TOLERATED_EXCESS = 1.1
+_MEDIAN_ERROR = np.sqrt(np.pi / 2)  # over that of the mean
 _LEAST_OPEN = 0.05
 _STEADY_SNR, _FEWEST_COINCIDENCES, _LEAST_VARIATION = 10, 6, 0.02
 _COMMON_OVER_OWN = 4  # the gains of 300 simulated static sources gave under 3.5
 _FAR_MORE = 1.3  # gain errors of 10 % raise the largest amplitudes by less
+_DETECTED_SNR = 6.0  # noise alone reaches it in one row of 10⁸
 _UNRESOLVING_FRINGES = 0.1  # across the field
 
 
@@ -92,16 +94,8 @@ def flux_mismatch(short: Visibilities, expected: Array | float) -> float:
     errors = [
         each.std(ddof=1) / np.sqrt(len(each)) for each in (excess, per_baseline) if len(each) > 1
     ]
-    threshold = max(np.log(_TOLERATED_EXCESS), 3 * max(errors, default=0))
+    threshold = max(np.log(_TOLERATED_EXCESS), 3 * _MEDIAN_ERROR * max(errors, default=0))
     return 1.0 if abs(typical) < threshold else float(np.exp(typical))
-
-
-def extended_excess(data: Visibilities, model: Array) -> tuple[Array, float]:
-    """The rows within sites, and the factor by which they alone exceed `model`; else 1."""
-    short = ~between_sites(data)
-    scale = np.median(np.abs(data.vis[~short]) / np.maximum(np.abs(model[~short]), 1e-100))
-    excess, beyond = (flux_mismatch(data.select(short), model[short] * s) for s in (1, scale))
-    return short, excess if min(excess, beyond) > 1 else 1.0
 
 
 def unresolving(data: Visibilities, fov: float) -> Array:
@@ -121,6 +115,13 @@ def rms_amplitude(data: Visibilities) -> float:
     weight = data.sigma**-4
     power = np.average(np.abs(data.vis) ** 2 - 2 * data.sigma**2, weights=weight)
     return float(np.sqrt(max(power, 2 / np.sqrt(weight.sum()))))
+
+
+def largest_amplitude(data: Visibilities) -> float:
+    """Of the signal. A few very noisy rows can hold amplitudes far above the source's."""
+    amplitude = np.abs(data.vis)
+    detected = amplitude[amplitude > _DETECTED_SNR * data.sigma]
+    return max(float(detected.max(initial=0)), rms_amplitude(data))
 
 
 def likely_total_flux(data: Visibilities, fov: float) -> float:
