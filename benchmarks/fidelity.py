@@ -68,14 +68,19 @@ def amplitudes_and_selfcal(methods, gain_error):
     return pixels
 
 
-def run(job):
-    method, weight, source, gain_error, flagged, seed = job
+def methods_for(weight, source, gain_error, flagged, seed):
+    """The ways to image one case, and its truth."""
     band, truth = observation(source, gain_error, flagged, seed)
     given = {"fov": FOV, "npix": NPIX, "flux": FLUX, "gain_amp": gain_error, "data_weight": weight}
+    return Methods(build_scene([band], Settings.parse(given | {"start": "gaussian"}))), truth
+
+
+def run(job):
+    method, weight, source, gain_error, flagged, seed = job
     record = dict(zip(("method", "weight", "source", "gain", "flagged", "seed"), job, strict=True))
     began = time.perf_counter()
     with threadpool_limits(1):
-        methods = Methods(build_scene([band], Settings.parse(given | {"start": "gaussian"})))
+        methods, truth = methods_for(weight, source, gain_error, flagged, seed)
         try:
             if method == "ehtim selfcal":
                 pixels = amplitudes_and_selfcal(methods, gain_error)

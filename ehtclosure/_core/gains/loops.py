@@ -95,6 +95,12 @@ class Loops:
         basis = np.append(residual, 0.0)[self.basis]
         return self._node_paths @ (basis + self._basis_shift(closure))
 
+    def in_a_loop(self) -> Array:
+        """A mask of the baselines that some loop passes through."""
+        padded = np.ones(self.baseline_count + 1, bool)
+        padded[self.basis] = abs(self.paths).sum(axis=0) > 0
+        return padded[:-1]
+
     def row_precision(self) -> Array:
         """The curvature of χ²/2 in each baseline's own residual."""
         weighted = sparse.diags_array(self._weight) @ self.paths

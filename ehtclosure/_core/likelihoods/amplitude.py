@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ehtclosure._core.arrays import LOG_TWO_PI, Array
+from ehtclosure._core.compiled import compiled
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import AMPLITUDE, GainGraph
 from ehtclosure._core.gains.linear import LinearGains
@@ -47,8 +48,13 @@ class AmplitudeLikelihood(_LogAmplitudeLikelihood):
         super().__init__(data, loops.dof, loops.log_det_covariance)
 
     def misfit(self, log_amplitude: Array) -> tuple[float, Array]:
-        closure = kernels.close(log_amplitude, self._measured, *self._arrays[:3])
-        return kernels.loop_misfit(closure, self._zeros, len(log_amplitude), *self._arrays)
+        return _misfit(log_amplitude, self._measured, self._zeros, *self._arrays)
+
+
+@compiled
+def _misfit(model: Array, measured: Array, zeros: Array, *loops: Any) -> tuple[float, Array]:
+    closure = kernels.close(model, measured, loops[0], loops[1], loops[2])
+    return kernels.loop_misfit(closure, zeros, len(model), *loops)[:2]
 
 
 class GainCovariance:

@@ -74,22 +74,22 @@ def loop_misfit(
     weight: Array,
     diagonal: Array,
     inverse: Rows,
-) -> tuple[float, Array]:
-    """χ² and half its gradient by the residuals. For log amplitudes, give ψ and zeros."""
+) -> tuple[float, Array, Array]:
+    """χ², half its gradient by the residuals, and P s. For log amplitudes, give ψ and zeros."""
     slope = np.empty(len(chords))
     for k in range(len(chords)):
         slope[k] = weight[k] * sine[k]
     absorbed = times(paths, times(inverse, transposed_times(paths, slope, len(basis))))
-    chi2, by_row = 0.0, np.zeros(row_count + 1)
+    chi2, by_row, weighted = 0.0, np.zeros(row_count + 1), np.empty(len(chords))
     for k in range(len(chords)):
-        weighted = weight[k] * (sine[k] - absorbed[k])
-        chi2 += sine[k] * weighted + diagonal[k] * versine[k] ** 2
-        slope[k] = weighted * (1 - versine[k]) + diagonal[k] * versine[k] * sine[k]
+        weighted[k] = weight[k] * (sine[k] - absorbed[k])
+        chi2 += sine[k] * weighted[k] + diagonal[k] * versine[k] ** 2
+        slope[k] = weighted[k] * (1 - versine[k]) + diagonal[k] * versine[k] * sine[k]
         by_row[chords[k]] = slope[k]
     on_basis = transposed_times(paths, slope, len(basis))
     for k in range(len(basis)):
         by_row[basis[k]] = -on_basis[k]
-    return chi2, by_row
+    return chi2, by_row, weighted
 
 
 def model_power(model: Array) -> tuple[Array, Array]:

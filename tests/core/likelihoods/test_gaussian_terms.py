@@ -17,6 +17,8 @@ CLOSURE = {1: "logcamp_cov", -1: "cphase_cov"}
 MARGINAL = {1: "logamp_marg", -1: "phase_marg"}
 ALL_TERMS = [*CLOSURE.values(), *MARGINAL.values()]
 PRIOR = GainPrior(amp={"default": 0.2, "S0": 0, "S1": np.inf}, phase={"default": 0.3, "S2": 0})
+# The triangle lies in no loop of amplitudes.
+TRIANGLE_AND_SQUARE = [(0, 1), (1, 2), (0, 2), (2, 3), (3, 4), (4, 5), (2, 5)]
 BOTH_SIGNS = pytest.mark.parametrize("sign", [1, -1], ids=["amplitude", "phase"])
 
 
@@ -172,6 +174,42 @@ def test_marginal_log_likelihood_is_the_multivariate_normal(sign, seed):
     expected = stats.multivariate_normal(cov=covariance).logpdf(case.residual(sign))
     term = case.term(MARGINAL[sign], GainPrior(amp=0.2, phase=0.2))
     assert term.log_likelihood(case.model) == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("name", ["cphase_cov", "phase_marg"])
+def test_the_gradient_near_nulls_is_exact_and_bounded(name):
+    rng = np.random.default_rng(0)
+    case = random_case(rng, snr=(3, 30), edges=TRIANGLE_AND_SQUARE, stamps=4)
+    is_loose = np.isin(case.first, ["S0", "S1"]) | np.isin(case.second, ["S0", "S1"])
+    is_null = is_loose & (rng.random(len(is_loose)) < 0.5)
+    term, order = case.term(name, PRIOR), rng.permutation(len(case.vis))
+    slopes = []
+    for depth in (1e-3, 1e-6, 1e-10):
+        model = case.model * np.where(is_null, depth, 1)
+        slopes.append(np.abs(term.gradient(model)).max())
+        assert case.take(order).term(name, PRIOR).chi2(model[order]) == pytest.approx(
+            term.chi2(model)
+        )
+        assert term.chi2(5 * model) == pytest.approx(term.chi2(model))
+    assert slopes[2] == pytest.approx(slopes[1], rel=0.01)
+    model = case.model * np.where(is_null, 3e-3, 1)
+    assert_gradient(term.chi2, model, term.gradient(model), rng, step=1e-8)
+
+
+def test_a_baseline_gains_nothing_by_a_null():
+    """In a lone triangle only the phase term sees it."""
+    term = ehtclosure.likelihood(
+        "cphase_cov", [0] * 3, list("ABA"), list("BCC"), [1] * 3, [0.1] * 3
+    )
+    turned = [term.chi2([1, 1, 1e-8 * np.exp(1j * phase)]) for phase in (0, 1, 3)]
+    np.testing.assert_allclose(turned, 1 / 0.03, rtol=1e-4)
+
+
+def test_a_resolved_source_lies_outside_the_rims():
+    case = random_case(np.random.default_rng(0), misfit=1e-5, edges=TRIANGLE_AND_SQUARE)
+    faint = np.where(np.arange(len(case.vis)) % 5, 1e-4, 1)
+    case = replace(case, vis=faint * case.vis, sigma=faint * case.sigma, model=faint * case.model)
+    assert case.term("cphase_cov").chi2(case.model) == pytest.approx(dense_chi2(case, -1)[0])
 
 
 @pytest.mark.parametrize("name", ALL_TERMS)
