@@ -17,10 +17,10 @@ test: $(VENV)/.dev
 test-all: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist loadgroup
 
-# The adapters' tests under ehtim 1.4. EHTIM_NEXT is its source, or a requirement that pip takes.
-test-next: $(VENV)/.dev
-	$(BIN)/python -m pip install --quiet --upgrade --no-deps --target $(VENV)/next '$(EHTIM_NEXT)' finufft
-	PYTHONPATH=$(VENV)/next $(BIN)/python -m pytest -n auto tests/adapters -k 'not real_data'
+# The adapters' tests under ehtim 1.4. EHTIM_NEXT is a folder in which it is installed, with finufft.
+test-next:
+	@test -d '$(EHTIM_NEXT)'/ehtim-1.4*.dist-info || { echo "EHTIM_NEXT must name a folder in which ehtim 1.4 is installed" >&2; exit 1; }
+	PYTHONPATH='$(EHTIM_NEXT)' $(BIN)/python -m pytest -n auto tests/adapters -k 'not real_data'
 
 # What other versions of the libraries could break: the numerical core, and every format.
 QUICK := -m 'not slow' -k 'not real' tests/core/likelihoods tests/core/test_compiled.py \

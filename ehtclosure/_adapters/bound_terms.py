@@ -66,15 +66,15 @@ def warn_if_systematic_noise_cancels(names: Iterable[str], systematic_noise: Any
 class TermGroup:
     """Terms of one observation. They share the transform of the latest image.
 
-    While `pooled_weights` is set, the caller only wants the weighted sum of the gradients. One
-    term then carries that sum and the others zero, which takes one adjoint transform in all.
+    The gradient of a term that has one of the `pooled_weights` is the weighted sum of all those
+    terms' gradients, over its own weight. That takes one adjoint transform in all.
     """
 
     def __init__(
         self, data: Visibilities, terms: dict[str, Likelihood], grid: Any, mask: Any
     ) -> None:
         self.data, self.terms = data, terms
-        self.pooled_weights: Mapping[str, float] | None = None
+        self.pooled_weights: Mapping[str, float] = {}
         self._operator = operator_for(grid, data.u, data.v, fastest_operator)
         self._mask = None if mask is None or np.all(mask) else np.array(mask, dtype=bool)
         self._latest = b""
@@ -85,17 +85,13 @@ class TermGroup:
         return self._result(name)[0] / self.terms[name].dof
 
     def gradient(self, name: str, pixels: Array) -> Array:
-        weights = self.pooled_weights
-        if weights is None:
-            weights = {name: 1.0}
-        weighted = [key for key in self.terms if weights.get(key)]
-        if weighted[:1] != [name]:
-            return np.zeros(len(pixels))
+        weights = self.pooled_weights if name in self.pooled_weights else {name: 1.0}
         self._transform(pixels)
-        by_model: Any = 0
-        for key in weighted:
-            share = weights[key] / (weights[name] * self.terms[key].dof)
-            by_model += share * self._result(key)[1]
+        first, *others = (
+            weight / (weights[name] * self.terms[key].dof) * self._result(key)[1]
+            for key, weight in weights.items()
+        )
+        by_model = sum(others, first)
         gradient = self._operator.adjoint(by_model)
         return gradient if self._mask is None else gradient[self._mask]
 

@@ -212,8 +212,9 @@ def test_station_order_does_not_matter_on_real_data(real_obs, real_file):
 def test_one_triangle_matches_ehtim_with_its_options(obs):
     triangle = obs.flag_sites(["AP", "JC", "SM", "PV"])
     options = {"ttype": "direct", "systematic_cphase_noise": 4.0}
-    expected = triangle.chisq(blob(obs), "cphase", **options)
-    assert triangle.chisq(blob(obs), "cphase_cov", **options) == pytest.approx(expected, rel=1e-8)
+    image = blob(obs, pixel=4 * UAS)  # a wider one would put the long baselines near a null
+    expected = triangle.chisq(image, "cphase", **options)
+    assert triangle.chisq(image, "cphase_cov", **options) == pytest.approx(expected, rel=1e-8)
 
 
 def test_options_equal_the_matching_change_of_the_data(obs):
@@ -364,3 +365,12 @@ def test_degrees_of_freedom_of_real_data(real_obs, pattern, cut, phase_dof, ampl
     columns = [table[name] for name in ("time", "t1", "t2", "vis", "sigma")]
     assert ehtclosure.likelihood("cphase_cov", *columns).dof == phase_dof
     assert ehtclosure.likelihood("logcamp_cov", *columns).dof == amplitude_dof
+
+
+@pytest.mark.skipif(importlib.metadata.version("ehtim") < "1.4", reason="1.3 has no JAX back end")
+@pytest.mark.parametrize(
+    "keywords", [{"use_jax": True}, {"optimizer": "optax-lbfgs"}, {"shard": True}], ids=str
+)
+def test_every_way_into_jax_is_refused(obs, keywords):
+    with pytest.raises(InputError, match="JAX cannot trace"):
+        make_imager(obs, blob(obs)).make_image(show_updates=False, **keywords)

@@ -51,7 +51,7 @@ def _init_imager(original: Any, /, self: Any) -> None:
 
 
 def _objective_gradient(original: Any, /, self: Any, imvec: Array) -> Array:
-    if self.chisq_transform:  # then the objective is not a weighted sum of the terms
+    if self.chisq_transform or self.chisq_offset_gradient:  # then it is no plain weighted sum
         return original(self, imvec)
     return imager.pooled_gradient(original, self, imvec)
 

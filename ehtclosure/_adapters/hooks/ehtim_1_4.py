@@ -53,7 +53,9 @@ def _init_imager(original: Any, /, self: Any) -> None:
 
 
 def _make_image(original: Any, /, self: Any, *arguments: Any, **keywords: Any) -> Any:
-    if keywords.get("use_jax") and any(map(is_ours, self.dat_term_next)):
+    optimizer = str(keywords.get("optimizer", getattr(self, "_optimizer", "")))
+    uses_jax = keywords.get("use_jax") or keywords.get("shard") or "optax" in optimizer.lower()
+    if uses_jax and any(map(is_ours, self.dat_term_next)):
         raise InputError("ehtclosure's terms bring their own gradients, and JAX cannot trace them")
     return imager.make_image(original, self, *arguments, **keywords)
 

@@ -101,12 +101,20 @@ def _imager_options(imager: Any, name: str) -> TermOptions:
 
 
 def pooled_gradient(original: Any, /, self: Any, imvec: Array) -> Array:
-    """For an objective that is a weighted sum of the terms, which then share one transform."""
+    """For an objective that is a weighted sum of the terms, which then share one transform.
+
+    ehtim is shown only one of our terms, and that one carries the gradient of them all.
+    """
     groups: list[TermGroup] = getattr(self, "_ehtclosure", (None, []))[1]
+    weights = self.dat_term_next
+    ours = {name: weight for name, weight in weights.items() if weight and is_ours(name)}
+    hidden = list(ours)[1:]
+    self.dat_term_next = {name: weight for name, weight in weights.items() if name not in hidden}
     for group in groups:
-        group.pooled_weights = self.dat_term_next
+        group.pooled_weights = ours
     try:
         return original(self, imvec)
     finally:
+        self.dat_term_next = weights
         for group in groups:
-            group.pooled_weights = None
+            group.pooled_weights = {}
