@@ -15,6 +15,7 @@ from common import (
     show,
 )
 
+import ehtclosure
 from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.result import reconstruct_each
 from ehtclosure._workflows.imaging.scene import build_scene
@@ -22,6 +23,7 @@ from ehtclosure._workflows.observed import load_averaged
 from ehtclosure._workflows.options.image import Settings
 
 OTHERS = "vlba/J*.fits", "vlba/0235*", "vlba/3C345*", "vlba/M87*.uvfits", "3C279APR*", "*SGRA*"
+M87_DAYS = M87_BANDS, "SR1_M87_2017_095*", "*M87_2018*", "hard/*M87_2018*"
 PAIRS = M87_BANDS, "SR1_M87_2017_095*", "*M87_2018*", "SR1_3C279*"
 
 
@@ -37,6 +39,18 @@ def known_skies(options):
         result, said = image([case.band])
         overlap = case.overlap(result.pixels, result.settings["fov"])
         yield {"sky": name, "array": array, "overlap": overlap, "warnings": len(said)}
+
+
+def closure_and_marginal(options):
+    """As `compare` makes them: with no options, and with the field and flux of the EHT's images."""
+    for pattern, given in itertools.product(M87_DAYS, ({}, {"fov": 128, "flux": 0.6})):
+        files = real_files(pattern)
+        result = ehtclosure.compare(files, baseline=False, **given)
+        print(files[0].name, given, result.verdict, flush=True)
+        if options.output:
+            result.save(options.output / f"{files[0].stem}-{len(given)}", overwrite=True)
+        correlation = result.correlation.loc["closure", "marginal"]
+        yield {"data": files[0].name[:20], "given": given, "correlation": correlation}
 
 
 def real(options):
@@ -61,7 +75,7 @@ def real(options):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (known_skies, real)}
+    parts = {part.__name__: part for part in (known_skies, real, closure_and_marginal)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=parts)
     parser.add_argument("--seed", type=int, default=0, help="of the skies and their errors")

@@ -151,6 +151,7 @@ def _run_comparison(
     _print_setup(result.images["marginal"])
     print(f"\nχ²/dof\n{result.chi2.to_string(float_format='{:.2f}'.format)}")
     print(f"\ncorrelation\n{result.correlation.to_string(float_format='{:.3f}'.format)}")
+    print(f"\n{result.verdict}")
     print(f"\nwrote report.pdf{', demo.png' * with_truth} and the images in {options.output}")
     return 0
 

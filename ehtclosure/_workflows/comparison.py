@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.arrays import Array, wrap
 from ehtclosure._core.closures.sets import build_closure_set
@@ -23,6 +24,7 @@ from ehtclosure._io.output import to_json, write_csv
 from ehtclosure._io.prior_file import describe_prior
 from ehtclosure._version import __version__
 from ehtclosure._workflows.executors import aside
+from ehtclosure._workflows.imaging import agreement
 from ehtclosure._workflows.imaging.methods import Methods
 from ehtclosure._workflows.imaging.result import ImageResult, reconstruct_each, write_fits
 from ehtclosure._workflows.imaging.scene import Scene, build_scene, load_scene
@@ -53,12 +55,15 @@ class Comparison:
     gains
         The gains against the ``selfcal`` image, with ehtim's solution in ``ehtim_amp`` and
         ``ehtim_phase``.
+    verdict
+        One sentence: whether the images agree within their errors, and where they do not.
     """
 
     images: dict[str, ImageResult]
     chi2: pd.DataFrame
     correlation: pd.DataFrame
     gains: pd.DataFrame = field(repr=False)
+    verdict: str
     _scene: Scene = field(repr=False)
     _truth: Array | None = field(repr=False)
 
@@ -108,6 +113,7 @@ class Comparison:
             "gain_prior": marginal.gain_prior and asdict(marginal.gain_prior),
             "chi2": self.chi2.to_dict("index"),
             "correlation": self.correlation.to_dict("index"),
+            "verdict": self.verdict,
             "seconds": seconds,
             "selfcal_rounds": self.images["selfcal"].rounds.to_dict("records"),
             "notes": marginal.notes,
@@ -117,6 +123,7 @@ class Comparison:
         marginal = self.images["marginal"]
         settings = (f"{k} {v}" for k, v in marginal.settings.items() if k != "method")
         return [
+            self.verdict,
             "Data: " + ", ".join(band.name for band in self._scene.observed.bands),
             "Settings: " + ", ".join(settings),
             f"Gain prior: {marginal.gain_prior and describe_prior(marginal.gain_prior)}",
@@ -171,11 +178,15 @@ def demo(
 
 
 def _parsed(given: dict[str, Any]) -> Settings:
-    """The shared start is chosen as for ``marginal``, which is compared in any case."""
+    """All methods share the start from the data, unless another is asked for.
+
+    A Gaussian start is also the entropy's prior image. Closures hold a source's size less firmly
+    than amplitudes do, so it would bend their image alone.
+    """
     settings = Settings.parse(given)
-    return (
-        replace(settings, method="marginal") if settings.method in ("closure", AUTO) else settings
-    )
+    if settings.method in ("closure", AUTO):
+        settings = replace(settings, method="marginal")
+    return settings.starting("data") if settings.start == AUTO else settings
 
 
 def check_folder(
@@ -210,6 +221,8 @@ def _compare(
     ) as made:
         methods, stock = Methods(scene, progress, made), stock_imager(scene)
         images = reconstruct_each(methods, _methods(scene.settings.method, baseline))
+    with threadpool_limits(1):
+        found = agreement.differences(methods, _with_truth(images, None))
     pixels = _with_truth(images, truth)
     chi2 = {
         name: methods.reduced_chi2(each, TERMS) | stock.chi2(each) for name, each in pixels.items()
@@ -219,7 +232,8 @@ def _compare(
     )
     methods.progress("gains by ehtim's selfcal")
     gains = _beside_ehtims_gains(images["selfcal"], scene, methods.instrument.prior)
-    return Comparison(images, pd.DataFrame(chi2).T, (pairs + pairs.T) / 2, gains, scene, truth)
+    scores = pd.DataFrame(chi2).T, (pairs + pairs.T) / 2
+    return Comparison(images, *scores, gains, agreement.verdict(found), scene, truth)
 
 
 def _beside_ehtims_gains(result: ImageResult, scene: Scene, prior: GainPrior) -> pd.DataFrame:

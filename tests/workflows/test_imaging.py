@@ -1,3 +1,4 @@
+import re
 import warnings
 from dataclasses import replace
 
@@ -11,9 +12,11 @@ from ehtclosure import DataWarning, GainPrior, make_image
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._adapters.stock import StockImager
 from ehtclosure._core.sky import images, simulate
+from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.reconstruction import Objective
+from ehtclosure._workflows.imaging import agreement
 from ehtclosure._workflows.imaging.methods import Methods
-from ehtclosure._workflows.imaging.scene import load_scene
+from ehtclosure._workflows.imaging.scene import build_scene, load_scene
 from ehtclosure._workflows.options.image import Settings
 
 SMALL = {"fov": 128, "npix": 16, "flux": 0.6, "maxit": 80, "start": "gaussian"}
@@ -245,3 +248,22 @@ def test_a_given_field_and_flux_get_the_gaussian_start_only_for_a_source_like_it
         ("gaussian", 1),
         ("data", 0),
     ]
+
+
+@pytest.fixture
+def both_images(band):
+    settings = Settings.parse({"fov": 128, "npix": 32, "flux": 0.6, "gain_amp": 100, "maxit": 60})
+    methods = Methods(build_scene([band], settings.starting("gaussian")))
+    return methods, {name: methods.image(name).pixels for name in ("closure", "marginal")}
+
+
+def test_the_verdict_finds_a_false_knot_and_nothing_else(both_images):
+    """With wide gain priors the two methods have one likelihood."""
+    methods, images = both_images
+    east, north = sky_coordinates(32, 128)
+    knot = 0.5 * images["closure"].max() * np.exp(-((east - 42) ** 2 + (north + 30) ** 2) / 50)
+    found = agreement.differences(methods, images | {"ehtim": images["closure"] + knot})
+    assert (found["ehtim"].east, found["ehtim"].north) == pytest.approx((42, -30), abs=4)
+    verdict = agreement.verdict(found)
+    assert "marginal and closure agree within their errors" in verdict
+    assert re.search(r"ehtim differs .* µas east and \d+ µas south", verdict)

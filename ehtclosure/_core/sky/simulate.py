@@ -50,6 +50,7 @@ SOURCES = ("ring", "crescent", "disk", "double")
 
 _SIDEREAL_HOURS_AT_MIDNIGHT = 13.29  # at Greenwich on the target's date
 _LOWEST_ELEVATION = np.radians(15)
+_AS_GOOD_AS_UNKNOWN = 10.0  # a width of the log amplitude; wider draws would overflow
 _JET_ANGLE = np.radians(70)
 
 
@@ -179,7 +180,8 @@ def draw_gains(
 ) -> tuple[GainGraph, Array]:
     """A complex gain for each station and time stamp. An unknown amplitude is left at 1."""
     model = GainModel.of(prior, data)
-    space = replace(model, widths=np.nan_to_num(model.widths, posinf=0)).amplitudes(data)
+    widths = np.where(model.widths < _AS_GOOD_AS_UNKNOWN, model.widths, 0)
+    space = replace(model, widths=widths).amplitudes(data)
     # M⁻¹ Rᵀ ε has covariance M⁻¹ when M = Rᵀ R is the prior precision.
     forcing = space.prior.matrix(space.size).T @ rng.normal(size=space.size)
     unknowns = space.normal_matrix().factor([np.zeros(len(data))]).solve(forcing)
