@@ -14,10 +14,13 @@ from pathlib import Path
 
 import component_jets
 import deep_jets
+import extended_flux
 import fluxes
 import hard_skies
 import movies
+import nulls
 import pandas as pd
+import pipeline
 import polarised_real
 import polarised_skies
 import posterior_real
@@ -99,6 +102,21 @@ def speed(folder):
     for what, label in itertools.product(least, observations):
         (value,) = table(folder, "speed", [(what, label)], speed_up)["speed-up"]
         yield f"{what}, {label}: speed-up", value, least[what], inf
+
+
+@part
+def plugin(folder):
+    pairs = nulls.paired(folder / "nulls.jsonl", nulls.cases(range(10, 13)), [0])
+    lead = pairs[nulls.OURS] - pairs[nulls.STOCK]
+    yield "our terms over the stock ones: least lead", lead.min(), -nulls.ALLOWED, 1
+    for pattern in extended_flux.COVERAGES:
+        rows = pd.DataFrame(extended_flux.measure(pattern))
+        yield f"{pattern}: gain errors by extended flux", rows["over that with none"].max(), 0, 1.2
+        yield f"{pattern}: gains held", rows["68 % intervals hold"].mean(), 0.6, 0.76
+    for pattern in pipeline.DAYS:
+        row = table(folder, "pipeline", [(pattern,)], pipeline.measure).iloc[0]
+        yield f"{pattern}: pipeline's speed-up", row["speed-up"], 4, inf
+        yield f"{pattern}: pipeline's correlation", row["correlation"], 0.99, 1
 
 
 @part

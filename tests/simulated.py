@@ -6,6 +6,7 @@ from dataclasses import replace
 from unittest import mock
 
 import numpy as np
+from dense import Case, gain_covariance
 
 from ehtclosure import DataWarning, GainPrior
 from ehtclosure._adapters.observation import obsdata_of
@@ -138,3 +139,25 @@ def jet_band(gaussians=JET, seed=0, hours=(3.0, 5.0, 7.0, 9.0)):
     model = replace(coverage.data, vis=gaussian_visibilities(coverage.data, gaussians))
     data = simulate.corrupt(model, GainPrior(0.1), np.random.default_rng(seed))
     return replace(coverage, data=data)
+
+
+def model_of(obs, image):
+    return image.sample_uv(np.c_[obs.data["u"], obs.data["v"]], ttype="direct")[0]
+
+
+def case_of(obs, image):
+    columns = (obs.data[name] for name in ("time", "t1", "t2", "vis", "sigma"))
+    return Case(*columns, model_of(obs, image))
+
+
+def with_known_gains(truth, widths, seed=0, stamps=14, integration=1200, timescale=None):
+    """An observation and the gain of each (time, station), drawn from dense matrices."""
+    rng = np.random.default_rng(seed)
+    obs = obsdata_of(simulate.eht_coverage(np.linspace(1, 7.5, stamps), integration))
+    case = case_of(obs, truth)
+    covariance = gain_covariance(case, widths, timescale)
+    log_amplitude = np.linalg.cholesky(covariance) @ rng.normal(size=len(covariance))
+    phase = rng.uniform(-np.pi, np.pi, len(covariance))
+    seen = replace(case, vis=case.model).with_gains(log_amplitude, phase)
+    obs.data["vis"] = replace(seen, sigma=case.sigma).with_noise(rng).vis
+    return obs, dict(zip(case.nodes, np.exp(log_amplitude + 1j * phase), strict=True))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,10 +15,10 @@ from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._adapters.sky import as_observed
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label
-from ehtclosure._core.data.sites import extended_excess
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.gains.checks import undetected, warn_if_contradicted, wrong_flux
+from ehtclosure._core.gains.checks import contradiction, undetected, wrong_flux
 from ehtclosure._core.gains.estimate import DEFAULT_FLOOR, estimate_prior
+from ehtclosure._core.gains.extended import with_extended_flux
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.lookup import nearest_gains
 from ehtclosure._core.gains.prior import GainPrior, require_prior, station_index, station_widths
@@ -27,7 +27,8 @@ from ehtclosure._core.gains.table import tabulate
 from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR
 from ehtclosure._errors import InputError, require_known, warn
 
-_EHTIM_TOLERANCE = GainPrior(amp=0.2)
+_EHTIM_WIDTH = 0.2
+_EHTIM_TOLERANCE = GainPrior(amp=_EHTIM_WIDTH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +49,10 @@ class SelfcalResult:
         `gains`, then their phases.
     chi2, dof
         The minimised cost, the prior's share included, and its expectation at the true model.
+    extended
+        The factor by which the baselines within a site saw more flux than the model, or 1.
+    gain_prior
+        The one that was used.
     """
 
     obs: Any
@@ -56,6 +61,8 @@ class SelfcalResult:
     covariance: sparse.csr_array
     chi2: float
     dof: int
+    extended: float = 1.0
+    gain_prior: GainPrior | None = None
 
     def apply(self, obs: Any) -> Any:
         """A calibrated copy of other rows of this track, such as the unaveraged ones.
@@ -73,7 +80,7 @@ class SelfcalResult:
                 f"{count} of {len(data)} rows have a station with no solution in their scan; "
                 "it keeps its nearest gain, or 1"
             )
-        return _calibrated(obs, 1 / (one * other.conj()))
+        return calibrated(obs, 1 / (one * other.conj()))
 
 
 def selfcal(
@@ -93,14 +100,15 @@ def selfcal(
     Parameters
     ----------
     gain_prior
-        By default a width of 0.2 in log amplitude, as in ehtim, and unknown phases.
+        By default a width of 0.2 in log amplitude, as in ehtim, and unknown phases. That default
+        is widened for stations whose gains contradict it.
     method
         ``"both"``, ``"phase"``, or ``"amp"``, which fits noise-debiased amplitudes alone.
     sites
         The stations to solve for; the others keep unit gain. By default, all.
     solution_interval, scan_solutions
         One solution for each so many seconds, or else for each scan, which comes first. By
-        default, one for each time stamp.
+        default, one for each time stamp, or for each scan if a stamp does not detect the model.
     pol
         The product to fit. The gains are applied to all products.
     reference
@@ -109,33 +117,41 @@ def selfcal(
     """
     require_known(method, ("both", "amp", "phase"), "method")
     every_row = visibilities_of(obs, pol)
-    prior = _restricted(require_prior(gain_prior, "selfcal"), every_row, method, sites)
+    given = require_prior(gain_prior, "selfcal")
+    is_solved = solved_stations(every_row, sites)
+    station_widths(given, every_row)  # refuses unknown stations before any work
     usable = every_row.usable_rows()
     data = every_row.select(usable)
-    model = _model_with_flux(image, obs, data, pol)
-    interval = _intervals(every_row, solution_interval, scan_solutions, prior)
-
-    fitted = data
-    if method == "amp":
-        amplitude = np.sqrt(np.maximum(np.abs(data.vis) ** 2 - data.sigma**2, 0))
-        fitted, model = replace(data, vis=amplitude + 0j), np.abs(model) + 0j
+    model, extended = model_for(image, obs, data, pol)
+    finding = None if method == "phase" else contradiction(data, model, given, is_solved)
+    if finding and gain_prior is _EHTIM_TOLERANCE and not wrong_flux(data, model):
+        given = _widened(data, model)
+        finding = None
+    prior = restricted(given, every_row, method, is_solved)
     anchor = None if reference is None else station_index(reference, data.stations, "reference")
-    solver = GainSolver(fitted, prior, label_rows(interval[usable]), anchor)
-    solution = solver.solve(model)
-    gains, covariance = tabulate(solver, solution)
-    # Gains that are held fixed can spoil the fit of strong data too, which is no lack of signal.
-    if undetected(gains) and np.median(data.snr) < GAUSSIAN_SNR:
+    fitted, fitted_model = amplitudes_alone(data, model) if method == "amp" else (data, model)
+
+    # Data too weak for each time stamp may still be strong enough for each scan.
+    tried = [scan_solutions] if solution_interval or scan_solutions else [False, True]
+    for per_scan in tried:
+        interval = solution_intervals(every_row, solution_interval, per_scan, prior)
+        solver = GainSolver(fitted, prior, label_rows(interval[usable]), anchor)
+        solution = solver.solve(fitted_model)
+        gains, covariance = tabulate(solver, solution)
+        # Fixed gains can spoil the fit of strong data too, which is no lack of signal.
+        is_detected = not undetected(gains) or np.median(data.snr) >= GAUSSIAN_SNR
+        if is_detected:
+            break
+    if not is_detected:
+        gains[["amp", "phase"]] = 1.0, 0.0
         gains["status"] = gains["status"].replace("ok", "weak")
         warn(
-            "the model is not detected in the data, so the gains are fitted to noise; solve over "
-            "longer intervals"
+            "the model is not detected in the data: any gain would be fitted to noise, so none is "
+            "applied; check the model, or solve over longer intervals"
         )
     elif method != "phase":
-        if finding := wrong_flux(data, model):
-            warn(finding)
-        consequence = "the gains absorb the difference, so solve without those and use .apply(obs)"
-        compact = _without_extended_flux(data, model, consequence)
-        warn_if_contradicted(data.select(compact), model[compact], prior)
+        for text in filter(None, (wrong_flux(data, model), finding)):
+            warn(text)
 
     graph = GainGraph(every_row, interval)
     solved = solver.phases.graph.per_node(graph.first[usable], graph.second[usable])
@@ -149,12 +165,14 @@ def selfcal(
 
     correction = np.exp(-1j * gains["phase"].to_numpy()) / gains["amp"].to_numpy()
     return SelfcalResult(
-        obs=_calibrated(obs, correction[graph.first] * correction[graph.second].conj()),
-        caltable=_caltable(obs, every_row, graph, correction),
+        obs=calibrated(obs, correction[graph.first] * correction[graph.second].conj()),
+        caltable=_at_every_stamp(obs, every_row, graph, correction),
         gains=gains,
         covariance=covariance,
         chi2=solution.chi2,
         dof=solver.dof - len(data) * (method == "amp"),
+        extended=extended,
+        gain_prior=given,
     )
 
 
@@ -170,7 +188,7 @@ def estimate_gain_prior(
     """The amplitude width of each station that maximises the marginal likelihood of `image`.
 
     Whatever `image` gets wrong counts as gain error. The exception is extended flux: intra-site
-    baselines that see more than the image holds are left out, with a warning.
+    baselines may see more than the image holds.
 
     Parameters
     ----------
@@ -183,37 +201,40 @@ def estimate_gain_prior(
     """
     data = visibilities_of(obs, pol).usable()
     floor = units.positive(floor, "floor")
-    model = _model_with_flux(image, obs, data, pol)
-    compact = _without_extended_flux(data, model, "the estimate leaves them out")
-    return estimate_prior(data.select(compact), model[compact], floor, amp_timescale, amp_offset)
+    model = model_for(image, obs, data, pol)[0]
+    return estimate_prior(data, model, floor, amp_timescale, amp_offset)
 
 
-def _model_with_flux(sky: Any, obs: Any, data: Visibilities, pol: str) -> Array:
+def model_for(sky: Any, obs: Any, data: Visibilities, pol: str) -> tuple[Array, float]:
+    """As `with_extended_flux` gives it. Only total intensity has such flux."""
     model = as_observed(sky, obs, data, pol)
     if not np.any(model):
         raise InputError("the model has no flux, so no gain can be measured against it")
-    return model
+    return with_extended_flux(data, model) if pol in ("I", "RR", "LL") else (model, 1.0)
 
 
-def _without_extended_flux(data: Visibilities, model: Array, consequence: str) -> Array:
-    """Mask out intra-site baselines if they alone see flux that the model lacks, and say so."""
-    short, excess = extended_excess(data, model)
-    if excess == 1:
-        return np.ones(len(data), dtype=bool)
-    warn(
-        f"the {short.sum()} intra-site baselines see {excess:.2g} times the model's flux; "
-        f"{consequence}"
-    )
-    return ~short
+def amplitudes_alone(
+    data: Visibilities, model: Array, debias: bool = True
+) -> tuple[Visibilities, Array]:
+    amplitude = np.sqrt(np.maximum(np.abs(data.vis) ** 2 - debias * data.sigma**2, 0))
+    return replace(data, vis=amplitude + 0j), np.abs(model) + 0j
 
 
-def _restricted(
-    prior: GainPrior, data: Visibilities, method: str, sites: Iterable[str] | None
-) -> GainPrior:
-    """The prior, with every gain that is not solved for marked as calibrated."""
+def _widened(data: Visibilities, model: Array) -> GainPrior:
+    """The default prior, but as wide as each station's gains need."""
+    return estimate_prior(data, model, floor=_EHTIM_WIDTH)
+
+
+def solved_stations(data: Visibilities, sites: Iterable[str] | None) -> Array:
+    """A mask of these `sites`; or of all stations, if none is named."""
     names = [sites] if isinstance(sites, str) else [] if sites is None else list(sites)
     solved = np.full(len(data.stations), not names)
     solved[[station_index(str(name), data.stations, "sites") for name in names]] = True
+    return solved
+
+
+def restricted(prior: GainPrior, data: Visibilities, method: str, solved: Array) -> GainPrior:
+    """The prior, with every gain that is not solved for marked as calibrated."""
     widths: dict[str, Any] = {}
     for field, values in station_widths(prior, data).items():
         wanted = method == "both" or field.startswith(method)
@@ -221,7 +242,9 @@ def _restricted(
     return GainPrior(**widths, amp_timescale=None if method == "phase" else prior.amp_timescale)
 
 
-def _intervals(data: Visibilities, seconds: float, per_scan: bool, prior: GainPrior) -> Array:
+def solution_intervals(
+    data: Visibilities, seconds: float, per_scan: bool, prior: GainPrior
+) -> Array:
     seconds = units.positive(seconds or 0.0, "solution_interval", "s", or_zero=True) * (
         not per_scan
     )
@@ -262,21 +285,29 @@ def _with_prior_rows(
     return table.reset_index(drop=True), sparse.csr_array(padded)[order][:, order]
 
 
-def _calibrated(obs: Any, factor: Array) -> Any:
-    with np.errstate(invalid="ignore"):
-        scaled = {
-            n: (vis * factor, sigma * abs(factor)) for n, (vis, sigma) in measured_of(obs).items()
-        }
+def calibrated(obs: Any, factors: Array | Mapping[str, Array]) -> Any:
+    """A copy whose rows are multiplied by these `factors`: alike for all products, or by name."""
+    scaled = {}
+    for name, (vis, sigma) in measured_of(obs).items():
+        factor = factors[name] if isinstance(factors, Mapping) else factors
+        with np.errstate(invalid="ignore"):
+            scaled[name] = vis * factor, sigma * abs(factor)
     return with_measured(obs, scaled)
 
 
-def _caltable(obs: Any, data: Visibilities, graph: GainGraph, correction: Array) -> Any:
+def _at_every_stamp(obs: Any, data: Visibilities, graph: GainGraph, correction: Array) -> Any:
     """With an entry at every time stamp, ehtim's interpolation reproduces each interval's gain."""
     stamps = GainGraph(data)
-    entries = np.zeros(stamps.size, dtype=ehtim.DTCAL)
-    entries["time"] = stamps.per_node(data.time, data.time)
-    entries["rscale"] = entries["lscale"] = correction[stamps.per_node(graph.first, graph.second)]
-    by_station = {data.stations[k]: entries[stamps.station == k] for k in np.unique(stamps.station)}
+    own = correction[stamps.per_node(graph.first, graph.second)]
+    names = np.array(data.stations)[stamps.station]
+    return caltable_of(obs, names, stamps.per_node(data.time, data.time), own, own)
+
+
+def caltable_of(obs: Any, stations: Array, hours: Array, right: Array, left: Array) -> Any:
+    """From the station and the time of each correction of the two hands."""
+    entries = np.zeros(len(hours), dtype=ehtim.DTCAL)
+    entries["time"], entries["rscale"], entries["lscale"] = hours, right, left
+    by_station = {name: entries[stations == name] for name in np.unique(stations).tolist()}
     place = obs.ra, obs.dec, obs.rf, obs.bw
     return ehtim.caltable.Caltable(
         *place, by_station, obs.tarr.copy(), source=obs.source, mjd=obs.mjd, timetype=obs.timetype

@@ -1,11 +1,9 @@
-from dataclasses import replace
-
 import ehtim as eh
 import numpy as np
 import pytest
-from dense import Case, gain_covariance
+from dense import gain_covariance
 from scipy import optimize, stats
-from simulated import ten_second_band
+from simulated import case_of, model_of, ten_second_band, with_known_gains
 
 from ehtclosure import DataWarning, GainPrior, InputError, estimate_gain_prior, selfcal
 from ehtclosure._adapters.observation import obsdata_of
@@ -14,28 +12,7 @@ from ehtclosure._core.data.averaging import average
 from ehtclosure._core.sky import simulate
 
 FLAT = GainPrior()
-
-
-def model_of(obs, image):
-    return image.sample_uv(np.c_[obs.data["u"], obs.data["v"]], ttype="direct")[0]
-
-
-def case_of(obs, image):
-    columns = (obs.data[name] for name in ("time", "t1", "t2", "vis", "sigma"))
-    return Case(*columns, model_of(obs, image))
-
-
-def observe(truth, widths, seed=0, stamps=14, integration=1200, timescale=None):
-    """An observation and the gain of each (time, station), drawn from dense matrices."""
-    rng = np.random.default_rng(seed)
-    obs = obsdata_of(simulate.eht_coverage(np.linspace(1, 7.5, stamps), integration))
-    case = case_of(obs, truth)
-    covariance = gain_covariance(case, widths, timescale)
-    log_amplitude = np.linalg.cholesky(covariance) @ rng.normal(size=len(covariance))
-    phase = rng.uniform(-np.pi, np.pi, len(covariance))
-    seen = replace(case, vis=case.model).with_gains(log_amplitude, phase)
-    obs.data["vis"] = replace(seen, sigma=case.sigma).with_noise(rng).vis
-    return obs, dict(zip(case.nodes, np.exp(log_amplitude + 1j * phase), strict=True))
+NO_WARNING = pytest.mark.filterwarnings("error::ehtclosure.DataWarning")
 
 
 def cost(model, calibrated, gains, width):
@@ -46,7 +23,7 @@ def cost(model, calibrated, gains, width):
 
 @pytest.mark.filterwarnings("ignore:.*degenerate")
 def test_with_a_flat_prior_the_residual_is_the_closure_chi2(truth):
-    obs, _ = observe(truth, 0.3, integration=1e9)
+    obs, _ = with_known_gains(truth, 0.3, integration=1e9)
     case, result = case_of(obs, truth), selfcal(obs, truth, FLAT)
     closures = [case.term(name) for name in ("cphase_cov", "logcamp_cov")]
     residual = np.sum(abs((result.obs.data["vis"] - case.model) / result.obs.data["sigma"]) ** 2)
@@ -59,7 +36,7 @@ def test_with_a_flat_prior_the_residual_is_the_closure_chi2(truth):
 def test_error_bars_cover_the_truth(truth, timescale):
     amplitude, phase = [], []
     for seed in range(25):
-        obs, true = observe(truth, 0.2, seed, integration=240, timescale=timescale)
+        obs, true = with_known_gains(truth, 0.2, seed, integration=240, timescale=timescale)
         for row in selfcal(obs, truth, GainPrior(0.2, amp_timescale=timescale)).gains.itertuples():
             gain = true[row.time, row.station]
             amplitude.append((row.amp - abs(gain)) / row.amp_err)
@@ -73,7 +50,9 @@ def test_error_bars_cover_the_truth(truth, timescale):
 
 @pytest.mark.parametrize(("timescale", "offset"), [(None, 0), (2.0, 0), ("track", 0), (0.5, 0.3)])
 def test_solution_and_covariance_match_a_dense_least_squares_fit(truth, timescale, offset):
-    obs, _ = observe(truth, 0.2, stamps=5, integration=1e5, timescale=timescale if offset else 1e6)
+    obs, _ = with_known_gains(
+        truth, 0.2, stamps=5, integration=1e5, timescale=timescale if offset else 1e6
+    )
     result = selfcal(obs, truth, GainPrior(0.2, amp_timescale=timescale, amp_offset=offset))
     case, gains = case_of(obs, truth), result.gains
     assert list(zip(gains["time"], gains["station"], strict=True)) == case.nodes
@@ -123,7 +102,7 @@ def test_ehtim_saves_loads_and_plots_the_caltable(obs, truth, tmp_path):
 
 @pytest.mark.parametrize("integration", [1200, 2], ids=["strong", "weak"])
 def test_reaches_ehtims_objective_or_lower(truth, integration):
-    obs, _ = observe(truth, 0.2, stamps=6, integration=integration)
+    obs, _ = with_known_gains(truth, 0.2, stamps=6, integration=integration)
     ours, model = selfcal(obs, truth, GainPrior(0.2)), model_of(obs, truth)
     table = eh.selfcal(obs, truth, gain_tol=0.2, caltable=True, use_grad=True)
     table.data = {site: np.atleast_1d(entries) for site, entries in table.data.items()}
@@ -132,6 +111,7 @@ def test_reaches_ehtims_objective_or_lower(truth, integration):
     assert ours.chi2 <= cost(model, table.applycal(obs), theirs, 0.2) + 1e-6
 
 
+@NO_WARNING
 def test_methods_sites_and_reference(obs, truth):
     both = selfcal(obs, truth, reference="pv").gains
     assert set(both[both["station"] == "PV"]["phase"]) == {0}
@@ -140,8 +120,7 @@ def test_methods_sites_and_reference(obs, truth):
     assert not amplitude["phase"].any()
     np.testing.assert_allclose(amplitude["amp"], both["amp"], rtol=0.02)
     assert set(selfcal(obs, truth, method="phase").gains["amp"]) == {1}
-    with pytest.warns(DataWarning, match="contradict"):
-        some = selfcal(obs, truth, sites=["LM", "PV"]).gains.set_index("station")
+    some = selfcal(obs, truth, sites=["LM", "PV"]).gains.set_index("station")
     assert set(some.drop(["LM", "PV"])["status"]) == {"fixed"}
     assert (some.loc["LM", "amp"] != 1).all()
 
@@ -209,7 +188,7 @@ WIDTHS = dict.fromkeys(simulate.EHT_2017, 0.1) | {"LM": 0.7, "AA": 0.01}
 
 
 def test_estimate_finds_the_bad_station_and_keeps_to_the_floor(truth):
-    obs, _ = observe(truth, WIDTHS, stamps=80)
+    obs, _ = with_known_gains(truth, WIDTHS, stamps=80)
     estimate = estimate_gain_prior(obs, truth).amp
     assert estimate["LM"] == pytest.approx(0.7, rel=0.25)
     assert estimate["PV"] == pytest.approx(0.1, rel=0.3)
@@ -218,7 +197,7 @@ def test_estimate_finds_the_bad_station_and_keeps_to_the_floor(truth):
 
 @pytest.mark.parametrize(("timescale", "offset"), [(None, False), (1.0, False), ("scan", True)])
 def test_estimate_maximises_the_dense_marginal_likelihood(truth, timescale, offset):
-    obs, _ = observe(truth, WIDTHS, stamps=10, timescale=timescale if not offset else 3.0)
+    obs, _ = with_known_gains(truth, WIDTHS, stamps=10, timescale=timescale if not offset else 3.0)
     prior = estimate_gain_prior(obs, truth, amp_timescale=timescale, amp_offset=offset, floor=0.01)
     case = case_of(obs, truth)
     variance = 1 / np.maximum(1 / case.variance - 1, 1)
@@ -236,16 +215,40 @@ def test_estimate_maximises_the_dense_marginal_likelihood(truth, timescale, offs
                 assert density(**best | {field: moved}) <= density(**best) + 1e-6
 
 
+@NO_WARNING
 def test_extended_flux_is_not_blamed_on_the_colocated_stations(truth):
-    obs, _ = observe(truth, WIDTHS, stamps=40)
+    obs, _ = with_known_gains(truth, WIDTHS, stamps=40)
     obs.data["vis"][np.hypot(obs.data["u"], obs.data["v"]) < 1e8] *= 2
-    with pytest.warns(DataWarning, match="intra-site baselines see"):
-        estimate = estimate_gain_prior(obs, truth).amp
+    estimate = estimate_gain_prior(obs, truth).amp
     assert max(width for name, width in estimate.items() if name != "LM") < 0.15
 
 
+@NO_WARNING
+@pytest.mark.parametrize("extended", [0.05, 1, 3])
+def test_extended_flux_stays_out_of_the_gains_and_in_the_data(truth, extended):
+    obs, true = with_known_gains(truth, 0.2)
+    plain = selfcal(obs, truth)
+    short = np.hypot(obs.data["u"], obs.data["v"]) < 1e8
+    for column in ("vis", "sigma"):
+        obs.data[column][short] *= 1 + extended
+    result = selfcal(obs, truth)
+    assert (plain.extended, result.extended) == (1, pytest.approx(1 + extended, rel=0.02))
+    errors = [np.log(each.gains["amp"] / np.abs(list(true.values()))) for each in (plain, result)]
+    assert np.linalg.norm(errors[1]) < 1.2 * np.linalg.norm(errors[0])
+    np.testing.assert_allclose(abs(result.obs.data["vis"][short]), 0.6 * (1 + extended), rtol=0.05)
+
+
+@NO_WARNING
+def test_the_default_prior_is_widened_for_a_station_that_needs_it(truth):
+    widths = selfcal(
+        with_known_gains(truth, WIDTHS | {"LM": 1.0}, stamps=40)[0], truth
+    ).gain_prior.amp
+    assert widths["LM"] == pytest.approx(1.0, rel=0.3)
+    assert widths["PV"] == 0.2
+
+
 def test_a_contradicted_prior_names_the_station(truth):
-    obs, _ = observe(truth, WIDTHS)
+    obs, _ = with_known_gains(truth, WIDTHS)
     with pytest.warns(DataWarning, match=r"gain prior of LM \([^;]*\): widen"):
         selfcal(obs, truth, GainPrior(0.1))
 

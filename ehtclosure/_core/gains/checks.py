@@ -64,7 +64,14 @@ def typical_gain_error(data: Visibilities, model: Array) -> float:
 
 
 def warn_if_contradicted(data: Visibilities, model: Array, prior: GainPrior) -> None:
-    """Name the stations whose gains scatter far more than the prior allows."""
+    if finding := contradiction(data, model, prior):
+        warn(finding)
+
+
+def contradiction(
+    data: Visibilities, model: Array, prior: GainPrior, judged: Array | bool = True
+) -> str | None:
+    """Words for the `judged` stations whose gains scatter far more than the prior allows."""
     residual, weight = residual_and_weight(data, model)
     given = station_widths(prior, data)["amp"]
     # A gain held at exactly 1 could never show that it wants to move.
@@ -79,11 +86,13 @@ def warn_if_contradicted(data: Visibilities, model: Array, prior: GainPrior) -> 
     doubted = (scatter > _CONTRADICTING_SCATTER) & (chdtrc(draws, squares) < _CONTRADICTING_CHANCE)
     # One bad station drags its neighbours along, so only those near the worst are named.
     doubted &= scatter > 0.5 * scatter.max()
-    if doubted.any():
-        stations = "; ".join(
-            f"{data.stations[k]} (width {given[k]:.2g}, "
-            f"but its gains need {scatter[k] * widths[k]:.2g} or more)"
-            for k in np.argsort(-scatter)
-            if doubted[k]
-        )
-        warn(f"the data contradict the gain prior of {stations}: widen it, or estimate it")
+    doubted &= judged
+    if not doubted.any():
+        return None
+    stations = "; ".join(
+        f"{data.stations[k]} (width {given[k]:.2g}, "
+        f"but its gains need {scatter[k] * widths[k]:.2g} or more)"
+        for k in np.argsort(-scatter)
+        if doubted[k]
+    )
+    return f"the data contradict the gain prior of {stations}: widen it, or estimate it"

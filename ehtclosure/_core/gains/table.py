@@ -73,12 +73,17 @@ def tabulate(solver: GainSolver, solution: GainSolution) -> tuple[pd.DataFrame, 
     return table, covariance
 
 
+def node_gains(solver: GainSolver, solution: GainSolution) -> Array:
+    """The complex gain of each node of ``solver.phases.graph``."""
+    phase = solver.phases.nodes.matrix(solver.phases.size) @ solution.phase
+    return np.exp(_log_amplitudes(solver, solution)[0] + 1j * phase)
+
+
 def self_calibrated(data: Visibilities, prior: GainPrior | None, models: Array) -> Calibrated:
     """`data` with the gains divided out that best fit the mean of `models`."""
     solver = GainSolver(data, prior or _LOOSE)
-    solution, space = solver.solve(models.mean(axis=0)), solver.phases
-    phase = space.nodes.matrix(space.size) @ solution.phase
-    factors = space.graph.factors(_log_amplitudes(solver, solution)[0] + 1j * phase)
+    gains = node_gains(solver, solver.solve(models.mean(axis=0)))
+    factors = gains[solver.phases.graph.first] * gains[solver.phases.graph.second].conj()
     return Calibrated.of(data, factors[None], models)
 
 

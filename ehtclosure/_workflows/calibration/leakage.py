@@ -12,8 +12,9 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.averaging import average
 from ehtclosure._core.data.band import Band
 from ehtclosure._core.data.correlations import PLACES, Correlations
-from ehtclosure._core.data.sites import between_sites, extended_excess
+from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.extended import with_extended_flux
 from ehtclosure._core.polarisation import jones
 from ehtclosure._core.polarisation.cross_hands import (
     CrossHandFit,
@@ -82,9 +83,8 @@ def solve_leakage(
     data, hands, rng = means.data, means.correlations, np.random.default_rng(0)
     assert hands
     stokes_i, q, u = sky(data)
-    short, excess = extended_excess(data, stokes_i)
     polarised = np.array([q + 1j * u, q.conj() + 1j * u.conj()])
-    given = Given(np.where(short, excess, 1) * stokes_i, np.ones(len(data)), None, polarised)
+    given = Given(with_extended_flux(data, stokes_i)[0], np.ones(len(data)), None, polarised)
     cross_hands = CrossHands(data, hands, ~between_sites(data), None)
     fit = fitted(cross_hands, [given], other_feeds([means]), rng)
     draws = cross_hands.leakages(given, fit, _DRAWS, rng)

@@ -14,10 +14,10 @@ import pandas as pd
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.averaging import average, intervals, unstable_intervals
 from ehtclosure._core.data.band import Band, joint_target
-from ehtclosure._core.data.sites import extended_excess
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.checks import undetected, warn_if_contradicted, wrong_flux
 from ehtclosure._core.gains.estimate import estimate_prior
+from ehtclosure._core.gains.extended import with_extended_flux
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.lookup import nearest_gains
 from ehtclosure._core.gains.prior import GainPrior
@@ -248,11 +248,10 @@ def _gains(
     ratio, complaint = checks.weight_complaint(band)
     if complaint:  # the solution needs the true noise, though the file keeps its weights
         data = replace(data, sigma=ratio * data.sigma)
-    short, excess = extended_excess(data, model)
+    model, excess = with_extended_flux(data, model)
     if excess > 1:
-        model = np.where(short, excess * model, model)
         notes.append(
-            f"took the {excess:.2g} times higher flux within the sites of {band.name} to be "
+            f"took the {excess:.3g} times higher flux within the sites of {band.name} to be "
             "extended"
         )
     interval = data.stamp

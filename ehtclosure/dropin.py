@@ -1,0 +1,8 @@
+"""What takes the place of ehtim's own functions, with their signatures.
+
+``from ehtclosure.dropin import selfcal`` replaces ``eh.selfcal``.
+"""
+
+from ehtclosure._adapters.ehtim_selfcal import selfcal
+
+__all__ = ["selfcal"]
