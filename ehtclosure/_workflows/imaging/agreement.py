@@ -1,12 +1,13 @@
 """Whether the methods' images agree within their errors, and where on the sky they do not.
 
 A quick image has no errors of its own. They are taken from its scatter when the data get fresh
-noise and gains, which leaves out any bias that the regularisers cause.
+noise and gains, and the entropy gets a prior image that is changed by as much as its weight allows.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from ehtclosure._core.sky.images import align, blur, sky_coordinates
 from ehtclosure._core.sky.simulate import corrupt
 from ehtclosure._core.tuning.sampler import BRIGHT
 from ehtclosure._workflows.imaging.methods import METHODS_WITH_PRIOR, Methods
+from ehtclosure._workflows.imaging.scene import Scene
 from ehtclosure._workflows.imaging.schedule import own_minimiser
 from ehtclosure._workflows.imaging.terms import Terms
 
@@ -93,6 +95,19 @@ def _variance(methods: Methods, method: str, pixels: Array, reference: Array, fw
     for number in range(1, _REDRAWS + 1):
         methods.progress(f"errors of {method}, redraw {number} of {_REDRAWS}")
         terms = Terms(corrupt(scene.data, prior, rng), prior).terms(method)
-        redrawn = own_minimiser(scene, list(terms.values()))(pixels, scene.data_weight)
+        shaken = _with_another_prior_image(scene, min(term.dof for term in terms.values()), rng)
+        redrawn = own_minimiser(shaken, list(terms.values()))(pixels, scene.data_weight)
         draws.append(align(blur(redrawn, fwhm), reference))
     return blur(np.var(draws, axis=0, ddof=1), fwhm)
+
+
+def _with_another_prior_image(scene: Scene, dof: int, rng: np.random.Generator) -> Scene:
+    """Beside a χ², the entropy acts as if the flux came in quanta, whose number scatters."""
+    regularisers = scene.regularisers
+    quanta = regularisers.weights["simple"] * dof / (2 * scene.data_weight)
+    fwhm = regularisers.resolution / 4  # finer changes would hardly show, and are slow to fit
+    expected = quanta * blur(np.exp(regularisers.log_prior), fwhm) / regularisers.flux
+    noise = blur(rng.normal(size=expected.shape), fwhm)
+    # Where under one quantum is expected, the change is held to about an e-fold.
+    log_prior = regularisers.log_prior + noise / np.sqrt(expected + noise.var())
+    return replace(scene, regularisers=replace(regularisers, log_prior=log_prior))
