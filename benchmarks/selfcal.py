@@ -4,6 +4,7 @@ import numpy as np
 from common import m87, quiet, seconds, show
 
 import ehtclosure
+from ehtclosure._adapters import calibration
 from ehtclosure._adapters.observation import visibilities_of
 from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._core.data.sites import between_sites
@@ -16,10 +17,8 @@ def compare(label, obs, image):
     ours = seconds(lambda: ehtclosure.selfcal(obs, image, prior), 3)
     result = ehtclosure.selfcal(obs, image, prior)
     # ehtim would put the extended flux into the gains. Without it, both solve one problem.
-    obs = obs.copy()
-    within_sites = ~between_sites(visibilities_of(obs))
-    for column in ("vis", "sigma"):
-        obs.data[column][within_sites] /= result.extended
+    is_apart = between_sites(visibilities_of(obs))
+    obs = calibration.calibrated(obs, np.where(is_apart, 1, 1 / result.extended))
     model = image.sample_uv(np.c_[obs.data["u"], obs.data["v"]], ttype="direct")[0]
     for mode, options in (("defaults", {}), ("use_grad", {"use_grad": True})):
         tables = []

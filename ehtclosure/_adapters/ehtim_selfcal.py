@@ -111,7 +111,7 @@ def selfcal(
         return calibration.caltable_of(obs, stations, begins[graph.group], *hands.values())
     factors = {}
     for name in measured_of(obs):
-        first, second = name if obs.polrep == "circ" else "RR"
+        first, second = tuple(name if obs.polrep == "circ" else "RR")
         factors[name] = hands[first][graph.first] * hands[second][graph.second].conj()
     result = calibration.calibrated(obs, factors)
     for table in ("camp", "logcamp", "cphase"):
