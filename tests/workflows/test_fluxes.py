@@ -16,6 +16,7 @@ from ehtclosure._core.components.self_calibration import Gains, SelfCalibration
 from ehtclosure._core.components.shapes import Gaussian, Scales
 from ehtclosure._core.components.sky import ComponentSky, Coverage
 from ehtclosure._core.data.detection import dead_rows
+from ehtclosure._core.data.sites import largest_amplitude
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.sky import simulate
 
@@ -90,7 +91,9 @@ def test_a_few_very_noisy_rows_do_not_hide_a_weak_source():
     band = seen([[0.004, 0, 0, 0]], 0.003)
     worse = np.where(np.arange(len(band.data)) % 50, 1, 400)
     noisy = replace(band.data, vis=np.where(worse > 1, 1.5, band.data.vis))
-    result = fitted(replace(band, data=replace(noisy, sigma=worse * noisy.sigma)))
+    noisy = replace(noisy, sigma=worse * noisy.sigma)
+    assert largest_amplitude(noisy) == pytest.approx(0.004, rel=0.25)
+    result = fitted(replace(band, data=noisy))
     assert result.summary["flux"]["median"] == pytest.approx(0.004, rel=0.25)
 
 
