@@ -72,7 +72,7 @@ def ranks(job):
         density, size = model.density(truth), len(truth)
         truth = density.position_of(truth)
         start, seen = (
-            chain.Start(truth[:size], truth, 0.0, model.hyperparameters, truth),
+            chain.Start(truth[:size], truth, 0.0, model.instrument.hyperparameters, truth),
             [truth[:size]],
         )
         for gradients in (600, 1000, 1000):

@@ -5,20 +5,17 @@ a covariance, and the likelihood of the residuals r stays normal:
 
     −2 log L = rᵀ C⁻¹ r + log det C,        C = diagonal + Σ U Λ⁻¹ Uᵀ
 
-Each U says how some unknowns reach the rows, and Λ is the inverse of their prior covariance. Few
-unknowns make a term of low rank. Unknowns that drift in time have a banded Λ.
+Each U says how some unknowns reach the rows, and Λ is the inverse of their prior covariance.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from scipy import linalg
 
-from ehtclosure._core.arrays import Array, label_rows, value_per_label
+from ehtclosure._core.arrays import Array
 
 
 class Covariance(Protocol):
@@ -28,64 +25,6 @@ class Covariance(Protocol):
 
     def misfit(self, residual: Array) -> tuple[float, Array]:
         """χ² = rᵀ C⁻¹ r, and half its gradient, C⁻¹ r."""
-
-
-class Diagonal:
-    """Independent errors."""
-
-    def __init__(self, variance: Array) -> None:
-        self._weight = 1 / variance
-        self.log_det = float(np.log(variance).sum())
-
-    def misfit(self, residual: Array) -> tuple[float, Array]:
-        weighted = self._weight * residual
-        return float(residual @ weighted), weighted
-
-
-@dataclass(frozen=True, eq=False)
-class LinearErrors:
-    """Errors that multiply each row's visibility by exp(U a), for real unknowns a.
-
-    Attributes
-    ----------
-    design
-        U, as (row, unknown). Its real part changes the log amplitude, and its imaginary part the
-        phase.
-    precision
-        Λ, the inverse of the unknowns' prior covariance.
-    """
-
-    design: Array
-    precision: Array
-
-    @classmethod
-    def low_rank(cls, design: Array) -> LinearErrors:
-        """Each column of `design` is an independent error of one standard deviation."""
-        return cls(design, np.eye(design.shape[1]))
-
-    @classmethod
-    def drifting(cls, size: Array, series: Array, hours: Array, timescale: float) -> LinearErrors:
-        """Each row has an error of rms `size`, which is complex.
-
-        Rows with the same label in `series` are correlated as exp(−lag / `timescale`). So each
-        unknown depends only on the one before it, and Λ has a single band beside its diagonal.
-        """
-        unknown = label_rows(series, hours)
-        count = unknown.max() + 1
-        design = np.zeros((len(unknown), count), complex)
-        design[np.arange(len(unknown)), unknown] = size
-
-        continues = np.diff(value_per_label(unknown, series)) == 0
-        lag = np.where(continues, np.diff(value_per_label(unknown, hours)), np.inf)
-        kept = np.exp(-lag / timescale)
-        innovation = np.sqrt(1 - np.r_[0, kept] ** 2)
-        whitening = (np.eye(count) - np.diag(kept, -1)) / innovation[:, None]
-        return cls(design, whitening.T @ whitening)
-
-    @classmethod
-    def summed(cls, terms: Sequence[LinearErrors]) -> LinearErrors:
-        design = np.hstack([term.design for term in terms])
-        return cls(design, linalg.block_diag(*(term.precision for term in terms)))
 
 
 class Marginalised:
@@ -106,16 +45,10 @@ class Marginalised:
         """`matrix` is Uᵀ times the `weighted_design`."""
         self._base = base
         self.weighted_design = weighted_design
-        self._prior_root = linalg.cholesky(precision, check_finite=False)
+        prior_root = linalg.cholesky(precision, check_finite=False)
         self._root = linalg.cholesky(precision + matrix)
-        growth = np.diag(self._root) / np.diag(self._prior_root)
+        growth = np.diag(self._root) / np.diag(prior_root)
         self.log_det = base.log_det + 2 * float(np.log(growth).sum())
-
-    @classmethod
-    def of(cls, base: Covariance, design: Array, precision: Array) -> Marginalised:
-        columns = np.ascontiguousarray(design.T)
-        weighted = np.column_stack([base.misfit(column)[1] for column in columns])
-        return cls(base, weighted, design.T @ weighted, precision)
 
     def misfit(self, residual: Array) -> tuple[float, Array]:
         chi2, weighted = self._base.misfit(residual)
@@ -143,14 +76,6 @@ class Marginalised:
         if rng:
             pull = pull + self._root.T @ rng.standard_normal(len(pull))
         return self._solve(pull)
-
-    def absorbed(self, pulls: Array, rng: np.random.Generator) -> Array:
-        """The unknowns that some random gradients g would move, given Uᵀ g in each column.
-
-        If g has the base's inverse for its covariance, then g less `weighted_design` times these
-        has the inverse of the sum.
-        """
-        return self._solve(pulls + self._prior_root.T @ rng.standard_normal(pulls.shape))
 
     def _solve(self, right: Array) -> Array:
         return linalg.cho_solve((self._root, False), right, check_finite=False)

@@ -414,7 +414,9 @@ def test_calibrated_and_unknown_gains_can_be_sampled(observed, given):
         FieldSky().sky_on(blind_layout(25.0, 5.0), priors, priors.method), priors.method
     )
     positions = run_pilot(model, Effort(8, 2, 1, 12), None, rng).positions
-    start = chain.Start(positions[-1], positions[-1], 0.0, model.hyperparameters, positions)
+    start = chain.Start(
+        positions[-1], positions[-1], 0.0, model.instrument.hyperparameters, positions
+    )
     preconditioner = chain.precondition(model, start.anchor, positions, rng)
     start = chain.warm_up(model, start, preconditioner, 16, rng)
     segment = chain.advance(model, start, preconditioner, 16, rng)

@@ -20,7 +20,7 @@ from ehtclosure._core.inference.dynamics import FIRST_STEP
 from ehtclosure._core.inference.evidence import log_evidence
 from ehtclosure._core.posterior.hyperparameters import HyperSampler
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.parts import Hyperparameters
+from ehtclosure._core.posterior.stations import Hyperparameters
 from ehtclosure._core.tuning import sampler as tuned
 
 _GAIN_DRAWS = 12  # for each segment; a few hundred in all give their errors to 5 %
@@ -153,7 +153,7 @@ def advance(
             kept["chi2"].append(density.likelihood.reduced_chi2(sky.visibilities, own))
             if (len(draws) - number) % stride == 0:
                 gains = density.likelihood.draw_gains(sky.visibilities, own, rng)
-                expected = density.likelihood.with_errors(sky.visibilities) * graph.factors(gains)
+                expected = sky.visibilities * graph.factors(gains)
                 kept["seen"].append(draw[density.blocks["sky"]])
                 kept["gains"].append(gains)
                 kept["residuals"].append(misfit(data, expected))

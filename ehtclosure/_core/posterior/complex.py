@@ -13,7 +13,6 @@ from __future__ import annotations
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.covariance import Covariance, Diagonal, LinearErrors, Marginalised
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.parameters import Blocks
@@ -25,26 +24,15 @@ _CLEARANCE = 3.0  # sigmas by which the followed log keeps away from a null of t
 class Complex:
     """`anchor` is a model near the posterior, about which the linear solution is made."""
 
-    def __init__(
-        self,
-        data: Visibilities,
-        gains: GainModel,
-        anchor: Array,
-        errors: LinearErrors | None = None,
-    ) -> None:
+    def __init__(self, data: Visibilities, gains: GainModel, anchor: Array) -> None:
         self._data = data
-        self._gaussian = gaussian = Marginal(data, gains, errors)
+        self._gaussian = gaussian = Marginal(data, gains)
         self.curvature_probes = gaussian.curvature_probes
-        self.with_errors = gaussian.with_errors
         self._kinds = amplitudes, phases = gaussian.amplitude_term.gains, gaussian.phase_gains
 
-        # Residuals are taken as real numbers, each real part followed by its imaginary part.
-        self._noise: Covariance = Diagonal(np.repeat(data.sigma**2, 2))
-        if errors:
-            # The errors are small, so they act on the measured visibilities to first order.
-            design = np.ascontiguousarray(errors.design.T * data.vis).view(float).T
-            self._noise = Marginalised.of(self._noise, design, errors.precision)
-        self.log_det = self._noise.log_det + gaussian.amplitudes.log_det_prior_covariance
+        self._weight = 1 / data.sigma**2
+        self.log_det = 4 * float(np.log(data.sigma).sum())
+        self.log_det += gaussian.amplitudes.log_det_prior_covariance
         self.log_det += amplitudes.factor.log_det() + phases.factor.log_det()
 
         self._blocks = Blocks(amplitudes=amplitudes.size, phases=phases.size)
@@ -69,7 +57,7 @@ class Complex:
 
     def linearised(self, model: Array) -> tuple[Array, Array]:
         log_gain = self._log_gain(self._unknowns(model, np.zeros(self.size)))
-        expected = np.exp(log_gain) * self.with_errors(model)
+        expected = np.exp(log_gain) * model
         return log_gain + self._data.vis / expected - 1, np.abs(expected) ** 2
 
     def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]:
@@ -100,8 +88,9 @@ class Complex:
         """χ², and half its gradient by the model and by the unknowns."""
         gain = np.exp(self._log_gain(unknowns))
         expected = gain * model
-        chi2, weighted = self._noise.misfit((expected - self._data.vis).view(float))
-        weighted = weighted.view(complex)
+        residual = expected - self._data.vis
+        weighted = self._weight * residual
+        chi2 = residual.view(float) @ weighted.view(float)
         by_log = weighted * expected.conj()
         by_gains = []
         for kind, values, slope in zip(

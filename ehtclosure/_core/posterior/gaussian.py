@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from ehtclosure._core.arrays import Array, wrap
-from ehtclosure._core.covariance import LinearErrors
 from ehtclosure._core.data.power import NonFiniteModelError, debiased_power
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.linear import LinearGains
@@ -17,7 +16,6 @@ from ehtclosure._core.likelihoods import kernels
 from ehtclosure._core.likelihoods.amplitude import CorrelatedAmplitudeLikelihood
 from ehtclosure._core.likelihoods.phase import PhaseLikelihood
 from ehtclosure._core.likelihoods.terms import term_names
-from ehtclosure._core.posterior.closure_errors import ClosureErrors
 
 _LEAST_INFORMATION = 1.0  # on the log of the flux scale; less does not fix it to a factor of e
 
@@ -33,9 +31,7 @@ class Marginal:
         """What this likelihood takes from a model of the gains."""
         return gains
 
-    def __init__(
-        self, data: Visibilities, gains: GainModel, errors: LinearErrors | None = None
-    ) -> None:
+    def __init__(self, data: Visibilities, gains: GainModel) -> None:
         self.data = data
         self._given = gains
         self._gains = self.assumed(gains)
@@ -46,12 +42,8 @@ class Marginal:
         self.amplitude_term = CorrelatedAmplitudeLikelihood(data, 1 / self._weight, self.amplitudes)
         self.phase_gains = LinearGains(self.phases, self._weight)
 
-        covariance = self.amplitude_term.covariance
-        loops = self.phase_term.loops
-        self._errors = errors and ClosureErrors(data.vis, errors, covariance, loops)
-        self.log_det = loops.log_det_covariance + covariance.log_det
-        if self._errors:
-            self.log_det = self._errors.log_det
+        self.log_det = self.phase_term.loops.log_det_covariance
+        self.log_det += self.amplitude_term.covariance.log_det
 
     def __call__(self, model: Array, own: Array) -> tuple[float, Array, Array]:
         try:
@@ -61,38 +53,27 @@ class Marginal:
         of_phases, by_angle = self.phase_term.misfit(model)
         of_amplitudes, by_log = self.amplitude_term.misfit(0.5 * np.log(power))
         chi2 = of_phases + of_amplitudes
-        if self._errors:
-            saved, slope = self._errors.saving(model)
-            chi2 -= saved
-            by_log[: len(model)] += slope.real  # the compiled loops may leave a spare entry
-            by_angle[: len(model)] += slope.imag
         return 0.5 * chi2, kernels.by_model(model, reciprocal, by_log, by_angle, 1.0), own
-
-    def with_errors(self, model: Array, rng: np.random.Generator | None = None) -> Array:
-        return model * self._errors.factors(model, rng) if self._errors else model
 
     def curvature_probes(self, model: Array, count: int, rng: np.random.Generator) -> Array:
         by_log = self.amplitude_term.gains.scatter(count, rng)[1]
         by_log = by_log + 1j * self.phase_gains.scatter(count, rng)[1]
-        if self._errors:
-            by_log = self._errors.softened(by_log, rng)
         # Near a null of the model the log is steeper than it will be for most of a chain's time.
         return by_log.T * (model / np.maximum(np.abs(model), 0.5 * np.abs(self.data.vis)) ** 2)
 
     def linearised(self, model: Array) -> tuple[Array, Array]:
-        misfit = np.log(self.data.vis / self.with_errors(model))
+        misfit = np.log(self.data.vis / model)
         phases = self.phase_gains.design @ self.best_phases(misfit.imag)
         unwrapped = phases + wrap(misfit.imag - phases)
         return misfit.real + 1j * unwrapped, np.abs(self.data.vis) ** 2
 
     def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]:
-        model = self.with_errors(model)
         names = term_names(self.method, bool(np.isinf(self._gains.phase).all()))
         terms = zip(names, (self.phase_term, self.amplitude_term), strict=True)
         return {name: term.chi2(model) / term.dof for name, term in terms if term.dof}
 
     def draw_gains(self, model: Array, own: Array, rng: np.random.Generator) -> Array:
-        misfit = np.log(self.data.vis / self.with_errors(model, rng))
+        misfit = np.log(self.data.vis / model)
         amplitudes = self._calibrating[0]
         log_amplitude = amplitudes.solve(misfit.real) + amplitudes.scatter(1, rng)[0][:, 0]
         phase = self.best_phases(misfit.imag) + self.phase_gains.scatter(1, rng)[0][:, 0]

@@ -8,7 +8,6 @@ from typing import Protocol
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.covariance import LinearErrors
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.posterior.complex import Complex
@@ -31,9 +30,6 @@ class DataLikelihood(Protocol):
 
     def __call__(self, model: Array, own: Array) -> tuple[float, Array, Array]:
         """χ²/2 less the prior of the `own` parameters; and its gradient by both arguments."""
-
-    def with_errors(self, model: Array, rng: np.random.Generator | None = None) -> Array:
-        """The model times any `LinearErrors`: at their best, or with `rng` in a draw."""
 
     def curvature_probes(self, model: Array, count: int, rng: np.random.Generator) -> Array:
         """Random gradients by the model, whose covariance is the curvature of χ²/2."""
@@ -66,13 +62,11 @@ class Method:
     complex: bool = False
     fixes_scale: bool = True
 
-    def likelihood(
-        self, data: Visibilities, gains: GainModel, errors: LinearErrors | None, anchor: Array
-    ) -> DataLikelihood:
+    def likelihood(self, data: Visibilities, gains: GainModel, anchor: Array) -> DataLikelihood:
         """`anchor` holds the visibilities of a sky somewhere in the posterior."""
         if self.complex:
-            return Complex(data, gains, anchor, errors)
-        return self.gaussian(data, gains, errors)
+            return Complex(data, gains, anchor)
+        return self.gaussian(data, gains)
 
 
 MARGINAL = Method("marginal", Marginal)

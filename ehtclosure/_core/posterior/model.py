@@ -1,22 +1,20 @@
-"""A posterior, put together from its parts: sky × instrument × noise × likelihood, given data."""
+"""A posterior, put together from its parts: sky × instrument × likelihood, given data."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.compiled import compiled
-from ehtclosure._core.covariance import LinearErrors
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.parameters import Blocks
 from ehtclosure._core.posterior.gaussian import Marginal
 from ehtclosure._core.posterior.methods import DataLikelihood, Method
-from ehtclosure._core.posterior.parts import Errors, Hyperparameters, Instrument, NoiseTerm
+from ehtclosure._core.posterior.stations import Hyperparameters, StationErrors
 from ehtclosure._core.sky.base import Sky, SkyValue
 
 
@@ -26,27 +24,13 @@ class Model:
 
     data: Visibilities
     sky: Sky
-    instrument: Instrument
+    instrument: StationErrors
     method: Method
-    noise: tuple[NoiseTerm, ...] = ()
-
-    @property
-    def errors(self) -> tuple[Errors, ...]:
-        """The parts that have hyperparameters."""
-        return (*self.noise, self.instrument)
-
-    def with_errors(self, errors: Sequence[Any]) -> Model:
-        *noise, instrument = errors
-        return replace(self, instrument=instrument, noise=tuple(noise))
-
-    @property
-    def hyperparameters(self) -> Hyperparameters:
-        return {name: value for part in self.errors for name, value in part.hyperparameters.items()}
 
     def with_hyperparameters(self, values: Hyperparameters) -> Model:
         """Those that `values` leaves out stay as they are."""
-        values = self.hyperparameters | values
-        return self.with_errors([part.with_hyperparameters(values) for part in self.errors])
+        values = self.instrument.hyperparameters | values
+        return replace(self, instrument=self.instrument.with_hyperparameters(values))
 
     @property
     def gains(self) -> GainModel:
@@ -62,31 +46,18 @@ class Model:
         """Whether the gains' phases can take up any shift of the source."""
         return not self.assumed_gains.fixes_position
 
-    def white_data(self) -> Visibilities:
-        """With the independent noise of the noise terms in their sigmas."""
-        if not self.noise:
-            return self.data
-        variance = sum((term.variance(self.data) for term in self.noise), self.data.sigma**2)
-        return replace(self.data, sigma=np.sqrt(variance))
-
     def noisy_data(self, temperature: float = 1.0) -> Visibilities:
-        """With all independent noise in their sigmas, times the `temperature`."""
-        return replace(self.data, sigma=temperature * self.instrument.sigma(self.white_data()))
-
-    def linear_errors(self) -> LinearErrors | None:
-        terms = [each for term in self.noise if (each := term.linear_errors(self.data))]
-        return LinearErrors.summed(terms) if terms else None
+        """With the stations' noise in their sigmas, times the `temperature`."""
+        return replace(self.data, sigma=temperature * self.instrument.noise.sigma(self.data))
 
     def gaussian_likelihood(self, temperature: float = 1.0) -> Marginal:
         """The method's own, or the nearest one that has no parameters for the gains."""
-        return self.method.gaussian(self.noisy_data(temperature), self.gains, self.linear_errors())
+        return self.method.gaussian(self.noisy_data(temperature), self.gains)
 
     def density(self, anchor: Array, sky: Callable[[Array], SkyValue] | None = None) -> Density:
         """`anchor` is the sky's parameters somewhere in the posterior. `sky` saves its set-up."""
         sky = sky or self.sky.seen_by(self.data)
-        likelihood = self.method.likelihood(
-            self.noisy_data(), self.gains, self.linear_errors(), sky(anchor).visibilities
-        )
+        likelihood = self.method.likelihood(self.noisy_data(), self.gains, sky(anchor).visibilities)
         return Density(sky, self.sky.blocks.size, likelihood)
 
 

@@ -73,8 +73,7 @@ def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.
         walker.walk(Density(sky, size, model.gaussian_likelihood(temperature), temperature), rng)
 
     late: list[Array] = []
-    is_estimated = any(part.is_estimated for part in model.errors)
-    for _ in range(effort.fitting if is_estimated else 2):
+    for _ in range(effort.fitting if model.instrument.is_estimated else 2):
         model = estimated(model, [sky(each).visibilities for each in walker.skies[1:]])
         density = model.density(walker.skies[-1], sky)
         path = walker.walk(density, rng)
@@ -85,7 +84,7 @@ def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.
         positions=np.array(late),
         share=np.mean([each.share for each in values], axis=0),
         flux=float(np.mean([each.scalars.flux for each in values])),
-        hyperparameters=model.hyperparameters,
+        hyperparameters=model.instrument.hyperparameters,
         log_evidence=log_evidence(density, path, rng) - density.likelihood.log_det / 2,
         too_good=_too_good(model, [each.visibilities for each in values]),
     )
@@ -112,8 +111,7 @@ class _Walker:
 
 
 def _too_good(model: Model, skies: list[Array]) -> bool:
-    likelihood = model.gaussian_likelihood()
-    term = likelihood.phase_term
-    chi2 = np.mean([term.chi2(likelihood.with_errors(each)) for each in skies])
+    term = model.gaussian_likelihood().phase_term
+    chi2 = np.mean([term.chi2(each) for each in skies])
     most, sigmas = TOO_GOOD
     return bool(chi2 < min(most * term.dof, term.dof - sigmas * np.sqrt(2 * term.dof)))

@@ -9,6 +9,7 @@ model leaves out of the real likelihood.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,7 @@ from ehtclosure._core.gains.model import PARTS, GainModel
 from ehtclosure._core.gains.normal_equations import NormalMatrix
 from ehtclosure._core.gains.space import GainSpace, linear_phase_space
 from ehtclosure._core.noise import StationNoise
-from ehtclosure._core.posterior.parts import Conditional, Hyperparameters
+from ehtclosure._core.posterior.stations import Hyperparameters
 from ehtclosure._core.tuning import instrument as tuned
 
 _NAMES = (*PARTS, "noise")  # in the order of the prior's tables
@@ -72,11 +73,20 @@ class WidthSampler:
         return -0.5 * float(np.vdot(excess, _PRECISION[np.ix_(free, free)] @ excess))
 
     def update(
-        self, values: Hyperparameters, conditional: Conditional, rng: np.random.Generator
+        self,
+        values: Hyperparameters,
+        linearised: tuple[Array, Array],
+        cost: Callable[[Hyperparameters], float],
+        rng: np.random.Generator,
     ) -> Hyperparameters:
+        """One exact step. It returns the same `values` if nothing has moved.
+
+        `linearised` holds residuals that are nearly linear in the log gains, and their weights
+        times σ². `cost` is minus the log likelihood, with the gains marginalised.
+        """
         if not (self._parts or self._noise.estimated):
             return values
-        residual, power = conditional.linearised()
+        residual, power = linearised
         widths = np.array([values[name] for name in PARTS])
         # Each station's fraction, and then the floor.
         noise = np.append(values["noise"], values["noise_floor"])
@@ -101,7 +111,7 @@ class WidthSampler:
 
         proposed = values | dict(zip(PARTS, widths, strict=True))
         proposed |= {"noise": noise[:-1], "noise_floor": noise[-1]}
-        exact_gain = conditional.cost(values) - conditional.cost(proposed)
+        exact_gain = cost(values) - cost(proposed)
         linear_gain = linear_cost - (amplitudes.cost + phases.cost)
         return proposed if np.log(rng.random()) < exact_gain - linear_gain else values
 

@@ -23,14 +23,11 @@ def review_posterior(
     # The mesh's edge is the one that counts, and centring the draws has moved them against it.
     mesh = main.model.sky.layout.mesh
     fitted = mesh.render(main.draws.fluxes.mean(axis=0))[mesh.window]
-    model = sky.fitted_visibilities(main)
-    if main.model.noise:  # errors that the model allows for are no fault
-        model = main.model.gaussian_likelihood().with_errors(model)
     review = Review(
         main.observed,
         fitted,
         mesh.step,
-        model,
+        sky.fitted_visibilities(main),
         _BRIGHT_EDGE,
         modes.spills,
         sky.varies,

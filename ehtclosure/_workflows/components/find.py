@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from ehtclosure._core.data.sites import rms_amplitude
 from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
 from ehtclosure._core.fourier.dirty_map import FARTHEST
 from ehtclosure._core.gains.space import linear_phase_space
-from ehtclosure._core.posterior.stations import StationErrors
 from ehtclosure._core.sky.bold_features import bold_features, usual_reach
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 from ehtclosure._core.sky.placement import measured_shift
@@ -28,7 +26,6 @@ from ehtclosure._errors import InputError
 from ehtclosure._workflows.components.start import fit_for_data
 from ehtclosure._workflows.initialise.priors import Priors
 from ehtclosure._workflows.options.fit import FitSettings
-from ehtclosure._workflows.parts.stations import Stations
 from ehtclosure._workflows.progress import Progress
 
 # Components allow for their own loss in averaging, and that holds to 8 %. So they need the averages
@@ -82,7 +79,7 @@ def find(
     reach = max(usual_reach(priors.data), _LEAST_REACH, 1.5 * sky.extent / sky.resolution)
     search = Search(min(reach, FARTHEST) * sky.resolution, number or most, progress)
 
-    noise = cast(StationErrors, priors.instrument).noise
+    noise = priors.instrument.noise
     fit = Fit.first(_setup(priors, settings), noise, sky)
     fit = fit.refined(_ROUNDS if start else 2).with_estimated_gains().refined(1)
     fit = search.grown(fit, to_the_most=bool(number))
@@ -132,7 +129,7 @@ def _with_stable_phases(priors: Priors) -> Priors:
         f"the data are weak and their phases stable, so each station's has a prior of {width} rad"
     )
     settings = replace(priors.settings, gain_phase=str(width))
-    return Priors(priors.observed.noting(note), settings, Stations().instrument)
+    return Priors(priors.observed.noting(note), settings)
 
 
 def _with_far_components(

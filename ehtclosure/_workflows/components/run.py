@@ -26,7 +26,6 @@ from ehtclosure._workflows.observed import cut, prepared
 from ehtclosure._workflows.options.fit import FitSettings
 from ehtclosure._workflows.ownership import ResultGuard
 from ehtclosure._workflows.parts import choose
-from ehtclosure._workflows.parts.stations import Stations
 from ehtclosure._workflows.progress import Progress, silent
 from ehtclosure._workflows.sampling.contents import Contents
 from ehtclosure._workflows.sampling.folder import write_outputs
@@ -67,7 +66,7 @@ def fit(
 
     bands = prepared(load_bands(observations, checked.source), checked, follows_source=True)
     observed = cut(bands, checked.snrcut, guard.inputs)
-    priors = Priors(observed, checked.for_instrument(), Stations().instrument)
+    priors = Priors(observed, checked.for_instrument())
 
     rng = np.random.default_rng(checked.seed)
     # Trial steps may overflow. The search rejects those, and its result is checked for NaN.

@@ -147,7 +147,7 @@ def _calibration(found: Found, draws: Draws, rng: np.random.Generator) -> dict[s
     data = fit.noisy_data
     vectors = draws.vectors[:: -(-len(draws.vectors) // _MODELS)]
     models = np.array([fit.likelihood.model(fit.sky.at(each), rng) for each in vectors])
-    likelihood = fit.setup.method.likelihood(data, fit.setup.gains, None, fit.model)
+    likelihood = fit.setup.method.likelihood(data, fit.setup.gains, fit.model)
     log_gains = np.array(
         [likelihood.draw_gains(each, rng.standard_normal(likelihood.size), rng) for each in models]
     )

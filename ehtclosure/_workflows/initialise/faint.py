@@ -9,7 +9,7 @@ import numpy as np
 
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.prior import GainPrior, Widths
-from ehtclosure._core.posterior.parts import Hyperparameters
+from ehtclosure._core.posterior.stations import Hyperparameters
 from ehtclosure._core.sky.clean import Cleaned, CleanFit, clean
 from ehtclosure._workflows.observed import Observed
 from ehtclosure._workflows.options.data import DataOptions

@@ -32,7 +32,6 @@ from ehtclosure._workflows.options.image import Settings
 from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.parts.base import Parts
 from ehtclosure._workflows.parts.field_sky import FieldSky
-from ehtclosure._workflows.parts.stations import Stations
 from ehtclosure._workflows.progress import silent
 
 _SKY = FieldSky(sharp=True, refits=1)
@@ -143,7 +142,7 @@ class FirstLook:
 
 def _priors(observed: Observed, settings: Settings, fov: float | None) -> Priors:
     shared = {name: getattr(settings, name) for name in (*DataOptions.meanings(), "gain_phase")}
-    return Parts(_SKY, Stations()).priors(observed, SampleSettings(**shared, fov=fov))
+    return Parts(_SKY).priors(observed, SampleSettings(**shared, fov=fov))
 
 
 def _pilot_runs(observed: Observed, settings: Settings, fov: float | None) -> tuple[Priors, Vote]:

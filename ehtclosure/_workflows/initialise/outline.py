@@ -19,7 +19,6 @@ from ehtclosure._workflows.components.find import find
 from ehtclosure._workflows.initialise.priors import Outline, Priors
 from ehtclosure._workflows.options.fit import FitSettings
 from ehtclosure._workflows.options.sample import ErrorOptions
-from ehtclosure._workflows.parts.stations import Stations
 from ehtclosure._workflows.progress import Progress, silent
 
 # Lengths are in resolutions.
@@ -35,7 +34,7 @@ def outlined(priors: Priors, progress: Progress) -> Priors:
     progress("measuring the flux of a large or weak source")
     shared = {name: getattr(priors.settings, name) for name in ErrorOptions().as_dict()}
     settings = replace(FitSettings(**shared), method="marginal")
-    own = Priors(priors.observed, settings.for_instrument(), Stations().instrument)
+    own = Priors(priors.observed, settings.for_instrument())
     try:
         with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
             sky = find(own, settings, [], silent).fit.sky

@@ -13,8 +13,8 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import typical_resolution
 from ehtclosure._core.posterior.chain import median_of
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.parts import Hyperparameters
 from ehtclosure._core.posterior.pilot import Effort, Pilot, run_pilot
+from ehtclosure._core.posterior.stations import Hyperparameters
 from ehtclosure._core.sky.base import Sky
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import best_shift, blur, leaves_the_field, overlap
@@ -146,7 +146,7 @@ class Search:
         """Longer runs that settle the hyperparameters. Only good ones return, the best first."""
         model = self.priors.model(sky, self.priors.method)
         values = typical_hyperparameters(earlier)
-        model = model.with_errors([part.restarted(values) for part in model.errors])
+        model = replace(model, instrument=model.instrument.restarted(values))
         trials = self.of(model, Effort(*tuned.FITTED), starts, name)
         trials.sort(key=lambda each: -each.log_evidence)
         # The fit is judged first: if only runs that slipped fit, then the pin's template was wrong.

@@ -1,6 +1,6 @@
 """What a part does at each stage of a run.
 
-    posterior = sky × instrument × noise × likelihood, given data
+    posterior = sky × instrument × likelihood, given data
 
 The stages loop over the parts and ask none for its class. Every hook has a default that does
 nothing, so a part overrides only those that it needs.
@@ -14,12 +14,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import numpy as np
-
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.parts import Instrument, NoiseTerm
 from ehtclosure._core.sky.base import Sky
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._workflows.initialise.pilots import Candidate, Runs, Search, Trial
@@ -30,9 +26,7 @@ from ehtclosure._workflows.options.sample import SampleSettings
 from ehtclosure._workflows.sampling.contents import Contents, Images, Quantity, Row
 from ehtclosure._workflows.sampling.measures import Estimate, described
 from ehtclosure._workflows.sampling.mode import Mode
-from ehtclosure._workflows.sampling.outputs import CalibratedFile, Output, StokesFiles, Table
-
-_NOTABLE_LOSS = 0.02  # below this, the flux moves by less than the error of its scale
+from ehtclosure._workflows.sampling.outputs import Output, StokesFiles
 
 
 @dataclass
@@ -162,52 +156,15 @@ class SkyPart(Part, ABC):
         return products
 
 
-class InstrumentPart(Part, ABC):
-    """Makes the `Instrument` of some data."""
-
-    outputs: ClassVar[tuple[Output, ...]] = (
-        Table(
-            "gains",
-            texts=("station", "reference", "status", "band"),
-            numbers=("time", "amp", "phase", "amp_err", "phase_err"),
-        ),
-        CalibratedFile("calibrated"),
-    )
-
-    @abstractmethod
-    def instrument(self, data: Visibilities, settings: SampleSettings) -> Instrument: ...
-
-    def products(self, search: Search, mode: Mode, name: str) -> Products:
-        products = Products(values={"gains": mode.gains, "calibrated": mode.calibrated})
-        scale = mode.flux_scale
-        products.chosen = {"gain_loss": scale.mean_loss, "flux_scale_error": scale.error}
-        if mode.settings.gain_loss is None and scale.mean_loss > _NOTABLE_LOSS:
-            products.notes.append(
-                f"the gains vary so much that stations probably lose {scale.mean_loss:.0%} of "
-                f"their amplitude; fluxes are raised by {(1 - scale.mean_loss) ** -2 - 1:.0%} to "
-                "make up for it (see --gain-loss)"
-            )
-        return products
-
-
-class NoisePart(NoiseTerm, Part):
-    """A `NoiseTerm` that reports its hyperparameters."""
-
-    def products(self, search: Search, mode: Mode, name: str) -> Products:
-        return self.reported({key: np.asarray(mode.hyperparameters[key]) for key in self.priors})
-
-
 @dataclass(frozen=True)
 class Parts:
-    """All those of one posterior. The `others` build on the draws of Stokes I."""
+    """All those of one posterior. The `others` build on the draws of Stokes I, in their order."""
 
     sky: SkyPart
-    instrument: InstrumentPart
-    noise: tuple[NoisePart, ...] = ()
     others: tuple[Part, ...] = ()
 
     def __iter__(self) -> Iterator[Part]:
-        return iter((self.sky, self.instrument, *self.noise, *self.others))
+        return iter((self.sky, *self.others))
 
     @property
     def outputs(self) -> list[Output]:
@@ -230,7 +187,7 @@ class Parts:
         return next(filter(None, (part.feeds(settings) for part in self)), None)
 
     def priors(self, observed: Observed, settings: SampleSettings) -> Priors:
-        priors = Priors(observed, settings, self.instrument.instrument, self.noise)
+        priors = Priors(observed, settings)
         for part in self:
             part.check(priors)
         return priors

@@ -29,10 +29,10 @@ def parts_for(settings: SampleSettings, may_grow: bool = True) -> Parts:
     if not settings.polarisation and (settings.mounts or settings.feed_rotation != AUTO):
         raise InputError("mounts and feed_rotation serve only with --polarisation")
     if settings.variable:  # one static map of the residuals would mean nothing
-        return Parts(VariableFieldSky(), Stations())
+        return Parts(VariableFieldSky(), (Stations(),))
     if settings.polarisation:  # Q and U live on the chains' own mesh, so Stokes I must stay there
-        return Parts(FieldSky(), Stations(), others=(Polarisation(), Depth(completes=False)))
-    return Parts(FieldSky(), Stations(), others=(Depth(completes=may_grow),))
+        return Parts(FieldSky(), (Stations(), Polarisation(), Depth(completes=False)))
+    return Parts(FieldSky(), (Stations(), Depth(completes=may_grow)))
 
 
 def parts_in(summary: Mapping[str, Any]) -> Parts:
@@ -41,4 +41,6 @@ def parts_in(summary: Mapping[str, Any]) -> Parts:
     parts = parts_for(SampleSettings.parse(flags))
     if "residual" in summary:
         return parts
-    return replace(parts, others=(Polarisation(),) * flags["polarisation"])  # an older folder
+    return replace(
+        parts, others=tuple(p for p in parts.others if not isinstance(p, Depth))
+    )  # an older folder

@@ -103,7 +103,7 @@ class Depth(Part):
 
 
 def _search(mode: Mode) -> Faint:
-    widths = mode.model.hyperparameters
+    widths = mode.model.instrument.hyperparameters
     phase = mode.settings.given_prior().phase
     prior = gain_prior_of(widths, mode.model.data.stations, phase)
     if not mode.model.method.fixes_scale or not np.isfinite(widths["drift"]).all():

@@ -3,53 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
-from typing import cast
+from typing import ClassVar
 
 import numpy as np
 
-from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.gains.model import PARTS, GainModel
-from ehtclosure._core.likelihoods.terms import build_term
-from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.gains.model import PARTS
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.parts import Instrument
 from ehtclosure._core.posterior.stations import StationErrors
-from ehtclosure._core.tuning.instrument import START
-from ehtclosure._workflows.imaging.terms import term_names
 from ehtclosure._workflows.initialise.pilots import Runs, Search, typical_hyperparameters
-from ehtclosure._workflows.options.base import AUTO
-from ehtclosure._workflows.options.sample import ErrorOptions, SampleSettings
-from ehtclosure._workflows.parts.base import InstrumentPart, Products
+from ehtclosure._workflows.options.sample import ErrorOptions
+from ehtclosure._workflows.parts.base import Part, Products
 from ehtclosure._workflows.sampling.contents import Row
 from ehtclosure._workflows.sampling.mode import Mode
+from ehtclosure._workflows.sampling.outputs import CalibratedFile, Output, Table
 
-_DRIFT_HOURS = 2.0  # gains follow elevation and weather, which change over hours
-_NOISE_FLOOR = 0.005  # of the largest amplitude between sites; no mesh or static image is better
+_NOTABLE_LOSS = 0.02  # below this, the flux moves by less than the error of its scale
 _LOWEST_FLOORS = 0.25  # times the usual ones; the time to converge grows as they fall
 _NOISY_ARRAY = 0.03  # a typical station's non-closing error; real arrays have about 1 %
 
 
-class Stations(InstrumentPart):
-    def instrument(self, data: Visibilities, settings: SampleSettings) -> Instrument:
-        given = settings.given_prior()
-        is_estimated = settings.gain_amp == AUTO
-        gains = GainModel.of(given, data)
-        for name in term_names(settings.method, given):  # refuses data that gains absorb whole
-            build_term(name, data, replace(given, amp=0.1) if is_estimated else given)
+class Stations(Part):
+    """The gains, the calibrated data, and the sizes of each station's errors."""
 
-        *widths, fraction = np.outer(START, np.ones(len(data.stations)))
-        if is_estimated:
-            timescale = given.amp_timescale if settings.gain_timescale else _DRIFT_HOURS
-            gains = GainModel(
-                np.array(widths), gains.phase, timescale, shared=True, estimated=PARTS
-            )
-        if settings.noise is not None:
-            noise = StationNoise(np.full_like(fraction, settings.noise / np.sqrt(2)))
-        else:
-            largest = float(np.quantile(np.abs(data.vis[between_sites(data)]), 0.98))
-            noise = StationNoise(fraction, _NOISE_FLOOR * largest, estimated=True)
-        return StationErrors(gains, noise)
+    outputs: ClassVar[tuple[Output, ...]] = (
+        Table(
+            "gains",
+            texts=("station", "reference", "status", "band"),
+            numbers=("time", "amp", "phase", "amp_err", "phase_err"),
+        ),
+        CalibratedFile("calibrated"),
+    )
 
     def for_chains(self, model: Model, runs: Runs) -> Model:
         if not model.method.fixes_scale:
@@ -59,17 +43,21 @@ class Stations(InstrumentPart):
         # All modes get the same floors, or their evidence could not be compared.
         if np.median([trial.pilot.too_good for trial in runs.best]) <= 0.5:
             return model
-        errors = cast(StationErrors, model.instrument)
-        noise = replace(errors.noise, lowest=_LOWEST_FLOORS)
-        return replace(model, instrument=replace(errors, noise=noise))
+        noise = replace(model.instrument.noise, lowest=_LOWEST_FLOORS)
+        return replace(model, instrument=replace(model.instrument, noise=noise))
 
     def products(self, search: Search, mode: Mode, name: str) -> Products:
-        errors = cast(StationErrors, mode.model.instrument)
-        own = self.described(errors, mode.model.data, mode.settings)
-        common = super().products(search, mode, name)
-        return replace(
-            common, chosen=own.chosen | common.chosen, details=own.details, misfits=own.misfits
-        )
+        products = self.described(mode.model.instrument, mode.model.data, mode.settings)
+        products.values = {"gains": mode.gains, "calibrated": mode.calibrated}
+        scale = mode.flux_scale
+        products.chosen |= {"gain_loss": scale.mean_loss, "flux_scale_error": scale.error}
+        if mode.settings.gain_loss is None and scale.mean_loss > _NOTABLE_LOSS:
+            products.notes.append(
+                f"the gains vary so much that stations probably lose {scale.mean_loss:.0%} of "
+                f"their amplitude; fluxes are raised by {(1 - scale.mean_loss) ** -2 - 1:.0%} to "
+                "make up for it (see --gain-loss)"
+            )
+        return products
 
     def described(
         self, errors: StationErrors, data: Visibilities, settings: ErrorOptions

@@ -136,7 +136,8 @@ def _warmed_up(candidate: Candidate, run: Runner) -> tuple[list[Start], Precondi
     model = candidate.model
     name = candidate.name
     starts = [
-        Start(each[-1], each[-1], 0.0, model.hyperparameters, each) for each in candidate.starts
+        Start(each[-1], each[-1], 0.0, model.instrument.hyperparameters, each)
+        for each in candidate.starts
     ]
     seen = [np.concatenate(candidate.starts)]
     for number, gradients in enumerate(tuned.WARM_UP, 1):

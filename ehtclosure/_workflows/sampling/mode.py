@@ -21,7 +21,7 @@ from ehtclosure._core.posterior.alignment import AlignedDraws, bright_traces, gr
 from ehtclosure._core.posterior.chain import Segment
 from ehtclosure._core.posterior.gain_table import gain_table, shifted
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.parts import Hyperparameters
+from ehtclosure._core.posterior.stations import Hyperparameters
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement

@@ -1,6 +1,5 @@
 import copy
 from dataclasses import replace
-from typing import ClassVar
 
 import numpy as np
 import pytest
@@ -8,7 +7,6 @@ from simulated import small_model
 
 from ehtclosure._core.gains.model import PARTS
 from ehtclosure._core.posterior.hyperparameters import HyperSampler
-from ehtclosure._core.posterior.parts import LogNormal, NoiseTerm
 from ehtclosure._core.posterior.pilot import _too_good
 from ehtclosure._core.posterior.stations import StationErrors
 from ehtclosure._core.tuning import instrument
@@ -36,7 +34,7 @@ def fitting_model(method, estimated, noisy, error=1.0, bands=1):
 def assert_conditional(model, name, least, most, count=200):
     """The mean of a function of the draws equals the mean of its conditional means."""
     rng, sky = np.random.default_rng(0), np.zeros(model.sky.blocks.size)
-    sampler = HyperSampler(model, sky, model.hyperparameters)
+    sampler = HyperSampler(model, sky, model.instrument.hyperparameters)
     position = sampler.density.position_of(sky)
     position[len(sky) :] = own = rng.normal(size=sampler.density.likelihood.size)
     vis = sampler.density.sky(position).visibilities
@@ -73,7 +71,7 @@ def assert_conditional(model, name, least, most, count=200):
 )
 def test_a_width_has_the_conditional_that_quadrature_gives(method, estimated, noisy, name):
     model = fitting_model(method, estimated, noisy)[0]
-    start = model.hyperparameters
+    start = model.instrument.hyperparameters
     least = max(LEAST[name], instrument.LEAST_OF_ESTIMATE * start[name].flat[0])
     least *= 0.1 if noisy else 1
     values = assert_conditional(model, name, least, 0.012 if name == "noise_floor" else 0.5)
@@ -81,23 +79,13 @@ def test_a_width_has_the_conditional_that_quadrature_gives(method, estimated, no
         np.testing.assert_array_equal(values[fixed], start[fixed])
 
 
-class White(NoiseTerm):
-    priors: ClassVar = {"white": LogNormal(0.003, 0.7)}
-
-    def variance(self, data):
-        return self["white"] ** 2
-
-
-def test_a_noise_term_has_the_conditional_that_quadrature_gives():
-    model = replace(fitting_model("marginal", (), False)[0], noise=(White(),))
-    assert_conditional(model, "white", 2e-4, 0.02, count=500)
-
-
 def test_the_complex_determinant_is_the_gaussian_one_at_high_snr():
     sky, changes = np.zeros(82), []
     for method in ("marginal", "vis_marg"):
         model = fitting_model(method, PARTS, True, error=0.99)[0]
-        wider = model.with_hyperparameters({k: 1.5 * v for k, v in model.hyperparameters.items()})
+        wider = model.with_hyperparameters(
+            {k: 1.5 * v for k, v in model.instrument.hyperparameters.items()}
+        )
         changes.append(np.diff([each.density(sky).likelihood.log_det for each in (model, wider)]))
     assert changes[0] > 30 and changes[1] == pytest.approx(changes[0], rel=0.03)
 
