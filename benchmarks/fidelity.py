@@ -19,11 +19,11 @@ from threadpoolctl import threadpool_limits
 from ehtclosure import GainPrior, InputError, register
 from ehtclosure._adapters.stock import StockImager, stock_gains
 from ehtclosure._core.sky import images, simulate
-from ehtclosure._workflows.imaging.methods import Methods
-from ehtclosure._workflows.imaging.scene import build_scene
-from ehtclosure._workflows.imaging.schedule import follow_schedule
-from ehtclosure._workflows.imaging.stock_rounds import stock_minimiser
-from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.image.methods import Methods
+from ehtclosure._workflows.image.options import Settings
+from ehtclosure._workflows.image.scene import build_scene
+from ehtclosure._workflows.image.schedule import follow_schedule
+from ehtclosure._workflows.image.stock_rounds import stock_minimiser
 
 IN_STOCK_IMAGER = {
     "closure in Imager": ("cphase_cov", "logcamp_cov"),

@@ -17,9 +17,9 @@ from ehtclosure import GainPrior
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._workflows.observed import cut, load_averaged
-from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.sampling.run import sample_observed
+from ehtclosure._workflows.data.observed import cut, load_averaged
+from ehtclosure._workflows.sample.options import SampleSettings
+from ehtclosure._workflows.sample.run import sample_observed
 
 # The sky, its size against the usual, the array, and the median S/N. The VLBA's beam is long, and
 # hardly resolves the smaller crescent.

@@ -19,9 +19,9 @@ from ehtclosure import GainPrior, InputError
 from ehtclosure._core.likelihoods.options import TermOptions
 from ehtclosure._core.likelihoods.terms import build_term
 from ehtclosure._core.sky import images, simulate
-from ehtclosure._workflows.imaging.methods import Methods
-from ehtclosure._workflows.imaging.scene import build_scene
-from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.image.methods import Methods
+from ehtclosure._workflows.image.options import Settings
+from ehtclosure._workflows.image.scene import build_scene
 
 SNRS, ARRAYS = (1, 2, 5, 10, 20), ("EHT", "equal")
 SIZE, PRIOR = 20.0, GainPrior(0.1)

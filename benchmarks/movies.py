@@ -21,10 +21,10 @@ from ehtclosure._core.gains.model import shared_epochs
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._workflows.observed import cut, load_averaged, prepared
-from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.sampling.measures import estimates, ring_warnings
-from ehtclosure._workflows.sampling.run import sample_observed
+from ehtclosure._workflows.data.observed import cut, load_averaged, prepared
+from ehtclosure._workflows.sample.options import SampleSettings
+from ehtclosure._workflows.sample.ring import estimates, ring_warnings
+from ehtclosure._workflows.sample.run import sample_observed
 
 NAMES = ("ring", "gaussian", "disk", "double", "spot", "static")
 FLUX, FLICKER, LENGTH, HOURS, NPIX = 2.3, 0.02, 9.0, 0.5, 129

@@ -16,8 +16,8 @@ from fidelity import IN_STOCK_IMAGER, methods_for
 
 from ehtclosure import register
 from ehtclosure._core.sky import images, simulate
-from ehtclosure._workflows.imaging.schedule import follow_schedule
-from ehtclosure._workflows.imaging.stock_rounds import stock_minimiser
+from ehtclosure._workflows.image.schedule import follow_schedule
+from ehtclosure._workflows.image.stock_rounds import stock_minimiser
 
 OURS, STOCK = "closure in Imager", "ehtim"
 WEIGHTS = {OURS: 200, STOCK: 200}  # the best of each in fidelity.py

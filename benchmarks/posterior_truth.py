@@ -10,10 +10,10 @@ from pathlib import Path
 import skies
 from common import resumed, show
 
-from ehtclosure._workflows.observed import cut
-from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.sampling.measures import estimates, ring_warnings
-from ehtclosure._workflows.sampling.run import sample_observed
+from ehtclosure._workflows.data.observed import cut
+from ehtclosure._workflows.sample.options import SampleSettings
+from ehtclosure._workflows.sample.ring import estimates, ring_warnings
+from ehtclosure._workflows.sample.run import sample_observed
 
 
 def measure(name, array, seed, effective, output=None):

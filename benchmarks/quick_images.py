@@ -16,11 +16,11 @@ from common import (
 )
 
 import ehtclosure
-from ehtclosure._workflows.imaging.methods import Methods
-from ehtclosure._workflows.imaging.result import reconstruct_each
-from ehtclosure._workflows.imaging.scene import build_scene
-from ehtclosure._workflows.observed import load_averaged
-from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.data.observed import load_averaged
+from ehtclosure._workflows.image.methods import Methods
+from ehtclosure._workflows.image.options import Settings
+from ehtclosure._workflows.image.result import reconstruct_each
+from ehtclosure._workflows.image.scene import build_scene
 
 OTHERS = "vlba/J*.fits", "vlba/0235*", "vlba/3C345*", "vlba/M87*.uvfits", "3C279APR*", "*SGRA*"
 M87_DAYS = M87_BANDS, "SR1_M87_2017_095*", "*M87_2018*", "hard/*M87_2018*"

@@ -4,10 +4,10 @@ import numpy as np
 from common import m87, quiet, seconds, show
 
 import ehtclosure
-from ehtclosure._adapters import calibration
 from ehtclosure._adapters.observation import visibilities_of
 from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._core.data.sites import between_sites
+from ehtclosure._plugin import selfcal as calibration
 
 WIDTH = 0.2
 

@@ -20,7 +20,7 @@ from ehtclosure._core.sky.images import align, blur, overlap, regrid, sky_coordi
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.tuning.sampler import BRIGHT
 from ehtclosure._core.units import MICROARCSECOND
-from ehtclosure._workflows.sampling.measures import measure_ring
+from ehtclosure._workflows.sample.ring import measure_ring
 
 SKIES = ("ring", "crescent", "disk", "point", "double", "filaments", "jet")
 ARRAYS = ("EHT", "VLBA")

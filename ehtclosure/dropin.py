@@ -3,6 +3,6 @@
 ``from ehtclosure.dropin import selfcal`` replaces ``eh.selfcal``.
 """
 
-from ehtclosure._adapters.ehtim_selfcal import selfcal
+from ehtclosure._plugin.dropin import selfcal
 
 __all__ = ["selfcal"]

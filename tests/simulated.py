@@ -24,9 +24,9 @@ from ehtclosure._core.sky.layout import Layout
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.sky.model import Scalars, StaticSky
 from ehtclosure._core.units import MICROARCSECOND
-from ehtclosure._workflows.observed import cut
-from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.parts.choose import parts_for
+from ehtclosure._workflows.data.observed import cut
+from ehtclosure._workflows.sample.options import SampleSettings
+from ehtclosure._workflows.sample.parts.choose import parts_for
 
 
 def said(function, *arguments, **keywords):

@@ -14,7 +14,7 @@ from pages import follow
 import ehtclosure
 from ehtclosure._core.sky.images import blur, overlap, regrid
 from ehtclosure._core.units import MICROARCSECOND
-from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.sample.options import SampleSettings
 
 DOCS = Path(__file__).parents[1] / "docs"
 TUTORIALS = sorted(path.stem for path in (DOCS / "tutorials").glob("*.md"))
@@ -25,7 +25,7 @@ SLOW = "polarised", "sgr-a", "jet", "in-ehtim"  # the tests of those parts make 
 def short_runs(monkeypatch, short_warm_up, blank_pages):
     parse, short = SampleSettings.parse, {"budget": 1500, "chains": 2}
     monkeypatch.setattr(SampleSettings, "parse", lambda given: parse({**given, **short}))
-    monkeypatch.setattr("ehtclosure._workflows.executors.loky.cpu_count", lambda **_: 1)
+    monkeypatch.setattr("ehtclosure._workflows.running.executors.loky.cpu_count", lambda **_: 1)
 
 
 def likeness(image, truth):

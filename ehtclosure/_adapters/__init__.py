@@ -1,1 +1,1 @@
-"""Translation between ehtim objects and the numerical core."""
+"""To and from ehtim's objects."""

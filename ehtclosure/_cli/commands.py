@@ -8,22 +8,22 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ehtclosure._cli.console import Console, one_line, quiet_dask
 from ehtclosure._core.data.visibilities import describe_left_out
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.prior_file import describe_prior
-from ehtclosure._workflows.options.fit import FitSettings
-from ehtclosure._workflows.options.image import CalibrationSettings, Settings
+from ehtclosure._workflows.fit.options import FitSettings
+from ehtclosure._workflows.image.options import CalibrationSettings, Settings
+from ehtclosure._workflows.running.console import Console, one_line, quiet_dask
 
 if TYPE_CHECKING:
-    from ehtclosure._workflows.comparison import Comparison
-    from ehtclosure._workflows.imaging.result import ImageResult
+    from ehtclosure._workflows.compare.images import Comparison
+    from ehtclosure._workflows.image.result import ImageResult
 
 
 def image(options: Namespace, console: Console) -> int:
     """Make one quick, regularised image of a source."""
-    from ehtclosure._workflows.imaging.result import make_image, output_files
+    from ehtclosure._workflows.image.result import make_image, output_files
 
     extras = {"restored": options.restored, "report": options.report}
     outputs = output_files(options.output, _guard(options, "image"), **extras)
@@ -39,22 +39,22 @@ def image(options: Namespace, console: Console) -> int:
 
 def compare(options: Namespace, console: Console) -> int:
     """Image in each way and write a report; --method vis_marg adds that method."""
-    from ehtclosure._workflows import comparison
+    from ehtclosure._workflows.compare import images as comparison
 
     return _run_comparison(partial(comparison.compare, options.files), options, console)
 
 
 def demo(options: Namespace, console: Console) -> int:
     """Compare the methods on a simulated ring, beside the truth."""
-    from ehtclosure._workflows import comparison
+    from ehtclosure._workflows.compare import images as comparison
 
     return _run_comparison(comparison.demo, options, console, with_truth=True)
 
 
 def fit(options: Namespace, console: Console) -> int:
     """Fit Gaussian components with error bars, with no option needed."""
-    from ehtclosure._workflows.components.run import fit as find
-    from ehtclosure._workflows.components.text import summary_lines
+    from ehtclosure._workflows.fit.run import fit as find
+    from ehtclosure._workflows.fit.text import summary_lines
 
     given = {
         name: getattr(options, name) for name in ("start", "overwrite", *FitSettings.meanings())
@@ -68,7 +68,7 @@ def fit(options: Namespace, console: Console) -> int:
 
 def calibrate(options: Namespace, console: Console) -> int:
     """Self-calibrate a UVFITS file against an image, with its leakage if that is polarised."""
-    from ehtclosure._workflows.calibration import file as calibration
+    from ehtclosure._workflows.calibrate import run as calibration
 
     settings = {name: getattr(options, name) for name in CalibrationSettings.meanings()}
     files = options.file, options.image, options.output
@@ -85,8 +85,8 @@ def calibrate(options: Namespace, console: Console) -> int:
 def inspect(options: Namespace, console: Console) -> int:
     """Describe observations and advise on imaging them."""
     from ehtclosure._io.output import to_json
-    from ehtclosure._workflows import inspection
-    from ehtclosure._workflows.ownership import ResultGuard
+    from ehtclosure._results.ownership import ResultGuard
+    from ehtclosure._workflows.inspect import run as inspection
 
     if not options.plot and (options.output or options.overwrite):
         raise InputError("--output and --overwrite need --plot")
@@ -127,7 +127,7 @@ def _settings(options: Namespace) -> dict[str, Any]:
 
 
 def _guard(options: Namespace, kind: str) -> Guard:
-    from ehtclosure._workflows.ownership import ResultGuard
+    from ehtclosure._results.ownership import ResultGuard
 
     inputs = files_named(getattr(options, "files", ()), _settings(options))
     return ResultGuard(options.overwrite, inputs, kind=kind)
@@ -136,7 +136,7 @@ def _guard(options: Namespace, kind: str) -> Guard:
 def _run_comparison(
     run: Callable[..., Comparison], options: Namespace, console: Console, with_truth: bool = False
 ) -> int:
-    from ehtclosure._workflows.comparison import check_folder
+    from ehtclosure._workflows.compare.images import check_folder
 
     guard = _guard(options, "comparison")
     check_folder(options.output, options.method, options.baseline, with_truth, guard)

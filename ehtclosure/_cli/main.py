@@ -11,14 +11,14 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from ehtclosure._cli import commands, sampling
-from ehtclosure._cli.console import Console, one_line
 from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
+from ehtclosure._workflows.fit.options import FitSettings
+from ehtclosure._workflows.image.options import CalibrationSettings, Settings
 from ehtclosure._workflows.options.base import ALIASES, Options
-from ehtclosure._workflows.options.fit import FitSettings
-from ehtclosure._workflows.options.image import CalibrationSettings, Settings
-from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.options.spectrum import SpectrumSettings
+from ehtclosure._workflows.running.console import Console, one_line
+from ehtclosure._workflows.sample.options import SampleSettings
+from ehtclosure._workflows.spectrum.options import SpectrumSettings
 
 _REFUSED, _INTERRUPTED = 2, 130
 _POSTERIOR_ONLY = [name for name in SampleSettings.meanings() if name not in Settings.meanings()]

@@ -5,15 +5,15 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any
 
-from ehtclosure._cli.console import Console, one_line, quiet_dask
-from ehtclosure._workflows.options.image import Settings
-from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.options.spectrum import SpectrumSettings
+from ehtclosure._workflows.image.options import Settings
+from ehtclosure._workflows.running.console import Console, one_line, quiet_dask
+from ehtclosure._workflows.sample.options import SampleSettings
+from ehtclosure._workflows.spectrum.options import SpectrumSettings
 
 
 def sample(options: Namespace, console: Console) -> int:
     """Image a source with error bars, with no option needed; the same command resumes."""
-    from ehtclosure._workflows.sampling.run import sample as draw
+    from ehtclosure._workflows.sample.run import sample as draw
 
     posterior = draw(options.files, options.output, **_running(options, console), **_given(options))
     _print(posterior, console)
@@ -23,7 +23,7 @@ def sample(options: Namespace, console: Console) -> int:
 
 def spectrum(options: Namespace, console: Console) -> int:
     """Measure the spectral index and the core shift, from two or more frequencies."""
-    from ehtclosure._workflows.sampling.text import note_lines, result_lines
+    from ehtclosure._workflows.sample.text import note_lines, result_lines
     from ehtclosure._workflows.spectrum.run import spectrum as measure
 
     given = {name: getattr(options, name) for name in SpectrumSettings.meanings()}
@@ -36,7 +36,7 @@ def spectrum(options: Namespace, console: Console) -> int:
 
 
 def compare(options: Namespace, console: Console) -> int:
-    from ehtclosure._workflows.sampling.comparison import compare_posteriors, verdict
+    from ehtclosure._workflows.compare.posteriors import compare_posteriors, verdict
 
     keywords = _running(options, console) | _given(options)
     result = compare_posteriors(options.files, options.output, **keywords)
@@ -50,7 +50,7 @@ def compare(options: Namespace, console: Console) -> int:
 
 
 def demo(options: Namespace, console: Console) -> int:
-    from ehtclosure._workflows.sampling.demo import demo as draw
+    from ehtclosure._workflows.demo.posterior import demo as draw
 
     _print(draw(options.output, _given(options), **_running(options, console)), console)
     print(f"wrote demo.png, report.pdf and the images in {options.output}")
@@ -72,7 +72,7 @@ def _running(options: Namespace, console: Console) -> dict[str, Any]:
 
 
 def _print(posterior: Any, console: Console, indent: str = "") -> None:
-    from ehtclosure._workflows.sampling.text import summary_lines
+    from ehtclosure._workflows.sample.text import summary_lines
 
     console.flush()
     for line in summary_lines(posterior._contents):

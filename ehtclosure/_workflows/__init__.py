@@ -1,1 +1,1 @@
-"""Whole jobs: imaging, comparison, inspection, model fitting and surveys."""
+"""The commands, one to a folder, and the folders that they share."""

@@ -17,8 +17,8 @@ from ehtclosure._core.data.band import joint_target
 from ehtclosure._core.likelihoods.terms import build_term
 from ehtclosure._io.content import unpacked
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.observed import load_averaged
-from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.data.observed import load_averaged
+from ehtclosure._workflows.image.options import Settings
 
 SCANS = np.add.outer(np.arange(1.0, 7.6, 1.0), np.arange(12) / 360).ravel()
 

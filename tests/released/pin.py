@@ -22,7 +22,7 @@ from simulated import jet_band
 import ehtclosure
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._cli.main import main
-from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.image.options import Settings
 
 RING = "../70dd553/ring.uvfits"
 SMALL = {"fov": 120, "npix": 16, "chains": 2, "budget": 1000, "effective": 10, "workers": 1}

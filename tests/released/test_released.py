@@ -23,8 +23,8 @@ from matplotlib.figure import Figure
 import ehtclosure
 from ehtclosure._core.sky.images import blur, correlation
 from ehtclosure._io.fits_image import read_pixels, read_record
-from ehtclosure._workflows.imaging.terms import Terms
-from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.image.options import Settings
+from ehtclosure._workflows.image.terms import Terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::ehtclosure.DataWarning")
 

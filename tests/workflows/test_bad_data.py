@@ -17,8 +17,8 @@ from ehtclosure._core.gains.estimate import with_most_stations_good
 from ehtclosure._core.gains.non_closing import NonClosing
 from ehtclosure._core.sky import simulate
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.observed import load_averaged, prepared
-from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.data.observed import load_averaged, prepared
+from ehtclosure._workflows.image.options import Settings
 
 
 def on(data, *names):

@@ -19,7 +19,7 @@ from ehtclosure._core.sky.bold_features import bold_features
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._io.difmap_model import parse_difmap_model
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.components import find
+from ehtclosure._workflows.fit import find
 
 pytestmark = pytest.mark.xdist_group("components")
 

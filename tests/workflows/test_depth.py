@@ -16,7 +16,7 @@ from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.patches import Patches
 from ehtclosure._core.sky.spots import Spots
-from ehtclosure._workflows.parts.depth import Depth
+from ehtclosure._workflows.sample.parts.depth import Depth
 
 pytestmark = pytest.mark.xdist_group("depth")
 

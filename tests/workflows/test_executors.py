@@ -1,7 +1,7 @@
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
-from ehtclosure._workflows import executors
+from ehtclosure._workflows.running import executors
 
 
 def test_workers_are_kept_between_batches_and_grow_with_them(monkeypatch):

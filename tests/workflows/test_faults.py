@@ -21,8 +21,8 @@ from ehtclosure._core.sky import images, simulate
 from ehtclosure._core.sky.bold_features import distant_components
 from ehtclosure._core.sky.placement import conventional_centre, measured_shift
 from ehtclosure._core.tuning import search
-from ehtclosure._workflows.observed import prepared
-from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.data.observed import prepared
+from ehtclosure._workflows.image.options import Settings
 
 UAS = simulate.MICROARCSECOND
 JET = [(1.0, 0, 0, 20), (0.4, 250, 450, 60), (0.2, 700, 900, 100)]  # Jy; north, east and σ in µas

@@ -14,10 +14,10 @@ from ehtclosure._adapters.stock import StockImager
 from ehtclosure._core.sky import images, simulate
 from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.reconstruction import Objective
-from ehtclosure._workflows.imaging import agreement
-from ehtclosure._workflows.imaging.methods import Methods
-from ehtclosure._workflows.imaging.scene import build_scene, load_scene
-from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.compare import agreement
+from ehtclosure._workflows.image.methods import Methods
+from ehtclosure._workflows.image.options import Settings
+from ehtclosure._workflows.image.scene import build_scene, load_scene
 
 SMALL = {"fov": 128, "npix": 16, "flux": 0.6, "maxit": 80, "start": "gaussian"}
 M87 = {"fov": 128, "npix": 64, "flux": 0.6}

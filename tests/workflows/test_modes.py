@@ -16,12 +16,11 @@ from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import blur, overlap, regrid, sky_coordinates
 from ehtclosure._core.sky.layout import blind_layout
 from ehtclosure._core.tuning import sampler, search
-from ehtclosure._workflows.executors import in_this_thread
-from ehtclosure._workflows.initialise import candidates
-from ehtclosure._workflows.initialise.pilots import Candidate, Search
-from ehtclosure._workflows.jobs import Runner
-from ehtclosure._workflows.parts.field_sky import FieldSky
-from ehtclosure._workflows.sampling import chains
+from ehtclosure._workflows.pilots.field import FieldSky
+from ehtclosure._workflows.pilots.runs import Candidate, Search
+from ehtclosure._workflows.running.executors import in_this_thread
+from ehtclosure._workflows.running.jobs import Runner
+from ehtclosure._workflows.sample import candidates, chains
 
 pytestmark = [pytest.mark.xdist_group("modes"), pytest.mark.usefixtures("short_warm_up")]
 
@@ -167,7 +166,7 @@ def test_a_run_that_slipped_is_kept_if_only_it_fits(monkeypatch):
     ]
     priors = SimpleNamespace(model=MagicMock(), method=None)
     sky = SimpleNamespace(slipped=bool)
-    monkeypatch.setattr("ehtclosure._workflows.initialise.pilots.typical_hyperparameters", list)
+    monkeypatch.setattr("ehtclosure._workflows.pilots.runs.typical_hyperparameters", list)
     for count, kept in ((2, runs[1]), (3, runs[2])):
         monkeypatch.setattr(Search, "of", lambda *_, count=count: runs[:count])
         assert Search(priors, 1, None).again(sky, [], [], "") == [kept]

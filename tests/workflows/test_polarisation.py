@@ -18,9 +18,9 @@ from ehtclosure._core.sky.images import blur, regrid
 from ehtclosure._io.fits_image import read_pixels
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.calibration import leakage
-from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.sampling.run import load_observed
+from ehtclosure._workflows.calibrate import leakage
+from ehtclosure._workflows.sample.options import SampleSettings
+from ehtclosure._workflows.sample.run import load_observed
 
 pytestmark = pytest.mark.xdist_group("polarisation")
 PRODUCTS = ("rrvis", "llvis", "rlvis", "lrvis")

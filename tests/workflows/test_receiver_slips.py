@@ -16,9 +16,9 @@ import ehtclosure
 from ehtclosure._core.data.feeds import Mount, celestial_axes, feed_angle
 from ehtclosure._core.sky import simulate
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.checks.data import weight_complaint
-from ehtclosure._workflows.observed import load_averaged
-from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.data.checks import weight_complaint
+from ehtclosure._workflows.data.observed import load_averaged
+from ehtclosure._workflows.sample.options import SampleSettings
 
 # I, Q and U in Jy, at µas east and north.
 JET = {(0, 0): (1.0, 0.02, 0.03), (700, 300): (0.4, -0.03, 0.04), (1500, 900): (0.2, 0.01, 0.03)}

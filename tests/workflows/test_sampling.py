@@ -27,12 +27,12 @@ from ehtclosure._core.sky.layout import blind_layout
 from ehtclosure._core.tuning import sampler, search
 from ehtclosure._io.fits_image import read_pixels, read_record
 from ehtclosure._io.output import to_json
-from ehtclosure._workflows import executors, jobs
-from ehtclosure._workflows.initialise.pilots import Trial
-from ehtclosure._workflows.options.sample import SampleSettings
-from ehtclosure._workflows.parts.choose import parts_for
-from ehtclosure._workflows.parts.field_sky import FieldSky
-from ehtclosure._workflows.sampling import run, weighing
+from ehtclosure._workflows.pilots.field import FieldSky
+from ehtclosure._workflows.pilots.runs import Trial
+from ehtclosure._workflows.running import executors, jobs
+from ehtclosure._workflows.sample import run, weighing
+from ehtclosure._workflows.sample.options import SampleSettings
+from ehtclosure._workflows.sample.parts.choose import parts_for
 
 # One group, because they share one run.
 pytestmark = [pytest.mark.xdist_group("sampling"), pytest.mark.usefixtures("short_warm_up")]

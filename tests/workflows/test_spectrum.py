@@ -23,7 +23,7 @@ from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.spectrum.core_shift import PowerLaw
 from ehtclosure._core.spectrum.frequency import Frequency, Window
-from ehtclosure._workflows.sampling.contents import Contents, Images
+from ehtclosure._results.contents import Contents, Images
 
 pytestmark = pytest.mark.xdist_group("spectrum")
 

@@ -14,7 +14,7 @@ import pytest
 from ehtclosure import DataWarning, InputError, __version__, make_image, survey
 from ehtclosure._core.sky.images import align
 from ehtclosure._io.fits_image import read_pixels
-from ehtclosure._workflows import executors
+from ehtclosure._workflows.running import executors
 
 pytestmark = pytest.mark.xdist_group("survey")  # they share one survey
 

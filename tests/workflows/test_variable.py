@@ -18,9 +18,9 @@ from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import blur, overlap, regrid
 from ehtclosure._core.tuning import variability
 from ehtclosure._io.fits_image import read_pixels
-from ehtclosure._workflows.checks.data import varying_source
-from ehtclosure._workflows.observed import cut, load_averaged
-from ehtclosure._workflows.options.sample import SampleSettings
+from ehtclosure._workflows.data.checks import varying_source
+from ehtclosure._workflows.data.observed import cut, load_averaged
+from ehtclosure._workflows.sample.options import SampleSettings
 
 pytestmark = pytest.mark.xdist_group("polarisation")
 TRUTH, HOURS = simulate.source_image("crescent", 32), np.arange(1.0, 7.6, 0.5)
@@ -109,6 +109,6 @@ def test_each_band_of_sgr_a_and_both_are_seen_to_vary(real_file):
 def test_what_cannot_be_done_is_refused_in_one_line(
     cli, uvfits, tmp_path, monkeypatch, extra, message
 ):
-    monkeypatch.setattr("ehtclosure._workflows.parts.variability._MOST_EPOCHS", 10)
+    monkeypatch.setattr("ehtclosure._workflows.sample.parts.variability._MOST_EPOCHS", 10)
     status, _, (line,) = cli("sample", uvfits, "--variable", "-o", tmp_path / "out", *extra)
     assert status == 2 and re.search(message, line) and not (tmp_path / "out").exists()

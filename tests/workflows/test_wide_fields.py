@@ -24,7 +24,7 @@ from ehtclosure._core.sky.images import blur, sky_coordinates
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.tuning import search
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.observed import cut, load_averaged
+from ehtclosure._workflows.data.observed import cut, load_averaged
 from ehtclosure._workflows.options.data import DataOptions
 
 RESOLUTION = 480.0  # µas, at 15 GHz

@@ -94,12 +94,6 @@ class Mesh:
     def on(cls, grid: Grid, rows: Array, columns: Array) -> Mesh:
         return cls(grid, Axis(np.asarray(rows), grid.npix), Axis(np.asarray(columns), grid.npix))
 
-    @classmethod
-    def of_pixels(cls, grid: Grid) -> Mesh:
-        """With a node on every pixel, so that an image is its own values."""
-        pixels = np.arange(grid.npix)
-        return cls.on(grid, pixels, pixels).with_straight_lines()
-
     def with_straight_lines(self) -> Mesh:
         return Mesh(
             self.grid, replace(self.rows, smooth=False), replace(self.columns, smooth=False)

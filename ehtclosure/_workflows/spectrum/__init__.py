@@ -1,1 +1,1 @@
-"""``spectrum``: the spectral index and the core shift."""
+"""``ehtclosure spectrum``: the spectral index and the core shift."""

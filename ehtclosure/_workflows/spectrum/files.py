@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ehtclosure._workflows.sampling.outputs import BeamMap, Output, Table
+from ehtclosure._results.outputs import BeamMap, Output, Table
 
 _ALWAYS = (
     BeamMap("index", unit=""),

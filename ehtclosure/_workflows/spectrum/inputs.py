@@ -16,12 +16,12 @@ from ehtclosure._core.spectrum.frequency import Frequency, Window, log_flux_scat
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.checks.spectrum import Described, gigahertz, require_comparable
-from ehtclosure._workflows.progress import Progress
-from ehtclosure._workflows.sampling.contents import Contents
-from ehtclosure._workflows.sampling.result import Posterior
-from ehtclosure._workflows.sampling.run import sample
-from ehtclosure._workflows.sampling.stored import read_folder
+from ehtclosure._results.contents import Contents
+from ehtclosure._workflows.running.progress import Progress
+from ehtclosure._workflows.sample.result import Posterior
+from ehtclosure._workflows.sample.run import sample
+from ehtclosure._workflows.sample.stored import read_folder
+from ehtclosure._workflows.spectrum.checks import Described, gigahertz, require_comparable
 
 SAMPLED = "posteriors"  # the folder, within the output, for those that we sample
 _MOST_DRAWS = 200  # they give an error to 5 %

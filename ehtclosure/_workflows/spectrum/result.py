@@ -11,8 +11,8 @@ import pandas as pd
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._workflows.sampling.contents import Contents
-from ehtclosure._workflows.sampling.folder import write_folder
+from ehtclosure._results.contents import Contents
+from ehtclosure._workflows.sample.folder import write_folder
 
 
 @dataclass(frozen=True, eq=False)

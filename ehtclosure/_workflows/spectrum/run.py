@@ -19,16 +19,16 @@ from ehtclosure._core.spectrum.index import IndexMaps
 from ehtclosure._core.units import angle_text
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import files_named
-from ehtclosure._workflows.options.spectrum import SpectrumSettings
-from ehtclosure._workflows.ownership import ResultGuard
-from ehtclosure._workflows.progress import Progress, silent
-from ehtclosure._workflows.sampling.contents import Contents
-from ehtclosure._workflows.sampling.folder import write_outputs
-from ehtclosure._workflows.sampling.outputs import files_of
+from ehtclosure._results.contents import Contents
+from ehtclosure._results.outputs import files_of
+from ehtclosure._results.ownership import ResultGuard
+from ehtclosure._workflows.running.progress import Progress, silent
+from ehtclosure._workflows.sample.folder import write_outputs
 from ehtclosure._workflows.spectrum.files import outputs_for, outputs_in
 from ehtclosure._workflows.spectrum.inputs import frequencies_of, is_folder, posteriors_of
+from ehtclosure._workflows.spectrum.options import SpectrumSettings
+from ehtclosure._workflows.spectrum.products import summarise
 from ehtclosure._workflows.spectrum.result import Spectrum
-from ehtclosure._workflows.spectrum.summary import summarise
 
 # In the coarsest resolutions. Past these, a beam or a mask has surely been given in a wrong unit.
 _BEAM_RANGE, _MASK_RANGE = (0.1, 30), (0.01, 5)
@@ -137,7 +137,7 @@ def _check_angles(settings: SpectrumSettings, frequencies: list[Frequency]) -> N
 
 
 def _write_files(contents: Contents, folder: Path) -> None:
-    from ehtclosure._workflows.spectrum.pictures import write_report  # slow to load
+    from ehtclosure._workflows.spectrum.report import write_report  # slow to load
 
     write_outputs(outputs_in(contents.summary), contents, folder)
     write_report(contents, folder / "report.pdf")

@@ -1,1 +1,1 @@
-"""Surveys: many reconstructions over a grid of settings."""
+"""``ehtclosure survey``: images over a grid of settings."""

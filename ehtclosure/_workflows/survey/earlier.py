@@ -17,10 +17,10 @@ import numpy as np
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_pixels
-from ehtclosure._workflows.imaging.scene import Scene, build_scene
-from ehtclosure._workflows.imaging.terms import Terms
+from ehtclosure._workflows.image.options import Settings
+from ehtclosure._workflows.image.scene import Scene, build_scene
+from ehtclosure._workflows.image.terms import Terms
 from ehtclosure._workflows.options.base import AUTO
-from ehtclosure._workflows.options.image import Settings
 from ehtclosure._workflows.survey import store
 from ehtclosure._workflows.survey.task import Task
 

@@ -15,8 +15,8 @@ from ehtclosure._core import units
 from ehtclosure._errors import InputError, require_known
 from ehtclosure._io.guard import files_named
 from ehtclosure._io.toml import read_toml
+from ehtclosure._workflows.image.options import Settings
 from ehtclosure._workflows.options.base import ALIASES
-from ehtclosure._workflows.options.image import Settings
 
 _KEYS = ("files", "settings", "grid", "max_chi2")
 _MOST_RUNS = 200_000

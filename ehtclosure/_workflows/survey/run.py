@@ -17,14 +17,14 @@ from tqdm import tqdm
 from ehtclosure._core.data.band import Band, digest, joint_target
 from ehtclosure._errors import warn
 from ehtclosure._io.load import load_bands
-from ehtclosure._workflows.executors import executor
-from ehtclosure._workflows.observed import prepared
+from ehtclosure._results.ownership import SURVEY_MANIFEST, SURVEY_SUMMARIES, ResultGuard
+from ehtclosure._workflows.data.observed import prepared
 from ehtclosure._workflows.options.data import DataOptions
-from ehtclosure._workflows.ownership import SURVEY_MANIFEST, SURVEY_SUMMARIES, ResultGuard
+from ehtclosure._workflows.running.executors import executor
 from ehtclosure._workflows.survey import store
 from ehtclosure._workflows.survey.earlier import under_earlier_names
 from ehtclosure._workflows.survey.plan import Plan, read_plan
-from ehtclosure._workflows.survey.summary import table_row, write_report, write_table
+from ehtclosure._workflows.survey.products import table_row, write_report, write_table
 from ehtclosure._workflows.survey.task import Task, with_first_looks
 
 _TABLE_REFRESH_SECONDS = 30

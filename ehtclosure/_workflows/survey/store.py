@@ -14,14 +14,14 @@ from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_record, write_image
 from ehtclosure._io.guard import Guard, locked
 from ehtclosure._io.output import to_json
+from ehtclosure._results.ownership import SURVEY_MANIFEST, SURVEY_SUMMARIES, ResultGuard
 from ehtclosure._version import __version__
-from ehtclosure._workflows.options.image import (
+from ehtclosure._workflows.image.options import (
     FIRST_RELEASE,
     SECOND_RELEASE,
     THIRD_RELEASE,
     Settings,
 )
-from ehtclosure._workflows.ownership import SURVEY_MANIFEST, SURVEY_SUMMARIES, ResultGuard
 from ehtclosure._workflows.survey.task import Outcome, Task
 
 # A folder keeps its version. An older one goes on with the defaults that its runs were made with.

@@ -14,13 +14,13 @@ from ehtclosure._core.data.band import Band
 from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS
 from ehtclosure._errors import DataWarning, InputError
 from ehtclosure._version import __version__
-from ehtclosure._workflows.executors import Execute
-from ehtclosure._workflows.imaging.methods import Methods
-from ehtclosure._workflows.imaging.result import reconstruct_each, record_of
-from ehtclosure._workflows.imaging.scene import build_scene, needs_first_look
-from ehtclosure._workflows.initialise.image import FirstLook
-from ehtclosure._workflows.observed import cut
-from ehtclosure._workflows.options.image import Settings
+from ehtclosure._workflows.data.observed import cut
+from ehtclosure._workflows.image.methods import Methods
+from ehtclosure._workflows.image.options import Settings
+from ehtclosure._workflows.image.result import reconstruct_each, record_of
+from ehtclosure._workflows.image.scene import build_scene, needs_first_look
+from ehtclosure._workflows.image.start import FirstLook
+from ehtclosure._workflows.running.executors import Execute
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@ import pytest
 from simulated import ten_second_band
 
 from ehtclosure._core.data.averaging import average
-from ehtclosure._workflows.observed import cut, prepared
+from ehtclosure._workflows.data.observed import cut, prepared
 from ehtclosure._workflows.options.data import DataOptions
 
 

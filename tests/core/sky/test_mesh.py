@@ -15,7 +15,7 @@ from ehtclosure._core.sky.layout import MeshImage, blind_layout
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.sky.pin import registration
 from ehtclosure._core.sky.ring import Ring
-from ehtclosure._workflows.sampling.measures import Estimate, ring_warnings
+from ehtclosure._workflows.sample.ring import Estimate, ring_warnings
 
 
 def even_mesh(fov, npix):

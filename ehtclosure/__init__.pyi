@@ -1,0 +1,47 @@
+# The public interface. Type checkers read this file, and so does the lazy loader.
+from . import matrices as matrices
+from . import minimal_sets as minimal_sets
+from . import noise as noise
+from . import plots as plots
+from . import redundancy as redundancy
+from ._adapters.closure_tables import ClosureTable as ClosureTable
+from ._adapters.closure_tables import closure_phases as closure_phases
+from ._adapters.closure_tables import closure_traces as closure_traces
+from ._adapters.closure_tables import log_closure_amplitudes as log_closure_amplitudes
+from ._core.gains.prior import GainPrior as GainPrior
+from ._core.likelihoods.base import Likelihood as Likelihood
+from ._core.likelihoods.terms import likelihood as likelihood
+from ._errors import DataWarning as DataWarning
+from ._errors import InputError as InputError
+from ._io.prior_file import read_gain_prior as read_gain_prior
+from ._plugin.registration import register as register
+from ._plugin.registration import register_term as register_term
+from ._plugin.registration import unregister as unregister
+from ._plugin.selfcal import SelfcalResult as SelfcalResult
+from ._plugin.selfcal import estimate_gain_prior as estimate_gain_prior
+from ._plugin.selfcal import selfcal as selfcal
+from ._results.folder import load as load
+from ._version import __version__ as __version__
+from ._workflows.calibrate.obsdata import calibrate_leakage as calibrate_leakage
+from ._workflows.calibrate.run import calibrate as calibrate
+from ._workflows.calibrate.solve import Calibration as Calibration
+from ._workflows.compare.images import Comparison as Comparison
+from ._workflows.compare.images import compare as compare
+from ._workflows.compare.posteriors import PosteriorComparison as PosteriorComparison
+from ._workflows.compare.posteriors import compare_posteriors as compare_posteriors
+from ._workflows.fit.result import ComponentFit as ComponentFit
+from ._workflows.fit.run import fit as fit
+from ._workflows.image.result import ImageResult as ImageResult
+from ._workflows.image.result import make_image as make_image
+from ._workflows.inspect.run import inspect as inspect
+from ._workflows.model_fitting import FitResult as FitResult
+from ._workflows.model_fitting import ModelLikelihood as ModelLikelihood
+from ._workflows.sample.result import Posterior as Posterior
+from ._workflows.sample.ring import Estimate as Estimate
+from ._workflows.sample.run import sample as sample
+from ._workflows.simulation import simulate as simulate
+from ._workflows.spectrum.result import Spectrum as Spectrum
+from ._workflows.spectrum.run import spectrum as spectrum
+from ._workflows.survey.run import survey as survey
+
+__all__: list[str]

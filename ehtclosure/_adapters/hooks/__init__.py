@@ -1,1 +1,0 @@
-"""Where our terms enter ehtim. No other folder touches its internals."""

@@ -1,0 +1,1 @@
+"""The plugin: `register`, the data terms as ehtim sees them, and `selfcal`."""

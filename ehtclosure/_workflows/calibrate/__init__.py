@@ -1,0 +1,1 @@
+"""``ehtclosure calibrate``: a self-calibrated copy of a file."""

@@ -1,1 +1,0 @@
-"""Calibrating a file or an ``Obsdata`` against a model of the sky."""

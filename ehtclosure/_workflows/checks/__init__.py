@@ -1,1 +1,0 @@
-"""Every warning about data or a result, for all commands."""

@@ -1,0 +1,1 @@
+"""``ehtclosure compare``: the methods side by side."""

@@ -1,1 +1,0 @@
-"""``ehtclosure fit``: a table of components, with their errors."""

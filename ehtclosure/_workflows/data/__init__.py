@@ -1,0 +1,1 @@
+"""From loaded bands to the rows that a command fits."""

@@ -1,0 +1,1 @@
+"""``ehtclosure demo``: a comparison or a posterior of a simulated ring."""

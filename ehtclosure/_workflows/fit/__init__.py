@@ -1,0 +1,1 @@
+"""``ehtclosure fit``: Gaussian components with errors."""

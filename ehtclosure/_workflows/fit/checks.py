@@ -1,0 +1,113 @@
+"""The checks of a fit of components: those of any result, its number, and what it leaves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ehtclosure._core.components.draws import FEWEST_EFFECTIVE
+from ehtclosure._core.components.search import MOST_COMPONENTS
+from ehtclosure._results.contents import Contents
+from ehtclosure._workflows.fit.find import Found
+from ehtclosure._workflows.model.review import LEFT_OVER, POOR_FIT, Review, left_in_map
+
+_DOUBT = 3.0  # in log evidence, at which the other number has a probability of 5 %
+_POOR_PICTURE = 0.2  # of the restored peak; real jets leave 0.004 to 0.16, and rings over 0.3
+_LOOSE_FLUX = 1 / 3  # its error over itself
+_BEYOND_THERMAL = 1.5
+_WHITE_MISFIT = 0.02  # of the largest amplitude; a model that is only rough leaves under 0.01
+
+
+def review_fit(found: Found, contents: Contents, misfits: list[str]) -> tuple[list[str], list[str]]:
+    """Warnings and notes. `misfits` are the signs of a poor fit that the instrument has found."""
+    fit = found.fit
+    summary = contents.summary
+    signs = [f"χ²/dof is {each:.1f}" for each in summary["chi2"].values() if each > POOR_FIT]
+    floor = fit.noise.floor / np.abs(fit.model).max()
+    if floor > _WHITE_MISFIT and fit.noise.floor > np.median(fit.setup.data.sigma):
+        signs.append(f"they leave {floor:.0%} of the largest amplitude")
+    # In weak data, large errors of the stations cannot be told from thermal noise.
+    if np.median(fit.noisy_data.sigma / fit.setup.data.sigma) > _BEYOND_THERMAL:
+        signs += misfits
+    poor_fit = None
+    if signs:
+        poor_fit = f"these components do not fit the data ({', and '.join(signs)})"
+    pixels = contents.values["sharp"]
+    review = Review(
+        found.priors.observed, pixels, contents.grid.step, fit.model, 1.0, False, left_outside=0.0
+    )
+    warnings, notes = review.findings(poor_fit, "the source may need an image")
+    own = (
+        _of_number(found.evidence, len(fit.sky)),
+        _of_residuals(found, summary),
+        _of_lumps(found, contents.values),
+        _of_draws(summary),
+        _of_blends(contents.values["components"], summary),
+    )
+    return [*warnings, *filter(None, own)], notes
+
+
+def _of_number(evidence: dict[int, float], count: int) -> str | None:
+    others = {number: each for number, each in evidence.items() if number != count}
+    rival = max(others, key=others.__getitem__, default=None)
+    if rival is None or others[rival] < -_DOUBT:
+        return None
+    if rival > count >= MOST_COMPONENTS:
+        return f"the source needs more than {count} components; image it with ehtclosure sample"
+    if others[rival] > _DOUBT:
+        return (
+            f"the data prefer {rival} components to {count}, by {others[rival]:.0f} in the log "
+            f"evidence; try --components {rival}"
+        )
+    odds = np.exp(others[rival])
+    return (
+        f"the number of components is in doubt: {rival} fit about as well as {count}, with a "
+        f"probability of {odds / (1 + odds):.0%}; try --components {rival} to see what changes"
+    )
+
+
+def _of_residuals(found: Found, summary: dict[str, Any]) -> str | None:
+    """The map is of what neither the gains nor the misfit can explain."""
+    fit = found.fit
+    sky = fit.sky
+    core = np.array(summary["core"])
+    pull = fit.likelihood.pull(sky) * np.exp(-1j * core @ sky.coverage.k)
+    return left_in_map(fit.setup.data, pull, found.reach, "the core")
+
+
+def _of_lumps(found: Found, values: dict[str, Any]) -> str | None:
+    """Lumps can hide a source of another shape altogether, such as a ring, at a good χ²."""
+    left = np.abs(values["residual"]).max()
+    share = left / values["restored"].max()
+    noise = np.sum(found.fit.noisy_data.sigma**-2) ** -0.5
+    if share < _POOR_PICTURE or left < LEFT_OVER * noise:
+        return None
+    return (
+        f"the residual map reaches {share:.0%} of the peak, so these components are a poor picture "
+        "of the source; start from another shape, or image it with ehtclosure sample"
+    )
+
+
+def _of_draws(summary: dict[str, Any]) -> str | None:
+    effective = summary["errors"]["effective"]
+    if effective >= (summary["settings"]["effective"] or FEWEST_EFFECTIVE):
+        return None
+    return (
+        f"the errors rest on only {effective:.0f} effective draws and may be far too small; fit "
+        "fewer components, or fix some of their parameters in a start"
+    )
+
+
+def _of_blends(table: pd.DataFrame, summary: dict[str, Any]) -> str | None:
+    """A flux that is hardly measured has long tails, which Laplace's method would miss."""
+    of_all = summary["flux"]["std"] / summary["flux"]["median"]
+    is_loose = table["flux_std"] / table["flux"] > np.hypot(_LOOSE_FLUX, of_all)
+    if not is_loose.any():
+        return None
+    remedy = "fit fewer components" + ", or try --effective 400" * (not summary["converged"])
+    return (
+        f"the flux of component {' and '.join(map(str, table['component'][is_loose]))} is hardly "
+        f"measured: it is too faint or too blended, and its errors are rough; {remedy}"
+    )

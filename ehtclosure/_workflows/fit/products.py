@@ -1,0 +1,194 @@
+"""From a fit and its draws to what users get: the products, and ``summary.json``."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.components.draws import Draws
+from ehtclosure._core.components.maps import MapGrid
+from ehtclosure._core.components.refine import Fit
+from ehtclosure._core.components.shapes import PLACE, OtherShape
+from ehtclosure._core.data.calibrated import Calibrated
+from ehtclosure._core.gains.flux_scale import SCALE_ERROR, FluxScale
+from ehtclosure._core.gains.graph import GainGraph
+from ehtclosure._core.posterior.gain_table import gain_table
+from ehtclosure._core.posterior.stations import StationErrors
+from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.placement import Placement
+from ehtclosure._errors import warn
+from ehtclosure._results.contents import Contents
+from ehtclosure._version import __version__
+from ehtclosure._workflows.fit.checks import review_fit
+from ehtclosure._workflows.fit.find import Found
+from ehtclosure._workflows.fit.tables import Components
+from ehtclosure._workflows.sample.parts.base import Products
+from ehtclosure._workflows.sample.parts.stations import Stations
+from ehtclosure._workflows.sample.products import FORMAT_VERSION, gathered
+
+_MODELS = 100  # draws for the gains and the plots; they give an error to 7 %
+
+
+def summarise(
+    found: Found, draws: Draws, order: list[int], settings: dict[str, Any], rng: np.random.Generator
+) -> Contents:
+    """Its warnings are given here. `order` has the numbers of the components, the core's first."""
+    fit = found.fit
+    observed = found.priors.observed
+    beam = observed.beam
+    maps = MapGrid.around(fit.sky, beam)
+    placement = Placement(found.is_measured, maps.middle[::-1])
+    errors = StationErrors(fit.setup.gains, fit.noise)
+    of_stations = Stations().described(errors, fit.setup.data, found.priors.settings)
+    of_stations.values = _calibration(found, draws, rng)
+    frequency = observed.target.frequency
+    draws, scale, of_scale = _with_flux_scale(fit, draws, settings["flux_scale_error"], rng)
+    products = [
+        Components().tabulated(draws, scale, order, frequency, settings["redshift"]),
+        of_scale,
+        _of_misfit(fit),
+        _of_maps(fit, maps, beam),
+        of_stations,
+    ]
+    summary = {
+        "version": FORMAT_VERSION,
+        "kind": "components",
+        "ehtclosure": __version__,
+        "source": observed.target.source,
+        "data": [band.name for band in observed.bands],
+        "frequency": frequency,
+        "settings": settings,
+        "converged": draws.method != "approximate",
+        "chosen": {
+            "likelihood": "vis_marg" if fit.setup.method.fixes_scale else "closure",
+            **asdict(maps.grid),
+            "resolution": observed.resolution,
+        },
+        "core": fit.sky.components[order[0]].place.tolist(),
+        "core_std": _position_error(found, draws.values[order[0]]),
+        "log_evidence": fit.log_evidence,
+        "evidence_by_number": {str(number): each for number, each in found.evidence.items()},
+        "chi2": {"vis_marg": fit.reduced_chi2},
+        "errors": {
+            "method": draws.method,
+            "draws": len(draws.vectors),
+            "effective": draws.effective,
+        },
+        "position": placement.entry(),
+        "notes": [
+            *observed.notes,
+            *found.priors.notes,
+            *_notes(fit, draws),
+            *_off_map(fit, maps, order),
+        ],
+        "warnings": [],
+    }
+    contents = gathered(summary, products, observed, beam, maps.grid, placement)
+    warnings, notes = review_fit(found, contents, of_stations.misfits)
+    summary["notes"] += notes
+    for text in warnings:
+        warn(text)
+    summary["warnings"] = [*observed.warnings, *warnings]
+    return contents
+
+
+def _with_flux_scale(
+    fit: Fit, draws: Draws, error: float | None, rng: np.random.Generator
+) -> tuple[Draws, Array, Products]:
+    """With the error that all stations share; each draw's whole factor; and their sizes.
+
+    As in a posterior, given fluxes or a given prior of the gains say all, unless `error` is given.
+    """
+    if error is None:
+        error = SCALE_ERROR if fit.setup.gains.estimated else 0.0
+    error *= fit.sky.can_scale
+    factors = FluxScale(error).factors(len(draws.vectors), rng)
+    of_gains = 1 + (draws.vectors - fit.sky.vector) @ fit.likelihood.level_slopes(fit.sky)
+    of_gains /= np.median(of_gains)
+    sizes = {"calibration": error, "gains": float(of_gains.std())}
+    sizes["total"] = float(np.hypot(error, sizes["gains"]))
+    products = Products(summary={"flux_scale": sizes}, chosen={"flux_scale_error": error})
+    return replace(draws, factors=factors), factors * of_gains, products
+
+
+def _position_error(found: Found, core: Array) -> list[float] | None:
+    """East and north, from the draws of the `core`; unless its position is only a convention."""
+    if found.position_error is None:
+        return None
+    return np.hypot(found.position_error, core[:, PLACE].std(axis=0)).tolist()
+
+
+def _off_map(fit: Fit, maps: MapGrid, order: list[int]) -> list[str]:
+    outside = [n for n, k in enumerate(order, 1) if not maps.holds(fit.sky.components[k])]
+    text = f"component {' and '.join(map(str, outside))} lies too far out to be in the maps"
+    return [text] * bool(outside)
+
+
+def _notes(fit: Fit, draws: Draws) -> list[str]:
+    notes = []
+    if fit.sky.can_scale and not fit.setup.method.fixes_scale:
+        notes.append("closures hold no flux scale, so it is that of the amplitudes")
+    if any(isinstance(each, OtherShape) for each in fit.sky):
+        notes.append("the errors of a ring or the like hold only if the source has that profile")
+    if draws.method == "approximate":
+        notes.append(
+            "a chain mixed too slowly, so the errors are Laplace's, which may be off by a fifth; "
+            "--effective 400 waits for the chain"
+        )
+    return notes
+
+
+def _calibration(found: Found, draws: Draws, rng: np.random.Generator) -> dict[str, Any]:
+    """The gains and the calibrated data, over some draws of the sky with its misfit."""
+    fit = found.fit
+    data = fit.noisy_data
+    vectors = draws.vectors[:: -(-len(draws.vectors) // _MODELS)]
+    models = np.array([fit.likelihood.model(fit.sky.at(each), rng) for each in vectors])
+    likelihood = fit.setup.method.likelihood(data, fit.setup.gains, fit.model)
+    log_gains = np.array(
+        [likelihood.draw_gains(each, rng.standard_normal(likelihood.size), rng) for each in models]
+    )
+    power = data.snr**2 - np.abs(fit.likelihood.leftover(fit.sky)) ** 2
+    gains = gain_table(data, fit.setup.assumed_gains, log_gains, power)
+    calibrated = Calibrated.of(data, GainGraph(data).factors(log_gains), models)
+    return {"gains": found.priors.observed.by_band(gains), "calibrated": calibrated}
+
+
+def _of_misfit(fit: Fit) -> Products:
+    allowed = fit.setup.allowed
+    sizes = {
+        "lumpiness": fit.sizes.lumpiness * allowed.lumps,
+        "lasting_baseline_error": fit.sizes.lasting * allowed.lasting,
+        "sigma_scale": fit.noise.scale,
+    }
+    rows = [
+        ("kind", "size"),
+        ("lumps in the knots", f"{sizes['lumpiness']:.1%}"),
+        ("lasting errors of a baseline", f"{sizes['lasting_baseline_error']:.2%}"),
+        ("noise over the file's", f"{fit.noise.scale:.2f}"),
+        ("noise floor", f"{1e3 * fit.noise.floor:.2g} mJy"),
+    ]
+    return Products(chosen=sizes, details={"Misfit that the errors allow for": rows})
+
+
+def _of_maps(fit: Fit, maps: MapGrid, beam: Beam) -> Products:
+    """As in Difmap, the restored map is the components in the beam, plus the residual map."""
+    data = fit.noisy_data
+    self_calibrated = data.vis / np.exp(fit.likelihood.calibration.gains.of_rows)
+    residual = maps.dirty_map(data, self_calibrated - fit.sky.visibilities)
+    values = {
+        "sharp": maps.image(fit.sky),
+        "restored": maps.image(fit.sky, beam) + residual,
+        "residual": residual,
+        "unexplained": maps.dirty_map(data, self_calibrated - fit.model),
+    }
+    thermal = np.sum(fit.setup.data.sigma**-2) ** -0.5
+    entries = {
+        "rms": float(residual.std()),
+        "peak": float(residual.max()),
+        "thermal": float(thermal),
+    }
+    return Products(summary={"residual": entries}, values=values)

@@ -1,0 +1,1 @@
+"""``ehtclosure image``: one regularised image."""

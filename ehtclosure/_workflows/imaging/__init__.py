@@ -1,1 +1,0 @@
-"""The quick look: one regularised image by each method."""

@@ -1,1 +1,0 @@
-"""The pilot runs from which both ``image`` and ``sample`` start."""

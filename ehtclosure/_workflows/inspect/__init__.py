@@ -1,0 +1,1 @@
+"""``ehtclosure inspect``: what a file holds, with advice."""

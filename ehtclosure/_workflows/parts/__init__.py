@@ -1,1 +1,0 @@
-"""The parts of a posterior, each with its whole life. ``choose.py`` picks them."""

@@ -1,0 +1,1 @@
+"""Short annealed runs, which find the start of a quick image and of a posterior."""

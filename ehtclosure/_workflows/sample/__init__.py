@@ -1,0 +1,1 @@
+"""``ehtclosure sample``: the posterior of an image."""

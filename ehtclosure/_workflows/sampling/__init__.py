@@ -1,1 +1,0 @@
-"""From files to a posterior: its chains, and what is written."""

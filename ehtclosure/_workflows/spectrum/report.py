@@ -1,0 +1,58 @@
+"""A spectrum's report. Importing this loads matplotlib."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ehtclosure._plots.contours import Outline, Restored
+from ehtclosure._plots.front import Findings, front_pages, warning_count
+from ehtclosure._plots.spectrum import index_page, trends_page
+from ehtclosure._plots.style import write_pages
+from ehtclosure._results.contents import Contents
+from ehtclosure._workflows.sample.report import field_of
+from ehtclosure._workflows.sample.text import result_rows
+
+
+def write_report(contents: Contents, path: Path) -> None:
+    write_pages(path, _pages(contents))
+
+
+def _pages(contents: Contents) -> Iterator[Figure]:
+    summary = contents.summary
+    values = contents.values
+    warnings = summary["warnings"]
+    hertz = np.array(summary["frequencies"])
+    findings = Findings(
+        verdict=f"{len(hertz)} frequencies, {warning_count(warnings)}",
+        sound=not warnings,
+        warnings=warnings,
+        results=[("Quantity", "Median", "95 % interval"), *result_rows(contents)],
+        notes=[f"data: {', '.join(summary['data'])}", *summary["notes"]],
+        details=contents.details,
+    )
+    image = _restored(contents)
+    listed = ", ".join(f"{each / 1e9:.3g}" for each in hertz)
+    title = f"{summary['source']} at {listed} GHz, with the contours of the lowest"
+    yield from front_pages(title, image, findings)
+
+    is_curved = values.get("is_curved", np.zeros(values["index"].shape, bool))
+    yield index_page(image, values["index"], values["index_std"], is_curved)
+
+    law = values.get("power_law")
+    angle = summary["power_law"]["angle"] if law else summary["jet_angle"]
+    distances = values["offsets"] @ [np.cos(np.radians(angle)), np.sin(np.radians(angle))]
+    yield trends_page(values["along_jet"], hertz, distances, angle, law)
+
+
+def _restored(contents: Contents) -> Restored:
+    """Its contours start where the index does."""
+    pixels = contents.values["restored"]
+    lowest = pixels[np.isfinite(contents.values["index"])].min() / 2
+    east, north = contents.summary["core"]
+    core = Outline("core", east, north, 0, 0, 0)
+    field = field_of(contents)
+    return Restored(None, pixels, None, field, contents.beam, float(f"{lowest:.1g}"), [core])
