@@ -99,7 +99,11 @@ def measure(name, seed, effective):
     posterior = sample_observed(
         cut(prepared(bands, replace(settings, average="none")), 0), settings
     )
-    mode, summary, found = posterior._mode, posterior.summary, posterior.light_curve
+    mode, summary, found = (
+        posterior._contents.values["modes"][0],
+        posterior.summary,
+        posterior.light_curve,
+    )
     pulls = (found["relative"] - curve / curve.mean()) / found["relative_error"]
     return {
         "movie": name,

@@ -65,7 +65,7 @@ def measure(name, options):
         row["overlap with CLEAN"] = linear_overlap(
             ours, [blur(clean_model(each, field, NPIX), 10) for each in paths]
         )
-        beam, step = posterior._mode.beam, field / NPIX
+        beam, step = posterior._contents.values["modes"][0].beam, field / NPIX
         unblurred = maps(folder, 0)[0], [clean_model(each, field, NPIX) for each in paths]
         restored = ([beam.restore(each, step) for each in stack] for stack in unblurred)
         row["at the fitted beam"] = linear_overlap(*restored)

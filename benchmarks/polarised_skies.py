@@ -85,7 +85,7 @@ def observe(name, seed):
 
 def against_truth(posterior, truth):
     """At the nominal resolution: the overlap of Q + iU, and the share in 95 % intervals."""
-    mode = posterior._mode
+    mode = posterior._contents.values["modes"][0]
     grid, fwhm = mode.grid, mode.resolution_in_pixels
     i, q, u = (
         blur(

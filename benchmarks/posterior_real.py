@@ -66,7 +66,7 @@ def measure(name, seed, options, unit):
     began = time.perf_counter()
     posterior = ehtclosure.sample(real_files(FILES[name]), folder, overwrite=True, **settings)
     seconds = time.perf_counter() - began
-    mode, summary = posterior._mode, posterior.summary
+    mode, summary = posterior._contents.values["modes"][0], posterior.summary
     mean, fov = posterior._contents.stokes["I"].mean, posterior._contents.grid.fov
     row = {"data": name, "seed": seed, "converged": posterior.converged}
     row |= {"images": len(summary["modes"]), "R-hat": summary["diagnostics"]["pixel_rhat"]}

@@ -23,7 +23,7 @@ def measure(name, array, seed, effective, output=None):
     )
     folder = output and output / f"{name}-{array}-{seed}"
     posterior = sample_observed(cut([case.band], 0), settings, folder, overwrite=True)
-    mode, summary = posterior._mode, posterior.summary
+    mode, summary = posterior._contents.values["modes"][0], posterior.summary
     return {
         "sky": name,
         "array": array,

@@ -20,6 +20,7 @@ from ._plugin.registration import unregister as unregister
 from ._plugin.selfcal import SelfcalResult as SelfcalResult
 from ._plugin.selfcal import estimate_gain_prior as estimate_gain_prior
 from ._plugin.selfcal import selfcal as selfcal
+from ._results.estimate import Estimate as Estimate
 from ._results.folder import load as load
 from ._version import __version__ as __version__
 from ._workflows.calibrate.obsdata import calibrate_leakage as calibrate_leakage
@@ -29,7 +30,7 @@ from ._workflows.compare.images import Comparison as Comparison
 from ._workflows.compare.images import compare as compare
 from ._workflows.compare.posteriors import PosteriorComparison as PosteriorComparison
 from ._workflows.compare.posteriors import compare_posteriors as compare_posteriors
-from ._workflows.fit.result import ComponentFit as ComponentFit
+from ._workflows.fit.kind import ComponentFit as ComponentFit
 from ._workflows.fit.run import fit as fit
 from ._workflows.image.result import ImageResult as ImageResult
 from ._workflows.image.result import make_image as make_image
@@ -37,10 +38,9 @@ from ._workflows.inspect.run import inspect as inspect
 from ._workflows.model_fitting import FitResult as FitResult
 from ._workflows.model_fitting import ModelLikelihood as ModelLikelihood
 from ._workflows.sample.result import Posterior as Posterior
-from ._workflows.sample.ring import Estimate as Estimate
 from ._workflows.sample.run import sample as sample
 from ._workflows.simulation import simulate as simulate
-from ._workflows.spectrum.result import Spectrum as Spectrum
+from ._workflows.spectrum.kind import Spectrum as Spectrum
 from ._workflows.spectrum.run import spectrum as spectrum
 from ._workflows.survey.run import survey as survey
 

@@ -31,3 +31,19 @@ def require_known(name: object, valid: Collection[str], what: str) -> None:
     nearest = difflib.get_close_matches(str(name), valid, n=1, cutoff=0.5)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"choose from {', '.join(valid)}"
     raise InputError(f"unknown {what} {name!r}; {hint}")
+
+
+class Finding(str):
+    """The words of a warning or a note, with a `kind` by which code can tell it."""
+
+    kind: str
+
+    @classmethod
+    def of(cls, kind: str, text: str) -> "Finding":
+        finding = cls(text)
+        finding.kind = kind
+        return finding
+
+
+def kind_of(text: str) -> str:
+    return text.kind if isinstance(text, Finding) else "other"

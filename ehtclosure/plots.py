@@ -27,11 +27,12 @@ from ehtclosure._plots.contours import contour_panel
 from ehtclosure._plots.gains import gain_panel
 from ehtclosure._plots.images import panel, residual_histogram
 from ehtclosure._plots.polarisation import Ticks, tick_panel
+from ehtclosure._results.report import field_of
 from ehtclosure._workflows.fit import report as of_components
-from ehtclosure._workflows.fit.result import ComponentFit
+from ehtclosure._workflows.fit.kind import ComponentFit
 from ehtclosure._workflows.image.result import ImageResult
 from ehtclosure._workflows.inspect.run import scan_averages
-from ehtclosure._workflows.sample.report import field_of, restored_of
+from ehtclosure._workflows.sample.report import restored_of
 from ehtclosure._workflows.sample.result import Posterior
 
 __all__ = [

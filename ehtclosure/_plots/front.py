@@ -38,7 +38,7 @@ def warning_count(warnings: Sequence[str]) -> str:
     return f"with {len(warnings) or 'no'} warning" + "s" * (len(warnings) != 1)
 
 
-def front_pages(title: str, image: Restored, findings: Findings) -> Iterator[Figure]:
+def front_pages(title: str, image: Restored | None, findings: Findings) -> Iterator[Figure]:
     """What the first page cannot hold goes on over the next."""
     verdict = _BOLD | {"size": 13, "color": _GOOD if findings.sound else _BAD}
     opening: list[Line] = [[(0, findings.verdict, verdict)], []]
@@ -57,7 +57,7 @@ def front_pages(title: str, image: Restored, findings: Findings) -> Iterator[Fig
         if not number or number % 2:
             figure = page(title)
             figure.set_layout_engine("none")
-        if not number:
+        if image and not number:
             contour_panel(figure.add_axes((0.075, 0.12, 0.41, 0.72)), image)
         _write(figure, _LEFT if number % 2 else _RIGHT, lines)
         if not number % 2 or number == len(columns) - 1:

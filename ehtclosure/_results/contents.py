@@ -1,10 +1,9 @@
-"""What a posterior holds, whether it was just sampled or has been read from its folder."""
+"""What a result holds, whether it was just made or has been read from its folder."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,11 +13,9 @@ from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.draws import ImageDraws
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
-from ehtclosure._workflows.sample.ring import measure_ring
+from ehtclosure._errors import kind_of, warn
 
 Row = tuple[str, ...]
-
-_MOST_RING_DRAWS = 1200  # three for each effective one
 
 
 class Images(NamedTuple):
@@ -41,32 +38,49 @@ def chi2_quantities(chi2: Mapping[str, float]) -> list[Quantity]:
     return [Quantity(f"χ²/dof, {name}", {"median": round(each, 2)}) for name, each in chi2.items()]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Contents:
-    """
+    """All that a result's folder is written from.
+
     Attributes
     ----------
+    summary
+        What ``summary.json`` holds.
     values
-        What the parts made, each under the key of its `Output`.
+        The tables and arrays, each under the key of its `Output`.
     inputs
         The files that it came from, which saving must not replace.
-    write
-        Puts all its files into a folder.
+    folder
+        Where it was read from. Saving then copies those files.
     quantities, details
         The results and further tables, as the terminal and the report show them.
     """
 
     summary: dict[str, Any]
+    values: dict[str, Any]
+    inputs: tuple[Path, ...] = ()
+    folder: Path | None = None
+    quantities: Sequence[Quantity] = ()
+    details: Mapping[str, Sequence[Row]] = field(default_factory=dict)
+
+    def conclude(self, warnings: Sequence[str] = (), given: Sequence[str] = ()) -> None:
+        """Give its own and these `warnings`, and record them after those `given` already."""
+        new = [*self.summary["warnings"], *warnings]
+        for text in new:
+            warn(text)
+        self.summary["warnings"] = [*map(str, given), *map(str, new)]
+        self.summary["warning_kinds"] = [*map(kind_of, given), *map(kind_of, new)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MapContents(Contents):
+    """Those of a result with maps of the sky. The `resolution` is the nominal one, in µas."""
+
     target: Target
     beam: Beam
     grid: Grid
     placement: Placement | None
     resolution: float
-    values: dict[str, Any]
-    inputs: tuple[Path, ...] = ()
-    write: Callable[[Contents, Path], None] | None = None
-    quantities: Sequence[Quantity] = ()
-    details: Mapping[str, Sequence[Row]] = field(default_factory=dict)
 
     @property
     def stokes(self) -> dict[str, Images]:
@@ -76,11 +90,3 @@ class Contents:
     def draws(self) -> dict[str, ImageDraws]:
         """Of each Stokes parameter, one for one."""
         return {name: each.draws for name, each in self.stokes.items() if each.draws is not None}
-
-    @cached_property
-    def ring(self) -> dict[str, Array]:
-        """Its parameters in each draw. Sampling may have measured them already."""
-        if "ring" in self.values:
-            return self.values["ring"]
-        draws = self.draws["I"].some(_MOST_RING_DRAWS)
-        return measure_ring(draws, self.stokes["I"].mean, self.resolution)

@@ -1,11 +1,10 @@
-"""The kinds of file that a part can put in a posterior's folder, and how each is read back."""
+"""The files that a result can put in its folder, and how each is read back."""
 
 from __future__ import annotations
 
 import csv
 import warnings
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -17,7 +16,7 @@ from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_pixels, read_record, write_image
 from ehtclosure._io.output import read_csv, write_csv
 from ehtclosure._io.visibilities_file import read_visibilities, write_visibilities
-from ehtclosure._results.contents import Contents, Images
+from ehtclosure._results.contents import Contents, Images, MapContents
 
 T = TypeVar("T")
 
@@ -35,58 +34,54 @@ _RECORDED = (
 )
 
 
-@dataclass(frozen=True)
-class Output(ABC):
-    """The files of one of a posterior's values, which has this `key`."""
+@dataclass
+class Output:
+    """The `files` of one of a result's values, which has this `key`.
+
+    This plain one writes nothing. It claims files that a command writes for itself.
+    """
 
     key: str
+    files: tuple[str, ...]
 
-    @property
-    @abstractmethod
-    def files(self) -> tuple[str, ...]: ...
+    def write(self, contents: Any, folder: Path) -> None:
+        """Into the `folder`, from `Contents` that have the value."""
 
-    @abstractmethod
-    def write(self, contents: Contents, folder: Path) -> None: ...
-
-    def read(self, folder: Path, grid: Grid) -> Any:
+    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
         """The value; or ``None`` if its files are only for other programs."""
         return None
 
 
-@dataclass(frozen=True)
 class Table(Output):
     """A ``DataFrame`` as CSV. It has at least these columns of text and of numbers."""
 
-    texts: tuple[str, ...]
-    numbers: tuple[str, ...]
-
-    @property
-    def files(self) -> tuple[str, ...]:
-        return (f"{self.key}.csv",)
+    def __init__(self, key: str, texts: tuple[str, ...], numbers: tuple[str, ...]) -> None:
+        super().__init__(key, (f"{key}.csv",))
+        self.texts, self.numbers = texts, numbers
 
     def write(self, contents: Contents, folder: Path) -> None:
         write_csv(contents.values[self.key], folder / self.files[0])
 
-    def read(self, folder: Path, grid: Grid) -> Any:
+    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
         return opened(folder / self.files[0], read_csv, self.texts, self.numbers)
 
 
 class StokesFiles(Output):
     """The `Images` of the Stokes parameter that the key names."""
 
-    @property
-    def files(self) -> tuple[str, ...]:
-        suffix = "" if self.key == "I" else f"_{self.key}"
-        return tuple(f"{kind}{suffix}.fits" for kind in Images._fields)
+    def __init__(self, key: str) -> None:
+        suffix = "" if key == "I" else f"_{key}"
+        super().__init__(key, tuple(f"{kind}{suffix}.fits" for kind in Images._fields))
 
-    def write(self, contents: Contents, folder: Path) -> None:
+    def write(self, contents: MapContents, folder: Path) -> None:
         mean, std, draws = contents.values[self.key]
         record = record_of(contents)
         for name, pixels in zip(self.files, (mean, std, draws.cube()), strict=True):
             path = folder / name
             write_image(path, pixels, contents.grid.fov, contents.target, record, stokes=self.key)
 
-    def read(self, folder: Path, grid: Grid) -> Any:
+    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
+        grid = grid_in(summary)
         mean, std, cube = (
             opened(folder / name, _read_image, grid, ndim)
             for name, ndim in zip(self.files, (2, 2, 3), strict=True)
@@ -94,52 +89,48 @@ class StokesFiles(Output):
         return Images(mean, std, PixelDraws(cube, grid.fov))
 
 
-@dataclass(frozen=True)
 class BeamMap(Output):
     """An image at the resolution of the beam."""
 
-    unit: str = "Jy/beam"
+    def __init__(self, key: str, unit: str = "Jy/beam") -> None:
+        super().__init__(key, (f"{key}.fits",))
+        self.unit = unit
 
-    @property
-    def files(self) -> tuple[str, ...]:
-        return (f"{self.key}.fits",)
-
-    def write(self, contents: Contents, folder: Path) -> None:
+    def write(self, contents: MapContents, folder: Path) -> None:
         pixels = contents.values[self.key]
         about = contents.grid.fov, contents.target, record_of(contents)
         write_image(folder / self.files[0], pixels, *about, self.unit, contents.beam)
 
-    def read(self, folder: Path, grid: Grid) -> Any:
-        return opened(folder / self.files[0], _read_image, grid, 2)
+    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
+        return opened(folder / self.files[0], _read_image, grid_in(summary), 2)
 
 
-class CalibratedFile(Output):
+class _CalibratedFile(Output):
     """The calibrated data with the models of some draws. The oldest folders lack it."""
 
-    @property
-    def files(self) -> tuple[str, ...]:
-        return ("visibilities.nc",)
-
-    def write(self, contents: Contents, folder: Path) -> None:
+    def write(self, contents: MapContents, folder: Path) -> None:
         write_visibilities(folder / self.files[0], contents.values[self.key])
 
-    def read(self, folder: Path, grid: Grid) -> Any:
+    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
         path = folder / self.files[0]
         return opened(path, read_visibilities) if path.exists() else None
 
 
-def files_of(outputs: Iterable[Output]) -> tuple[str, ...]:
-    """With the summary and the report, which every folder has."""
-    return *(name for each in outputs for name in each.files), "summary.json", "report.pdf"
+_GAINS = Table(
+    "gains",
+    texts=("station", "reference", "status", "band"),
+    numbers=("time", "amp", "phase", "amp_err", "phase_err"),
+)
+OF_STATIONS = _GAINS, _CalibratedFile("calibrated", ("visibilities.nc",))
 
 
-def record_of(contents: Contents) -> dict[str, Any]:
+def grid_in(summary: dict[str, Any]) -> Grid:
+    return Grid(float(summary["chosen"]["fov"]), int(summary["chosen"]["npix"]))
+
+
+def record_of(contents: MapContents) -> dict[str, Any]:
     """The part of the summary that goes into each FITS header."""
     return {key: contents.summary[key] for key in _RECORDED if key in contents.summary}
-
-
-def mean_file(mode: int) -> str:
-    return f"mode-{mode + 1}.fits" if mode else "mean.fits"
 
 
 def opened(path: Path, reader: Callable[..., T], *more: Any) -> T:

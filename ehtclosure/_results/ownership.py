@@ -16,29 +16,22 @@ from astropy.io import fits
 
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import Guard, is_uvfits
+from ehtclosure._results import migration
+from ehtclosure._results.kinds import SUMMARY, kind_named
 
-SUMMARY = "summary.json"
 SURVEY_MANIFEST = "survey.json"
 SURVEY_MAPS = "mean.fits", "scatter.fits", "uncertainty.fits"
 SURVEY_SUMMARIES = "results.csv", "report.pdf", *SURVEY_MAPS
 DEMO_FILES = "truth.fits", "demo.png"
-DIFFERENCE_FILES = "difference.fits", "difference.png", SUMMARY, "report.pdf"
-SIDES = "closure", "marginal"  # the folders of a comparison of posteriors
 CALIBRATED = "self-calibrated against"  # in the history of a calibrated copy
 
-_FOLDER_KINDS = {
-    "posterior": "a posterior",
-    "components": "a fit of components",
-    "spectrum": "a spectrum",
-    "comparison": "a comparison of images",
-    "posterior comparison": "a comparison of posteriors",
-    "survey": "a survey",
-}
-_KINDS = _FOLDER_KINDS | {
+# The results that have no summary, and so no `Kind`. All but a survey stand alone as files.
+_ALONE = {
     "image": "a quick image",
     "calibration": "a calibrated copy",
     "inspection": "the plots of inspect",
 }
+_TITLES = _ALONE | {"survey": "a survey"}
 # How the tables beside a calibrated copy begin.
 _CALIBRATION_TABLES = {".gains.csv": b"time,station,amp,phase,", ".leakage.csv": b"band,station,"}
 
@@ -58,9 +51,9 @@ class ResultGuard(Guard):
 
     def check_owner(self, folder: Path, names: list[str]) -> None:
         stored = _stored_in(folder.resolve())
-        if stored and stored.kind != self.kind and self.kind in _FOLDER_KINDS:
+        if stored and stored.kind != self.kind and self.kind not in _ALONE:
             raise InputError(
-                f"{folder} holds {_KINDS[stored.kind]}; give {_KINDS[self.kind]} a folder of "
+                f"{folder} holds {_title(stored.kind)}; give {_title(self.kind)} a folder of "
                 "its own"
             )
         # The outer folder comes first, since the posteriors within a comparison are its own.
@@ -74,14 +67,14 @@ class ResultGuard(Guard):
         if owner == self.kind:
             return
         if owner:
-            raise InputError(f"{path} belongs to {_KINDS[owner]}; choose another name")
+            raise InputError(f"{path} belongs to {_title(owner)}; choose another name")
         real = path.parent.resolve() / path.name
         if _holds_nothing(real) or _kind_of_file(real) == self.kind:
             return
         if other := _kind_of_file(real):
-            raise InputError(f"{path} belongs to {_KINDS[other]}; choose another name")
+            raise InputError(f"{path} belongs to {_title(other)}; choose another name")
         raise InputError(
-            f"{path} exists, and is not part of {_KINDS[self.kind]} that ehtclosure wrote; move "
+            f"{path} exists, and is not part of {_title(self.kind)} that ehtclosure wrote; move "
             "it away, or choose another name"
         )
 
@@ -91,7 +84,7 @@ class ResultGuard(Guard):
         stored = _stored_in(folder)
         # A survey's table, and the truth of a demo, are written beside a result and replace none.
         is_whole = written & {SUMMARY, "report.pdf"}
-        if not stored or self.kind not in _FOLDER_KINDS or not is_whole:
+        if not stored or self.kind in _ALONE or not is_whole:
             return []
         lasting = SURVEY_MANIFEST, *(name for name in stored.files if name.startswith("runs/"))
         left = sorted(stored.files.difference(written, lasting))
@@ -103,8 +96,9 @@ def signature(kind: str) -> str:
     return f"ehtclosure {kind}"
 
 
-def comparison_files(methods: Iterable[str]) -> list[str]:
-    return [*(f"{name}.fits" for name in methods), "gains.csv", SUMMARY, "report.pdf"]
+def _title(name: str) -> str:
+    kind = None if name in _TITLES else kind_named(name)
+    return kind.title if kind else _TITLES[name]
 
 
 def _owners(folder: Path, stored: _Stored | None) -> dict[Path, str]:
@@ -123,12 +117,16 @@ def _stored_in(folder: Path) -> _Stored | None:
         summary = _read_json(folder / SUMMARY)
         if "ehtclosure" not in summary:
             return None
-        kind = summary.get("kind", "comparison")
-        files = _files_in(folder, kind, summary)
+        if not (kind := kind_named(migration.kind_name(summary))):
+            return None
+        files = list(kind.files(summary))
+        for name in kind.inner:
+            if inner := _stored_in(folder / name):
+                files += (f"{name}/{each}" for each in inner.files)
     except (ValueError, KeyError, TypeError, AttributeError, InputError):
         return None  # a damaged summary vouches for no file
     of_demo = DEMO_FILES if _record(folder / DEMO_FILES[0]) is not None else ()
-    return _Stored(kind, frozenset([*files, *of_demo]))
+    return _Stored(kind.name, frozenset([*files, *of_demo]))
 
 
 def _survey_files(folder: Path) -> list[str]:
@@ -136,20 +134,6 @@ def _survey_files(folder: Path) -> list[str]:
     foreign = [n for n in SURVEY_MAPS if (folder / n).exists() and _record(folder / n) is None]
     runs = (f"runs/{path.name}" for path in folder.glob("runs/run-*.fits"))
     return [SURVEY_MANIFEST, *(name for name in SURVEY_SUMMARIES if name not in foreign), *runs]
-
-
-def _files_in(folder: Path, kind: str, summary: dict[str, Any]) -> list[str]:
-    if kind not in _FOLDER_KINDS:
-        raise KeyError(kind)
-    if kind == "comparison":
-        return comparison_files(Path(name).name for name in summary["methods"])
-    if kind == "posterior comparison":
-        sides = ((side, _stored_in(folder / side)) for side in SIDES)
-        inner = [f"{side}/{name}" for side, stored in sides if stored for name in stored.files]
-        return [*DIFFERENCE_FILES, *inner]
-    from ehtclosure._workflows.sample.stored import files_in  # slow to load
-
-    return list(files_in(summary))
 
 
 def _kind_of_file(path: Path) -> str | None:

@@ -49,7 +49,9 @@ def test_a_faint_distant_knot_gets_its_flux_with_an_error(posterior):
     knot = posterior.apply(knot_flux, 100)
     assert 1e-4 < knot.std < SKY[1, 0] / 3 and abs(knot.median - SKY[1, 0]) < 3.5 * knot.std
     assert posterior.mean.total_flux() == pytest.approx(posterior.summary["flux"]["median"], 0.03)
-    assert posterior.mean.total_flux() == pytest.approx(posterior._mode.moments[0].sum(), 0.01)
+    assert posterior.mean.total_flux() == pytest.approx(
+        posterior._contents.values["modes"][0].moments[0].sum(), 0.01
+    )
 
 
 def test_the_residuals_are_thermal_and_the_bad_baseline_is_named(posterior):
@@ -71,7 +73,7 @@ def test_the_folder_has_the_wider_grid_and_the_residuals(posterior, tmp_path):
 
 
 def test_what_cannot_be_added_is_said(posterior):
-    mode = posterior._mode
+    mode = posterior._contents.values["modes"][0]
     (warning,) = Depth(completes=False).products(SEARCH, mode, "1").warnings
     flux, angle = map(
         float, re.search(r"lacks faint emission of (\S+) mJy.* at (\d+)°", warning).groups()

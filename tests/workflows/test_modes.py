@@ -16,11 +16,11 @@ from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import blur, overlap, regrid, sky_coordinates
 from ehtclosure._core.sky.layout import blind_layout
 from ehtclosure._core.tuning import sampler, search
-from ehtclosure._workflows.pilots.field import FieldSky
 from ehtclosure._workflows.pilots.runs import Candidate, Search
 from ehtclosure._workflows.running.executors import in_this_thread
 from ehtclosure._workflows.running.jobs import Runner
 from ehtclosure._workflows.sample import candidates, chains
+from ehtclosure._workflows.sample.parts.sky import FieldSky
 
 pytestmark = [pytest.mark.xdist_group("modes"), pytest.mark.usefixtures("short_warm_up")]
 
@@ -139,7 +139,11 @@ def test_a_small_run_converges_with_one_step_for_all_its_draws(monkeypatch):
     assert all(each["rhat"] <= 1.01 and each["bulk"] >= 400 for each in checks["scalars"].values())
     assert result.summary["flux"]["low"] < 0.6 < result.summary["flux"]["high"]
     assert 0 <= checks["retried_share"] < 0.2
-    kept = [segment for chain in result._mode.chains.values() for segment in chain]
+    kept = [
+        segment
+        for chain in result._contents.values["modes"][0].chains.values()
+        for segment in chain
+    ]
     assert len({steps[id(segment)][1:] for segment in kept}) == 1 < len(kept) / 4
 
 

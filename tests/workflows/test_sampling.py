@@ -27,12 +27,12 @@ from ehtclosure._core.sky.layout import blind_layout
 from ehtclosure._core.tuning import sampler, search
 from ehtclosure._io.fits_image import read_pixels, read_record
 from ehtclosure._io.output import to_json
-from ehtclosure._workflows.pilots.field import FieldSky
 from ehtclosure._workflows.pilots.runs import Trial
 from ehtclosure._workflows.running import executors, jobs
 from ehtclosure._workflows.sample import run, weighing
 from ehtclosure._workflows.sample.options import SampleSettings
 from ehtclosure._workflows.sample.parts.choose import parts_for
+from ehtclosure._workflows.sample.parts.sky import FieldSky
 
 # One group, because they share one run.
 pytestmark = [pytest.mark.xdist_group("sampling"), pytest.mark.usefixtures("short_warm_up")]
@@ -125,7 +125,7 @@ def test_the_folder_loads_as_the_posterior_that_wrote_it(posterior, folder):
 
 
 def test_the_plotted_data_are_calibrated_by_the_gains_and_lie_on_the_mean(posterior):
-    mode = posterior._mode
+    mode = posterior._contents.values["modes"][0]
     fit, raw = mode.calibrated, mode.observed.data
     graph, gains = GainGraph(raw), posterior.gains.eval("amp * exp(phase * 1j)").to_numpy()
     by_table = raw.vis / (gains[graph.first] * gains[graph.second].conj())
@@ -139,7 +139,10 @@ def test_the_plotted_data_are_calibrated_by_the_gains_and_lie_on_the_mean(poster
 
 def test_a_given_loss_raises_the_images_and_lowers_the_gains(posterior):
     def mode(**given):
-        return replace(posterior._mode, settings=SampleSettings(flux_scale_error=0, **given))
+        return replace(
+            posterior._contents.values["modes"][0],
+            settings=SampleSettings(flux_scale_error=0, **given),
+        )
 
     plain, lossy = mode(gain_loss=0), mode(gain_loss=0.1)
     np.testing.assert_allclose(lossy.moments[0].sum(), plain.moments[0].sum() / 0.81, rtol=1e-4)
@@ -219,7 +222,9 @@ def test_modes_are_weighed_and_never_averaged(
 ):
     """One chain of four parts from the rest, for a crescent that faces the other way."""
     # The turned crescent does not fit, so a search would find "faint emission" beside it.
-    whole = replace(posterior._mode, settings=SampleSettings(faint="ignore", **QUICK))
+    whole = replace(
+        posterior._contents.values["modes"][0], settings=SampleSettings(faint="ignore", **QUICK)
+    )
     runs = []
     layout, evidence = whole.model.sky.layout, whole.log_evidence[0]
     mesh, (north, east) = layout.mesh, layout.positions
@@ -280,7 +285,7 @@ def test_modes_are_weighed_and_never_averaged(
 
 
 def test_an_image_with_a_copy_must_win_decisively(posterior):
-    single = posterior._mode
+    single = posterior._contents.values["modes"][0]
     blob = np.zeros(single.model.sky.layout.mesh.shape, "f4")
     blob[1:3, 1:3] = 0.1
     chains = {
@@ -292,7 +297,7 @@ def test_an_image_with_a_copy_must_win_decisively(posterior):
 
 
 def test_a_copy_that_good_pilot_runs_lack_is_called_a_ghost(posterior):
-    whole = posterior._mode
+    whole = posterior._contents.values["modes"][0]
     share = (mean := whole.draws.fluxes.mean(axis=0)) / mean.sum()
 
     def dispensable(pixels, behind):
@@ -380,7 +385,7 @@ def test_finished_results_and_odd_functions_are_refused(posterior, file, folder)
 
 def test_jobs_give_the_same_on_dask(posterior):
     distributed = pytest.importorskip("distributed")
-    arguments = [(posterior._mode.model, Effort(8, 2, 1, 12), None)]
+    arguments = [(posterior._contents.values["modes"][0].model, Effort(8, 2, 1, 12), None)]
     here = jobs.Runner(executors.in_this_thread, 3)("any", run_pilot, arguments)
     local = {
         "n_workers": 1,

@@ -23,7 +23,7 @@ from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.spectrum.core_shift import PowerLaw
 from ehtclosure._core.spectrum.frequency import Frequency, Window
-from ehtclosure._results.contents import Contents, Images
+from ehtclosure._results.contents import Images, MapContents
 
 pytestmark = pytest.mark.xdist_group("spectrum")
 
@@ -67,7 +67,7 @@ def posterior_at(gigahertz, knots=KNOTS, curvature=0.0, draws=40, **summary):
         "modes": [{}],
         "warnings": [],
     } | summary
-    contents = Contents(
+    contents = MapContents(
         summary=summary,
         target=replace(simulate.TARGET, frequency=gigahertz * 1e9),
         beam=Beam(1.4 * resolution, resolution, 20.0),

@@ -13,6 +13,7 @@ from ehtclosure._core.data.band import UNSPLIT, Band, Splitting
 from ehtclosure._core.data.correlations import Correlations
 from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
 from ehtclosure._core.units import MICROARCSECOND
+from ehtclosure._errors import Finding
 
 # The Earth turns 2.5° in this time. A longer average would smear the outer field.
 LONGEST_SCAN_AVERAGE = 600.0
@@ -193,7 +194,8 @@ def steadied(band: Band, interval: Array) -> tuple[Band, Array]:
         f"aligned the station phases within {unstable.sum()} of the {len(unstable)} averages "
         f"of {band.name}"
     )
-    return replace(band, data=replace(data, vis=data.vis * turns)).noting(note), interval
+    aligned = replace(band, data=replace(data, vis=data.vis * turns))
+    return aligned.noting(Finding.of("aligned phases", note)), interval
 
 
 def _turns(data: Visibilities, interval: Array) -> Array:

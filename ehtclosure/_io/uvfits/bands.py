@@ -16,7 +16,7 @@ from ehtclosure._core.data.polarisation import CIRCULAR
 from ehtclosure._core.data.subbands import Subbands
 from ehtclosure._core.data.swapped_hands import describe_swapped
 from ehtclosure._core.data.visibilities import Visibilities, describe_left_out, find_scans
-from ehtclosure._errors import InputError, warn
+from ehtclosure._errors import Finding, InputError, warn
 from ehtclosure._io.uvfits.calibration_tables import unapplied_warning
 from ehtclosure._io.uvfits.cube import Cube
 from ehtclosure._io.uvfits.file import Uvfits
@@ -323,8 +323,11 @@ class _Setup:
         notes = [f"averaged the {ifs} IFs of {name}"] if whole and ifs > 1 else []
         for kind, stations in averager.turned.items():
             at = " ".join(self.layout.stations[k] for k in sorted(stations))
+            text = f"aligned the {kind} of {name} before averaging: their phases differ at {at}"
             notes.append(
-                f"aligned the {kind} of {name} before averaging: their phases differ at {at}"
+                Finding.of(
+                    "aligned band" if kind in ("IFs", "channels") else "aligned phases", text
+                )
             )
         return tuple(notes)
 

@@ -16,8 +16,8 @@ from ehtclosure._errors import InputError, warn
 from ehtclosure._io.sky_file import SkyFile, read_sky
 from ehtclosure._io.tidy import tidy
 from ehtclosure._workflows.calibrate.leakage import only_leakage
+from ehtclosure._workflows.calibrate.options import CalibrationSettings
 from ehtclosure._workflows.calibrate.solve import Calibration, borrowing, row_gains, solve
-from ehtclosure._workflows.image.options import CalibrationSettings
 
 
 def calibrate_leakage(obs: Any, image: Any, **settings: Any) -> Calibration:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band
 from ehtclosure._core.data.visibilities import find_scans
-from ehtclosure._errors import InputError, warn
+from ehtclosure._errors import InputError, kind_of, warn
 from ehtclosure._io.content import unpacked
 from ehtclosure._io.guard import files_named
 from ehtclosure._io.output import write_csv
@@ -26,8 +26,8 @@ from ehtclosure._io.uvfits.writer import Correction, check_rewritable, write_cor
 from ehtclosure._results.ownership import CALIBRATED, ResultGuard
 from ehtclosure._version import __version__
 from ehtclosure._workflows.calibrate.leakage import only_leakage
+from ehtclosure._workflows.calibrate.options import CalibrationSettings
 from ehtclosure._workflows.calibrate.solve import Calibration, borrowing, row_gains, solve
-from ehtclosure._workflows.image.options import CalibrationSettings
 
 _MOST_SMEARING = 0.005  # of the model's amplitude; the gains would take up more
 _MOST_TRIED_ROWS = 300
@@ -123,8 +123,10 @@ def _solve(
     notes = [*result.notes, *borrowing(int(borrowed.sum()))]
     if untouched := len(file) - len(np.unique(np.concatenate([piece.rows for piece in pieces]))):
         notes.append(f"{untouched} rows of other sources, or unreadable, are copied as they are")
-    applied = ("aligned the IFs", "aligned the channels") * all(c.aligned for c in corrections)
-    if any(note.startswith("aligned") and not note.startswith(applied) for note in notes):
+    unapplied = {"aligned phases"}
+    if not all(each.aligned for each in corrections):
+        unapplied.add("aligned band")
+    if unapplied & set(map(kind_of, notes)):
         notes.append("that alignment served the solution only; it is not applied to the file")
     return replace(result, notes=tuple(dict.fromkeys(notes))), corrections
 

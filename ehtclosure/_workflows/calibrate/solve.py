@@ -33,6 +33,7 @@ from ehtclosure._core.sky.placement import (
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.sky_file import SkyFile
 from ehtclosure._workflows.calibrate.leakage import Leakage, solve_leakage
+from ehtclosure._workflows.calibrate.options import CalibrationSettings
 from ehtclosure._workflows.data import checks
 from ehtclosure._workflows.data.observed import selected, weighed, without_dead_stations
 from ehtclosure._workflows.data.receivers import (
@@ -42,7 +43,6 @@ from ehtclosure._workflows.data.receivers import (
     shared_phases,
     with_receivers,
 )
-from ehtclosure._workflows.image.options import CalibrationSettings
 from ehtclosure._workflows.options.base import AUTO
 
 # Wide, because the image has not seen these gains, and a narrow prior would leave them half done.

@@ -22,21 +22,22 @@ from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.output import to_json, write_csv
 from ehtclosure._io.prior_file import describe_prior
-from ehtclosure._results.ownership import DEMO_FILES, ResultGuard, comparison_files
+from ehtclosure._results.ownership import DEMO_FILES, ResultGuard
 from ehtclosure._version import __version__
 from ehtclosure._workflows.compare import agreement
+from ehtclosure._workflows.compare.kind import IMAGES
 from ehtclosure._workflows.data.observed import prepared
 from ehtclosure._workflows.image.methods import Methods
-from ehtclosure._workflows.image.options import METHODS, Settings
+from ehtclosure._workflows.image.options import Settings
 from ehtclosure._workflows.image.result import ImageResult, reconstruct_each, write_fits
 from ehtclosure._workflows.image.scene import Scene, build_scene, load_scene
 from ehtclosure._workflows.image.stock_rounds import stock_image, stock_imager
 from ehtclosure._workflows.image.terms import Terms
 from ehtclosure._workflows.options.base import AUTO
+from ehtclosure._workflows.options.model import METHODS
 from ehtclosure._workflows.running.executors import aside
 from ehtclosure._workflows.running.progress import Progress
 
-FORMAT_VERSION = 1
 COMPARED = ("closure", "marginal", "selfcal", "ehtim")
 DEMO_SETTINGS = {"fov": 128.0, "npix": 64, "flux": 0.6}
 
@@ -76,7 +77,7 @@ class Comparison:
         pixels = _with_truth(self.images, self._truth)
         sky = self.images["closure"]._field  # the others are drawn aligned on it
         seconds = {name: result.seconds for name, result in self.images.items()}
-        guard = ResultGuard(overwrite, scene.observed.inputs, kind="comparison")
+        guard = ResultGuard(overwrite, scene.observed.inputs, kind=IMAGES.name)
         with guard.staged(Path(folder).expanduser()) as scratch:
             for name, result in self.images.items():
                 write_fits(result, scratch / f"{name}.fits")
@@ -103,7 +104,7 @@ class Comparison:
     def _summary(self, seconds: dict[str, float]) -> dict[str, Any]:
         marginal = self.images["marginal"]
         return {
-            "version": FORMAT_VERSION,
+            "version": IMAGES.version,
             "ehtclosure": __version__,
             "source": self._scene.observed.target.source,
             "data": [band.name for band in self._scene.observed.bands],
@@ -192,7 +193,7 @@ def _parsed(given: dict[str, Any]) -> Settings:
 def check_folder(
     folder: Path, method: str | None, baseline: bool, with_truth: bool, guard: Guard
 ) -> None:
-    names = comparison_files(_methods(method or COMPARED[0], baseline))
+    names = IMAGES.files({"methods": _methods(method or COMPARED[0], baseline)})
     guard.check(folder.expanduser(), [*names, *DEMO_FILES * with_truth])
 
 

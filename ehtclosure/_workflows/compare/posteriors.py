@@ -17,16 +17,18 @@ from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.guard import files_named
 from ehtclosure._io.output import to_json
-from ehtclosure._results.ownership import DIFFERENCE_FILES, SIDES, ResultGuard
+from ehtclosure._results.kinds import files_of
+from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._version import __version__
+from ehtclosure._workflows.compare.kind import POSTERIORS
 from ehtclosure._workflows.running.progress import Progress, silent
 from ehtclosure._workflows.sample import run
+from ehtclosure._workflows.sample.kind import outputs_for
 from ehtclosure._workflows.sample.options import SampleSettings
 from ehtclosure._workflows.sample.parts import choose
-from ehtclosure._workflows.sample.products import FORMAT_VERSION
+from ehtclosure._workflows.sample.parts.choose import Parts
 from ehtclosure._workflows.sample.result import Posterior
 
-_KIND = "posterior comparison"
 _DRAWS = 200
 
 
@@ -53,16 +55,16 @@ class PosteriorComparison:
         """Write each posterior into a folder of its own, and the comparison beside them."""
         # matplotlib is slow to load.
         from ehtclosure._plots.posterior import draw_difference
-        from ehtclosure._workflows.sample.report import field_of
+        from ehtclosure._results.report import field_of
 
         path = Path(folder).expanduser()
         contents = self.marginal._contents
-        guard = ResultGuard(overwrite, contents.inputs, kind=_KIND)
-        guard.check(path, _files(choose.parts_in(contents.summary).files))
+        guard = ResultGuard(overwrite, contents.inputs, kind=POSTERIORS.name)
+        guard.check(path, _files(choose.parts_in(contents.summary)))
         fov = contents.grid.fov
         with guard.staged(path) as scratch:
             write_image(
-                scratch / DIFFERENCE_FILES[0],
+                scratch / "difference.fits",
                 self.difference,
                 fov,
                 contents.target,
@@ -79,7 +81,7 @@ class PosteriorComparison:
                 contents.beam,
                 [verdict(self.summary), *(f"Warning: {text}" for text in self.summary["warnings"])],
             )
-            for side in SIDES:
+            for side in POSTERIORS.inner:
                 getattr(self, side).save(scratch / side)
 
 
@@ -100,8 +102,8 @@ def compare_posteriors(
         raise InputError(
             "closure is always compared; the method is its rival, marginal or vis_marg"
         )
-    guard = ResultGuard(overwrite, files_named(observations, settings), kind=_KIND)
-    folder = run.checked_folder(output, _files(parts.files), guard)
+    guard = ResultGuard(overwrite, files_named(observations, settings), kind=POSTERIORS.name)
+    folder = run.checked_folder(output, _files(parts), guard)
     observed = run.load_observed(observations, checked, guard)
     of_closures = replace(checked, method="closure")
     parts.priors(observed, of_closures)  # refuses data without closures before any work
@@ -121,8 +123,9 @@ def verdict(summary: dict[str, Any]) -> str:
     ).format(**summary["difference"])
 
 
-def _files(of_posterior: tuple[str, ...]) -> tuple[str, ...]:
-    return *DIFFERENCE_FILES, *(f"{side}/{name}" for side in SIDES for name in of_posterior)
+def _files(parts: Parts) -> tuple[str, ...]:
+    own = files_of(outputs_for(parts))
+    return *POSTERIORS.files({}), *(f"{side}/{name}" for side in POSTERIORS.inner for name in own)
 
 
 def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
@@ -136,10 +139,10 @@ def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
     spread = np.hypot(own_std, std)
     difference = np.divide(own - mean, spread, out=np.zeros_like(mean), where=spread > 0)
     bright = np.abs(difference[np.maximum(own, mean) >= BRIGHT * mean.max()])
-    sides = dict(zip(SIDES, (closure, marginal), strict=True))
+    sides = dict(zip(POSTERIORS.inner, (closure, marginal), strict=True))
     summary = {
-        "version": FORMAT_VERSION,
-        "kind": _KIND,
+        "version": POSTERIORS.version,
+        "kind": POSTERIORS.name,
         "ehtclosure": __version__,
         **{key: marginal.summary[key] for key in ("source", "data", "settings", "position")},
         **marginal._contents.target.date_entries(),

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ehtclosure._core.components.draws import FEWEST_EFFECTIVE
 from ehtclosure._core.components.search import MOST_COMPONENTS
-from ehtclosure._results.contents import Contents
+from ehtclosure._results.contents import MapContents
 from ehtclosure._workflows.fit.find import Found
 from ehtclosure._workflows.model.review import LEFT_OVER, POOR_FIT, Review, left_in_map
 
@@ -20,7 +20,9 @@ _BEYOND_THERMAL = 1.5
 _WHITE_MISFIT = 0.02  # of the largest amplitude; a model that is only rough leaves under 0.01
 
 
-def review_fit(found: Found, contents: Contents, misfits: list[str]) -> tuple[list[str], list[str]]:
+def review_fit(
+    found: Found, contents: MapContents, misfits: list[str]
+) -> tuple[list[str], list[str]]:
     """Warnings and notes. `misfits` are the signs of a poor fit that the instrument has found."""
     fit = found.fit
     summary = contents.summary

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, fields
 
 from ehtclosure._workflows.options.base import option, positive, whole
-from ehtclosure._workflows.sample.options import ErrorOptions, SampleSettings
+from ehtclosure._workflows.options.model import ErrorOptions, ModelOptions
 
 MOST_GIVEN = 100  # components, by --components or in a start; more are an image
 
@@ -23,8 +23,8 @@ class FitSettings(ErrorOptions):
         None, "effective draws that a chain must reach, however long it takes", whole(10, 1e5)
     )
 
-    def for_instrument(self) -> SampleSettings:
+    def of_model(self) -> ModelOptions:
         """Those that `sample` would have for the same data and errors."""
-        return SampleSettings(
+        return ModelOptions(
             **{each.name: getattr(self, each.name) for each in fields(ErrorOptions)}
         )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,22 +19,20 @@ from ehtclosure._core.posterior.gain_table import gain_table
 from ehtclosure._core.posterior.stations import StationErrors
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.placement import Placement
-from ehtclosure._errors import warn
-from ehtclosure._results.contents import Contents
-from ehtclosure._version import __version__
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.products import Products, gathered_with_maps
 from ehtclosure._workflows.fit.checks import review_fit
 from ehtclosure._workflows.fit.find import Found
-from ehtclosure._workflows.fit.tables import Components
-from ehtclosure._workflows.sample.parts.base import Products
-from ehtclosure._workflows.sample.parts.stations import Stations
-from ehtclosure._workflows.sample.products import FORMAT_VERSION, gathered
+from ehtclosure._workflows.fit.kind import KIND
+from ehtclosure._workflows.fit.tables import tabulated
+from ehtclosure._workflows.model.stations import station_products
 
 _MODELS = 100  # draws for the gains and the plots; they give an error to 7 %
 
 
 def summarise(
     found: Found, draws: Draws, order: list[int], settings: dict[str, Any], rng: np.random.Generator
-) -> Contents:
+) -> MapContents:
     """Its warnings are given here. `order` has the numbers of the components, the core's first."""
     fit = found.fit
     observed = found.priors.observed
@@ -42,29 +40,25 @@ def summarise(
     maps = MapGrid.around(fit.sky, beam)
     placement = Placement(found.is_measured, maps.middle[::-1])
     errors = StationErrors(fit.setup.gains, fit.noise)
-    of_stations = Stations().described(errors, fit.setup.data, found.priors.settings)
+    of_stations = station_products(errors, fit.setup.data, found.priors.settings)
     of_stations.values = _calibration(found, draws, rng)
     frequency = observed.target.frequency
     draws, scale, of_scale = _with_flux_scale(fit, draws, settings["flux_scale_error"], rng)
     products = [
-        Components().tabulated(draws, scale, order, frequency, settings["redshift"]),
+        tabulated(draws, scale, order, frequency, settings["redshift"]),
         of_scale,
         _of_misfit(fit),
         _of_maps(fit, maps, beam),
         of_stations,
     ]
-    summary = {
-        "version": FORMAT_VERSION,
-        "kind": "components",
-        "ehtclosure": __version__,
-        "source": observed.target.source,
-        "data": [band.name for band in observed.bands],
+    summary: dict[str, Any] = KIND.summary(
+        observed.target.source, [band.name for band in observed.bands]
+    ) | {
         "frequency": frequency,
         "settings": settings,
         "converged": draws.method != "approximate",
         "chosen": {
             "likelihood": "vis_marg" if fit.setup.method.fixes_scale else "closure",
-            **asdict(maps.grid),
             "resolution": observed.resolution,
         },
         "core": fit.sky.components[order[0]].place.tolist(),
@@ -77,21 +71,17 @@ def summarise(
             "draws": len(draws.vectors),
             "effective": draws.effective,
         },
-        "position": placement.entry(),
         "notes": [
             *observed.notes,
             *found.priors.notes,
             *_notes(fit, draws),
             *_off_map(fit, maps, order),
         ],
-        "warnings": [],
     }
-    contents = gathered(summary, products, observed, beam, maps.grid, placement)
+    contents = gathered_with_maps(summary, products, observed, beam, maps.grid, placement)
     warnings, notes = review_fit(found, contents, of_stations.misfits)
     summary["notes"] += notes
-    for text in warnings:
-        warn(text)
-    summary["warnings"] = [*observed.warnings, *warnings]
+    contents.conclude(warnings, given=observed.warnings)
     return contents
 
 

@@ -2,35 +2,26 @@
 
 from __future__ import annotations
 
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ehtclosure._plots.contours import SIGNIFICANT, Outline, Restored
-from ehtclosure._plots.front import Findings, warning_count
 from ehtclosure._plots.report import component_pages
-from ehtclosure._plots.style import write_pages
-from ehtclosure._results.contents import Contents
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.report import field_of, findings_of
 from ehtclosure._workflows.fit import text
-from ehtclosure._workflows.sample.report import field_of
-from ehtclosure._workflows.sample.text import result_rows
 
 
-def write_report(contents: Contents, path: Path) -> None:
+def pages(contents: MapContents) -> Iterator[Figure]:
     summary = contents.summary
     values = contents.values
-    warnings = summary["warnings"]
     count = summary["components"]
-    findings = Findings(
-        verdict=f"{count} component{'s' * (count > 1)}, {warning_count(warnings)}",
-        sound=not warnings,
-        warnings=warnings,
-        results=[("Quantity", "Median", "95 % interval"), *result_rows(contents)],
-        notes=[f"data: {', '.join(summary['data'])}", *summary["notes"], *text.run_lines(summary)],
-        details=contents.details,
-    )
+    headline = f"{count} component{'s' * (count > 1)}"
+    findings = findings_of(contents, headline, text.run_lines(summary))
     target = contents.target
-    pages = component_pages(
+    return component_pages(
         f"{target.source}, MJD {target.mjd}, {target.frequency / 1e9:.4g} GHz",
         restored_of(contents),
         findings,
@@ -42,10 +33,9 @@ def write_report(contents: Contents, path: Path) -> None:
         values["calibrated"],
         values["gains"],
     )
-    write_pages(path, pages)
 
 
-def restored_of(contents: Contents) -> Restored:
+def restored_of(contents: MapContents) -> Restored:
     """With an outline for each component."""
     values = contents.values
     core_east, core_north = contents.summary["core"]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +16,15 @@ from ehtclosure._core.components.table import core_first, from_core
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import files_named
 from ehtclosure._io.load import load_bands
-from ehtclosure._results.contents import Contents
 from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._workflows.data.observed import cut, prepared
 from ehtclosure._workflows.fit.find import find, placed
+from ehtclosure._workflows.fit.kind import KIND, ComponentFit
 from ehtclosure._workflows.fit.options import FitSettings
 from ehtclosure._workflows.fit.products import summarise
-from ehtclosure._workflows.fit.result import ComponentFit
 from ehtclosure._workflows.fit.start import read_start, start_name
 from ehtclosure._workflows.model.priors import Priors
 from ehtclosure._workflows.running.progress import Progress, silent
-from ehtclosure._workflows.sample.folder import write_outputs
-from ehtclosure._workflows.sample.parts import choose
 
 
 def fit(
@@ -59,14 +55,14 @@ def fit(
     began = time.perf_counter()
     progress = progress or silent
     checked = FitSettings.parse(settings)
-    guard = ResultGuard(overwrite, files_named(observations, settings, start), kind="components")
+    guard = ResultGuard(overwrite, files_named(observations, settings, start), kind=KIND.name)
     if output is not None:
-        guard.check(Path(output).expanduser(), choose.FIT_FILES)
+        guard.check(Path(output).expanduser(), KIND.files({}))
     given = read_start(start)
 
     bands = prepared(load_bands(observations, checked.source), checked, follows_source=True)
     observed = cut(bands, checked.snrcut, guard.inputs)
-    priors = Priors(observed, checked.for_instrument())
+    priors = Priors(observed, checked.of_model())
 
     rng = np.random.default_rng(checked.seed)
     # Trial steps may overflow. The search rejects those, and its result is checked for NaN.
@@ -82,7 +78,7 @@ def fit(
         contents = summarise(found, draws, order, recorded, rng)
     contents.summary["seconds"] = time.perf_counter() - began
 
-    result = ComponentFit(contents.summary, replace(contents, write=_write_files))
+    result = ComponentFit(contents.summary, contents)
     if output is not None:
         progress("writing")
         result.save(output, overwrite=overwrite)
@@ -96,10 +92,3 @@ def _order(sky: ComponentSky, core: int | None) -> list[int]:
     if core > len(sky):
         raise InputError(f"core is {core}, but the fit has only {len(sky)} components")
     return from_core(sky, usual[core - 1])
-
-
-def _write_files(contents: Contents, folder: Path) -> None:
-    from ehtclosure._workflows.fit.report import write_report  # slow to load
-
-    write_outputs(choose.FIT_OUTPUTS, contents, folder)
-    write_report(contents, folder / "report.pdf")

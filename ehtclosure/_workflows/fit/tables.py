@@ -1,10 +1,8 @@
-"""A sky of a few components: its table, its model file, its maps and its pages."""
+"""The components as tables, and as a model for Difmap."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from pathlib import Path
-from typing import Any, ClassVar
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -17,73 +15,42 @@ from ehtclosure._core.components.shapes import FLUX, Gaussian
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._io.difmap_model import DifmapComponent, write_difmap_model
-from ehtclosure._results.contents import Contents
-from ehtclosure._results.outputs import BeamMap, Output, Table
-from ehtclosure._workflows.sample.parts.base import Part, Products
+from ehtclosure._io.difmap_model import DifmapComponent
+from ehtclosure._results.products import Products, reported
 
 _STORED_DRAWS = 500
 _FAINTEST_POINT = 1e-3  # of the brightest, among those that stand for another shape
 
 
-class _NumberedTable(Table):
-    """Every column that is not text holds numbers, since each shape brings columns of its own."""
+def tabulated(
+    draws: Draws, scale: Array, order: list[int], frequency: float, redshift: float
+) -> Products:
+    """`order` has the numbers of the components, with the core's first.
 
-    def read(self, folder: Path, grid: Grid) -> Any:
-        titles = super().read(folder, grid).columns
-        whole = Table(self.key, self.texts, tuple(titles.difference(self.texts))).read(folder, grid)
-        return whole.astype(dict.fromkeys(titles.intersection(["component", "draw"]), int))
-
-
-class _DifmapFile(Output):
-    @property
-    def files(self) -> tuple[str, ...]:
-        return ("components.mod",)
-
-    def write(self, contents: Contents, folder: Path) -> None:
-        write_difmap_model(folder / self.files[0], contents.values[self.key])
-
-
-class Components(Part):
-    """Its own search takes the place of pilot runs, since the number of its parameters changes."""
-
-    labels: ClassVar[Mapping[str, tuple[str, str]]] = {"flux": ("total flux", " Jy")}
-    outputs: ClassVar[tuple[Output, ...]] = (
-        _NumberedTable(
-            "components", texts=("kind", "resolved"), numbers=("component", *table.QUANTITIES)
-        ),
-        _NumberedTable("draws", texts=(), numbers=("component", "draw", "flux", "east", "north")),
-        _DifmapFile("difmap"),
-        BeamMap("restored"),
-        BeamMap("residual"),
+    `scale` is the factor that all fluxes of each draw share.
+    """
+    sky = draws.sky
+    core = draws.values[order[0]]
+    rows = []
+    frames = []
+    for number, k in enumerate(order, 1):
+        component = sky.components[k]
+        own = table.quantities(component, draws.values[k], core, frequency, redshift)
+        rows.append(table.table_row(component, own))
+        rows[-1]["flux_own_std"] = np.std(own["flux"] / scale) * component.free[FLUX]
+        frame = pd.DataFrame(own).iloc[:: -(-len(core) // _STORED_DRAWS)]
+        frames.append(frame.reset_index(drop=True).rename_axis("draw").reset_index())
+        frames[-1].insert(0, "component", number)
+    products = reported(
+        {"flux": np.sum([each[:, 0] for each in draws.values], axis=0)},
+        {"flux": ("total flux", " Jy")},
     )
-
-    def tabulated(
-        self, draws: Draws, scale: Array, order: list[int], frequency: float, redshift: float
-    ) -> Products:
-        """`order` has the numbers of the components, with the core's first.
-
-        `scale` is the factor that all fluxes of each draw share.
-        """
-        sky = draws.sky
-        core = draws.values[order[0]]
-        rows = []
-        frames = []
-        for number, k in enumerate(order, 1):
-            component = sky.components[k]
-            own = table.quantities(component, draws.values[k], core, frequency, redshift)
-            rows.append(table.table_row(component, own))
-            rows[-1]["flux_own_std"] = np.std(own["flux"] / scale) * component.free[FLUX]
-            frame = pd.DataFrame(own).iloc[:: -(-len(core) // _STORED_DRAWS)]
-            frames.append(frame.reset_index(drop=True).rename_axis("draw").reset_index())
-            frames[-1].insert(0, "component", number)
-        products = self.reported({"flux": np.sum([each[:, 0] for each in draws.values], axis=0)})
-        products.summary["components"] = len(sky)
-        products.values["components"] = table.component_table(rows)
-        products.values["draws"] = pd.concat(frames, ignore_index=True)
-        ordered = sky.of([sky.components[k] for k in order])
-        products.values["difmap"] = list(_for_difmap(ordered, frequency))
-        return products
+    products.summary["components"] = len(sky)
+    products.values["components"] = table.component_table(rows)
+    products.values["draws"] = pd.concat(frames, ignore_index=True)
+    ordered = sky.of([sky.components[k] for k in order])
+    products.values["difmap"] = list(_for_difmap(ordered, frequency))
+    return products
 
 
 def _for_difmap(sky: ComponentSky, frequency: float) -> Iterator[DifmapComponent]:

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ehtclosure._core.components.table import SUFFIXES
-from ehtclosure._results.contents import Contents, Row
-from ehtclosure._workflows.sample.text import note_lines, with_error
+from ehtclosure._results.contents import MapContents, Row
+from ehtclosure._results.text import note_lines, with_error
 
 _TITLES = {
     "flux": "flux (Jy)",
@@ -22,7 +22,7 @@ _TITLES = {
 }
 
 
-def summary_lines(contents: Contents) -> list[str]:
+def summary_lines(contents: MapContents) -> list[str]:
     rows = component_rows(contents.values["components"])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     table = ["  ".join(map(str.rjust, row, widths)) for row in rows]

@@ -1,4 +1,4 @@
-"""The options of a quick image, and of a calibration."""
+"""The options of a quick image."""
 
 from __future__ import annotations
 
@@ -7,60 +7,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from ehtclosure._core.sky.grid import FEWEST_PIXELS, MOST_PIXELS
 from ehtclosure._errors import InputError
-from ehtclosure._workflows.options.base import AUTO, Options, one_of, option, positive, whole
-from ehtclosure._workflows.options.data import DataOptions, RowOptions
+from ehtclosure._results.migration import FIRST_RELEASE, SECOND_RELEASE
+from ehtclosure._workflows.options.base import AUTO, one_of, option, positive, whole
+from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.options.gains import GainOptions
-from ehtclosure._workflows.options.polarisation import FeedOptions
+from ehtclosure._workflows.options.model import NOISE, NOISE_SHARE, FieldOptions
 
-METHODS = ("closure", "marginal", "selfcal", "vis_marg", "ehtim")
 # A pilot run brings its own smoothness; a Gaussian start needs these for it.
 _BY_START: dict[str, dict[str, Any]] = {
     "gaussian": {"tv": 1.0, "tv2": 1.0, "data_weight": 50.0},
     "data": {"tv": 0.0, "tv2": 0.0},
 }
-NOISE = "non-closing error, as a fraction of each amplitude"
 _WEIGHT = positive(or_zero=True)
-NOISE_SHARE = positive(or_zero=True, most=10)
-# What later settings mean in a record of an earlier release, which lacks them.
-THIRD_RELEASE: dict[str, Any] = {"faint": "ignore"}
-SECOND_RELEASE = THIRD_RELEASE | {"position": "free"}
-FIRST_RELEASE = (
-    SECOND_RELEASE
-    | DataOptions(wild_rows="keep", unstable_phases="ignore", weights="file").as_dict()
-    | {"start": "gaussian"}
-)
-del FIRST_RELEASE["average"], FIRST_RELEASE["snrcut"]  # it had these
-
-
-@dataclass(frozen=True)
-class FieldOptions(Options):
-    method: str = option(
-        AUTO,
-        f"one of {', '.join(METHODS)}; auto is closure, unless the source is large or weak",
-        one_of(AUTO, *METHODS, what="method"),
-    )
-    fov: float | None = option(None, "field of view, in µas or with a unit (5mas)", positive("uas"))
-    npix: int | None = option(None, "pixels across", whole(FEWEST_PIXELS, MOST_PIXELS))
-    flux: float | None = option(None, "compact flux density in Jy", positive("Jy"))
-    faint: str = option(
-        "search",
-        "search the residual map for faint emission, or ignore it, as with --noise",
-        one_of("search", "ignore"),
-    )
-
-    @classmethod
-    def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
-        settings = super().parse(given, folder)
-        if given.get("noise") is not None and given.get("faint") is None:
-            return replace(settings, faint="ignore")  # the search would measure its own noise
-        return settings
-
-
-@dataclass(frozen=True)
-class CalibrationSettings(RowOptions, GainOptions, FeedOptions):
-    noise: float = option(0.02, NOISE, NOISE_SHARE)
 
 
 @dataclass(frozen=True)

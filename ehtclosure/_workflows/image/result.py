@@ -32,7 +32,8 @@ from ehtclosure._workflows.image.checks import review_images
 from ehtclosure._workflows.image.methods import METHODS_WITH_PRIOR, Methods
 from ehtclosure._workflows.image.options import Settings
 from ehtclosure._workflows.image.scene import Scene, load_scene
-from ehtclosure._workflows.image.terms import TERM_OPTIONS, term_names
+from ehtclosure._workflows.image.terms import TERM_OPTIONS
+from ehtclosure._workflows.model.priors import term_names
 from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.running.progress import Progress
 

@@ -13,7 +13,8 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.likelihoods.base import Likelihood
 from ehtclosure._core.sky.images import blur
 from ehtclosure._workflows.image.scene import Scene
-from ehtclosure._workflows.image.terms import Terms, term_names
+from ehtclosure._workflows.image.terms import Terms
+from ehtclosure._workflows.model.priors import term_names
 from ehtclosure._workflows.running.progress import Progress, silent
 
 # Data weights, as fractions of the last. The image is blurred to the resolution between rounds.

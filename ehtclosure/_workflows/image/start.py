@@ -25,16 +25,15 @@ from ehtclosure._workflows.image.options import Settings
 from ehtclosure._workflows.model.faint import gain_prior_of, search_faint
 from ehtclosure._workflows.model.priors import Priors
 from ehtclosure._workflows.options.data import DataOptions
-from ehtclosure._workflows.pilots.field import FieldSky
+from ehtclosure._workflows.options.model import ModelOptions
+from ehtclosure._workflows.pilots.field import FieldSearch
 from ehtclosure._workflows.pilots.outline import outlined
 from ehtclosure._workflows.pilots.runs import Search, Trial, grouped, simplest
 from ehtclosure._workflows.running.executors import in_this_thread
 from ehtclosure._workflows.running.jobs import Runner
 from ehtclosure._workflows.running.progress import silent
-from ehtclosure._workflows.sample.options import SampleSettings
-from ehtclosure._workflows.sample.parts.base import Parts
 
-_SKY = FieldSky(sharp=True, refits=1)
+_SKY = FieldSearch(sharp=True, refits=1)
 _OUTLINE_MARGIN = 4.0  # resolutions about the Gaussians, in which the beam shows
 _OUTLINE_PIXEL = 0.2  # resolutions; weak data resolve nothing finer
 _FEWEST_PIXELS = 64  # across the source
@@ -142,7 +141,9 @@ class FirstLook:
 
 def _priors(observed: Observed, settings: Settings, fov: float | None) -> Priors:
     shared = {name: getattr(settings, name) for name in (*DataOptions.meanings(), "gain_phase")}
-    return Parts(_SKY).priors(observed, SampleSettings(**shared, fov=fov))
+    priors = Priors(observed, ModelOptions(**shared, fov=fov))
+    _SKY.check(priors)
+    return priors
 
 
 def _pilot_runs(observed: Observed, settings: Settings, fov: float | None) -> tuple[Priors, Vote]:

@@ -4,21 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
-from ehtclosure._core.gains.prior import GainPrior, as_mapping
-from ehtclosure._core.likelihoods import terms
+from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.likelihoods.base import Likelihood
 from ehtclosure._core.likelihoods.options import TermOptions
 from ehtclosure._core.likelihoods.terms import build_term
+from ehtclosure._workflows.model.priors import term_names
 
 TERM_OPTIONS = TermOptions(debias=True)
-
-
-def term_names(method: str, prior: GainPrior) -> tuple[str, ...]:
-    return terms.term_names(method, min(as_mapping(prior.phase).values()) == np.inf)
 
 
 class Terms:

@@ -12,6 +12,8 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import PARTS, GainModel
+from ehtclosure._core.gains.prior import GainPrior, as_mapping
+from ehtclosure._core.likelihoods import terms
 from ehtclosure._core.likelihoods.terms import build_term, weak_for_logs
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.posterior.methods import COMPLEX, MARGINAL, METHODS, Method
@@ -21,9 +23,8 @@ from ehtclosure._core.sky.base import Sky
 from ehtclosure._core.tuning.instrument import START
 from ehtclosure._errors import warn
 from ehtclosure._workflows.data.observed import Observed
-from ehtclosure._workflows.image.terms import term_names
 from ehtclosure._workflows.options.base import AUTO
-from ehtclosure._workflows.sample.options import SampleSettings
+from ehtclosure._workflows.options.model import ModelOptions
 
 _DRIFT_HOURS = 2.0  # gains follow elevation and weather, which change over hours
 _NOISE_FLOOR = 0.005  # of the largest amplitude between sites; no mesh or static image is better
@@ -57,7 +58,7 @@ class Priors:
     def __init__(
         self,
         observed: Observed,
-        settings: SampleSettings,
+        settings: ModelOptions,
         outline: Outline | None = None,
     ) -> None:
         self.outline = outline
@@ -109,7 +110,7 @@ class Priors:
         return COMPLEX, (f"{weak}, so the gains are marginalised in the complex visibilities",)
 
 
-def _instrument(data: Visibilities, settings: SampleSettings) -> StationErrors:
+def _instrument(data: Visibilities, settings: ModelOptions) -> StationErrors:
     """Gains that drift, and each station's noise that does not close."""
     given = settings.given_prior()
     is_estimated = settings.gain_amp == AUTO
@@ -127,3 +128,7 @@ def _instrument(data: Visibilities, settings: SampleSettings) -> StationErrors:
         largest = float(np.quantile(np.abs(data.vis[between_sites(data)]), 0.98))
         noise = StationNoise(fraction, _NOISE_FLOOR * largest, estimated=True)
     return StationErrors(gains, noise)
+
+
+def term_names(method: str, prior: GainPrior) -> tuple[str, ...]:
+    return terms.term_names(method, min(as_mapping(prior.phase).values()) == np.inf)

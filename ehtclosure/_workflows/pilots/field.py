@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, cast
+from typing import cast
 
 import numpy as np
 
@@ -15,9 +15,7 @@ from ehtclosure._core.data.sites import likely_total_flux, unresolving
 from ehtclosure._core.fourier.dirty_map import FARTHEST
 from ehtclosure._core.posterior.methods import Method
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.seen_detail import seen_detail
 from ehtclosure._core.sky.bold_features import distant_components, usual_reach
-from ehtclosure._core.sky.detail import Detail
 from ehtclosure._core.sky.layout import Layout, blind_layout, blind_reach
 from ehtclosure._core.sky.model import Scalars, StaticSky
 from ehtclosure._core.tuning import search as tuned
@@ -26,16 +24,15 @@ from ehtclosure._errors import InputError
 from ehtclosure._workflows.data.observed import check_field
 from ehtclosure._workflows.model.priors import Outline, Priors
 from ehtclosure._workflows.pilots.outline import outlined
-from ehtclosure._workflows.pilots.runs import Candidate, Runs, Search, Trial, simplest
-from ehtclosure._workflows.sample.mode import Mode
-from ehtclosure._workflows.sample.parts.base import SkyPart
+from ehtclosure._workflows.pilots.runs import Search, Trial, simplest
 
 _RESIZED = 1.4  # a field or a pixel that changes by this factor is worth another round
 
 
 @dataclass(frozen=True)
-class FieldSky(SkyPart):
-    """
+class FieldSearch:
+    """Finds a mesh and an image on it that suit the data.
+
     Attributes
     ----------
     sharp
@@ -45,11 +42,6 @@ class FieldSky(SkyPart):
         How often an image may move to a new mesh, if not the usual number of times.
     """
 
-    labels: ClassVar[Mapping[str, tuple[str, str]]] = {
-        **SkyPart.labels,
-        "extended_flux": ("extended flux", " Jy"),
-        "smoothness": ("smoothness", " µas"),
-    }
     sharp: bool = False
     refits: int | None = None
 
@@ -129,7 +121,7 @@ class FieldSky(SkyPart):
             return []
         sky = self.sky_on(best.layout.turned(), search.priors, best.model.method)
         size = sky.blocks.size
-        turned = map(_sky_of(best.model).turned, best.pilot.positions[-tuned.CHALLENGERS :])
+        turned = map(sky_of(best.model).turned, best.pilot.positions[-tuned.CHALLENGERS :])
         # Only parameters beyond the static ones can differ in number, and those start from zero.
         return search.rivals(best, sky, [np.pad(each, (0, size))[:size] for each in turned])
 
@@ -155,47 +147,15 @@ class FieldSky(SkyPart):
             starts = []
             for trial in itertools.islice(itertools.cycle(trials), search.count):
                 shift = trial.shift_onto(lead) * priors.position_is_free
-                starts.append(sky.adopt(_sky_of(trial.model), trial.pilot.positions[-1], shift))
+                starts.append(sky.adopt(sky_of(trial.model), trial.pilot.positions[-1], shift))
             if priors.position_is_free:
                 sky = replace(sky, template=sky.seen_by(priors.data)(starts[0]).share)
             trials = search.again(sky, starts, trials, f"{name}-{number + 1}")
         return trials
 
-    def for_chains(self, model: Model, runs: Runs) -> Model:
-        if not model.position_is_free:
-            return model
-        template = np.median([trial.pilot.share for trial in runs.refined], axis=0)
-        return replace(model, sky=replace(_sky_of(model), template=template))
 
-    def before_chains(
-        self, search: Search, candidates: list[Candidate]
-    ) -> tuple[Search, list[Candidate]]:
-        jobs = [(each.model, np.concatenate(each.starts)) for each in candidates]
-        return search, [*map(_with_detail, candidates, search.run("detail", seen_detail, jobs))]
-
-    def fitted_visibilities(self, mode: Mode) -> Array:
-        """Those of the mean image, which are steadier than one draw's."""
-        data = mode.observed.data
-        extended = np.median(mode.scalars["extended_flux"])
-        compact = mode.grid.operator(data).forward(mode.moments[0])
-        return compact + extended * unresolving(data, mode.grid.fov)
-
-
-def _sky_of(model: Model) -> StaticSky:
+def sky_of(model: Model) -> StaticSky:
     return cast(StaticSky, model.sky)
-
-
-def _with_detail(candidate: Candidate, detail: Detail) -> Candidate:
-    """Its starts keep their images."""
-    model = candidate.model
-    sky = model.sky.seen_by(model.data)
-    place = model.sky.blocks["detail"].start
-    starts = [
-        np.array([np.insert(each, place, detail.neutral(sky(each).share)) for each in start])
-        for start in candidate.starts
-    ]
-    detailed = replace(_sky_of(model), detail=detail)
-    return Candidate(candidate.name, replace(model, sky=detailed), starts)
 
 
 def _distant_peaks(priors: Priors) -> tuple[list[list[float]], float]:

@@ -7,19 +7,21 @@ source, and mostly noise from a weak one.
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.data.detection import is_weak
 from ehtclosure._core.fourier.dirty_map import FARTHEST
 from ehtclosure._core.sky.bold_features import bold_features, usual_reach
 from ehtclosure._errors import InputError
-from ehtclosure._workflows.fit.find import find
 from ehtclosure._workflows.fit.options import FitSettings
 from ehtclosure._workflows.model.priors import Outline, Priors
+from ehtclosure._workflows.options.model import ErrorOptions
 from ehtclosure._workflows.running.progress import Progress, silent
-from ehtclosure._workflows.sample.options import ErrorOptions
+
+if TYPE_CHECKING:
+    from ehtclosure._core.components.sky import ComponentSky
 
 # Lengths are in resolutions.
 _BROAD = 1.2  # a σ; the usual envelope holds anything smaller
@@ -31,10 +33,12 @@ def outlined(priors: Priors, progress: Progress) -> Priors:
     """With an `Outline`, if the source needs one."""
     if not (is_weak(priors.data) or _is_broad(priors)):
         return priors
+    from ehtclosure._workflows.fit.find import find  # few sources need it, and it is slow to load
+
     progress("measuring the flux of a large or weak source")
     shared = {name: getattr(priors.settings, name) for name in ErrorOptions().as_dict()}
     settings = replace(FitSettings(**shared), method="marginal")
-    own = Priors(priors.observed, settings.for_instrument())
+    own = Priors(priors.observed, settings.of_model())
     try:
         with np.errstate(all="ignore"):  # trial steps may overflow, and are then rejected
             sky = find(own, settings, [], silent).fit.sky

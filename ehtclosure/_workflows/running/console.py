@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 from ehtclosure._errors import DataWarning
@@ -32,6 +33,12 @@ class Console:
         elif stage != self._stage:
             print(text, file=sys.stderr, flush=True)
         self._stage = stage
+
+    def show(self, lines: Iterable[str], indent: str = "") -> None:
+        """Results go to standard output, after any warnings."""
+        self.flush()
+        for line in lines:
+            print(indent + one_line(line))
 
     def clear(self) -> None:
         if self._live and self._stage:

@@ -21,7 +21,9 @@ from ehtclosure._workflows.pilots.runs import (
     simplest,
     typical_hyperparameters,
 )
-from ehtclosure._workflows.sample.parts.base import Parts, SkyPart
+from ehtclosure._workflows.sample.options import settings_of
+from ehtclosure._workflows.sample.parts.choose import Parts
+from ehtclosure._workflows.sample.parts.sky import FieldSky
 
 
 class Initialised(NamedTuple):
@@ -50,7 +52,7 @@ def initialise(parts: Parts, search: Search) -> Initialised:
     return Initialised(search, groups, candidates)
 
 
-def search_blindly(sky: SkyPart, search: Search) -> tuple[Search, list[list[Trial]]]:
+def search_blindly(sky: FieldSky, search: Search) -> tuple[Search, list[list[Trial]]]:
     """Pilot runs until enough have found the best image, and then runs that challenge it."""
     search, trials = sky.first_runs(search)
     groups = grouped(trials)
@@ -63,7 +65,7 @@ def search_blindly(sky: SkyPart, search: Search) -> tuple[Search, list[list[Tria
 
 
 def _refined(
-    sky: SkyPart, search: Search, groups: list[list[Trial]]
+    sky: FieldSky, search: Search, groups: list[list[Trial]]
 ) -> tuple[Search, list[list[Trial]]]:
     """A refined image may reach further, and must then be refined again on finer averages."""
     for attempt in itertools.count():
@@ -73,7 +75,9 @@ def _refined(
         search = finer
         if is_settled:
             break
-        one_for_each_chain = replace(search, count=max(search.count, search.priors.settings.chains))
+        one_for_each_chain = replace(
+            search, count=max(search.count, settings_of(search.priors.settings).chains)
+        )
         names = (f"mode-{number}" + "-again" * attempt for number in itertools.count(1))
         groups = [sky.refined(one_for_each_chain, group, next(names)) for group in groups]
     return search, groups
@@ -94,7 +98,9 @@ def _candidates(
         model = trials[0].model.with_hyperparameters(typical_hyperparameters(trials))
         for part in parts:
             model = part.for_chains(model, Runs(blind[number], trials, best))
-        in_turn = itertools.islice(itertools.cycle(trials), search.priors.settings.chains)
+        in_turn = itertools.islice(
+            itertools.cycle(trials), settings_of(search.priors.settings).chains
+        )
         starts = [trial.pilot.positions for trial in in_turn]
         found.append(Candidate(f"mode-{number + 1}", model, starts))
     return found

@@ -23,6 +23,7 @@ from ehtclosure._core.tuning import sampler as tuned
 from ehtclosure._workflows.pilots.runs import Candidate, Search
 from ehtclosure._workflows.running.jobs import Runner
 from ehtclosure._workflows.sample.mode import Mode
+from ehtclosure._workflows.sample.options import settings_of
 
 # The segments after which the chains' means are compared. Those of fewer than three are too rough.
 _LOOKS = {3 * 2**k for k in range(20)}
@@ -37,7 +38,7 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
     """
     model = candidate.model
     run = search.run
-    settings = search.priors.settings
+    settings = settings_of(search.priors.settings)
     search.progress("warming up")
     starts, preconditioner = _warmed_up(candidate, run)
     distinct = len({each.anchor.tobytes() for each in starts})

@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from ehtclosure._core.tuning import sampler as tuned
-from ehtclosure._results.outputs import mean_file
+from ehtclosure._errors import Finding
 from ehtclosure._workflows.model.review import POOR_FIT, Review
-from ehtclosure._workflows.sample.parts.base import SkyPart
+from ehtclosure._workflows.sample.mode import mean_file
+from ehtclosure._workflows.sample.parts.sky import FieldSky
 from ehtclosure._workflows.sample.weighing import Modes
 
 _BRIGHT_EDGE = 0.15  # of the peak; a source that fits leaves under 0.05
 
 
 def review_posterior(
-    sky: SkyPart, modes: Modes, summary: dict[str, Any], misfits: list[str]
+    sky: FieldSky, modes: Modes, summary: dict[str, Any], misfits: list[str]
 ) -> tuple[list[str], list[str]]:
     """Warnings and notes. `misfits` are the signs of a poor fit that the parts have found."""
     main = modes.kept[0]
@@ -39,7 +40,8 @@ def review_posterior(
         "the weights may be too high" + ", or the source may need --variable" * (not sky.varies),
         float(scatter.median()) if main.model.gains.estimated else 0.0,
     )
-    return [*_of_modes(modes, summary), *_of_chains(modes), *warnings], notes
+    of_chains = (Finding.of("convergence", text) for text in _of_chains(modes))
+    return [*_of_modes(modes, summary), *of_chains, *warnings], notes
 
 
 def _poor_fit(chi2: dict[str, float], misfits: list[str], varies: bool) -> str | None:
@@ -52,13 +54,15 @@ def _poor_fit(chi2: dict[str, float], misfits: list[str], varies: bool) -> str |
 
 
 def _of_modes(modes: Modes, summary: dict[str, Any]) -> list[str]:
-    described, found = summary["modes"], []
+    described = summary["modes"]
+    found: list[str] = []
     if len(described) > 1:
         weights = ", ".join("{mean} {probability:.2f}".format(**mode) for mode in described)
-        found.append(
+        text = (
             f"the data allow {len(described)} different images, with probabilities of about "
             f"{weights}; the errors and all other files are those of the first"
         )
+        found.append(Finding.of("modes", text))
     if len(described) == 1 and (level := modes.dispensable()) > tuned.DISPENSABLE:
         found.append(
             f"features of up to {level:.0%} of the peak are missing from other images that fit "

@@ -246,3 +246,7 @@ class Mode:
         groups = group_chains(self.chain_means, self.resolution_in_pixels)
         parts = (replace(self, chains={k: self.chains[k] for k in each}) for each in groups)
         return sorted(parts, key=lambda part: -part.log_evidence[0]) if len(groups) > 1 else [self]
+
+
+def mean_file(mode: int) -> str:
+    return f"mode-{mode + 1}.fits" if mode else "mean.fits"

@@ -3,68 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 from ehtclosure._errors import InputError
-from ehtclosure._workflows.image.options import NOISE, NOISE_SHARE, FieldOptions, Settings
-from ehtclosure._workflows.options.base import AUTO, one_of, option, positive, switch, whole, word
-from ehtclosure._workflows.options.data import DataOptions
-from ehtclosure._workflows.options.gains import GainOptions, checked_widths
-from ehtclosure._workflows.options.polarisation import FeedOptions
+from ehtclosure._workflows.image.options import Settings
+from ehtclosure._workflows.options.base import AUTO, one_of, option, switch, whole, word
+from ehtclosure._workflows.options.model import (
+    ModelOptions,
+    checked_share,
+)
 
 MEASURES = ("ring",)
-_METHOD = one_of("marginal", "closure", "vis_marg", what="method for a posterior")
-
-
-def _checked_share(value: Any, name: str) -> float:
-    share = positive(or_zero=True)(value, name)
-    if share >= 1:
-        raise InputError(f"{name} is a share, such as 0.1 or 10%, so it cannot be {value!r}")
-    return share
 
 
 def _checked_loss(value: Any, name: str) -> float | None:
-    return None if word(value) == AUTO else _checked_share(value, name)
+    return None if word(value) == AUTO else checked_share(value, name)
 
 
 @dataclass(frozen=True)
-class ErrorOptions(DataOptions, GainOptions):
-    """The data and their errors, with more left to the data than a quick image leaves."""
-
-    method: str = option("marginal", "one of marginal, closure, vis_marg", _METHOD)
-    gain_offset: str | None = option(None, GainOptions.meanings()["gain_offset"], checked_widths)
-    noise: float | None = option(None, NOISE, NOISE_SHARE)
-    flux_scale_error: float | None = option(
-        None,
-        "error of the flux scale that all stations share, 0.05 if not given",
-        _checked_share,
-    )
-    seed: int = option(0, "fixes the result, whatever the number of workers", whole(0, 2**53))
-
-    @classmethod
-    def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
-        values = {name: value for name, value in given.items() if value is not None}
-        if word(values.get("noise")) == AUTO:
-            del values["noise"]
-        settings = super().parse(values, folder)
-        if settings.gain_amp != AUTO:  # then the prior is exactly that of ``image``
-            return replace(settings, gain_offset=settings.gain_offset or "0.0")
-        # Estimated gains drift by default, so "none" must stay apart from not given.
-        independent = word(values.get("gain_timescale")) == "none"
-        return replace(settings, gain_timescale="none") if independent else settings
-
-
-@dataclass(frozen=True)
-class SampleSettings(ErrorOptions, FieldOptions, FeedOptions):
-    """Those groups, the sky's prior, and the sampler's options."""
-
-    extended_flux: float | None = option(None, "Jy outside the field", positive("Jy", or_zero=True))
-    smoothness: float | None = option(
-        None, "correlation length of the image, in µas", positive("uas")
-    )
-    contrast: float | None = option(None, "scatter of the image about its envelope", positive())
+class SampleSettings(ModelOptions):
+    """Those of the model, and the sampler's own."""
 
     gain_loss: float | None = option(
         None, "share of its amplitude that every station loses, or auto", _checked_loss
@@ -91,3 +51,9 @@ class SampleSettings(ErrorOptions, FieldOptions, FeedOptions):
     @property
     def fixes_flux(self) -> bool:
         return bool(self.flux or self.extended_flux)
+
+
+def settings_of(options: ModelOptions) -> SampleSettings:
+    """The pilot runs of a posterior carry all its settings, though they read only the model's."""
+    assert isinstance(options, SampleSettings)
+    return options

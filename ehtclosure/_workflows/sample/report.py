@@ -2,56 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.images import regrid
 from ehtclosure._plots.contours import DRAWS, Restored
-from ehtclosure._plots.front import Findings, warning_count
-from ehtclosure._plots.images import Field
-from ehtclosure._plots.posterior import Frame, Pictures, draw_overview
+from ehtclosure._plots.posterior import Pictures
 from ehtclosure._plots.report import posterior_pages
-from ehtclosure._plots.style import write_pages
-from ehtclosure._results.contents import Contents
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.report import field_of, findings_of, frame_of
 from ehtclosure._workflows.sample import text
 from ehtclosure._workflows.sample.mode import Mode
-from ehtclosure._workflows.sample.parts.base import Parts
+from ehtclosure._workflows.sample.parts.choose import parts_in
 
 _DRAWS_SHOWN = 8
 _MOMENT_DRAWS = 300  # they give an error to 4 %
 
 
-def write_pictures(parts: Parts, modes: Sequence[Mode], contents: Contents, folder: Path) -> None:
-    main = modes[0]
-    pictures = pictures_of(parts, modes, contents)
-    draw_overview(folder / "posterior.png", pictures)
-    pages = posterior_pages(
-        pictures,
+def pages(contents: MapContents) -> Iterator[Figure]:
+    main = contents.values["modes"][0]
+    summary = contents.summary
+    state = "Converged" if summary["converged"] else "Not converged"
+    findings = findings_of(contents, state, text.run_lines(summary))
+    return posterior_pages(
+        contents.values["pictures"],
         restored_of(contents),
-        _findings(contents),
+        replace(findings, sound=findings.sound and summary["converged"]),
         main.calibrated,
         residuals=np.concatenate(main.joined("residuals")),
         gains=main.gains,
         traces=main.scalars | {"log density": main.traces("statistics")["lp"]},
-        of_parts=(page for part in parts for page in part.pages(contents)),
+        of_parts=(page for part in parts_in(summary) for page in part.pages(contents)),
     )
-    write_pages(folder / "report.pdf", pages)
 
 
-def field_of(contents: Contents) -> Field:
-    return Field.of(contents.grid.fov, contents.placement)
-
-
-def frame_of(contents: Contents) -> Frame:
-    target = contents.target
-    title = f"{target.source}, MJD {target.mjd}, {contents.summary['settings']['method']}"
-    return Frame(title, field_of(contents), contents.beam, contents.stokes["I"].mean)
-
-
-def restored_of(contents: Contents) -> Restored:
+def restored_of(contents: MapContents) -> Restored:
     mean, _, draws = contents.stokes["I"]
     some = None if draws is None else draws.some(DRAWS).render()
     calibrated = contents.values.get("calibrated")
@@ -59,8 +48,8 @@ def restored_of(contents: Contents) -> Restored:
     return Restored.of(mean, some, field_of(contents), contents.beam, calibrated, rms)
 
 
-def pictures_of(parts: Parts, modes: Sequence[Mode], contents: Contents) -> Pictures:
-    _, *others = modes
+def pictures_of(contents: MapContents) -> Pictures:
+    _, *others = modes = contents.values["modes"]
     grid = contents.grid
     std = contents.stokes["I"].std
     draws = contents.draws["I"]
@@ -87,19 +76,5 @@ def pictures_of(parts: Parts, modes: Sequence[Mode], contents: Contents) -> Pict
         chain_means=chain_means,
         other_means=other_means,
         doubtful=bool(contents.summary["warnings"]),
-        panels=[panel for part in parts for panel in part.panels(contents)],
-    )
-
-
-def _findings(contents: Contents) -> Findings:
-    summary = contents.summary
-    warnings = summary["warnings"]
-    state = "Converged" if summary["converged"] else "Not converged"
-    return Findings(
-        verdict=f"{state}, {warning_count(warnings)}",
-        sound=summary["converged"] and not warnings,
-        warnings=warnings,
-        results=[("Quantity", "Median", "95 % interval"), *text.result_rows(contents)],
-        notes=[f"data: {', '.join(summary['data'])}", *summary["notes"], *text.run_lines(summary)],
-        details=contents.details,
+        panels=[panel for part in parts_in(contents.summary) for panel in part.panels(contents)],
     )

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ehtclosure._core import units
+from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError, require_known, warn
-from ehtclosure._results.contents import Contents
-from ehtclosure._workflows.sample import ring as measures
-from ehtclosure._workflows.sample.folder import write_folder
-from ehtclosure._workflows.sample.mode import Mode
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.estimate import Estimate
+from ehtclosure._results.folder import Result
+from ehtclosure._workflows.sample import ring as rings
 from ehtclosure._workflows.sample.options import MEASURES
-from ehtclosure._workflows.sample.ring import Estimate
+
+_MOST_RING_DRAWS = 1200  # three for each effective one
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class Posterior(Result[MapContents]):
     """Draws of an image, aligned on each other.
 
     If several images fit, this holds the likeliest mode, and `others` the rest.
@@ -34,10 +35,7 @@ class Posterior:
         What ``summary.json`` holds: what was chosen, the fit, the diagnostics and the warnings.
     """
 
-    summary: dict[str, Any] = field(repr=False)
-    _contents: Contents = field(repr=False)
     others: tuple[Posterior, ...] = field(default=(), repr=False)
-    _mode: Mode | None = field(default=None, repr=False)  # the chains, unless it was loaded
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
@@ -98,19 +96,26 @@ class Posterior:
         """A ring's ``diameter`` and ``width`` in µas, ``orientation`` in degrees east of north,
         ``asymmetry``, ``central_brightness`` as a fraction of the ring's, and ``enclosure``."""
         require_known(shape, MEASURES, "shape")
-        ring = measures.estimates(self._whole.ring)
-        for finding in measures.ring_warnings(ring):
+        ring = rings.estimates(self._ring)
+        for finding in rings.ring_warnings(ring):
             warn(finding)
         return ring
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the images, gains, chains, summary and report. A loaded posterior copies them."""
-        write_folder(
-            replace(self._whole, summary=self.summary), Path(folder).expanduser(), overwrite
-        )
+        Result(self.summary, self._whole).save(folder, overwrite=overwrite)
+
+    @cached_property
+    def _ring(self) -> dict[str, Array]:
+        """Its parameters in each draw. Sampling may have measured them already."""
+        held = self._whole
+        if "ring" in held.values:
+            return held.values["ring"]
+        draws = held.draws["I"].some(_MOST_RING_DRAWS)
+        return rings.measure_ring(draws, held.stokes["I"].mean, held.resolution)
 
     @property
-    def _whole(self) -> Contents:
+    def _whole(self) -> MapContents:
         if not len(self):
             raise InputError("a folder keeps only the mean of each mode after the first")
         return self._contents

@@ -1,18 +1,14 @@
-"""Quantities with their intervals."""
+"""A ring's parameters in each draw."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
 
-from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, wrap
 from ehtclosure._core.sky.draws import ImageDraws
 from ehtclosure._core.sky.images import blur
 from ehtclosure._core.sky.ring import QUANTITIES, Ring
-from ehtclosure._errors import InputError
+from ehtclosure._results.estimate import Estimate
 
 # Single draws are speckled on scales that the data do not see, and a speck is not the ring's ridge.
 _RING_BLUR = 1 / 3  # resolutions
@@ -20,42 +16,6 @@ _ENCLOSED = 0.75  # of all directions
 _FILLED = 0.9  # of the ring's brightness
 # Above this the width at half maximum has no inner edge. A sharp disk rings down to about 0.6.
 _SHALLOW = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """A quantity's `values`, one for each draw."""
-
-    values: Array
-
-    def __repr__(self) -> str:
-        median, low, high = (
-            np.array2string(np.asarray(x), precision=4) for x in (self.median, *self.interval())
-        )
-        return f"<{median}, 95 % from {low} to {high}>"
-
-    @property
-    def median(self) -> Any:
-        """Over the draws, for each element of the quantity."""
-        return np.median(self.values, axis=0)
-
-    @property
-    def std(self) -> Any:
-        """The standard deviation over the draws."""
-        return np.std(self.values, axis=0)
-
-    def interval(self, probability: float = 0.95) -> tuple[Any, Any]:
-        """The central interval that holds this share of the draws."""
-        if not 0 < (share := units.number(probability, "the probability")) < 1:
-            raise InputError(f"the probability must lie between 0 and 1, not {probability!r}")
-        low, high = np.quantile(self.values, [(1 - share) / 2, (1 + share) / 2], axis=0)
-        return low, high
-
-
-def described(estimate: Estimate) -> dict[str, float]:
-    low, high = estimate.interval()
-    values = {"median": estimate.median, "std": estimate.std, "low": low, "high": high}
-    return {name: float(value) for name, value in values.items()}
 
 
 def measure_ring(draws: ImageDraws, mean: Array, resolution: float) -> dict[str, Array]:

@@ -9,7 +9,6 @@ import os
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +17,8 @@ from threadpoolctl import threadpool_limits
 from ehtclosure._core import tuning
 from ehtclosure._core.data.band import CROSS_HANDS, digest
 from ehtclosure._io.guard import Guard, files_named, locked, remove_if_empty
-from ehtclosure._results.contents import Contents
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.kinds import files_of
 from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._workflows.data.observed import Observed, cut, load_averaged
 from ehtclosure._workflows.model.priors import Priors
@@ -27,11 +27,11 @@ from ehtclosure._workflows.running.executors import Execute, executor
 from ehtclosure._workflows.running.jobs import Runner
 from ehtclosure._workflows.running.progress import Progress, silent
 from ehtclosure._workflows.sample.candidates import initialise
-from ehtclosure._workflows.sample.folder import write_files
+from ehtclosure._workflows.sample.kind import outputs_for
 from ehtclosure._workflows.sample.mode import Mode
 from ehtclosure._workflows.sample.options import SampleSettings
 from ehtclosure._workflows.sample.parts import choose
-from ehtclosure._workflows.sample.parts.base import Parts
+from ehtclosure._workflows.sample.parts.choose import Parts
 from ehtclosure._workflows.sample.products import summarise
 from ehtclosure._workflows.sample.result import Posterior
 from ehtclosure._workflows.sample.weighing import sample_modes
@@ -67,7 +67,7 @@ def sample(
     checked = SampleSettings.parse(settings)
     parts = choose.parts_for(checked)
     guard = ResultGuard(overwrite, files_named(observations, settings), kind="posterior")
-    folder = checked_folder(output, parts.files, guard)
+    folder = checked_folder(output, files_of(outputs_for(parts)), guard)
     observed = load_observed(observations, checked, guard)
     return sample_observed(observed, checked, folder, overwrite, workers, scheduler, progress)
 
@@ -99,13 +99,13 @@ def draw(parts: Parts, search: Search) -> Posterior:
     contents[0].summary["seconds"] = time.perf_counter() - began
 
     further = zip(contents[1:], modes.kept[1:], strict=True)
-    others = [_posterior(parts, each, [mode]) for each, mode in further]
-    return replace(_posterior(parts, contents[0], modes.kept), others=tuple(others))
+    others = [_posterior(each, [mode]) for each, mode in further]
+    return replace(_posterior(contents[0], modes.kept), others=tuple(others))
 
 
-def _posterior(parts: Parts, contents: Contents, modes: list[Mode]) -> Posterior:
-    contents = replace(contents, write=partial(write_files, parts, modes))
-    return Posterior(contents.summary, contents, _mode=modes[0])
+def _posterior(contents: MapContents, modes: list[Mode]) -> Posterior:
+    contents.values["modes"] = modes
+    return Posterior(contents.summary, contents)
 
 
 def load_observed(observations: Any, settings: SampleSettings, guard: Guard) -> Observed:

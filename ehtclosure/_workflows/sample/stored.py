@@ -1,12 +1,8 @@
-"""Reading the folder of a posterior, of a fit of components, or of a spectrum."""
+"""A posterior from the contents of its folder."""
 
 from __future__ import annotations
 
-import json
-import shutil
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,63 +15,27 @@ from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._errors import InputError
-from ehtclosure._io.content import decode, read_bytes
-from ehtclosure._io.fits_image import read_header, read_pixels, read_record
-from ehtclosure._results.contents import Contents, Images
-from ehtclosure._results.outputs import Output, files_of, mean_file, opened
+from ehtclosure._io.fits_image import read_pixels, read_record
+from ehtclosure._results.contents import Contents, Images, MapContents
+from ehtclosure._results.folder import with_maps
+from ehtclosure._results.outputs import opened
 from ehtclosure._workflows.data.observed import cut, load_averaged
 from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.sample.mode import MOST_MODELS
-from ehtclosure._workflows.sample.parts import choose
-from ehtclosure._workflows.sample.products import FORMAT_VERSION
-from ehtclosure._workflows.spectrum import files as spectrum_files
-
-# Each kind of folder, and the entries that its summary must have besides the common ones.
-_KINDS = {
-    "posterior": {"modes"},
-    "components": {"core"},
-    "spectrum": {"core", "frequencies", "position"},
-}
+from ehtclosure._workflows.sample.result import Posterior
 
 
-def outputs_in(summary: dict[str, Any]) -> Sequence[Output]:
-    if summary["kind"] == "components":
-        return choose.FIT_OUTPUTS
-    if summary["kind"] == "spectrum":
-        return spectrum_files.outputs_in(summary)
-    return choose.parts_in(summary).outputs
+def posterior_from(stored: Contents, observations: Any) -> Posterior:
+    main, folder = with_maps(stored), stored.folder
+    assert folder
+    entries = main.summary["modes"][1:]
+    others = [opened(folder / entry["mean"], _read_mode, entry, main) for entry in entries]
+    if observations is not None and "calibrated" not in main.values:
+        main = _with_data(main, observations, folder)
+    return Posterior(main.summary, main, tuple(Posterior(each.summary, each) for each in others))
 
 
-def files_in(summary: dict[str, Any]) -> tuple[str, ...]:
-    """Those that the result with this summary calls its own."""
-    if summary["kind"] != "posterior":
-        return files_of(outputs_in(summary))
-    of_other_modes = map(mean_file, range(1, len(summary["modes"])))
-    return *choose.parts_in(summary).files, *of_other_modes
-
-
-def read_folder(folder: Path) -> list[Contents]:
-    """One for each mode. All is read at once, so a later run there cannot mix two results."""
-    summary, grid, resolution, placement = opened(folder / "summary.json", _read_summary)
-    values = {output.key: output.read(folder, grid) for output in outputs_in(summary)}
-    target, beam = opened(folder / "restored.fits", read_header)
-    paths = (folder.absolute() / name for name in files_in(summary))
-    main = Contents(
-        summary=summary,
-        target=replace(target, source=summary["source"]),
-        beam=beam,
-        grid=grid,
-        placement=placement,
-        resolution=resolution,
-        values={key: value for key, value in values.items() if value is not None},
-        inputs=tuple(path for path in paths if path.exists()),
-        write=partial(_copy, folder.absolute()),
-    )
-    others = summary.get("modes", [])[1:]
-    return [main, *(opened(folder / entry["mean"], _read_mode, entry, main) for entry in others)]
-
-
-def _read_mode(path: Path, entry: dict[str, Any], main: Contents) -> Contents:
+def _read_mode(path: Path, entry: dict[str, Any], main: MapContents) -> MapContents:
     """Of a further mode, a folder keeps only the mean and an entry of ``modes``."""
     mean = read_pixels(path)
     return replace(
@@ -87,7 +47,7 @@ def _read_mode(path: Path, entry: dict[str, Any], main: Contents) -> Contents:
     )
 
 
-def with_data(contents: Contents, observations: Any, folder: Path) -> Contents:
+def _with_data(contents: MapContents, observations: Any, folder: Path) -> MapContents:
     """With the data prepared as they were for sampling, and self-calibrated on the mean."""
     summary = contents.summary
     fov = contents.grid.fov
@@ -111,31 +71,3 @@ def with_data(contents: Contents, observations: Any, folder: Path) -> Contents:
     models = np.array([*map(contents.grid.operator(data).forward, draws)]) + extended
     values = contents.values | {"calibrated": self_calibrated(data, None, models)}
     return replace(contents, values=values)
-
-
-def _copy(source: Path, contents: Contents, folder: Path) -> None:
-    if opened(source / "summary.json", _read_summary)[0] != contents.summary:
-        raise InputError(f"{source} has changed since it was loaded")
-    for path in contents.inputs:
-        shutil.copyfile(path, folder / path.name)
-
-
-def _read_summary(path: Path) -> tuple[dict[str, Any], Grid, float, Placement | None]:
-    summary = json.loads(decode(read_bytes(path)))
-    kind = summary.get("kind") if isinstance(summary, dict) else None
-    if kind == "posterior comparison":
-        raise InputError("this compares two posteriors; load its folder closure or marginal")
-    if kind not in [*_KINDS]:
-        raise InputError("this is not the summary of a posterior, a fit or a spectrum")
-    if summary["version"] > FORMAT_VERSION:
-        raise InputError("it was written by a newer ehtclosure; upgrade to open it")
-    needed = {"source", "data", "settings", "converged", "warnings"}
-    if missing := (needed | _KINDS[str(kind)]) - summary.keys():
-        raise InputError(f"it lacks {', '.join(sorted(missing))}")
-    means = [each["mean"] for each in summary.get("modes", [])]
-    if means != [*map(mean_file, range(len(means)))]:
-        raise InputError("its modes name files that are not a posterior's")
-    chosen = summary["chosen"]
-    grid = Grid(float(chosen["fov"]), int(chosen["npix"]))
-    resolution = chosen.get("resolution") or chosen["beam"]  # the oldest folders have that name
-    return summary, grid, float(resolution), Placement.in_record(summary)

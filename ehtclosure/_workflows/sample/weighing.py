@@ -16,11 +16,10 @@ from ehtclosure._core.sky.images import align, blur, overlap, regrid
 from ehtclosure._core.sky.layout import MeshImage
 from ehtclosure._core.tuning import sampler as tuned
 from ehtclosure._core.tuning.search import DECISIVE, MOST_MODES, SAME_PILOT_IMAGE
-from ehtclosure._results.outputs import mean_file
 from ehtclosure._workflows.pilots.runs import Candidate, Search, Trial, simplest
 from ehtclosure._workflows.sample.candidates import Initialised
 from ehtclosure._workflows.sample.chains import run_chains
-from ehtclosure._workflows.sample.mode import Mode
+from ehtclosure._workflows.sample.mode import Mode, mean_file
 
 
 @dataclass(frozen=True, eq=False)

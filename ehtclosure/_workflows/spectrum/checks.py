@@ -15,7 +15,8 @@ from ehtclosure._core.spectrum.registration import INDEX_SCATTERS
 from ehtclosure._core.units import angle_text
 from ehtclosure._errors import InputError
 from ehtclosure._io.load import are_apart
-from ehtclosure._results.contents import Contents
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.migration import warning_kinds
 
 # Within this ratio the errors of two flux scales alone move an index by over 3.
 _SAME_FREQUENCY = 1.02
@@ -25,7 +26,6 @@ _MOTION = 1000 / 365  # µas a day, which is usual for a knot
 _TOLERATED_MOTION = 0.05  # of the coarsest resolution
 _TOLERATED_DAYS = 1, 30  # a track may pass midnight; and a core's flux changes within a month
 _UNREGISTERED = 0.25  # of the prior's variance
-_SAID_ABOVE = "have not converged", "chains to judge", "different images, with probabilities"
 
 
 class Described(NamedTuple):
@@ -60,7 +60,7 @@ def require_comparable(inputs: Sequence[Described]) -> None:
             )
 
 
-def doubts_of_inputs(posteriors: Sequence[Contents], beam: Beam) -> Iterator[str]:
+def doubts_of_inputs(posteriors: Sequence[MapContents], beam: Beam) -> Iterator[str]:
     coarsest = max(each.resolution for each in posteriors)
     days = [each.target.mjd for each in posteriors]
     if np.ptp(days) > np.clip(_TOLERATED_MOTION * coarsest / _MOTION, *_TOLERATED_DAYS):
@@ -80,14 +80,14 @@ def doubts_of_inputs(posteriors: Sequence[Contents], beam: Beam) -> Iterator[str
             yield f"{name} has not converged, so the errors may be too small"
         if len(summary["modes"]) > 1:
             yield f"{name} has {len(summary['modes'])} modes, and only the likeliest is used"
-        for text in summary["warnings"]:
-            if not any(words in text for words in _SAID_ABOVE):
+        for text, kind in zip(summary["warnings"], warning_kinds(summary), strict=False):
+            if kind not in ("convergence", "modes"):  # those are said above
                 yield f"{name} warns: {text}"
         if summary["settings"].get("method") == "closure":
             yield f"{name} is of closures, which hold no flux scale; all indices may be offset"
 
 
-def doubts_of_shift(posteriors: Sequence[Contents], shift: CoreShift) -> Iterator[str]:
+def doubts_of_shift(posteriors: Sequence[MapContents], shift: CoreShift) -> Iterator[str]:
     """The `posteriors` are in the order of their frequencies."""
     names = [gigahertz(each.target) for each in posteriors]
     for (low, high), found in zip(itertools.pairwise(names), shift.registrations, strict=True):

@@ -16,11 +16,11 @@ from ehtclosure._core.spectrum.frequency import Frequency, Window, log_flux_scat
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
 from ehtclosure._io.load import load_bands
-from ehtclosure._results.contents import Contents
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.folder import read_folder
 from ehtclosure._workflows.running.progress import Progress
 from ehtclosure._workflows.sample.result import Posterior
 from ehtclosure._workflows.sample.run import sample
-from ehtclosure._workflows.sample.stored import read_folder
 from ehtclosure._workflows.spectrum.checks import Described, gigahertz, require_comparable
 
 SAMPLED = "posteriors"  # the folder, within the output, for those that we sample
@@ -34,12 +34,12 @@ _USUAL_BASELINE_RATIO = 36  # the VLBA's longest over its shortest
 
 def posteriors_of(
     inputs: list[Any], output: Path | None, progress: Progress, running: dict[str, Any]
-) -> list[Contents]:
+) -> list[MapContents]:
     """In the order given. All inputs are checked before any is sampled."""
     opened = [_opened(each, number) for number, each in enumerate(inputs, 1)]
     require_comparable([_described(each) for each in opened])
     return [
-        each if isinstance(each, Contents) else _sampled(given, each, output, progress, running)
+        each if isinstance(each, MapContents) else _sampled(given, each, output, progress, running)
         for given, each in zip(inputs, opened, strict=True)
     ]
 
@@ -49,7 +49,7 @@ def is_folder(given: Any) -> bool:
 
 
 def frequencies_of(
-    posteriors: list[Contents], errors: list[float | None], rng: np.random.Generator
+    posteriors: list[MapContents], errors: list[float | None], rng: np.random.Generator
 ) -> list[Frequency]:
     """With equally many draws of each, and with these `errors` of their flux scales."""
     cubes = [each.draws["I"].cube() for each in posteriors]
@@ -61,7 +61,7 @@ def frequencies_of(
     ]
 
 
-def scale_error(contents: Contents, given: float | None) -> float:
+def scale_error(contents: MapContents, given: float | None) -> float:
     """Draws of earlier releases, and those of a fixed flux, hold none. They get the usual one."""
     if given is not None:
         return given
@@ -71,7 +71,7 @@ def scale_error(contents: Contents, given: float | None) -> float:
 
 
 def _frequency(
-    contents: Contents, images: list[Array], error: float | None, rng: np.random.Generator
+    contents: MapContents, images: list[Array], error: float | None, rng: np.random.Generator
 ) -> Frequency:
     summary = contents.summary
     logs = log_flux_scatter(images)
@@ -102,11 +102,11 @@ def _frequency(
     )
 
 
-def _opened(given: Any, number: int) -> Contents | list[Band]:
+def _opened(given: Any, number: int) -> MapContents | list[Band]:
     if isinstance(given, Posterior):
         return given._whole
     if is_folder(given):
-        contents = read_folder(Path(given).expanduser())[0]
+        contents = read_folder(Path(given).expanduser())._contents
         if contents.summary["kind"] != "posterior":
             raise InputError(f"{given} is not a posterior; give one that ehtclosure sample wrote")
         return contents
@@ -115,20 +115,20 @@ def _opened(given: Any, number: int) -> Contents | list[Band]:
     return load_bands(given)
 
 
-def _described(opened: Contents | list[Band]) -> Described:
-    if isinstance(opened, Contents):
+def _described(opened: MapContents | list[Band]) -> Described:
+    if isinstance(opened, MapContents):
         return Described(opened.target, opened.resolution)
     return Described(opened[0].target, min(band.data.resolution for band in opened))
 
 
 def _sampled(
     given: Any, bands: list[Band], output: Path | None, progress: Progress, running: dict[str, Any]
-) -> Contents:
+) -> MapContents:
     """Its folder's name changes with the data, so a finished one is never stale."""
     name = gigahertz(bands[0].target)
     folder = output and output / SAMPLED / f"{name.replace(' ', '')}-{digest(bands)[:8]}"
     if folder and (folder / "summary.json").exists():
-        return read_folder(folder)[0]
+        return read_folder(folder)._contents
     posterior = sample(
         given,
         folder,
@@ -136,4 +136,4 @@ def _sampled(
         progress=lambda text: progress(f"{name}: {text}"),
         **running,
     )
-    return read_folder(folder)[0] if folder else posterior._whole
+    return read_folder(folder)._contents if folder else posterior._whole

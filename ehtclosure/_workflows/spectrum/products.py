@@ -14,15 +14,13 @@ from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.spectrum.core_shift import K_RANGE, CoreShift, PowerLaw
 from ehtclosure._core.spectrum.index import IndexMaps
 from ehtclosure._core.units import angle_text
-from ehtclosure._errors import warn
-from ehtclosure._results.contents import Contents, Quantity, Row
-from ehtclosure._version import __version__
-from ehtclosure._workflows.sample.parts.base import Products
-from ehtclosure._workflows.sample.products import FORMAT_VERSION, gathered
-from ehtclosure._workflows.sample.ring import Estimate, described
-from ehtclosure._workflows.sample.text import with_error
+from ehtclosure._results.contents import MapContents, Quantity, Row
+from ehtclosure._results.estimate import Estimate, described
+from ehtclosure._results.products import Products, gathered_with_maps
+from ehtclosure._results.text import with_error
 from ehtclosure._workflows.spectrum.checks import doubts_of_inputs, doubts_of_shift, gigahertz
 from ehtclosure._workflows.spectrum.inputs import scale_error
+from ehtclosure._workflows.spectrum.kind import KIND
 from ehtclosure._workflows.spectrum.options import SpectrumSettings
 
 _CURVED = 3.0  # sigmas of curvature, beyond which a single index does not fit
@@ -30,25 +28,22 @@ _LOOSE_K = 0.6  # of the prior's range in the log, for the 95 % interval
 
 
 def summarise(
-    posteriors: list[Contents],
+    posteriors: list[MapContents],
     errors: list[float | None],
     settings: SpectrumSettings,
     beam: Beam,
     shift: CoreShift,
     maps: IndexMaps,
     rng: np.random.Generator,
-) -> Contents:
+) -> MapContents:
     """Its warnings are given here. The `posteriors` are in the order of their frequencies."""
     highest = posteriors[-1]
     hertz = np.array([each.target.frequency for each in posteriors])
     north, east = maps.window.middle.tolist()
     placement = Placement(bool(highest.placement and highest.placement.measured), (north, east))
-    summary: dict[str, Any] = {
-        "version": FORMAT_VERSION,
-        "kind": "spectrum",
-        "ehtclosure": __version__,
-        "source": highest.summary["source"],
-        "data": [name for each in posteriors for name in each.summary["data"]],
+    summary: dict[str, Any] = KIND.summary(
+        highest.summary["source"], [name for each in posteriors for name in each.summary["data"]]
+    ) | {
         "frequencies": hertz.tolist(),
         "settings": settings.as_dict(),
         "converged": all(each.summary["converged"] for each in posteriors),
@@ -59,8 +54,6 @@ def summarise(
             "draws": len(maps.index),
         },
         "core": shift.core[::-1].tolist(),
-        "position": placement.entry(),
-        "notes": [],
         "warnings": [*doubts_of_inputs(posteriors, beam), *doubts_of_shift(posteriors, shift)],
     }
     products = [_of_shift(posteriors, shift), _of_index(maps, shift.core, beam)]
@@ -72,19 +65,18 @@ def summarise(
         target=replace(highest.target, frequency=hertz[0], dates=_joint_dates(posteriors)),
         inputs=tuple(path for each in posteriors for path in each.inputs),
     )
-    contents = gathered(summary, products, about, beam, maps.window.grid, placement)
-    for text in summary["warnings"]:
-        warn(text)
+    contents = gathered_with_maps(summary, products, about, beam, maps.window.grid, placement)
+    contents.conclude()
     return contents
 
 
-def _joint_dates(posteriors: list[Contents]) -> tuple[float, float]:
+def _joint_dates(posteriors: list[MapContents]) -> tuple[float, float]:
     """Folders of earlier releases give only their day."""
     first, mean = np.transpose([each.target.dates or (each.target.mjd,) * 2 for each in posteriors])
     return float(first.min()), float(mean.mean())
 
 
-def _of_shift(posteriors: list[Contents], shift: CoreShift) -> Products:
+def _of_shift(posteriors: list[MapContents], shift: CoreShift) -> Products:
     offsets = Estimate(shift.offsets.transpose(1, 0, 2))
     north, east = offsets.median.T
     north_std, east_std = offsets.std.T

@@ -3,37 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from ehtclosure._plots.contours import Outline, Restored
-from ehtclosure._plots.front import Findings, front_pages, warning_count
+from ehtclosure._plots.front import front_pages
 from ehtclosure._plots.spectrum import index_page, trends_page
-from ehtclosure._plots.style import write_pages
-from ehtclosure._results.contents import Contents
-from ehtclosure._workflows.sample.report import field_of
-from ehtclosure._workflows.sample.text import result_rows
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.report import field_of, findings_of
 
 
-def write_report(contents: Contents, path: Path) -> None:
-    write_pages(path, _pages(contents))
-
-
-def _pages(contents: Contents) -> Iterator[Figure]:
+def pages(contents: MapContents) -> Iterator[Figure]:
     summary = contents.summary
     values = contents.values
-    warnings = summary["warnings"]
     hertz = np.array(summary["frequencies"])
-    findings = Findings(
-        verdict=f"{len(hertz)} frequencies, {warning_count(warnings)}",
-        sound=not warnings,
-        warnings=warnings,
-        results=[("Quantity", "Median", "95 % interval"), *result_rows(contents)],
-        notes=[f"data: {', '.join(summary['data'])}", *summary["notes"]],
-        details=contents.details,
-    )
+    findings = findings_of(contents, f"{len(hertz)} frequencies")
     image = _restored(contents)
     listed = ", ".join(f"{each / 1e9:.3g}" for each in hertz)
     title = f"{summary['source']} at {listed} GHz, with the contours of the lowest"
@@ -48,7 +33,7 @@ def _pages(contents: Contents) -> Iterator[Figure]:
     yield trends_page(values["along_jet"], hertz, distances, angle, law)
 
 
-def _restored(contents: Contents) -> Restored:
+def _restored(contents: MapContents) -> Restored:
     """Its contours start where the index does."""
     pixels = contents.values["restored"]
     lowest = pixels[np.isfinite(contents.values["index"])].min() / 2

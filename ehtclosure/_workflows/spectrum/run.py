@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import time
-from dataclasses import replace
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -19,16 +18,14 @@ from ehtclosure._core.spectrum.index import IndexMaps
 from ehtclosure._core.units import angle_text
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import files_named
-from ehtclosure._results.contents import Contents
-from ehtclosure._results.outputs import files_of
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.kinds import files_of
 from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._workflows.running.progress import Progress, silent
-from ehtclosure._workflows.sample.folder import write_outputs
-from ehtclosure._workflows.spectrum.files import outputs_for, outputs_in
 from ehtclosure._workflows.spectrum.inputs import frequencies_of, is_folder, posteriors_of
+from ehtclosure._workflows.spectrum.kind import Spectrum, outputs_for
 from ehtclosure._workflows.spectrum.options import SpectrumSettings
 from ehtclosure._workflows.spectrum.products import summarise
-from ehtclosure._workflows.spectrum.result import Spectrum
 
 # In the coarsest resolutions. Past these, a beam or a mask has surely been given in a wrong unit.
 _BEAM_RANGE, _MASK_RANGE = (0.1, 30), (0.01, 5)
@@ -78,7 +75,7 @@ def spectrum(
     del given  # their draws would take the memory that the report needs
     contents.summary["seconds"] = time.perf_counter() - began
 
-    result = Spectrum(contents.summary, replace(contents, write=_write_files))
+    result = Spectrum(contents.summary, contents)
     if folder:
         progress("writing")
         result.save(folder, overwrite=overwrite)
@@ -86,11 +83,11 @@ def spectrum(
 
 
 def _measure(
-    posteriors: list[Contents],
+    posteriors: list[MapContents],
     errors: list[float | None],
     settings: SpectrumSettings,
     progress: Progress,
-) -> Contents:
+) -> MapContents:
     rng = np.random.default_rng(settings.seed)
     frequencies = frequencies_of(posteriors, errors, rng)
     _check_angles(settings, frequencies)
@@ -134,10 +131,3 @@ def _check_angles(settings: SpectrumSettings, frequencies: list[Frequency]) -> N
         window = frequencies[-1].window
         if np.abs(settings.core[::-1] - window.middle).max() > window.grid.fov / 2:
             raise InputError("the given core lies outside the highest frequency's image")
-
-
-def _write_files(contents: Contents, folder: Path) -> None:
-    from ehtclosure._workflows.spectrum.report import write_report  # slow to load
-
-    write_outputs(outputs_in(contents.summary), contents, folder)
-    write_report(contents, folder / "report.pdf")

@@ -17,6 +17,7 @@ from tqdm import tqdm
 from ehtclosure._core.data.band import Band, digest, joint_target
 from ehtclosure._errors import warn
 from ehtclosure._io.load import load_bands
+from ehtclosure._results.migration import SURVEY_DEFAULTS
 from ehtclosure._results.ownership import SURVEY_MANIFEST, SURVEY_SUMMARIES, ResultGuard
 from ehtclosure._workflows.data.observed import prepared
 from ehtclosure._workflows.options.data import DataOptions
@@ -53,7 +54,7 @@ def survey(
     """
     folder = Path(output).expanduser()
     version = store.check_folder(folder)
-    checked = read_plan(plan, store.DEFAULTS[version])
+    checked = read_plan(plan, SURVEY_DEFAULTS[version])
     tasks = _tasks(checked)
     if version < store.NAMED_BY_BYTES:
         tasks = under_earlier_names(folder, tasks)

@@ -14,28 +14,14 @@ from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_record, write_image
 from ehtclosure._io.guard import Guard, locked
 from ehtclosure._io.output import to_json
+from ehtclosure._results.migration import FIRST_RELEASE
 from ehtclosure._results.ownership import SURVEY_MANIFEST, SURVEY_SUMMARIES, ResultGuard
 from ehtclosure._version import __version__
-from ehtclosure._workflows.image.options import (
-    FIRST_RELEASE,
-    SECOND_RELEASE,
-    THIRD_RELEASE,
-    Settings,
-)
+from ehtclosure._workflows.image.options import Settings
 from ehtclosure._workflows.survey.task import Outcome, Task
 
-# A folder keeps its version. An older one goes on with the defaults that its runs were made with.
 FORMAT_VERSION = 5
 NAMED_BY_BYTES = 4  # from this version on, a run's name is the same on any processor
-_FOURTH = {"method": "closure", "weights": "file"}
-_SCANS = _FOURTH | {"average": "scan"}
-DEFAULTS = {
-    1: FIRST_RELEASE | _SCANS,
-    2: SECOND_RELEASE | _SCANS,
-    3: THIRD_RELEASE | _SCANS,
-    4: _FOURTH,
-    5: {},
-}
 # Raise this whenever the same data and settings would give another image.
 _RECIPE = 1
 

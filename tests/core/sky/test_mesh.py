@@ -15,7 +15,8 @@ from ehtclosure._core.sky.layout import MeshImage, blind_layout
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.sky.pin import registration
 from ehtclosure._core.sky.ring import Ring
-from ehtclosure._workflows.sample.ring import Estimate, ring_warnings
+from ehtclosure._results.estimate import Estimate
+from ehtclosure._workflows.sample.ring import ring_warnings
 
 
 def even_mesh(fov, npix):

@@ -2,24 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ehtclosure._errors import InputError
-from ehtclosure._results.outputs import files_of
-from ehtclosure._workflows.fit.tables import Components
+from ehtclosure._workflows.data.observed import Observed
+from ehtclosure._workflows.model.priors import Priors
 from ehtclosure._workflows.options.base import AUTO
-from ehtclosure._workflows.pilots.field import FieldSky
+from ehtclosure._workflows.options.polarisation import FeedOptions
 from ehtclosure._workflows.sample.options import SampleSettings
-from ehtclosure._workflows.sample.parts.base import Parts
 from ehtclosure._workflows.sample.parts.depth import Depth
+from ehtclosure._workflows.sample.parts.part import Part
 from ehtclosure._workflows.sample.parts.polarisation import Polarisation
+from ehtclosure._workflows.sample.parts.sky import FieldSky
 from ehtclosure._workflows.sample.parts.stations import Stations
 from ehtclosure._workflows.sample.parts.variability import VariableFieldSky
 
-FIT_OUTPUTS = (*Components.outputs, *Stations.outputs)
-FIT_FILES = files_of(FIT_OUTPUTS)
+
+@dataclass(frozen=True)
+class Parts:
+    """All those of one posterior. The `others` build on the draws of Stokes I, in their order."""
+
+    sky: FieldSky
+    others: tuple[Part, ...] = ()
+
+    def __iter__(self) -> Iterator[Part]:
+        return iter((self.sky, *self.others))
+
+    def feeds(self, settings: SampleSettings) -> FeedOptions | None:
+        return next(filter(None, (part.feeds(settings) for part in self)), None)
+
+    def priors(self, observed: Observed, settings: SampleSettings) -> Priors:
+        priors = Priors(observed, settings)
+        for part in self:
+            part.check(priors)
+        return priors
 
 
 def parts_for(settings: SampleSettings, may_grow: bool = True) -> Parts:

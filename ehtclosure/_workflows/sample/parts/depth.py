@@ -19,13 +19,15 @@ from ehtclosure._core.sky.layout import pixels_across
 from ehtclosure._core.tuning.mesh import PIXELS
 from ehtclosure._core.tuning.sampler import FEWEST_EFFECTIVE
 from ehtclosure._core.units import angle_text
-from ehtclosure._results.contents import Contents, Images, Quantity
+from ehtclosure._results.contents import Images, MapContents, Quantity
 from ehtclosure._results.outputs import BeamMap, Output
+from ehtclosure._results.products import Products, reported
 from ehtclosure._workflows.model.faint import Faint, gain_prior_of, search_faint
 from ehtclosure._workflows.model.review import left_in_map
 from ehtclosure._workflows.pilots.runs import Search
 from ehtclosure._workflows.sample.mode import Mode
-from ehtclosure._workflows.sample.parts.base import Part, Products, SkyPart
+from ehtclosure._workflows.sample.parts.part import Part
+from ehtclosure._workflows.sample.parts.sky import FieldSky
 
 _UNKNOWN_GAIN = 1.0  # a width of the log amplitude that trusts no calibration
 _FAR_WORSE = 4.0  # times the rms of the other baselines' lasting errors
@@ -39,7 +41,7 @@ class Depth(Part):
         BeamMap("residual"),
         BeamMap("restored_with_residuals"),
     )
-    labels = SkyPart.labels
+    labels = FieldSky.labels
     completes: bool = True
 
     def products(self, search: Search, mode: Mode, name: str) -> Products:
@@ -60,9 +62,9 @@ class Depth(Part):
             )
         return products
 
-    def pages(self, contents: Contents) -> Iterator[Any]:
+    def pages(self, contents: MapContents) -> Iterator[Any]:
         from ehtclosure._plots.residual_maps import residual_maps_page  # slow to load
-        from ehtclosure._workflows.sample.report import field_of
+        from ehtclosure._results.report import field_of
 
         entries = contents.summary["residual"]
         title = (
@@ -87,7 +89,7 @@ class Depth(Part):
         data = replace(residuals.data, sigma=residuals.weight**-0.5)
         level = float(draws.scale.mean())  # from the search's flux scale to that of the draws
         products = _maps(mode, grid, mean, data, level * residuals.weighted / residuals.weight)
-        flux = self.reported({"flux": draws.fluxes()})
+        flux = reported({"flux": draws.fluxes()}, self.labels)
         products.summary |= flux.summary
         products.quantities += flux.quantities
         products.grid = grid

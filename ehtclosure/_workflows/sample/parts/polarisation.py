@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -18,8 +18,9 @@ from ehtclosure._core.posterior.polarised import (
 )
 from ehtclosure._core.tuning import polarisation as tuned
 from ehtclosure._errors import warn
-from ehtclosure._results.contents import Contents, Images, chi2_quantities
+from ehtclosure._results.contents import Images, MapContents, chi2_quantities
 from ehtclosure._results.outputs import Output, StokesFiles, Table
+from ehtclosure._results.products import Labels, Products, reported
 from ehtclosure._workflows.data.checks import poor_cross_hands
 from ehtclosure._workflows.data.observed import Observed
 from ehtclosure._workflows.data.receivers import (
@@ -32,8 +33,8 @@ from ehtclosure._workflows.options.polarisation import FeedOptions
 from ehtclosure._workflows.pilots.runs import Candidate, Search
 from ehtclosure._workflows.sample.mode import Mode
 from ehtclosure._workflows.sample.options import SampleSettings
-from ehtclosure._workflows.sample.parts.base import Part, Products
 from ehtclosure._workflows.sample.parts.linear_maps import LinearMaps
+from ehtclosure._workflows.sample.parts.part import Part
 
 _JOBS = 16  # each keeps the model of its last draw, for the report
 
@@ -44,7 +45,7 @@ class Polarisation(Part):
         StokesFiles("U"),
         Table("leakage", ("band", "station", "hand"), ("real", "imag", "real_error", "imag_error")),
     )
-    labels: ClassVar[Mapping[str, tuple[str, str]]] = {
+    labels: ClassVar[Labels] = {
         "net_fraction": ("net fractional polarisation", ""),
         "net_angle": ("its angle", "°"),
         "mean_fraction": ("mean fractional polarisation", ""),
@@ -62,7 +63,7 @@ class Polarisation(Part):
 
     def products(self, search: Search, mode: Mode, name: str) -> Products:
         maps = _drawn(search, mode, name)
-        products = self.reported(maps.measured(ring=bool(mode.settings.measure)))
+        products = reported(maps.measured(ring=bool(mode.settings.measure)), self.labels)
         own = products.summary | maps.summary()
         products.summary = {"polarisation": own}
         products.quantities += chi2_quantities(own["chi2"])
@@ -77,14 +78,14 @@ class Polarisation(Part):
             products.warnings.append(finding)
         return products
 
-    def panels(self, contents: Contents) -> list[Callable[[Any], None]]:
+    def panels(self, contents: MapContents) -> list[Callable[[Any], None]]:
         from ehtclosure._plots import polarisation as plots  # matplotlib is slow to load
 
         ticks = plots.Ticks.of(contents.draws, contents.resolution)
         field = plots.Field.of(contents.grid.fov, contents.placement)
         return [partial(plots.tick_panel, pictures=ticks, field=field)]
 
-    def pages(self, contents: Contents) -> Iterator[Any]:
+    def pages(self, contents: MapContents) -> Iterator[Any]:
         from ehtclosure._plots import polarisation as plots
 
         maps = contents.values["linear_maps"]

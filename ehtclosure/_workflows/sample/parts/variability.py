@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import ClassVar
 
@@ -18,28 +17,24 @@ from ehtclosure._core.sky.model import StaticSky
 from ehtclosure._core.sky.variable import Flicker, VariableSky
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_movie
-from ehtclosure._results.contents import Contents
+from ehtclosure._results.contents import MapContents
 from ehtclosure._results.outputs import Output, Table, record_of
+from ehtclosure._results.products import Labels, Products, reported
 from ehtclosure._workflows.model.priors import Priors
-from ehtclosure._workflows.pilots.field import FieldSky
 from ehtclosure._workflows.pilots.runs import Search
 from ehtclosure._workflows.sample.mode import Mode
-from ehtclosure._workflows.sample.parts.base import Products, SkyPart
 from ehtclosure._workflows.sample.parts.movie import Movie
+from ehtclosure._workflows.sample.parts.sky import FieldSky
 
 _SMOOTHING = 1.0  # resolutions, of the image that weights the flicker, so that it hints at no ring
 _MOST_EPOCHS = 400  # each adds a set of patterns; beyond this, a run takes hours
 
 
 class _MovieFiles(Output):
-    @property
-    def files(self) -> tuple[str, ...]:
-        return "movie.fits", "movie.gif"
-
-    def write(self, contents: Contents, folder: Path) -> None:
+    def write(self, contents: MapContents, folder: Path) -> None:
         # matplotlib is slow to load.
         from ehtclosure._plots.movie import draw_movie
-        from ehtclosure._workflows.sample.report import frame_of
+        from ehtclosure._results.report import frame_of
 
         movie = contents.values[self.key]
         cube, animation = (folder / name for name in self.files)
@@ -54,9 +49,9 @@ class VariableFieldSky(FieldSky):
     outputs: ClassVar[tuple[Output, ...]] = (
         *FieldSky.outputs,
         Table("light_curve", (), ("time", "flux", "flux_error", "relative", "relative_error")),
-        _MovieFiles("movie"),
+        _MovieFiles("movie", ("movie.fits", "movie.gif")),
     )
-    labels: ClassVar[Mapping[str, tuple[str, str]]] = {
+    labels: ClassVar[Labels] = {
         **FieldSky.labels,
         "flicker": ("flicker over the local brightness", ""),
         "flicker_length": ("its length", " µas"),
@@ -96,13 +91,14 @@ class VariableFieldSky(FieldSky):
 
     def fitted_visibilities(self, mode: Mode) -> Array:
         """Those of one draw, since the mean image lacks the flicker."""
-        return SkyPart.fitted_visibilities(self, mode)
+        last = mode.joined("seen")[-1][-1].astype(float)
+        return mode.model.sky.seen_by(mode.model.data)(last).visibilities
 
     def products(self, search: Search, mode: Mode, name: str) -> Products:
         skies = np.concatenate(mode.joined("seen"))
         movie = Movie(mode.model, skies, mode.flux_factors(len(skies)), mode.draws)
         baseline = float(mode.observed.data.uv_distance.max() / 2)
-        amplitude = self.reported({"flicker_amplitude": movie.amplitude(baseline)})
+        amplitude = reported({"flicker_amplitude": movie.amplitude(baseline)}, self.labels)
         amplitude.summary["flicker_amplitude"]["baseline"] = baseline
 
         products = super().products(search, mode, name)

@@ -1,22 +1,34 @@
-"""A spectrum as users hold it."""
+"""A spectrum's folder, and the spectrum as users hold it."""
 
 from __future__ import annotations
 
-import os
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._results.contents import Contents
-from ehtclosure._workflows.sample.folder import write_folder
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.folder import Result, with_maps
+from ehtclosure._results.kinds import Kind
+from ehtclosure._results.outputs import BeamMap, Output, Table
+
+_ALWAYS = (
+    BeamMap("index", unit=""),
+    BeamMap("index_std", unit=""),
+    BeamMap("restored"),
+    Table("core_shift", (), ("frequency", "east", "north", "east_std", "north_std")),
+    Table("along_jet", (), ("distance", "index", "index_std", "index_low", "index_high")),
+)
+_OF_THREE_FREQUENCIES = BeamMap("curvature", unit=""), BeamMap("curvature_std", unit="")
 
 
-@dataclass(frozen=True, eq=False)
-class Spectrum:
+def outputs_for(frequencies: int) -> tuple[Output, ...]:
+    return _ALWAYS + _OF_THREE_FREQUENCIES * (frequencies > 2)
+
+
+class Spectrum(Result[MapContents]):
     """The spectral index and the core shift, with their errors. Maps have north up and east left.
 
     Attributes
@@ -24,9 +36,6 @@ class Spectrum:
     summary
         What ``summary.json`` holds: what was chosen, the power law of the shift and the warnings.
     """
-
-    summary: dict[str, Any] = field(repr=False)
-    _contents: Contents = field(repr=False)
 
     def __repr__(self) -> str:
         count = len(self.summary["frequencies"])
@@ -62,7 +71,19 @@ class Spectrum:
         """What ``along_jet.csv`` holds: the index at each distance from the core."""
         return self._contents.values["along_jet"]
 
-    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the maps, the tables, the summary and the report."""
-        contents = replace(self._contents, summary=self.summary)
-        write_folder(contents, Path(folder).expanduser(), overwrite)
+
+def _pages(contents: MapContents) -> Iterator[Any]:
+    from ehtclosure._workflows.spectrum.report import pages  # matplotlib is slow to load
+
+    return pages(contents)
+
+
+KIND = Kind(
+    name="spectrum",
+    title="a spectrum",
+    version=2,
+    outputs=lambda summary: outputs_for(len(summary["frequencies"])),
+    pages=_pages,
+    opened=lambda contents, _: Spectrum(contents.summary, with_maps(contents)),
+    entries=("core", "frequencies", "position"),
+)

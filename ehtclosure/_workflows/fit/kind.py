@@ -1,0 +1,85 @@
+"""A fit's folder, and the fit as users hold it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ehtclosure._core.components import table
+from ehtclosure._io.difmap_model import write_difmap_model
+from ehtclosure._results.contents import MapContents
+from ehtclosure._results.folder import Result, with_maps
+from ehtclosure._results.kinds import Kind
+from ehtclosure._results.outputs import OF_STATIONS, BeamMap, Output, Table
+
+
+class _NumberedTable(Table):
+    """Every column that is not text holds numbers, since each shape brings columns of its own."""
+
+    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
+        titles = super().read(folder, summary).columns
+        whole = Table(self.key, self.texts, tuple(titles.difference(self.texts))).read(
+            folder, summary
+        )
+        return whole.astype(dict.fromkeys(titles.intersection(["component", "draw"]), int))
+
+
+class _DifmapFile(Output):
+    def write(self, contents: MapContents, folder: Path) -> None:
+        write_difmap_model(folder / self.files[0], contents.values[self.key])
+
+
+class ComponentFit(Result[MapContents]):
+    """The components of a source, with their errors.
+
+    Attributes
+    ----------
+    summary
+        What ``summary.json`` holds: what was chosen, the evidence, the fit and the warnings.
+    """
+
+    def __repr__(self) -> str:
+        return f"<ComponentFit of {self.summary['source']}: {len(self.components)} components>"
+
+    @property
+    def components(self) -> pd.DataFrame:
+        """What ``components.csv`` holds: a row for each component, with the core first."""
+        return self._contents.values["components"]
+
+    @property
+    def draws(self) -> pd.DataFrame:
+        """A row for each component and draw, for quantities that combine several."""
+        return self._contents.values["draws"]
+
+    @property
+    def gains(self) -> pd.DataFrame:
+        """As in `Posterior`, with errors that include the model's uncertainty."""
+        return self._contents.values["gains"]
+
+
+def _pages(contents: MapContents) -> Iterator[Any]:
+    from ehtclosure._workflows.fit.report import pages  # matplotlib is slow to load
+
+    return pages(contents)
+
+
+OUTPUTS = (
+    _NumberedTable("components", ("kind", "resolved"), ("component", *table.QUANTITIES)),
+    _NumberedTable("draws", (), ("component", "draw", "flux", "east", "north")),
+    _DifmapFile("difmap", ("components.mod",)),
+    BeamMap("restored"),
+    BeamMap("residual"),
+    *OF_STATIONS,
+)
+KIND = Kind(
+    name="components",
+    title="a fit of components",
+    version=2,
+    outputs=lambda summary: OUTPUTS,
+    pages=_pages,
+    opened=lambda contents, _: ComponentFit(contents.summary, with_maps(contents)),
+    entries=("core",),
+)
