@@ -44,7 +44,7 @@ def resolution(summary: dict[str, Any]) -> float:
 
 def warning_kinds(summary: dict[str, Any]) -> list[str]:
     """One for each of its warnings."""
-    if summary["version"] > 1:
+    if "warning_kinds" in summary:
         return summary["warning_kinds"]
     return [
         next((kind for words, kind in _WORDS_OF_VERSION_1.items() if words in text), "other")

@@ -174,7 +174,7 @@ def test_a_full_disk_ends_in_one_line_and_leaves_the_earlier_result(tmp_path):
     code = (
         "import resource, sys\n"
         "from ehtclosure._cli.main import main\n"
-        "from ehtclosure._workflows.sampling import outputs\n"
+        "from ehtclosure._results import outputs\n"
         "write = outputs.write_visibilities\n"
         "def limited(*arguments):\n"
         "    resource.setrlimit(resource.RLIMIT_FSIZE, (20000, 20000))\n"
