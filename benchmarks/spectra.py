@@ -24,10 +24,11 @@ from deep_jets import SHORT
 
 import ehtclosure
 from ehtclosure._adapters.observation import obsdata_of
-from ehtclosure._core.sky.images import FWHM_PER_SIGMA, best_shift, peak_place
+from ehtclosure._core.peaks import peak_place
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, best_shift
 from ehtclosure._core.spectrum.core_shift import CoreShift
 from ehtclosure._core.spectrum.index import IndexMaps
-from ehtclosure._core.spectrum.registration import rough_shift, window_for
+from ehtclosure._core.spectrum.registration import grid_for, rough_shift
 from ehtclosure._workflows.spectrum.inputs import frequencies_of
 
 OJ_287 = "OJ287_c1.uvf", "OJ287_x1.uvf", "OJ287_u1.uvf"
@@ -106,18 +107,18 @@ def true_index(skies, hertz, beam, east, north):
 
 def usual_shift(method, low, high, beam, core):
     """From the frame of `high` to that of `low`."""
-    window = window_for(low, high)
+    grid = grid_for(low, high)
     start = rough_shift(low, high)
     images = (
-        low.restored(low.mean, beam, window.moved(start)),
-        high.restored(high.mean, beam, window),
+        low.restored(low.mean, beam, grid.moved(start)),
+        high.restored(high.mean, beam, grid),
     )
     if method == "peaks":
-        return start + window.grid.step * (peak_place(images[1]) - peak_place(images[0]))
+        return start + grid.step * (peak_place(images[1]) - peak_place(images[0]))
     if method == "masked correlation":
-        is_outside = np.linalg.norm(window.places - core, axis=2) > beam.major
+        is_outside = np.linalg.norm(grid.places - core, axis=2) > beam.major
         images = [each * is_outside for each in images]
-    return start + window.grid.step * best_shift(*images)
+    return start + grid.step * best_shift(*images)
 
 
 def scored(skies, hertz, beam, offsets, stds, index, std, east, north):
@@ -162,7 +163,7 @@ def simulated(kind, seed, folder):
             shift[:] = usual_shift(method, low, frequencies[-1], beam, ours.core)
         draws = (ours.offsets + ours.shifts - shifts)[:-1, :, ::-1]
         maps = IndexMaps.of(frequencies, shifts, beam, rng)
-        north, east = np.moveaxis(maps.window.places - ours.core, -1, 0)
+        north, east = np.moveaxis(maps.grid.places - ours.core, -1, 0)
         index, std = maps.image(np.median(maps.index, axis=0)), maps.image(maps.index.std(axis=0))
         row[method] = score(np.median(draws, axis=1), draws.std(axis=1), index, std, east, north)
     return row

@@ -50,9 +50,3 @@ def sine_and_versine(angle: Array) -> tuple[Array, Array]:
 
 def wrap(angle: Array) -> Array:
     return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
-
-
-def parabola_peak(before: Array, peak: Array, after: Array) -> Array:
-    """Where the parabola through three values peaks, in steps from the middle one; else 0."""
-    curvature = np.asarray(before - 2 * peak + after, float)
-    return 0.5 * (before - after) / np.where(curvature < 0, curvature, np.inf)

@@ -33,7 +33,7 @@ _OUTLINE = "#0050c8"
 _SHADING = LinearSegmentedColormap.from_list("shading", ["white", "#ffd27f", "#e8590c"])
 
 
-class Outline(NamedTuple):
+class ComponentOutline(NamedTuple):
     """A component's label, place and full widths in µas, and its angle in degrees."""
 
     label: str
@@ -57,7 +57,7 @@ class Restored:
     field: Field
     beam: Beam
     lowest: float
-    outlines: Sequence[Outline] = ()
+    outlines: Sequence[ComponentOutline] = ()
 
     @property
     def levels(self) -> Array:
@@ -132,7 +132,7 @@ def contour_panel(axes: Axes, image: Restored) -> None:
     axes.add_patch(beam_patch(axes, beam, size, facecolor="0.8", edgecolor="k", linewidth=0.6))
 
 
-def draw_outlines(axes: Axes, outlines: Sequence[Outline], unit: float) -> None:
+def draw_outlines(axes: Axes, outlines: Sequence[ComponentOutline], unit: float) -> None:
     """On axes whose `unit` is so many µas. Labels take turns on the two sides of the jet."""
     if not outlines:
         return

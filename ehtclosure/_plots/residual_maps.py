@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._plots.contours import Outline, draw_outlines
+from ehtclosure._plots.contours import ComponentOutline, draw_outlines
 from ehtclosure._plots.images import Field, angle_unit, show
 from ehtclosure._plots.style import page
 
 
 def residual_maps_page(
-    field: Field, maps: Mapping[str, Array], outlines: Sequence[Outline] = ()
+    field: Field, maps: Mapping[str, Array], outlines: Sequence[ComponentOutline] = ()
 ) -> Figure:
     figure = page("Residual maps, under natural weights")
     for axes, (title, pixels) in zip(

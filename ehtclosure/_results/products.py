@@ -100,7 +100,7 @@ def gathered_with_maps(
     """The same, with the entries that say where and when the maps are."""
     contents = gathered(summary, products, origin.inputs)
     grid = next((each.grid for each in reversed(products) if each.grid), grid)
-    summary["chosen"] |= asdict(grid)
+    summary["chosen"] |= {"fov": grid.fov, "npix": grid.npix}
     summary |= origin.target.date_entries()
     summary |= {"beam": asdict(beam), "position": placement.entry()}
     return MapContents(

@@ -17,6 +17,7 @@ from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.data.detection import dead_rows
 from ehtclosure._core.data.visibilities import phase_ramp
 from ehtclosure._core.gains.non_closing import NonClosing
+from ehtclosure._core.peaks import peak_place
 from ehtclosure._core.sky import images, simulate
 from ehtclosure._core.sky.bold_features import distant_components
 from ehtclosure._core.sky.placement import conventional_centre, measured_shift
@@ -53,9 +54,7 @@ def peak_on_the_sky(path):
     """North and east of the phase centre in µas, by astropy's reading of the header."""
     pixels, header = fits.getdata(path, header=True)
     with warnings.catch_warnings(action="ignore"):
-        ra, dec = WCS(header).pixel_to_world_values(
-            *images.peak_place(images.blur(pixels, 3))[::-1]
-        )
+        ra, dec = WCS(header).pixel_to_world_values(*peak_place(images.blur(pixels, 3))[::-1])
     return 3.6e9 * np.array(
         [dec - header["CRVAL2"], (ra - header["CRVAL1"]) * np.cos(np.radians(dec))]
     )

@@ -22,7 +22,7 @@ from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.spectrum.core_shift import PowerLaw
-from ehtclosure._core.spectrum.frequency import Frequency, Window
+from ehtclosure._core.spectrum.frequency import Frequency
 from ehtclosure._results.contents import Images, MapContents
 
 pytestmark = pytest.mark.xdist_group("spectrum")
@@ -179,16 +179,16 @@ def test_the_power_law_is_found_from_sharp_shifts():
 
 
 def test_a_point_is_restored_as_the_beam_at_its_place():
-    source = Window(Grid(100.0, 100), np.array([10.0, -20.0]))
+    source = Grid(100.0, 100).moved(np.array([10.0, -20.0]))
     pixels = np.zeros((100, 100))
     pixels[30, 60] = 2.0
     beam = Beam(40.0, 20.0, 30.0)
     frequency = Frequency(1.0, pixels[None], np.ones(1), source, 1.0, beam, 0.0, 1.0)
-    window = Window(Grid(200.0, 50), np.array([25.0, -33.0]))
-    north, east = np.moveaxis(window.places - [29.5, -30.5], -1, 0)
+    grid = Grid(200.0, 50).moved(np.array([25.0, -33.0]))
+    north, east = np.moveaxis(grid.places - [29.5, -30.5], -1, 0)
     along, across = 0.75**0.5 * north + 0.5 * east, 0.75**0.5 * east - 0.5 * north
     expected = 2 * 16 ** -((along / 40) ** 2 + (across / 20) ** 2)
-    np.testing.assert_allclose(frequency.restored(pixels, beam, window), expected, atol=0.01)
+    np.testing.assert_allclose(frequency.restored(pixels, beam, grid), expected, atol=0.01)
 
 
 def test_the_common_beam_holds_both():

@@ -21,7 +21,7 @@ _SMOOTH = 0.003  # a lumpiness under which there is nothing left to explain
 
 
 @dataclass
-class Search:
+class ComponentSearch:
     """
     Attributes
     ----------

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from ducc0 import nufft
 
-from ehtclosure._core.arrays import Array, parabola_peak
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.peaks import maxima, offsets
 from ehtclosure._core.units import MICROARCSECOND
 
 FARTHEST = 200.0  # resolutions from the centre; the largest grid holds no more
-_PIXELS_PER_PEAK = 200  # more than a beam holds
 _ACCURACY = 1e-4  # of the peak; such a map is only searched or looked at
 
 
@@ -50,19 +50,6 @@ class DirtyMap:
 
     def peaks(self, count: int, least: float = 0.0) -> tuple[Array, Array]:
         """The highest maxima above `least`: their values, and their places north and east."""
-        values = self.values
-        inner = values[1:-1, 1:-1]
-        # Only the highest pixels are looked at, which spares most of the time on a wide map.
-        looked_at = min(_PIXELS_PER_PEAK * count, inner.size)
-        least = max(least, np.partition(inner, -looked_at, axis=None)[-looked_at])
-        rows, columns = np.add(np.nonzero(inner >= least), 1)
-        around = [values[rows + i, columns + j] for i in (-1, 0, 1) for j in (-1, 0, 1)]
-        maxima = np.flatnonzero(values[rows, columns] == np.max(around, axis=0))
-        highest = maxima[np.argsort(-values[rows, columns][maxima], kind="stable")[:count]]
-        rows, columns = rows[highest], columns[highest]
-        top = values[rows, columns]
-        south = parabola_peak(values[rows - 1, columns], top, values[rows + 1, columns])
-        west = parabola_peak(values[rows, columns - 1], top, values[rows, columns + 1])
-        return top, np.c_[
-            self.axis[rows] - self.step * south, self.axis[columns] - self.step * west
-        ]
+        pixels = maxima(self.values, count, least)
+        places = self.axis[np.array(pixels)] - self.step * offsets(self.values, *pixels)
+        return self.values[pixels], places.T

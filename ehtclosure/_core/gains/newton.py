@@ -42,7 +42,7 @@ class Rows:
         return Rows(self.snr, self.log_model_snr + log_amplitude, self.phase_misfit - phase)
 
 
-class Fit:
+class RowCosts:
     """The cost of each row, and the pieces of its derivatives."""
 
     def __init__(self, rows: Rows) -> None:
@@ -103,22 +103,22 @@ class Unknowns:
         amplitude = 0.0 if self._amplitude is None else self._amplitude @ values
         return amplitude, 0.0 if self._phase is None else self._phase @ values
 
-    def evaluate(self, rows: Rows, values: Array) -> tuple[Fit, Array]:
+    def evaluate(self, rows: Rows, values: Array) -> tuple[RowCosts, Array]:
         """The fit, and each block's cost."""
-        fit = Fit(rows.shifted(*self.shifts(values)))
+        fit = RowCosts(rows.shifted(*self.shifts(values)))
         cost = np.bincount(self.row_block, fit.cost, self.block_count)
         if len(self._prior_block):
             cost += np.bincount(self._prior_block, (self._prior @ values) ** 2, self.block_count)
         return fit, cost
 
-    def downhill(self, fit: Fit, values: Array) -> Array:
+    def downhill(self, fit: RowCosts, values: Array) -> Array:
         """Minus half the gradient of the cost."""
         forces = fit.in_phase - fit.power, fit.quadrature, -(self._prior @ values)
         pairs = zip(self._transposed, forces, strict=True)
         first, *others = (matrix @ force for matrix, force in pairs if matrix is not None)
         return sum(others, first)
 
-    def factor(self, fit: Fit, *, bounded: bool = False) -> Cholesky:
+    def factor(self, fit: RowCosts, *, bounded: bool = False) -> Cholesky:
         """Half the Hessian. `bounded` keeps a phase's Gaussian volume from exceeding the circle."""
         exact = 2 * fit.power - fit.in_phase, fit.in_phase, -fit.quadrature
         band, border = self._assemble(exact, bounded)
@@ -172,7 +172,7 @@ class Unknowns:
 
 def minimise(
     unknowns: Unknowns, rows: Rows, values: Array, steps: int = _MOST_STEPS
-) -> tuple[Array, Fit, Array]:
+) -> tuple[Array, RowCosts, Array]:
     """The unknowns at a minimum, the fit there, and whether each block converged."""
     fit, cost = unknowns.evaluate(rows, values)
     converged = np.zeros(unknowns.block_count, dtype=bool)
@@ -194,7 +194,7 @@ def minimise(
 
 def alternate(
     kinds: Sequence[Unknowns], rows: Rows, values: list[Array]
-) -> tuple[list[Array], Fit, Array]:
+) -> tuple[list[Array], RowCosts, Array]:
     """Step amplitudes and phases in turn, for priors that tie amplitudes across time.
 
     Convergence is linear but quick, because such amplitudes barely respond to any one phase.
@@ -213,8 +213,8 @@ def alternate(
 
 
 def _step(
-    unknowns: Unknowns, rows: Rows, values: Array, fit: Fit, cost: Array
-) -> tuple[Array, Fit, Array, Array]:
+    unknowns: Unknowns, rows: Rows, values: Array, fit: RowCosts, cost: Array
+) -> tuple[Array, RowCosts, Array, Array]:
     """One damped Newton step: new values, fit and costs, and the decrease a full step promised."""
     block, count = unknowns.block, unknowns.block_count
     downhill = unknowns.downhill(fit, values)

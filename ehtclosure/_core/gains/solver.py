@@ -19,7 +19,7 @@ from ehtclosure._core.gains.graph import PHASE
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.loops import Loops
 from ehtclosure._core.gains.model import GainModel
-from ehtclosure._core.gains.newton import Fit, Rows, Unknowns, alternate, minimise
+from ehtclosure._core.gains.newton import RowCosts, Rows, Unknowns, alternate, minimise
 from ehtclosure._core.gains.normal_equations import Cholesky, Design
 from ehtclosure._core.gains.prior import GainPrior, couples_times, station_widths
 from ehtclosure._core.gains.space import phase_space
@@ -34,7 +34,7 @@ class GainSolution:
 
     amplitude: Array
     phase: Array
-    fit: Fit
+    fit: RowCosts
     chi2: float
     converged: Array  # for each solution interval
 

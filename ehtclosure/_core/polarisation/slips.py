@@ -19,7 +19,7 @@ _SIGMAS = 4.0
 _MENDED = 0.5
 
 
-class Misfit(NamedTuple):
+class LeakageChange(NamedTuple):
     """For each station: by how much its leakage seems to change from scan to scan, beyond noise.
 
     That is the rms of each part of D. It is 0 unless `sigmas`, its significance, is high.
@@ -54,7 +54,7 @@ class _KnownSky:
         residuals = self.values - (design @ unknowns).reshape(self.values.shape)
         return unknowns, covariance.diagonal().real, residuals
 
-    def misfit(self, residuals: Array) -> Misfit:
+    def misfit(self, residuals: Array) -> LeakageChange:
         """A D-term is fitted to the residuals of each scan, station and hand."""
         data = self.cross_hands.data
         stokes_i = np.array([self.given.stokes_i, self.given.stokes_i.conj()])
@@ -70,7 +70,7 @@ class _KnownSky:
         excess = excess.sum(axis=(0, 1))
         sigmas = excess / np.sqrt(np.maximum(np.count_nonzero(information, axis=(0, 1)), 1))
         variance = np.maximum(excess, 0) / np.maximum(information.sum(axis=(0, 1)), 1e-300) / 2
-        return Misfit(np.sqrt(variance) * (sigmas > _SIGMAS), sigmas)
+        return LeakageChange(np.sqrt(variance) * (sigmas > _SIGMAS), sigmas)
 
 
 def band_phases(cross_hands: CrossHands, given: Given, fit: CrossHandFit, draw: Draw) -> Array:
@@ -98,7 +98,7 @@ def station_misfits(
     draw: Draw,
     other_feeds: Mapping[str, Array],
 ) -> tuple[Array, Array]:
-    """The size of each station's `Misfit`, and the kind of mount that would mend it, or "".
+    """The size of each station's `LeakageChange`, and the kind of mount that would mend it, or "".
 
     `other_feeds` are those of all rows, under each kind of mount.
     """

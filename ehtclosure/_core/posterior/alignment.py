@@ -11,9 +11,10 @@ from scipy import ndimage
 from scipy.cluster.hierarchy import fcluster, linkage
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.peaks import peak_place
 from ehtclosure._core.sky.draws import ImageDraws
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, overlap, peak_place
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, blur, overlap
 from ehtclosure._core.sky.mesh import Mesh
 from ehtclosure._core.tuning.sampler import BRIGHT, SAME_IMAGE
 

@@ -1,10 +1,15 @@
-"""A square field of pixels."""
+"""A square field of pixels.
+
+A place on the sky is (north, east) in µas, which is the order of an image's rows and columns. Only
+components, and all that users read or type, have east first.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import between_sites
@@ -17,10 +22,11 @@ FEWEST_PIXELS, MOST_PIXELS = 8, 1024
 
 @dataclass(frozen=True)
 class Grid:
-    """`npix` pixels across `fov` µas."""
+    """A square of `npix` pixels across `fov` µas, whose `middle` lies at this place."""
 
     fov: float
     npix: int
+    middle: tuple[float, float] = (0.0, 0.0)
 
     @property
     def pixel(self) -> float:
@@ -31,6 +37,28 @@ class Grid:
     def step(self) -> float:
         """The pixel in µas."""
         return self.fov / self.npix
+
+    def moved(self, shift: ArrayLike) -> Grid:
+        north, east = np.add(self.middle, shift).tolist()
+        return Grid(self.fov, self.npix, (north, east))
+
+    @property
+    def axes(self) -> Array:
+        """How far north each row lies, and how far east each column."""
+        steps = (self.npix - 1) / 2 - np.arange(self.npix)
+        return np.add.outer(self.middle, self.step * steps)
+
+    @property
+    def places(self) -> Array:
+        """The place of each pixel, as (row, column, 2)."""
+        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
+
+    def place_of(self, pixel: Array) -> Array:
+        """The place of a row and a column, which need not be whole."""
+        return self.axes[:, 0] - self.step * pixel
+
+    def holds(self, place: ArrayLike) -> bool:
+        return bool(np.abs(np.subtract(place, self.middle)).max() < self.fov / 2)
 
     def point_visibilities(self, data: Visibilities, places: Array) -> Array:
         """Of pixels of 1 Jy at these `places`, north and east in µas, as (place, row)."""
@@ -52,5 +80,6 @@ class Grid:
         down, across = (np.arange(self.npix)[each] for each in window or (slice(None),) * 2)
         turns = np.column_stack([data.v, data.u]) * self.pixel
         offset = (self.npix - 1) / 2 - np.array([down.mean(), across.mean()])
+        offset += np.divide(self.middle, self.step)
         pulse = triangle_pulse(data.u, data.v, self.pixel) * np.exp(2j * np.pi * (turns @ offset))
         return FourierOperator(data.u, data.v, (len(down), len(across)), self.pixel, pulse)

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from ehtclosure._core.arrays import Array, parabola_peak
+from ehtclosure._core.arrays import Array
+from ehtclosure._core.peaks import peak_place
 
 # The edge is this share of the field. A jet there stands out from the rest of the edge by this
 # factor and holds this share of the flux; the noise of real images stays under one or the other.
@@ -48,14 +49,6 @@ def best_shift(pixels: Array, reference: Array) -> Array:
     spectrum = fft.rfft2(reference, shape) * fft.rfft2(pixels, shape).conj()
     product = fft.fftshift(fft.irfft2(spectrum, shape))
     return peak_place(product) - pixels.shape
-
-
-def peak_place(values: Array) -> Array:
-    """The row and column of the highest inner value, refined by a parabola along each axis."""
-    row, column = np.unravel_index(values[1:-1, 1:-1].argmax(), np.subtract(values.shape, 2))
-    around = values[row : row + 3, column : column + 3]
-    fraction = parabola_peak(*around[:, 1]), parabola_peak(*around[1])
-    return np.array([row, column]) + 1 + np.clip(fraction, -1, 1)
 
 
 def overlap(pixels: Array, reference: Array) -> float:

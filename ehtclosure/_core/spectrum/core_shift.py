@@ -14,9 +14,9 @@ from ehtclosure._core.spectrum.core import flattest_peak, peak_draws, peak_near
 from ehtclosure._core.spectrum.frequency import Frequency
 from ehtclosure._core.spectrum.registration import (
     Registration,
+    grid_for,
     register,
     rough_shift,
-    window_for,
 )
 
 K_RANGE = 0.2, 5.0  # the prior of k is even in its log; published values lie between 0.5 and 2
@@ -57,7 +57,7 @@ class CoreShift:
         highest, below = neighbours[0]
         reach = highest.resolution
         if core is None:
-            core = flattest_peak(below, highest, window_for(below, highest), starts[0])
+            core = flattest_peak(below, highest, grid_for(below, highest), starts[0])
             reach = max(below.resolution, reach)
         peak = peak_near(highest, core, reach)
         has_peak = [peak is not None]

@@ -1,7 +1,4 @@
-"""The draws at one frequency, and how they are brought to another beam and grid.
-
-Here and in the rest of this package, a place or a shift is (north, east) in µas.
-"""
+"""The draws at one frequency, and how they are brought to another beam and grid."""
 
 from __future__ import annotations
 
@@ -22,38 +19,12 @@ _NEGLIGIBLE = 6.0  # sigmas; beyond lie numbers so tiny that they are slow to mu
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
-    """A grid, and the place of its middle."""
-
-    grid: Grid
-    middle: Array
-
-    def moved(self, shift: Array) -> Window:
-        return Window(self.grid, self.middle + shift)
-
-    @property
-    def axes(self) -> Array:
-        """How far north each row lies, and how far east each column."""
-        steps = (self.grid.npix - 1) / 2 - np.arange(self.grid.npix)
-        return self.middle[:, None] + self.grid.step * steps
-
-    @property
-    def places(self) -> Array:
-        """Of each pixel, as (row, column, 2)."""
-        return np.stack(np.meshgrid(*self.axes, indexing="ij"), axis=-1)
-
-    def place_of(self, pixel: Array) -> Array:
-        """Of a row and a column, which need not be whole."""
-        return self.axes[:, 0] - self.grid.step * pixel
-
-
-@dataclass(frozen=True, eq=False)
 class Frequency:
     """
     Attributes
     ----------
     images
-        Of each draw, in Jy per pixel of the `window`. They are large, so they are never copied.
+        Of each draw, in Jy per pixel of the `grid`. They are large, so they are never copied.
     scale
         Each draw's flux over the mean one, with any further error of the flux scale.
     noise
@@ -65,7 +36,7 @@ class Frequency:
     hertz: float
     images: Sequence[Array]
     scale: Array
-    window: Window
+    grid: Grid
     resolution: float
     beam: Beam
     noise: float
@@ -90,33 +61,33 @@ class Frequency:
     @cached_property
     def brightest(self) -> Array:
         """The place of the mean's peak, at the resolution."""
-        pixels = self.restored(self.mean, round_beam(self.resolution), self.window)
-        return self.window.place_of(np.array(np.unravel_index(pixels.argmax(), pixels.shape)))
+        pixels = self.restored(self.mean, round_beam(self.resolution), self.grid)
+        return self.grid.place_of(np.array(np.unravel_index(pixels.argmax(), pixels.shape)))
 
-    def stack(self, beam: Beam, window: Window, count: int | None = None) -> Array:
+    def stack(self, beam: Beam, grid: Grid, count: int | None = None) -> Array:
         """The `shapes` in Jy per beam, as (draw, row, column)."""
-        return np.array([self.restored(each, beam, window) for each in self.shapes(count)])
+        return np.array([self.restored(each, beam, grid) for each in self.shapes(count)])
 
     def noise_in(self, beam: Beam) -> float:
         """A wider beam uses fewer baselines, and its noise grows as the root of its area."""
         return self.noise * max(beam.area / self.beam.area, 1) ** 0.5
 
-    def restored(self, pixels: Array, beam: Beam, window: Window) -> Array:
-        """Jy per `beam` on another `window`, of the mean or of a draw."""
+    def restored(self, pixels: Array, beam: Beam, grid: Grid) -> Array:
+        """Jy per `beam` on another `grid`, of the mean or of a draw."""
         is_round = beam.major == beam.minor
         fwhm = beam.minor * (1 if is_round else _ROUND_PART)
         # A pixel stands for a triangular pulse, which has this variance.
-        variance = (fwhm / FWHM_PER_SIGMA) ** 2 + self.window.grid.step**2 / 6
+        variance = (fwhm / FWHM_PER_SIGMA) ** 2 + self.grid.step**2 / 6
         down, across = (
             _gaussian((new[:, None] - old) / variance**0.5)
-            for new, old in zip(window.axes, self.window.axes, strict=True)
+            for new, old in zip(grid.axes, self.grid.axes, strict=True)
         )
         brightness = (down @ pixels @ across.T).astype(float) / (2 * np.pi * variance)
         if is_round:
             return beam.area * brightness
         major, minor = np.sqrt(np.square([beam.major, beam.minor]) - fwhm**2)
         rest = Beam(major, minor, beam.angle)
-        step = window.grid.step
+        step = grid.step
         return beam.area / rest.area * rest.restore(step**2 * brightness, step)
 
 

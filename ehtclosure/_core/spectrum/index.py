@@ -11,7 +11,7 @@ from scipy import fft, ndimage
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.spectrum.frequency import FEW_DRAWS, Frequency, Window
+from ehtclosure._core.spectrum.frequency import FEW_DRAWS, Frequency
 
 # The S/N that a pixel needs at every frequency. Below it, those that pass are the ones that the
 # noise has raised, and their index is biased.
@@ -33,7 +33,7 @@ class IndexMaps:
         curvature is β of ln S = a + α ln ν + β ln² ν; two frequencies have none.
     """
 
-    window: Window
+    grid: Grid
     restored: Array
     is_measured: Array
     index: Array
@@ -44,14 +44,14 @@ class IndexMaps:
         cls, frequencies: Sequence[Frequency], shifts: Array, beam: Beam, rng: np.random.Generator
     ) -> IndexMaps:
         """In the frame of the highest frequency; `shifts` are those of `CoreShift`."""
-        window = _window(frequencies[-1], beam)
-        places = [window.moved(shift.mean(axis=0)) for shift in shifts]
+        grid = _grid(frequencies[-1], beam)
+        places = [grid.moved(shift.mean(axis=0)) for shift in shifts]
         means = [
             each.restored(each.mean, beam, place)
             for each, place in zip(frequencies, places, strict=True)
         ]
         floors = [
-            np.hypot(each.noise_in(beam), _resolved_out(each, frequencies[0], means[0], window))
+            np.hypot(each.noise_in(beam), _resolved_out(each, frequencies[0], means[0], grid))
             for each in frequencies
         ]
         # The error of the registration decides nothing here, so that the index's error shows it.
@@ -63,7 +63,7 @@ class IndexMaps:
 
         def log_fluxes(each: Frequency, shift: Array, floor: Array) -> Array:
             images = (
-                each.restored(pixels, beam, window.moved(own))
+                each.restored(pixels, beam, grid.moved(own))
                 for pixels, own in zip(each.shapes(), shift, strict=True)
             )
             values = np.array([image[is_measured] for image in images])
@@ -75,7 +75,7 @@ class IndexMaps:
         logs += np.log([each.scale for each in frequencies])[..., None]
         hertz = np.log([each.hertz for each in frequencies])
         curvature = _leading_term(hertz, logs, 2) if len(hertz) > 2 else None
-        return cls(window, means[0], is_measured, _leading_term(hertz, logs, 1), curvature)
+        return cls(grid, means[0], is_measured, _leading_term(hertz, logs, 1), curvature)
 
     def image(self, values: Array) -> Array:
         """With one value for each measured pixel, and NaN in the rest."""
@@ -85,7 +85,7 @@ class IndexMaps:
 
     def jet_direction(self, core: Array) -> Array:
         """The cube root of the brightness weighs it, so that the core does not rule."""
-        offsets = self.window.places[self.is_measured] - core
+        offsets = self.grid.places[self.is_measured] - core
         direction = np.cbrt(self.restored[self.is_measured]) @ offsets
         return direction / np.linalg.norm(direction)
 
@@ -94,7 +94,7 @@ class IndexMaps:
 
         That is the mean across the jet, weighted by the brightness.
         """
-        offsets = self.window.places[self.is_measured] - core
+        offsets = self.grid.places[self.is_measured] - core
         steps = np.rint(offsets @ self.jet_direction(core) / step)
         taken = np.unique(steps)
         weights = (steps[:, None] == taken) * self.restored[self.is_measured][:, None]
@@ -106,20 +106,20 @@ def _leading_term(x: Array, values: Array, degree: int) -> Array:
     return np.tensordot(np.linalg.pinv(np.vander(x - x.mean(), degree + 1))[0], values, 1)
 
 
-def _window(highest: Frequency, beam: Beam) -> Window:
+def _grid(highest: Frequency, beam: Beam) -> Grid:
     """No index is measured where the highest frequency shows nothing."""
-    pixels = beam.restore(highest.mean, highest.window.grid.step)
+    pixels = beam.restore(highest.mean, highest.grid.step)
     is_lit = pixels >= min(MEASURED * highest.noise_in(beam), pixels.max())
-    places = highest.window.places[is_lit]
+    places = highest.grid.places[is_lit]
     fov = float(np.ptp(places, axis=0).max() + 2 * _MARGIN * beam.major)
     npix = min(fft.next_fast_len(int(_PIXELS_PER_BEAM * fov / beam.minor)), _MOST_PIXELS)
-    return Window(Grid(fov, npix), (places.min(axis=0) + places.max(axis=0)) / 2)
+    return Grid(fov, npix).moved((places.min(axis=0) + places.max(axis=0)) / 2)
 
 
-def _resolved_out(each: Frequency, lowest: Frequency, restored: Array, window: Window) -> Array:
+def _resolved_out(each: Frequency, lowest: Frequency, restored: Array, grid: Grid) -> Array:
     """What the lowest frequency shows on scales that are too wide for `each` to see."""
     if each is lowest:
         return np.zeros(restored.shape)
-    width = int(np.clip(each.largest_scale / window.grid.step, 1, len(restored)))
+    width = int(np.clip(each.largest_scale / grid.step, 1, len(restored)))
     wide = ndimage.grey_opening(restored, width, mode="constant")
     return wide * (each.hertz / lowest.hertz) ** _THIN_INDEX

@@ -22,7 +22,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, best_shift
-from ehtclosure._core.spectrum.frequency import FEW_DRAWS, Frequency, Window, round_beam
+from ehtclosure._core.spectrum.frequency import FEW_DRAWS, Frequency, round_beam
 
 # Lengths are in the coarser of the two resolutions.
 MASK = 0.5  # its radius, about the core at each frequency
@@ -56,26 +56,26 @@ class Registration(NamedTuple):
     index_scatter: float
 
 
-def window_for(low: Frequency, high: Frequency) -> Window:
+def grid_for(low: Frequency, high: Frequency) -> Grid:
     """In the frame of `high`."""
     resolution = max(low.resolution, high.resolution)
-    return Window(Grid(_FIELD * resolution, _PIXELS), high.brightest)
+    return Grid(_FIELD * resolution, _PIXELS).moved(high.brightest)
 
 
 def rough_shift(low: Frequency, high: Frequency) -> Array:
     """By cross-correlation, once the cube root has taken away the core's dominance."""
-    window = window_for(low, high)
+    grid = grid_for(low, high)
     beam = round_beam(max(low.resolution, high.resolution))
-    between_peaks = low.brightest - window.middle
-    lower = low.restored(low.mean, beam, window.moved(between_peaks))
-    upper = high.restored(high.mean, beam, window)
+    between_peaks = low.brightest - grid.middle
+    lower = low.restored(low.mean, beam, grid.moved(between_peaks))
+    upper = high.restored(high.mean, beam, grid)
     # What only the deeper image shows would draw the other's core towards it.
     floor = _CLEAR * max(low.noise_in(beam) / lower.max(), high.noise_in(beam) / upper.max())
     lower, upper = (
         np.cbrt(np.maximum(each / each.max(), min(floor, 0.1))) for each in (lower, upper)
     )
     rows_and_columns = best_shift(lower - lower.min(), upper - upper.min())
-    return between_peaks + window.grid.step * rows_and_columns
+    return between_peaks + grid.step * rows_and_columns
 
 
 def register(
@@ -88,7 +88,7 @@ def register(
 ) -> Registration:
     """`cores` are those of `low` and `high`, each in its own frame."""
     resolution = max(low.resolution, high.resolution)
-    pair = _Pair(low, high, window_for(low, high), cores, mask or MASK * resolution)
+    pair = _Pair(low, high, grid_for(low, high), cores, mask or MASK * resolution)
     between_cores = cores[0] - cores[1]
     width = CORE_SHIFT_PRIOR * resolution
     if not pair.shows_a_jet(start):
@@ -129,7 +129,7 @@ class _Model(NamedTuple):
 class _Pair:
     low: Frequency
     high: Frequency
-    window: Window
+    grid: Grid
     cores: tuple[Array, Array]
     mask: float
 
@@ -142,21 +142,21 @@ class _Pair:
         return round_beam(self.resolution)
 
     def draws(self, shift: Array) -> tuple[Array, Array]:
-        lower = self.low.stack(self.beam, self.window.moved(shift))
-        return lower, self.high.stack(self.beam, self.window)
+        lower = self.low.stack(self.beam, self.grid.moved(shift))
+        return lower, self.high.stack(self.beam, self.grid)
 
-    def means(self, shift: Array, window: Window) -> tuple[Array, Array]:
-        lower = self.low.restored(self.low.mean, self.beam, window.moved(shift))
-        return lower, self.high.restored(self.high.mean, self.beam, window)
+    def means(self, shift: Array, grid: Grid) -> tuple[Array, Array]:
+        lower = self.low.restored(self.low.mean, self.beam, grid.moved(shift))
+        return lower, self.high.restored(self.high.mean, self.beam, grid)
 
     def shows_a_jet(self, shift: Array) -> bool:
         """Well outside the mask. A core's own outskirts would only register the cores."""
-        windows = self.window.moved(shift), self.window
+        grids = self.grid.moved(shift), self.grid
         significance = []
-        for each, core, window in zip((self.low, self.high), self.cores, windows, strict=True):
-            is_outside = np.linalg.norm(each.window.places - core, axis=2) > 2 * self.mask
+        for each, core, grid in zip((self.low, self.high), self.cores, grids, strict=True):
+            is_outside = np.linalg.norm(each.grid.places - core, axis=2) > 2 * self.mask
             jets = (pixels * is_outside for pixels in each.shapes(FEW_DRAWS))
-            draws = np.array([each.restored(pixels, self.beam, window) for pixels in jets])
+            draws = np.array([each.restored(pixels, self.beam, grid) for pixels in jets])
             std = np.hypot(draws.std(axis=0), each.noise_in(self.beam))
             significance.append(draws.mean(axis=0) / std)
         return bool(np.min(significance, axis=0).max() > _JET)
@@ -165,22 +165,22 @@ class _Pair:
         """The residuals, and their derivatives by the shift as (pixel, 2)."""
 
         def sky(offset: Array) -> Array:
-            lower, upper = self.means(shift, self.window.moved(offset))
+            lower, upper = self.means(shift, self.grid.moved(offset))
             return (lower + model.ratio * upper)[model.is_used] / 2
 
         step = 0.05 * self.resolution
         slopes = [(sky(offset) - sky(-offset)) / (2 * step) for offset in step * np.eye(2)]
-        lower, upper = self.means(shift, self.window)
+        lower, upper = self.means(shift, self.grid)
         return (lower - model.ratio * upper)[model.is_used], np.transpose(slopes)
 
     def model(self, shift: Array) -> _Model:
-        lower, upper = self.means(shift, self.window)
+        lower, upper = self.means(shift, self.grid)
         stds = np.array([draws.std(axis=0) for draws in self.draws(shift)])
         floors = np.array([each.noise_in(self.beam) for each in (self.low, self.high)])
         significance = np.min([lower, upper] / np.hypot(stds, floors[:, None, None]), axis=0)
         least = np.sort(significance, axis=None)[-_MOST_PIXELS]
         is_used = significance >= min(max(least, _DETECTED), significance.max())
-        places = self.window.places[is_used]
+        places = self.grid.places[is_used]
         lower, upper = lower[is_used], upper[is_used]
         ratio = float(np.median(lower / upper))
 

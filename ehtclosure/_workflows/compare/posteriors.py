@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -109,7 +109,8 @@ def compare_posteriors(
     parts.priors(observed, of_closures)  # refuses data without closures before any work
     with run.sampling(folder, overwrite, workers, scheduler, progress or silent) as session:
         marginal = run.draw(parts, session.search(parts.priors(observed, checked), "marginal: "))
-        on_its_grid = replace(of_closures, **asdict(marginal._contents.grid))
+        grid = marginal._contents.grid
+        on_its_grid = replace(of_closures, fov=grid.fov, npix=grid.npix)
         closure = run.draw(parts, session.search(parts.priors(observed, on_its_grid), "closure: "))
         comparison = _compared(closure, marginal)
         session.save(comparison)

@@ -10,7 +10,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.components.far import far_places
 from ehtclosure._core.components.misfit import Allowed
 from ehtclosure._core.components.refine import Fit, Setup
-from ehtclosure._core.components.search import MOST_COMPONENTS, Search
+from ehtclosure._core.components.search import MOST_COMPONENTS, ComponentSearch
 from ehtclosure._core.components.shapes import Component, Gaussian, Scales
 from ehtclosure._core.components.sky import ComponentSky, Coverage
 from ehtclosure._core.data.detection import is_weak
@@ -77,7 +77,7 @@ def find(
     priors = priors.for_field(_SPARED * sky.radius)
     sky = _on_rows(sky, priors)
     reach = max(usual_reach(priors.data), _LEAST_REACH, 1.5 * sky.extent / sky.resolution)
-    search = Search(min(reach, FARTHEST) * sky.resolution, number or most, progress)
+    search = ComponentSearch(min(reach, FARTHEST) * sky.resolution, number or most, progress)
 
     noise = priors.instrument.noise
     fit = Fit.first(_setup(priors, settings), noise, sky)
@@ -133,7 +133,7 @@ def _with_stable_phases(priors: Priors) -> Priors:
 
 
 def _with_far_components(
-    fit: Fit, priors: Priors, settings: FitSettings, search: Search
+    fit: Fit, priors: Priors, settings: FitSettings, search: ComponentSearch
 ) -> tuple[Fit, Priors]:
     """And the averages that those need. With a given number, each takes the place of another."""
     unaveraged = [band.unaveraged for band in priors.observed.bands]

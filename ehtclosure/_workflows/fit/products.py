@@ -9,7 +9,7 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.components.draws import Draws
-from ehtclosure._core.components.maps import MapGrid
+from ehtclosure._core.components.maps import grid_around, image_of
 from ehtclosure._core.components.refine import Fit
 from ehtclosure._core.components.shapes import PLACE, OtherShape
 from ehtclosure._core.data.calibrated import Calibrated
@@ -18,6 +18,7 @@ from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.posterior.gain_table import gain_table
 from ehtclosure._core.posterior.stations import StationErrors
 from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._results.contents import MapContents
 from ehtclosure._results.products import Products, gathered_with_maps
@@ -37,8 +38,8 @@ def summarise(
     fit = found.fit
     observed = found.priors.observed
     beam = observed.beam
-    maps = MapGrid.around(fit.sky, beam)
-    placement = Placement(found.is_measured, maps.middle[::-1])
+    grid = grid_around(fit.sky, beam)
+    placement = Placement(found.is_measured, grid.middle)
     errors = StationErrors(fit.setup.gains, fit.noise)
     of_stations = station_products(errors, fit.setup.data, found.priors.settings)
     of_stations.values = _calibration(found, draws, rng)
@@ -48,7 +49,7 @@ def summarise(
         tabulated(draws, scale, order, frequency, settings["redshift"]),
         of_scale,
         _of_misfit(fit),
-        _of_maps(fit, maps, beam),
+        _of_maps(fit, grid, beam),
         of_stations,
     ]
     summary: dict[str, Any] = KIND.summary(
@@ -75,10 +76,10 @@ def summarise(
             *observed.notes,
             *found.priors.notes,
             *_notes(fit, draws),
-            *_off_map(fit, maps, order),
+            *_off_map(fit, grid, order),
         ],
     }
-    contents = gathered_with_maps(summary, products, observed, beam, maps.grid, placement)
+    contents = gathered_with_maps(summary, products, observed, beam, grid, placement)
     warnings, notes = review_fit(found, contents, of_stations.misfits)
     summary["notes"] += notes
     contents.conclude(warnings, given=observed.warnings)
@@ -111,8 +112,10 @@ def _position_error(found: Found, core: Array) -> list[float] | None:
     return np.hypot(found.position_error, core[:, PLACE].std(axis=0)).tolist()
 
 
-def _off_map(fit: Fit, maps: MapGrid, order: list[int]) -> list[str]:
-    outside = [n for n, k in enumerate(order, 1) if not maps.holds(fit.sky.components[k])]
+def _off_map(fit: Fit, grid: Grid, order: list[int]) -> list[str]:
+    outside = [
+        n for n, k in enumerate(order, 1) if not grid.holds(fit.sky.components[k].place[::-1])
+    ]
     text = f"component {' and '.join(map(str, outside))} lies too far out to be in the maps"
     return [text] * bool(outside)
 
@@ -164,16 +167,16 @@ def _of_misfit(fit: Fit) -> Products:
     return Products(chosen=sizes, details={"Misfit that the errors allow for": rows})
 
 
-def _of_maps(fit: Fit, maps: MapGrid, beam: Beam) -> Products:
+def _of_maps(fit: Fit, grid: Grid, beam: Beam) -> Products:
     """As in Difmap, the restored map is the components in the beam, plus the residual map."""
     data = fit.noisy_data
     self_calibrated = data.vis / np.exp(fit.likelihood.calibration.gains.of_rows)
-    residual = maps.dirty_map(data, self_calibrated - fit.sky.visibilities)
+    residual = grid.dirty_map(data, self_calibrated - fit.sky.visibilities)
     values = {
-        "sharp": maps.image(fit.sky),
-        "restored": maps.image(fit.sky, beam) + residual,
+        "sharp": image_of(fit.sky, grid),
+        "restored": image_of(fit.sky, grid, beam) + residual,
         "residual": residual,
-        "unexplained": maps.dirty_map(data, self_calibrated - fit.model),
+        "unexplained": grid.dirty_map(data, self_calibrated - fit.model),
     }
     thermal = np.sum(fit.setup.data.sigma**-2) ** -0.5
     entries = {

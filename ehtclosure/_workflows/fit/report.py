@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from ehtclosure._plots.contours import SIGNIFICANT, Outline, Restored
+from ehtclosure._plots.contours import SIGNIFICANT, ComponentOutline, Restored
 from ehtclosure._plots.report import component_pages
 from ehtclosure._results.contents import MapContents
 from ehtclosure._results.report import field_of, findings_of
@@ -45,7 +45,9 @@ def restored_of(contents: MapContents) -> Restored:
         place = core_east + row["east"], core_north + row["north"]
         ratio = np.nan_to_num(row["ratio"], nan=1)
         outlines.append(
-            Outline(str(row["component"]), *place, size, size * ratio, np.nan_to_num(row["angle"]))
+            ComponentOutline(
+                str(row["component"]), *place, size, size * ratio, np.nan_to_num(row["angle"])
+            )
         )
     restored = values["restored"]
     lowest = min(SIGNIFICANT * values["residual"].std(), restored.max() / 4)

@@ -10,7 +10,7 @@ import pandas as pd
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.components import table
 from ehtclosure._core.components.draws import Draws
-from ehtclosure._core.components.maps import MapGrid
+from ehtclosure._core.components.maps import image_of
 from ehtclosure._core.components.shapes import FLUX, Gaussian
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.sky.grid import Grid
@@ -65,7 +65,7 @@ def _for_difmap(sky: ComponentSky, frequency: float) -> Iterator[DifmapComponent
         step = sky.resolution / 16
         npix = 2 * min(int(4 * each.sigma / step) + 4, 60) + 1
         grid = Grid(max(npix * step, 8 * each.sigma), npix)
-        pixels = MapGrid(grid, tuple(each.place)).image(sky.of([each]))
+        pixels = image_of(sky.of([each]), grid.moved(each.place[::-1]))
         offsets = np.stack(sky_coordinates(npix, grid.fov), axis=-1)
         kept = pixels > _FAINTEST_POINT * pixels.max()
         fluxes = each.flux * pixels[kept] / pixels[kept].sum()

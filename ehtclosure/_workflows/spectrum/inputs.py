@@ -12,7 +12,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band, digest
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.gains.flux_scale import SCALE_ERROR
-from ehtclosure._core.spectrum.frequency import Frequency, Window, log_flux_scatter
+from ehtclosure._core.spectrum.frequency import Frequency, log_flux_scatter
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
 from ehtclosure._io.load import load_bands
@@ -94,7 +94,7 @@ def _frequency(
         hertz=contents.target.frequency,
         images=images,
         scale=np.exp(logs),
-        window=Window(contents.grid, np.array(middle)),
+        grid=contents.grid.moved(middle),
         resolution=contents.resolution,
         beam=contents.beam,
         noise=float(summary.get("residual", {}).get("rms", noise)),

@@ -39,7 +39,7 @@ def summarise(
     """Its warnings are given here. The `posteriors` are in the order of their frequencies."""
     highest = posteriors[-1]
     hertz = np.array([each.target.frequency for each in posteriors])
-    north, east = maps.window.middle.tolist()
+    north, east = maps.grid.middle
     placement = Placement(bool(highest.placement and highest.placement.measured), (north, east))
     summary: dict[str, Any] = KIND.summary(
         highest.summary["source"], [name for each in posteriors for name in each.summary["data"]]
@@ -65,7 +65,7 @@ def summarise(
         target=replace(highest.target, frequency=hertz[0], dates=_joint_dates(posteriors)),
         inputs=tuple(path for each in posteriors for path in each.inputs),
     )
-    contents = gathered_with_maps(summary, products, about, beam, maps.window.grid, placement)
+    contents = gathered_with_maps(summary, products, about, beam, maps.grid, placement)
     contents.conclude()
     return contents
 
@@ -122,7 +122,7 @@ def _of_index(maps: IndexMaps, core: Array, beam: Beam) -> Products:
         "restored": maps.restored,
         "along_jet": pd.DataFrame({"distance": distances, **columns}),
     }
-    nearest = np.linalg.norm(maps.window.places[maps.is_measured] - core, axis=1).argmin()
+    nearest = np.linalg.norm(maps.grid.places[maps.is_measured] - core, axis=1).argmin()
     at_core = described(Estimate(maps.index[:, nearest]))
     north, east = maps.jet_direction(core)
     angle = float(np.degrees(np.arctan2(east, north)))
@@ -161,7 +161,7 @@ def _of_curvature(maps: IndexMaps, core: Array) -> Products:
     values["is_curved"] = maps.image(is_curved) == 1
     note = "a single index fits everywhere"
     if is_curved.any():
-        distances = np.linalg.norm(maps.window.places[maps.is_measured][is_curved] - core, axis=1)
+        distances = np.linalg.norm(maps.grid.places[maps.is_measured][is_curved] - core, axis=1)
         note = (
             f"a single index does not fit {is_curved.mean():.1%} of the measured pixels, "
             f"{angle_text(distances.min())} to {angle_text(distances.max())} from the core; see "

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.figure import Figure
 
-from ehtclosure._plots.contours import Outline, Restored
+from ehtclosure._plots.contours import ComponentOutline, Restored
 from ehtclosure._plots.front import front_pages
 from ehtclosure._plots.spectrum import index_page, trends_page
 from ehtclosure._results.contents import MapContents
@@ -38,6 +38,6 @@ def _restored(contents: MapContents) -> Restored:
     pixels = contents.values["restored"]
     lowest = pixels[np.isfinite(contents.values["index"])].min() / 2
     east, north = contents.summary["core"]
-    core = Outline("core", east, north, 0, 0, 0)
+    core = ComponentOutline("core", east, north, 0, 0, 0)
     field = field_of(contents)
     return Restored(None, pixels, None, field, contents.beam, float(f"{lowest:.1g}"), [core])

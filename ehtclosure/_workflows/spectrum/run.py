@@ -127,7 +127,5 @@ def _check_angles(settings: SpectrumSettings, frequencies: list[Frequency]) -> N
                 f"a {name} of {angle_text(size)} does not suit a resolution of "
                 f"{angle_text(coarsest)}; a bare number is in µas"
             )
-    if settings.core:
-        window = frequencies[-1].window
-        if np.abs(settings.core[::-1] - window.middle).max() > window.grid.fov / 2:
-            raise InputError("the given core lies outside the highest frequency's image")
+    if settings.core and not frequencies[-1].grid.holds(settings.core[::-1]):
+        raise InputError("the given core lies outside the highest frequency's image")
