@@ -59,6 +59,17 @@ def test_a_tutorial_finds_its_source_and_draws_its_pictures(name, tmp_path, monk
     assert all((tmp_path / each).stat().st_size for each in pictures)
 
 
+def test_the_readmes_code_runs_the_three_uses(request, capsys):
+    request.addfinalizer(ehtclosure.unregister)
+    (code,) = re.findall(
+        r"^```python\n(.*?)^```", (DOCS.parent / "README.md").read_text(), re.M | re.S
+    )
+    exec(code, found := {})
+    assert likeness(found["image"], found["truth"]) > 0.97
+    assert found["calibrated"].chisq(found["image"], ttype="direct") < 2
+    assert "agree within their errors" in capsys.readouterr().out
+
+
 def test_every_quoted_warning_is_one_that_the_code_gives():
     trees = (ast.parse(path.read_text()) for path in Path(ehtclosure.__file__).parent.rglob("*.py"))
     nodes = (node for tree in trees for node in ast.walk(tree) if isinstance(node, ast.Constant))

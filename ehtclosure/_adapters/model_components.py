@@ -93,6 +93,8 @@ def _parameter(key: str, diameter: float) -> Parameter:
 
 @dataclass(frozen=True)
 class _Profile:
+    """The Fourier transform of one of ehtim's shapes, as a function of its values."""
+
     function: ModelFunction
     keys: list[str]
 

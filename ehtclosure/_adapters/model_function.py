@@ -17,7 +17,10 @@ _CARTESIAN, _POLAR = ("re", "im"), ("abs", "arg")
 
 
 class _Place(NamedTuple):
-    """`entry` and `part` are for a complex coefficient in a list."""
+    """Where one free parameter lies in an ehtim ``Model``.
+
+    `entry` and `part` are for a complex coefficient in a list.
+    """
 
     component: int
     key: str
@@ -26,6 +29,8 @@ class _Place(NamedTuple):
 
 
 class ModelFunction:
+    """A model's visibilities as a function of its free parameters."""
+
     def __init__(self, model: Any, names: Sequence[str], pol: str) -> None:
         self._model, self._pol = copy.deepcopy(model), pol
         found = [each for k, values in enumerate(model.params) for each in _places(k, values)]

@@ -18,6 +18,8 @@ _REFUSED, _INTERRUPTED = 2, 130
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser whose errors are an `InputError`."""
+
     def __init__(self, **keywords: Any) -> None:
         # An abbreviation that works today could stop working when an option is added.
         super().__init__(allow_abbrev=False, **keywords)

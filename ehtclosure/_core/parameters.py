@@ -6,7 +6,10 @@ import itertools
 
 
 class Blocks(dict[str, slice]):
-    """``Blocks(field=100, scalars=4)["scalars"]`` is ``slice(100, 104)``."""
+    """Named slices of a vector of parameters.
+
+    ``Blocks(field=100, scalars=4)["scalars"]`` is ``slice(100, 104)``.
+    """
 
     def __init__(self, **sizes: int) -> None:
         edges = [0, *itertools.accumulate(sizes.values())]

@@ -28,7 +28,7 @@ _NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None  # astropy and numpy gi
 
 @dataclass(frozen=True)
 class Guard:
-    """`inputs` are never replaced or removed, even with `overwrite`."""
+    """Checks and stages the files of an output. It never replaces or removes its `inputs`."""
 
     overwrite: bool = True
     inputs: tuple[Path, ...] = ()

@@ -33,7 +33,8 @@ Transform = Callable[[Array, Array, Array], Array]
 
 @dataclass(frozen=True)
 class SkyFile:
-    """
+    """A model of the sky, as read from a file.
+
     Attributes
     ----------
     visibilities

@@ -50,7 +50,8 @@ class Ticks:
 
 @dataclass(frozen=True, eq=False)
 class PolarisedPictures:
-    """
+    """What the polarised pages of a report show.
+
     Attributes
     ----------
     measured, expected, sigma

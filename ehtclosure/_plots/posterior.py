@@ -43,7 +43,8 @@ class Frame:
 
 @dataclass(frozen=True, eq=False)
 class Pictures(Frame):
-    """
+    """The images that a posterior's report shows.
+
     Attributes
     ----------
     half_resolution

@@ -33,7 +33,8 @@ _EHTIM_TOLERANCE = GainPrior(amp=_EHTIM_WIDTH)
 
 @dataclass(frozen=True, eq=False)
 class SelfcalResult:
-    """
+    """Calibrated data, with the gains and their errors.
+
     Attributes
     ----------
     obs

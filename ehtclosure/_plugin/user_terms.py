@@ -17,6 +17,8 @@ from ehtclosure._errors import InputError
 
 @dataclass(frozen=True)
 class UserTerm:
+    """A data term that was added with `register_term`."""
+
     name: str
     value: Callable[[Array, Visibilities], float]
     gradient: Callable[[Array, Visibilities], ArrayLike]

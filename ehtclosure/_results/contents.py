@@ -19,7 +19,7 @@ Row = tuple[str, ...]
 
 
 class Images(NamedTuple):
-    """Of one Stokes parameter, in Jy per pixel. A folder keeps only the mean of a further mode."""
+    """The images of one Stokes parameter, in Jy per pixel. A further mode has only its mean."""
 
     mean: Array
     std: Array | None = None
@@ -74,7 +74,7 @@ class Contents:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MapContents(Contents):
-    """Those of a result with maps of the sky. The `resolution` is the nominal one, in µas."""
+    """The contents of a result with maps. The `resolution` is the nominal one, in µas."""
 
     target: Target
     beam: Beam

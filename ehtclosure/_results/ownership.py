@@ -45,7 +45,7 @@ class _Stored(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ResultGuard(Guard):
-    """It also spares every file that is not of an earlier result of this `kind`."""
+    """A guard that also spares every file that is not of an earlier result of this `kind`."""
 
     kind: str
 

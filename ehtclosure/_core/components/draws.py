@@ -31,7 +31,8 @@ FEWEST_EFFECTIVE = 60
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """
+    """Draws from the posterior of the components' parameters.
+
     Attributes
     ----------
     vectors

@@ -29,7 +29,10 @@ _HALO_ORDER = 6  # its finest detail is then about as large as the ring
 
 
 class Lumps(NamedTuple):
-    """`terms` are (term, row), each for a change of the brightness by an rms of 100 %."""
+    """The ways in which a knot can depart from its Gaussian.
+
+    `terms` are (term, row), each for a change of the brightness by an rms of 100 %.
+    """
 
     terms: Array
     order: Array

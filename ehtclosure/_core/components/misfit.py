@@ -37,7 +37,10 @@ _LEAST_SNR = 0.3  # a term that the data see less well than this changes nothing
 
 
 class Sizes(NamedTuple):
-    """Of the misfit. `lasting` is the rms of a baseline's error, in log amplitude or radians."""
+    """The rms sizes of the errors that a fit marginalises.
+
+    `lasting` is that of a baseline's error, in log amplitude and in phase.
+    """
 
     lumpiness: float
     decay: float
@@ -62,7 +65,8 @@ class Allowed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """
+    """The errors beyond gains and noise that a fit marginalises, as linear terms.
+
     Attributes
     ----------
     terms

@@ -22,7 +22,8 @@ _SMOOTH = 0.003  # a lumpiness under which there is nothing left to explain
 
 @dataclass
 class ComponentSearch:
-    """
+    """A greedy search that adds, removes and reshapes components by the evidence.
+
     Attributes
     ----------
     reach

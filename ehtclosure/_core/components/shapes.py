@@ -30,7 +30,7 @@ _DIFFERENCE = 1e-7  # of a parameter's span, for a derivative by a finite differ
 
 
 class Parameter(NamedTuple):
-    """Its name, its bounds, and its `span`: one over the density of its prior, at its value."""
+    """One parameter of a component. Its `span` is one over its prior's density, at its value."""
 
     name: str
     lowest: float
@@ -56,7 +56,7 @@ class Scales(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Component(ABC):
-    """`free` marks the `values` that are fitted."""
+    """One component of a sky. `free` marks the `values` that are fitted."""
 
     values: Array
     free: Array

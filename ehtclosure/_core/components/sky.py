@@ -59,7 +59,10 @@ class Coverage:
 
 @dataclass(frozen=True, eq=False)
 class ComponentSky:
-    """`steady` is the place whose fringe the data's phases follow within an average."""
+    """A sky of a few components, with their visibilities on some rows.
+
+    `steady` is the place whose fringe the data's phases follow within an average.
+    """
 
     components: tuple[Component, ...]
     coverage: Coverage

@@ -78,7 +78,8 @@ class Averaging(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """
+    """The rows of one frequency band, with what is known of how they were observed.
+
     Attributes
     ----------
     integration

@@ -12,7 +12,9 @@ from ehtclosure._core.data.visibilities import Visibilities
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
-    """`models` are visibilities as (draw, row): one draw for a quick image, and none for raw data.
+    """Data with their gains divided out, beside the model.
+
+    `models` are visibilities as (draw, row): one draw for a quick image, and none for raw data.
 
     With a model, the sigmas include the non-closing noise that the fit allowed.
     """

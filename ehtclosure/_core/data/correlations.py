@@ -15,7 +15,8 @@ PLACES = dict(zip(CIRCULAR, ((0, 0), (1, 1), (0, 1), (1, 0)), strict=True))
 
 @dataclass(frozen=True, eq=False)
 class Correlations:
-    """
+    """The four products of each row's feeds.
+
     Attributes
     ----------
     vis, weight

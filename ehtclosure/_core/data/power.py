@@ -11,6 +11,8 @@ _LEAST_POWER = 1e-200
 
 
 class NonFiniteModelError(InputError):
+    """The model has overflowed. Optimisers and samplers catch this, and step back."""
+
     def __init__(self) -> None:
         super().__init__("the model visibilities contain NaN or infinite values")
 

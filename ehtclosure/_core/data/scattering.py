@@ -29,7 +29,8 @@ _FAINTEST = 0.05  # where the kernel is lower, refraction and noise are all that
 
 
 class Screen(NamedTuple):
-    """
+    """An interstellar screen that blurs the source.
+
     Attributes
     ----------
     major, minor, angle

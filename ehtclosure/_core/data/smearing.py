@@ -26,10 +26,7 @@ _MOST_ROWS = 2000  # they give the mean loss to a few per cent of itself
 
 
 class Smearing:
-    """Of a point `radius` µas from the centre, in the worst direction.
-
-    `band` is not yet averaged, and `whole` labels the intervals that it would be averaged over.
-    """
+    """The loss by averaging of a point `radius` µas from the centre, in the worst direction."""
 
     def __init__(self, band: Band, whole: Array, radius: float) -> None:
         self._band = band

@@ -21,6 +21,8 @@ _ACCURACY = 1e-10
 
 
 class LowRankOperator(FourierOperator):
+    """The transform through a few smooth functions along each axis."""
+
     def _prepare(self, turns: Array, pulse: Array) -> None:
         down, across = map(_axis, turns.T, self.shape)
         self._arrays = *down, *across, np.zeros(len(turns), complex) + pulse

@@ -11,7 +11,7 @@ from ehtclosure._core.compiled import compiled
 
 
 class SeparableOperator:
-    """For images that are a sum of products: a function of the row times one of the column.
+    """The transform of an image that is a sum of products, of one function for each axis.
 
     `down` and `across` hold each function's transform (rows) at each visibility (columns). Single
     precision is good to 10⁻⁶ of the flux.

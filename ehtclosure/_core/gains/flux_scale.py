@@ -29,7 +29,8 @@ _SKEWNESS_ERROR = 0.17  # among simulated tracks of 6 to 10 hours
 
 @dataclass(frozen=True)
 class FluxScale:
-    """
+    """The error of the flux scale that all stations share.
+
     Attributes
     ----------
     error

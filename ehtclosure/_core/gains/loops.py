@@ -132,6 +132,8 @@ class _Batch:
 
 @dataclass(frozen=True)
 class _Factored:
+    """The loops of one batch of groups, with their factored covariance."""
+
     chords: Array
     basis: Array
     nodes: Array

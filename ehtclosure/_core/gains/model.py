@@ -23,7 +23,8 @@ PARTS = ("drift", "offset", "jitter")
 
 @dataclass(frozen=True, eq=False)
 class GainModel:
-    """
+    """The prior of the gains, as arrays over the stations.
+
     Attributes
     ----------
     widths

@@ -31,19 +31,7 @@ _MOST_BASELINES = 3  # with more, the model is at fault
 
 
 class NonClosing:
-    """`data` have their thermal sigmas.
-
-    Attributes
-    ----------
-    baselines
-        The complex log of each named baseline's factor.
-    scattered
-        The rms fractional error of a baseline that alone makes its station look noisy.
-    stations
-        Each named station's scatter, as a fraction of the amplitude.
-    typical
-        The median station's.
-    """
+    """The errors that no gains explain, by baseline and by station. `data` have thermal sigmas."""
 
     def __init__(self, data: Visibilities, model: Array) -> None:
         floor = _FLOOR * float(np.quantile(np.abs(model), 0.9))

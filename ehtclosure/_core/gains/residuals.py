@@ -33,17 +33,7 @@ class Changes(NamedTuple):
 
 
 class Residuals:
-    """Of `data` against `model` times the gains that fit best.
-
-    Attributes
-    ----------
-    gains
-        g_i g_j* for each row.
-    values
-        In sigmas. The real part is the amplitude's misfit, and the imaginary part the phase's.
-    chi2
-        With the share of the gains' prior.
-    """
+    """The residuals of `data` against `model` times the gains that fit best."""
 
     def __init__(self, data: Visibilities, prior: GainPrior, model: Array) -> None:
         solver = GainSolver(data, prior)

@@ -23,13 +23,17 @@ _MOST_BOUNCES = 50  # in a step; a trajectory that is caught in a corner is reje
 
 
 class _Point(NamedTuple):
+    """A position, with the potential and its gradient there."""
+
     position: Array
     value: float
     gradient: Array
 
 
 class BoundedChain:
-    """`root` turns unit normals into roughly the density's own scatter.
+    """A Markov chain on parameters that have bounds.
+
+    `root` turns unit normals into roughly the density's own scatter.
 
     Attributes
     ----------

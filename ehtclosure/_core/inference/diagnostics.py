@@ -14,7 +14,8 @@ from ehtclosure._core.tuning import sampler as tuned
 
 @dataclass(frozen=True)
 class Convergence:
-    """
+    """R-hat and the effective draws of some chains.
+
     Attributes
     ----------
     scalars

@@ -26,7 +26,10 @@ _BLOW_UP = 300.0  # times the wanted error: a Langevin step is taken back
 
 
 class _Particle(NamedTuple):
-    """`error` is the change of the energy so far, which exact dynamics would keep at 0."""
+    """The state along a trajectory.
+
+    `error` is the change of the energy so far, which exact dynamics would keep at 0.
+    """
 
     position: Array
     direction: Array

@@ -106,7 +106,10 @@ class Normal(NamedTuple):
 
 
 class CrossHands:
-    """`short` marks the rows that see the field as a point. Without a `field`, P must be given."""
+    """The RL and LR data, as a linear problem in the polarised sky and the leakage.
+
+    `short` marks the rows that see the field as a point. Without a `field`, P must be given.
+    """
 
     def __init__(
         self, data: Visibilities, hands: Correlations, short: Array, field: FractionField | None

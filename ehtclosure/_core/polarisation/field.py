@@ -13,6 +13,8 @@ from ehtclosure._core.tuning import polarisation as tuned
 
 
 class FractionField:
+    """The fractional polarisation across the image, as a field on the mesh."""
+
     def __init__(self, mesh: Mesh, data: Visibilities) -> None:
         self._matern, self.shape, self._resolution = (
             MaternField.on(mesh),

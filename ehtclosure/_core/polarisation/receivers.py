@@ -29,17 +29,7 @@ _LEAST_LOSS = 0.005  # of the cross-hands, before their sub-bands are turned ont
 
 @dataclass(frozen=True, eq=False)
 class Receivers:
-    """Of one band's observing stations.
-
-    Attributes
-    ----------
-    derotated
-        The mounts whose feed rotation was taken out of the data before we got them, if any was.
-    times, ratios
-        The hours of each scan, and each station's complex log(g_R / g_L) in those.
-    frequencies, turns
-        Those of the sub-bands, and the R − L phase that all stations share in each.
-    """
+    """The mounts and the R/L gain ratios of one band's observing stations."""
 
     target: Target
     mounts: Mapping[str, Mount]

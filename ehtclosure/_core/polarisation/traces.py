@@ -26,7 +26,8 @@ _ORDERS = [(0, *rest) for rest in itertools.permutations((1, 2, 3))]
 
 
 class TraceSet:
-    """
+    """A set of closure traces, which neither gains nor leakage change.
+
     Attributes
     ----------
     walks, imaginary

@@ -24,7 +24,10 @@ _JUDGED_PER_RESOLUTION = 5  # once blurred by half of it, closer pixels say noth
 
 @dataclass(frozen=True, eq=False)
 class AlignedDraws(ImageDraws):
-    """`fluxes` are (draw, node row, node column), and `shifts` are in pixel rows and columns."""
+    """Draws of an image, each shifted onto their mean.
+
+    `fluxes` are (draw, node row, node column), and `shifts` are in pixel rows and columns.
+    """
 
     mesh: Mesh
     fluxes: Array

@@ -22,7 +22,10 @@ _CLEARANCE = 3.0  # sigmas by which the followed log keeps away from a null of t
 
 
 class Complex:
-    """`anchor` is a model near the posterior, about which the linear solution is made."""
+    """The likelihood of the complex visibilities, with sampled gains.
+
+    `anchor` is a model near the posterior, about which the linear solution is made.
+    """
 
     def __init__(self, data: Visibilities, gains: GainModel, anchor: Array) -> None:
         self._data = data

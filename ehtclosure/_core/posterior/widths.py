@@ -51,7 +51,7 @@ class _GainDraw(NamedTuple):
 
 
 class WidthSampler:
-    """For those widths that `gains` and `noise` call estimated. The floor may only fall."""
+    """Draws the widths that `gains` and `noise` call estimated. The floor may only fall."""
 
     def __init__(self, data: Visibilities, gains: GainModel, noise: StationNoise) -> None:
         self._noise = noise

@@ -191,7 +191,8 @@ def _is_factor(kinds: Array) -> Array:
 
 
 class CleanFit:
-    """
+    """The fit of faint emission and of the errors that it competes with.
+
     Attributes
     ----------
     result, residuals

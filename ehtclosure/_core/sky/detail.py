@@ -40,7 +40,10 @@ _CURVATURE = 100.0
 
 
 class Detail(NamedTuple):
-    """`patterns` and `pulls` are (pattern, node), and `reference` holds the pilot run's shares."""
+    """A linear term for the image's fine detail.
+
+    `patterns` and `pulls` are (pattern, node), and `reference` holds the pilot run's shares.
+    """
 
     patterns: Array
     pulls: Array

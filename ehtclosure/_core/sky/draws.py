@@ -58,7 +58,7 @@ class ImageDraws(ABC):
 
 @dataclass(frozen=True, eq=False)
 class PixelDraws(ImageDraws):
-    """Those of a file, which has their `pixels` as (draw, row, column) over `fov` µas."""
+    """The draws of a file, with their `pixels` as (draw, row, column) over `fov` µas."""
 
     pixels: Array
     fov: float

@@ -86,6 +86,8 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
+    """Nodes on some rows and columns of a grid, between which the image is interpolated."""
+
     grid: Grid
     rows: Axis
     columns: Axis

@@ -33,7 +33,7 @@ from ehtclosure._core.tuning.sky import LEAST_OVERLAP, PIN_WIDTH, SLIPPED, TOTAL
 
 
 class Scalars(NamedTuple):
-    """In Jy and µas."""
+    """The sky's parameters that are single numbers, in Jy and µas."""
 
     flux: float
     extended_flux: float
@@ -43,7 +43,8 @@ class Scalars(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StaticSky(Sky):
-    """
+    """A sky that does not vary: a log-normal field under an envelope.
+
     Attributes
     ----------
     medians, widths

@@ -17,7 +17,8 @@ _TV_ROUNDING = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Regularisers:
-    """
+    """The penalties of a quick image, with their weights.
+
     Attributes
     ----------
     weights

@@ -55,7 +55,8 @@ class VariableScalars(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Flicker:
-    """
+    """The patterns in which a source varies within the track.
+
     Attributes
     ----------
     times
@@ -116,6 +117,8 @@ class Flicker:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class VariableSky(StaticSky):
+    """A static sky with a flicker about it."""
+
     flicker: Flicker
 
     @classmethod

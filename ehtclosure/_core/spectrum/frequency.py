@@ -20,7 +20,8 @@ _NEGLIGIBLE = 6.0  # sigmas; beyond lie numbers so tiny that they are slow to mu
 
 @dataclass(frozen=True, eq=False)
 class Frequency:
-    """
+    """The draws of the image at one frequency.
+
     Attributes
     ----------
     images

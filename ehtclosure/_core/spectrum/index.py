@@ -23,7 +23,8 @@ _THIN_INDEX = -0.7  # of the diffuse emission that short baselines see
 
 @dataclass(frozen=True, eq=False)
 class IndexMaps:
-    """
+    """Draws of the spectral index, in one beam and on one grid.
+
     Attributes
     ----------
     restored

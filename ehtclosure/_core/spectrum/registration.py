@@ -42,7 +42,8 @@ _ROUNDS, _STEPS = 2, 4
 
 
 class Registration(NamedTuple):
-    """
+    """Draws of the shift between the images at two frequencies.
+
     Attributes
     ----------
     shifts
@@ -127,6 +128,8 @@ class _Model(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Pair:
+    """The images at two frequencies, with their cores masked."""
+
     low: Frequency
     high: Frequency
     grid: Grid

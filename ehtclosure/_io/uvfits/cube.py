@@ -15,7 +15,9 @@ _MOST_JUDGED = 1_000_000  # values of each product; far fewer show swapped hands
 
 
 class Cube:
-    """`layout` describes the `rows`, and `frequency` is that of each (IF, channel).
+    """The visibilities of some rows, by IF, channel and product.
+
+    `layout` describes the `rows`, and `frequency` is that of each (IF, channel).
 
     Attributes
     ----------

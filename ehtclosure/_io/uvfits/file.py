@@ -60,6 +60,8 @@ def names_in(table: Any, column: str) -> list[str]:
 
 
 class Uvfits:
+    """An open UVFITS file: its random groups and its tables."""
+
     def __init__(self, hdus: fits.HDUList) -> None:
         self.hdus, self.header, self._groups = hdus, hdus[0].header, hdus[0].data
         numbers = range(2, self.header["NAXIS"] + 1)

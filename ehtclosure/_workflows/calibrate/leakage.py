@@ -34,7 +34,7 @@ _DRAWS = 400  # they give the mean to a twentieth of its error
 
 @dataclass(frozen=True, eq=False)
 class Leakage:
-    """Of one band. `terms` holds each station's D_R and D_L."""
+    """The leakage of one band. `terms` holds each station's D_R and D_L."""
 
     receivers: Receivers
     terms: Mapping[str, Array]

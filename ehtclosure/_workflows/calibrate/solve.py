@@ -54,7 +54,8 @@ _NOTABLE_SHIFT = 0.25  # resolutions; different images of one source differ by l
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """
+    """The gains and any leakage that a calibration has found.
+
     Attributes
     ----------
     gains

@@ -44,7 +44,8 @@ DEMO_SETTINGS = {"fov": 128.0, "npix": 64, "flux": 0.6}
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """
+    """The images of the same data by each method, and their scores.
+
     Attributes
     ----------
     images

@@ -34,7 +34,8 @@ _DRAWS = 200
 
 @dataclass(frozen=True, eq=False)
 class PosteriorComparison:
-    """
+    """The closure posterior beside the marginal one.
+
     Attributes
     ----------
     difference

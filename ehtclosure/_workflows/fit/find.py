@@ -40,7 +40,8 @@ _ROUNDS = 12  # of refining a fit that is kept
 
 @dataclass(frozen=True, eq=False)
 class Found:
-    """
+    """The best components that the search has found.
+
     Attributes
     ----------
     priors

@@ -24,7 +24,7 @@ _WEIGHT = positive(or_zero=True)
 
 @dataclass(frozen=True)
 class Settings(DataOptions, GainOptions, FieldOptions):
-    """Those groups, and the options of a regularised image."""
+    """The options of a regularised image."""
 
     noise: float = option(0.02, NOISE, NOISE_SHARE)
     prior_fwhm: float | None = option(None, "size of the Gaussian start, in µas", positive("uas"))

@@ -27,6 +27,8 @@ Minimiser = Callable[[Array, float], Array]
 
 @dataclass(frozen=True, eq=False)
 class Reconstruction:
+    """An image, with the time and the record of the rounds that made it."""
+
     pixels: Array
     seconds: float
     rounds: pd.DataFrame

@@ -43,7 +43,7 @@ _COARSENING = 1.5  # pixels may be so much coarser than the mesh's finest spacin
 
 @dataclass(frozen=True, eq=False)
 class Vote:
-    """Of `count` runs, so many found the `best` image, and so many another that is not hopeless.
+    """How far the pilot runs agree: so many found the `best` image, and so many a fair rival.
 
     Those that found it and fit about `as_good` are averaged, since one run is speckled.
     """
@@ -61,7 +61,8 @@ class Vote:
 
 @dataclass(frozen=True, eq=False)
 class FirstImage:
-    """
+    """The start of a quick image, which already fits the data.
+
     Attributes
     ----------
     observed

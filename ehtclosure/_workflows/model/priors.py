@@ -53,7 +53,7 @@ class Outline(NamedTuple):
 
 
 class Priors:
-    """It makes a `Model` of any sky."""
+    """The data, the instrument and the method, which make a `Model` of any sky."""
 
     def __init__(
         self,

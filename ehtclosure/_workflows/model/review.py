@@ -33,7 +33,8 @@ _NOTABLE_OUTSIDE = 0.001  # of the flux; the wings of what lies inside hold less
 
 @dataclass(frozen=True, eq=False)
 class Review:
-    """
+    """The checks of an image against its data.
+
     Attributes
     ----------
     observed

@@ -34,7 +34,7 @@ def _interval(value: Any, name: str) -> float | str:
 
 @dataclass(frozen=True)
 class RowOptions(Options):
-    """Those of every command that reads data to fit them."""
+    """The options of every command that reads data to fit them."""
 
     average: float | str = option("scan", "solution interval: scan, none, or seconds", _interval)
     drop_stations: str | None = option(None, "stations to leave out (JC,SM)", _listed)
@@ -59,7 +59,7 @@ class RowOptions(Options):
 
 @dataclass(frozen=True)
 class DataOptions(RowOptions):
-    """Those of the commands that image averages."""
+    """The options of the commands that image averages."""
 
     average: float | str = option(
         AUTO,

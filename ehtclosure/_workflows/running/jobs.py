@@ -28,7 +28,10 @@ _SUFFIX = ".checkpoint.npz"
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """``function(*arguments, rng)``. A failure comes back as its reason."""
+    """One call that a worker makes.
+
+    ``function(*arguments, rng)``. A failure comes back as its reason.
+    """
 
     name: str
     seed: int

@@ -27,7 +27,8 @@ from ehtclosure._workflows.sample.parts.sky import FieldSky
 
 
 class Initialised(NamedTuple):
-    """
+    """The modes that the pilot runs have found.
+
     Attributes
     ----------
     search

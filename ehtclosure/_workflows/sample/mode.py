@@ -36,7 +36,10 @@ _FLUXES = {"flux", "extended_flux"}  # the scalars that are in Jy
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """`chains` holds the segments of each, by its number. They began from so many `starts`."""
+    """The chains that sample one mode of a posterior.
+
+    `chains` holds the segments of each, by its number. They began from so many `starts`.
+    """
 
     observed: Observed
     sampled: Model

@@ -24,7 +24,7 @@ def _checked_loss(value: Any, name: str) -> float | None:
 
 @dataclass(frozen=True)
 class SampleSettings(ModelOptions):
-    """Those of the model, and the sampler's own."""
+    """The options of the model, and the sampler's own."""
 
     gain_loss: float | None = option(
         None, "share of its amplitude that every station loses, or auto", _checked_loss

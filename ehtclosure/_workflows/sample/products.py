@@ -41,7 +41,7 @@ def summarise(parts: Parts, search: Search, modes: Modes) -> list[MapContents]:
 
 
 class _Ring(Part):
-    """Its parameters, if they were asked for. They are measured on the draws of any sky."""
+    """A ring's parameters, if they were asked for."""
 
     labels: ClassVar[Labels] = {
         "diameter": ("diameter", " µas"),

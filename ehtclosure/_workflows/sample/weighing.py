@@ -24,7 +24,8 @@ from ehtclosure._workflows.sample.mode import Mode, mean_file
 
 @dataclass(frozen=True, eq=False)
 class Modes:
-    """
+    """The modes of a posterior that were sampled.
+
     Attributes
     ----------
     kept

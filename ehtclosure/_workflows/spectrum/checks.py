@@ -29,6 +29,8 @@ _UNREGISTERED = 0.25  # of the prior's variance
 
 
 class Described(NamedTuple):
+    """What is known of an input before it is sampled."""
+
     target: Target
     resolution: float
 

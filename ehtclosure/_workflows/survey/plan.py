@@ -24,6 +24,8 @@ _MOST_RUNS = 200_000
 
 @dataclass(frozen=True)
 class Plan:
+    """The observations of a survey, and the settings of each of its runs."""
+
     observations: list[Any]
     runs: list[Settings]
     max_chi2: float

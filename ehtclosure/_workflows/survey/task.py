@@ -25,6 +25,8 @@ from ehtclosure._workflows.running.executors import Execute
 
 @dataclass(frozen=True, eq=False)
 class Task:
+    """One run of a survey, as a worker gets it."""
+
     name: str
     settings: Settings
     bands: list[Band]
@@ -40,7 +42,10 @@ class Task:
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """`pixels` is ``None`` if the run failed, and `record` then holds the reason."""
+    """What a run of a survey gives.
+
+    `pixels` is ``None`` if the run failed, and `record` then holds the reason.
+    """
 
     record: dict[str, Any]
     pixels: Array | None = None

@@ -22,7 +22,7 @@ from ehtclosure._workflows.sample.parts.variability import VariableFieldSky
 
 @dataclass(frozen=True)
 class Parts:
-    """All those of one posterior. The `others` build on the draws of Stokes I, in their order."""
+    """The parts of one posterior. The `others` build on the draws of the sky, in their order."""
 
     sky: FieldSky
     others: tuple[Part, ...] = ()

@@ -24,7 +24,7 @@ _BLUR = 0.8  # resolutions, for ⟨|m|⟩ and β₂: the EHT quotes them at 20 �
 
 @dataclass(frozen=True, eq=False)
 class LinearMaps:
-    """`stokes` holds the draws of I, Q and U, one for one."""
+    """Maps of the linear polarisation. `stokes` holds the draws of I, Q and U, one for one."""
 
     observed: Observed
     model: Model

@@ -23,7 +23,8 @@ from ehtclosure._workflows.sample.options import SampleSettings
 
 
 class Part:
-    """
+    """A part of a posterior, with a hook for each stage.
+
     Attributes
     ----------
     outputs

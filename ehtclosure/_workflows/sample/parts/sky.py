@@ -22,7 +22,7 @@ from ehtclosure._workflows.sample.parts.part import Part
 
 
 class FieldSky(FieldSearch, Part):
-    """`varies` says whether it changes within the track."""
+    """Stokes I as a field on a mesh. `varies` says whether it changes within the track."""
 
     varies: ClassVar[bool] = False
     outputs: ClassVar[tuple[Output, ...]] = (StokesFiles("I"),)
