@@ -11,6 +11,7 @@ from simulated import priors_of, said
 import ehtclosure
 from ehtclosure import GainPrior
 from ehtclosure._adapters.observation import obsdata_of
+from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.pilot import Effort
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import blur, overlap, regrid, sky_coordinates
@@ -168,7 +169,7 @@ def test_a_run_that_slipped_is_kept_if_only_it_fits(monkeypatch):
         SimpleNamespace(log_evidence=evidence, pilot=SimpleNamespace(share=has_slipped))
         for evidence, has_slipped in ((0.0, False), (900.0, True), (895.0, False))
     ]
-    priors = SimpleNamespace(model=MagicMock(), method=None)
+    priors = SimpleNamespace(model=lambda *_: Model(None, None, MagicMock(), None), method=None)
     sky = SimpleNamespace(slipped=bool)
     monkeypatch.setattr("ehtclosure._workflows.pilots.runs.typical_hyperparameters", list)
     for count, kept in ((2, runs[1]), (3, runs[2])):

@@ -27,9 +27,11 @@ from ehtclosure._core.sky.layout import blind_layout
 from ehtclosure._core.tuning import sampler, search
 from ehtclosure._io.fits_image import read_pixels, read_record
 from ehtclosure._io.output import to_json
+from ehtclosure._results.kinds import files_of
 from ehtclosure._workflows.pilots.runs import Trial
 from ehtclosure._workflows.running import executors, jobs
 from ehtclosure._workflows.sample import run, weighing
+from ehtclosure._workflows.sample.kind import outputs_for
 from ehtclosure._workflows.sample.options import SampleSettings
 from ehtclosure._workflows.sample.parts.choose import parts_for
 from ehtclosure._workflows.sample.parts.sky import FieldSky
@@ -38,7 +40,7 @@ from ehtclosure._workflows.sample.parts.sky import FieldSky
 pytestmark = [pytest.mark.xdist_group("sampling"), pytest.mark.usefixtures("short_warm_up")]
 
 TRUTH = simulate.source_image("crescent")
-FILES = parts_for(SampleSettings()).files
+FILES = files_of(outputs_for(parts_for(SampleSettings())))
 QUICK = {"budget": 2900, "measure": "ring"}
 
 

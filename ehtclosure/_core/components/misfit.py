@@ -19,14 +19,14 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import minimize
 
-from ehtclosure._core.arrays import Array, label_rows
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.components.lumps import ORDERS, Lumps, Shapelets, halo, harmonics
 from ehtclosure._core.components.shapes import Component, Gaussian
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.data.sites import between_sites, largest_amplitude
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.baseline_errors import baseline_masks, baseline_slopes
 from ehtclosure._core.least_squares import NormalEquations
-from ehtclosure._core.tuning.instrument import MOST_LASTING
 
 # The time goes as the square of the terms. Those that are left out pass for white noise.
 _MOST_TERMS = 300
@@ -150,12 +150,7 @@ def _halo(data: Visibilities, sky: ComponentSky, component: Component) -> Misfit
 
 
 def _lasting_errors(data: Visibilities, model: Array) -> Misfit:
-    baseline = label_rows(data.band, data.first, data.second)
-    if baseline.max() >= MOST_LASTING:  # then the bands share their errors
-        baseline = label_rows(data.first, data.second)
-    count = baseline.max() + 1 if baseline.max() < MOST_LASTING else 0
-    of_amplitudes = model * (baseline == np.arange(count)[:, None])
-    terms = np.vstack([of_amplitudes, 1j * of_amplitudes])
+    terms = baseline_slopes(baseline_masks(data, by_band=True), model)
     return Misfit(terms, np.tile([0.0, 0.0, 1.0], (len(terms), 1)))
 
 

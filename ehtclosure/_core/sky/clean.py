@@ -21,6 +21,7 @@ from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.sites import between_sites, site_labels, widest_fringe
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.dirty_map import FARTHEST, DirtyMap
+from ehtclosure._core.gains.baseline_errors import baseline_masks, baseline_slopes
 from ehtclosure._core.gains.prior import GainPrior, station_widths
 from ehtclosure._core.gains.residuals import Changes, Residuals
 from ehtclosure._core.least_squares import NormalEquations, backward_elimination
@@ -28,7 +29,6 @@ from ehtclosure._core.noise import strong_power
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.patches import Patches
 from ehtclosure._core.sky.spots import Spots
-from ehtclosure._core.tuning.instrument import MOST_LASTING
 from ehtclosure._core.units import MICROARCSECOND
 
 # Lengths are in resolutions.
@@ -203,9 +203,8 @@ class CleanFit:
         self.result = start
         self._data = data
         self._prior = prior
-        self._baseline = baseline = label_rows(data.first, data.second)
-        count = baseline.max() + 1 if baseline.max() < MOST_LASTING else 0
-        self._on_baseline = baseline == np.arange(count)[:, None]
+        self._on_baseline = baseline_masks(data)
+        count = len(self._on_baseline)
         self._fixed_waves = np.vstack(
             [~between_sites(data), start.patches.visibilities(data), start.haze.visibilities(data)]
         )
@@ -364,8 +363,8 @@ class CleanFit:
     def _changes(self, waves: Array) -> Changes:
         """Of the model, by each unknown. The `waves` are the visibilities of the sky's."""
         sky, lasting = self._model()
-        by_baseline = self._on_baseline * sky
-        return self.residuals.changes(np.vstack([by_baseline, 1j * by_baseline, waves]) * lasting)
+        by_baseline = baseline_slopes(self._on_baseline, sky)
+        return self.residuals.changes(np.vstack([by_baseline, waves]) * lasting)
 
     def _waves(self, spots: Spots) -> Array:
         return np.vstack([self._fixed_waves, spots.visibilities(self._data)])

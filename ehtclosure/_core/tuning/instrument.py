@@ -16,7 +16,3 @@ TOO_GOOD = 0.65, 4.0
 # For the same reason, a width that is drawn stays above this share of the pilot runs' estimate.
 # That is two standard deviations for a bad station, whose lapses would otherwise turn into ghosts.
 LEAST_OF_ESTIMATE = 0.6
-
-# Baselines whose lasting errors are fitted. Beyond so many, the errors average out, and the memory
-# to fit them would grow as the square of the rows.
-MOST_LASTING = 300

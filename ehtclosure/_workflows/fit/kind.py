@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,8 @@ class ComponentFit(Result[MapContents]):
     summary
         What ``summary.json`` holds: what was chosen, the evidence, the fit and the warnings.
     """
+
+    summary: dict[str, Any] = field(repr=False)
 
     def __repr__(self) -> str:
         return f"<ComponentFit of {self.summary['source']}: {len(self.components)} components>"

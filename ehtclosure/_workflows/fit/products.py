@@ -159,8 +159,8 @@ def _of_misfit(fit: Fit) -> Products:
     }
     rows = [
         ("kind", "size"),
-        ("lumps in the knots", f"{sizes['lumpiness']:.1%}"),
-        ("lasting errors of a baseline", f"{sizes['lasting_baseline_error']:.2%}"),
+        ("substructure in the knots", f"{sizes['lumpiness']:.1%}"),
+        ("baseline-based errors", f"{sizes['lasting_baseline_error']:.2%}"),
         ("noise over the file's", f"{fit.noise.scale:.2f}"),
         ("noise floor", f"{1e3 * fit.noise.floor:.2g} mJy"),
     ]

@@ -35,6 +35,7 @@ class Posterior(Result[MapContents]):
         What ``summary.json`` holds: what was chosen, the fit, the diagnostics and the warnings.
     """
 
+    summary: dict[str, Any] = field(repr=False)
     others: tuple[Posterior, ...] = field(default=(), repr=False)
 
     def __repr__(self) -> str:

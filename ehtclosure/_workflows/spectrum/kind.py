@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import field
 from typing import Any
 
 import pandas as pd
@@ -36,6 +37,8 @@ class Spectrum(Result[MapContents]):
     summary
         What ``summary.json`` holds: what was chosen, the power law of the shift and the warnings.
     """
+
+    summary: dict[str, Any] = field(repr=False)
 
     def __repr__(self) -> str:
         count = len(self.summary["frequencies"])

@@ -177,8 +177,8 @@ def _add_errors(products: Products, faint: Faint) -> None:
         ("kind", "size of the errors"),
         ("noise over the file's", f"{errors.weight_scale:.2f}"),
         ("white share of the amplitude", f"{errors.fraction:.2%}"),
-        ("lasting in amplitude", f"{errors.baseline_amplitude:.2%}"),
-        ("lasting in phase", f"{np.degrees(errors.baseline_phase):.2f}°"),
+        ("baseline-based in amplitude", f"{errors.baseline_amplitude:.2%}"),
+        ("baseline-based in phase", f"{np.degrees(errors.baseline_phase):.2f}°"),
         ("detail in the bright part", f"{errors.patches:.0%}"),
     ]
 
