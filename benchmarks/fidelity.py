@@ -7,13 +7,13 @@ take one. Each tries the same four data weights on four cases of its own, and ke
 
 import argparse
 import itertools
-import multiprocessing
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import show
+from common import resumed, show
 from threadpoolctl import threadpool_limits
 
 from ehtclosure import GainPrior, InputError, register
@@ -75,7 +75,7 @@ def methods_for(weight, source, gain_error, flagged, seed):
     return Methods(build_scene([band], Settings.parse(given | {"start": "gaussian"}))), truth
 
 
-def run(job):
+def run(*job):
     method, weight, source, gain_error, flagged, seed = job
     record = dict(zip(("method", "weight", "source", "gain", "flagged", "seed"), job, strict=True))
     began = time.perf_counter()
@@ -103,20 +103,17 @@ def run(job):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--workers", type=int)
-    parser.add_argument("--csv", help="also save every run here")
+    parser.add_argument("-o", "--output", type=Path, default=Path("build/fidelity.jsonl"))
     options = parser.parse_args()
-    with multiprocessing.Pool(options.workers) as pool:
-        trials = itertools.product(METHODS, WEIGHTS, simulate.SOURCES, [0.2], [0.0], [TUNING_SEED])
-        tuning = pd.DataFrame(pool.imap(run, trials)).pivot_table("error", "method", "weight")
-        show(tuning.reset_index(), "Mean error in tuning, by data weight")
-        cases = itertools.product(
-            simulate.SOURCES, (0.05, 0.2, 1.0), (0.0, 0.3), range(options.seeds)
-        )
-        jobs = [(m, tuning.loc[m].idxmin(), *case) for case in cases for m in METHODS]
-        table = pd.DataFrame(pool.imap(run, jobs))
-    if options.csv:
-        table.to_csv(options.csv, index=False)
+
+    def measured(jobs):
+        return pd.DataFrame(resumed(options.output, list(jobs), run, one_to_a_core=True))
+
+    trials = itertools.product(METHODS, WEIGHTS, simulate.SOURCES, [0.2], [0.0], [TUNING_SEED])
+    tuning = measured(trials).pivot_table("error", "method", "weight")
+    show(tuning.reset_index(), "Mean error in tuning, by data weight")
+    cases = itertools.product(simulate.SOURCES, (0.05, 0.2, 1.0), (0.0, 0.3), range(options.seeds))
+    table = measured((m, int(tuning.loc[m].idxmin()), *case) for case in cases for m in METHODS)
     overall = table.groupby("method", sort=False).agg(
         runs=("error", "count"),
         correlation=("correlation", "mean"),

@@ -41,6 +41,7 @@ def measure(stamps):
         imager.objfunc(point)
         imager.objgrad(point)
 
+    evaluate()  # the first one also loads the compiled loops
     evaluation = seconds(evaluate, 2)
     return {
         "visibilities": len(obs.data),

@@ -44,11 +44,9 @@ class PhaseLikelihood(Likelihood):
     @cached_property
     def _rims(self) -> Array:
         """Their squared radii, as shares of the model's summed power, whose scale is free."""
-        data = self._data
-        unknown = np.full(len(data.stations), np.inf)
-        is_held = Loops(GainGraph(data), AMPLITUDE, np.ones(len(data)), unknown).in_a_loop()
-        power = np.abs(data.vis) ** 2
-        return ~is_held * np.minimum(_RIM**2 / len(data), _RIM_OF_MEASURED**2 * power / power.sum())
+        power = np.abs(self._data.vis) ** 2
+        rims = np.minimum(_RIM**2 / len(power), _RIM_OF_MEASURED**2 * power / power.sum())
+        return rims * _in_no_amplitude_loop(self._data)
 
     def _evaluate(self, model: Array) -> tuple[float, Array]:
         power, reciprocal = kernels.model_power(model)
@@ -63,6 +61,19 @@ class PhaseLikelihood(Likelihood):
         """tan(ψ/2). It gives both sin ψ and 1 − cos ψ, in a third of their time."""
         angle = np.arctan2(model.imag, model.real)
         return np.tan(0.5 * kernels.close(angle, self._measured, *self._arrays[:3]))
+
+
+def _in_no_amplitude_loop(data: Visibilities) -> Array:
+    graph = GainGraph(data)
+    # Where each station sees well over half of the others, every baseline lies in a quadrangle.
+    degree = np.bincount(np.r_[graph.first, graph.second])
+    is_sparse = np.bincount(graph.group, 2 * degree < np.bincount(graph.group)[graph.group] + 2) > 0
+    doubtful = is_sparse[graph.group[graph.first]]
+    if doubtful.any():
+        few = GainGraph(data.select(doubtful))
+        loops = Loops(few, AMPLITUDE, np.ones(doubtful.sum()), np.full(len(data.stations), np.inf))
+        doubtful[doubtful] = ~loops.in_a_loop()
+    return doubtful
 
 
 @compiled

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from dense import assert_gradient, dense_chi2, random_case
+from dense import annihilator, assert_gradient, dense_chi2, random_case
 from scipy import stats
 
 import ehtclosure
@@ -203,6 +203,14 @@ def test_a_baseline_gains_nothing_by_a_null():
     )
     turned = [term.chi2([1, 1, 1e-8 * np.exp(1j * phase)]) for phase in (0, 1, 3)]
     np.testing.assert_allclose(turned, 1 / 0.03, rtol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_rows_with_rims_are_those_that_no_closure_amplitude_sees(seed):
+    rng = np.random.default_rng(seed)
+    case = random_case(rng, 6, stamps=6, keep=rng.uniform(0.4, 0.9))
+    is_loose = ~annihilator(case.design(1)).any(axis=0).astype(bool)
+    np.testing.assert_array_equal(case.term("cphase_cov")._rims > 0, is_loose)
 
 
 def test_a_resolved_source_lies_outside_the_rims():
