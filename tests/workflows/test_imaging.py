@@ -12,7 +12,7 @@ from ehtclosure import DataWarning, GainPrior, make_image
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._adapters.stock import StockImager
 from ehtclosure._core.sky import images, simulate
-from ehtclosure._core.sky.images import sky_coordinates
+from ehtclosure._core.sky.images import correlation, sky_coordinates
 from ehtclosure._core.sky.reconstruction import Objective
 from ehtclosure._workflows.compare import agreement
 from ehtclosure._workflows.image.methods import Methods
@@ -267,3 +267,14 @@ def test_the_verdict_finds_a_false_knot_and_nothing_else(both_images):
     verdict = agreement.verdict(found)
     assert "marginal and closure agree within their errors" in verdict
     assert re.search(r"ehtim differs .* µas east and \d+ µas south", verdict)
+
+
+def test_baselines_that_no_amplitude_holds_do_not_mislead_a_gaussian_start():
+    """With all its phases in the first round, this ring mostly ends at a correlation of 0.78."""
+    rng = np.random.default_rng([1, 0, 20])
+    fine = simulate.source_image("ring", 96)
+    band = simulate.observe(simulate.eht_coverage(), fine, 128, GainPrior(0.2), rng)
+    band = band.select(rng.random(len(band.data)) >= 0.3)
+    given = {"fov": 128, "npix": 32, "flux": 0.6, "data_weight": 200, "start": "gaussian"}
+    pixels = Methods(build_scene([band], Settings.parse(given))).image("closure").pixels
+    assert correlation(pixels, fine.reshape(32, 3, 32, 3).sum(axis=(1, 3))) > 0.93

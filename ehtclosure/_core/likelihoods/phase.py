@@ -46,7 +46,7 @@ class PhaseLikelihood(Likelihood):
         """Their squared radii, as shares of the model's summed power, whose scale is free."""
         power = np.abs(self._data.vis) ** 2
         rims = np.minimum(_RIM**2 / len(power), _RIM_OF_MEASURED**2 * power / power.sum())
-        return rims * _in_no_amplitude_loop(self._data)
+        return rims * in_no_amplitude_loop(self._data)
 
     def _evaluate(self, model: Array) -> tuple[float, Array]:
         power, reciprocal = kernels.model_power(model)
@@ -63,7 +63,7 @@ class PhaseLikelihood(Likelihood):
         return np.tan(0.5 * kernels.close(angle, self._measured, *self._arrays[:3]))
 
 
-def _in_no_amplitude_loop(data: Visibilities) -> Array:
+def in_no_amplitude_loop(data: Visibilities) -> Array:
     graph = GainGraph(data)
     # Where each station sees well over half of the others, every baseline lies in a quadrangle.
     degree = np.bincount(np.r_[graph.first, graph.second])

@@ -9,10 +9,17 @@ from functools import cached_property, partial
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.gains.prior import GainPrior
-from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS
+from ehtclosure._core.likelihoods.base import on_rows
+from ehtclosure._core.likelihoods.phase import in_no_amplitude_loop
+from ehtclosure._core.likelihoods.terms import CLOSURE_TERMS, NoFreedomError
 from ehtclosure._workflows.image.prior_rounds import estimate_with_image
 from ehtclosure._workflows.image.scene import Scene
-from ehtclosure._workflows.image.schedule import Reconstruction, follow_schedule, own_minimiser
+from ehtclosure._workflows.image.schedule import (
+    Minimiser,
+    Reconstruction,
+    follow_schedule,
+    own_minimiser,
+)
 from ehtclosure._workflows.image.selfcal_loop import alternate
 from ehtclosure._workflows.image.stock_rounds import stock_image
 from ehtclosure._workflows.image.terms import Terms
@@ -81,4 +88,21 @@ class Methods:
 
     def _with_terms(self, method: str, instrument: Terms) -> Reconstruction:
         minimise = own_minimiser(self.scene, list(instrument.terms(method).values()))
-        return follow_schedule(self.scene, instrument, method, minimise, self.progress)
+        first = self._first_closure_round() if method == "closure" else None
+        return follow_schedule(self.scene, instrument, method, minimise, self.progress, first)
+
+    def _first_closure_round(self) -> Minimiser | None:
+        """It leaves out the phases that no closure amplitude holds, if there are such.
+
+        A Gaussian start puts those baselines near nulls, where any phase fits and so misleads.
+        """
+        data = self.scene.data
+        is_held = ~in_no_amplitude_loop(data)
+        if self.scene.start or is_held.all() or not is_held.any():
+            return None
+        try:
+            phases = Terms(data.select(is_held), GainPrior()).term("cphase_cov")
+        except NoFreedomError:
+            return None
+        terms = [on_rows(phases, is_held), self.closures.term("logcamp_cov")]
+        return own_minimiser(self.scene, terms)

@@ -40,7 +40,9 @@ def follow_schedule(
     method: str,
     minimise: Minimiser,
     progress: Progress = silent,
+    first: Minimiser | None = None,
 ) -> Reconstruction:
+    """`first` takes the place of `minimise` in the first round."""
     began = time.perf_counter()
     pixels = np.exp(scene.regularisers.log_prior) if scene.start is None else scene.start.pixels
     polish = scene.start is not None and method != "ehtim"
@@ -50,7 +52,10 @@ def follow_schedule(
         progress(f"{method}, round {number} of {len(schedule)}")
         weight = fraction * scene.data_weight
         before = pixels
-        pixels = minimise(blur(pixels, fwhm * (number > 1)), weight)
+        if number == 1:
+            pixels = (first or minimise)(pixels, weight)
+        else:
+            pixels = minimise(blur(pixels, fwhm), weight)
         chi2 = instrument.reduced_chi2(
             scene.operator.forward(pixels), term_names(method, instrument.prior)
         )
