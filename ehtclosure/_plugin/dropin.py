@@ -22,7 +22,6 @@ from ehtclosure._core.gains.table import node_gains
 from ehtclosure._errors import InputError, require_known
 from ehtclosure._plugin import selfcal as calibration
 
-_TOLERANCE = 0.2
 _MOST_ROUNDS = 20  # of choosing each gain's side of 1; two or three settle it
 
 
@@ -35,7 +34,7 @@ def selfcal(
     method: str = "both",
     minimizer_method: str = "BFGS",
     pad_amp: float = 0.0,
-    gain_tol: Any = _TOLERANCE,
+    gain_tol: Any = calibration.EHTIM_WIDTH,
     solution_interval: float = 0.0,
     scan_solutions: bool = False,
     ttype: str = "direct",
@@ -122,7 +121,7 @@ def selfcal(
 def _tolerances(gain_tol: Any, station: str) -> list[float]:
     """The widths of this station's gains above 1, and below."""
     if isinstance(gain_tol, Mapping):
-        gain_tol = gain_tol.get(station, gain_tol.get("default", _TOLERANCE))
+        gain_tol = gain_tol.get(station, gain_tol.get("default", calibration.EHTIM_WIDTH))
     if np.shape(gain_tol) not in ((), (2,)):
         raise InputError(f"gain_tol must be a number or a pair for each station, not {gain_tol!r}")
     widths = [units.number(each, "gain_tol") for each in np.broadcast_to(gain_tol, 2).tolist()]

@@ -27,8 +27,8 @@ from ehtclosure._core.gains.table import tabulate
 from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR
 from ehtclosure._errors import InputError, require_known, warn
 
-_EHTIM_WIDTH = 0.2
-_EHTIM_TOLERANCE = GainPrior(amp=_EHTIM_WIDTH)
+EHTIM_WIDTH = 0.2  # the default `gain_tol` of ehtim's selfcal
+_EHTIM_TOLERANCE = GainPrior(amp=EHTIM_WIDTH)
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +126,8 @@ def selfcal(
     model, extended = model_for(image, obs, data, pol)
     finding = None if method == "phase" else contradiction(data, model, given, is_solved)
     if finding and gain_prior is _EHTIM_TOLERANCE and not wrong_flux(data, model):
-        given = _widened(data, model)
+        # The default prior, but as wide as each station's gains need.
+        given = estimate_prior(data, model, floor=EHTIM_WIDTH)
         finding = None
     prior = restricted(given, every_row, method, is_solved)
     anchor = None if reference is None else station_index(reference, data.stations, "reference")
@@ -219,11 +220,6 @@ def amplitudes_alone(
 ) -> tuple[Visibilities, Array]:
     amplitude = np.sqrt(np.maximum(np.abs(data.vis) ** 2 - debias * data.sigma**2, 0))
     return replace(data, vis=amplitude + 0j), np.abs(model) + 0j
-
-
-def _widened(data: Visibilities, model: Array) -> GainPrior:
-    """The default prior, but as wide as each station's gains need."""
-    return estimate_prior(data, model, floor=_EHTIM_WIDTH)
 
 
 def solved_stations(data: Visibilities, sites: Iterable[str] | None) -> Array:

@@ -17,11 +17,11 @@ from astropy.io import fits
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import Guard, is_uvfits
 from ehtclosure._results import migration
-from ehtclosure._results.kinds import SUMMARY, kind_named
+from ehtclosure._results.kinds import REPORT, SUMMARY, kind_named
 
 SURVEY_MANIFEST = "survey.json"
 SURVEY_MAPS = "mean.fits", "scatter.fits", "uncertainty.fits"
-SURVEY_SUMMARIES = "results.csv", "report.pdf", *SURVEY_MAPS
+SURVEY_SUMMARIES = "results.csv", REPORT, *SURVEY_MAPS
 DEMO_FILES = "truth.fits", "demo.png"
 CALIBRATED = "self-calibrated against"  # in the history of a calibrated copy
 
@@ -64,15 +64,15 @@ class ResultGuard(Guard):
 
     def _require_ours(self, path: Path, owner: str | None) -> None:
         """`owner` is the kind of the result that lists this file, if any does."""
+        if not owner:
+            real = path.parent.resolve() / path.name
+            if _holds_nothing(real):
+                return
+            owner = _kind_of_file(real)
         if owner == self.kind:
             return
         if owner:
             raise InputError(f"{path} belongs to {_title(owner)}; choose another name")
-        real = path.parent.resolve() / path.name
-        if _holds_nothing(real) or _kind_of_file(real) == self.kind:
-            return
-        if other := _kind_of_file(real):
-            raise InputError(f"{path} belongs to {_title(other)}; choose another name")
         raise InputError(
             f"{path} exists, and is not part of {_title(self.kind)} that ehtclosure wrote; move "
             "it away, or choose another name"
@@ -83,7 +83,7 @@ class ResultGuard(Guard):
         written = set(written)
         stored = _stored_in(folder)
         # A survey's table, and the truth of a demo, are written beside a result and replace none.
-        is_whole = written & {SUMMARY, "report.pdf"}
+        is_whole = written & {SUMMARY, REPORT}
         if not stored or self.kind in _ALONE or not is_whole:
             return []
         lasting = SURVEY_MANIFEST, *(name for name in stored.files if name.startswith("runs/"))

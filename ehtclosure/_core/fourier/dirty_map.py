@@ -44,12 +44,16 @@ class DirtyMap:
 
     @property
     def robust_rms(self) -> float:
-        """From the median, which a few sources leave alone."""
         stride = 1 + len(self.values) // 300
-        return float(1.4826 * np.median(np.abs(self.values[::stride, ::stride])))
+        return rms_from_median(self.values[::stride, ::stride])
 
     def peaks(self, count: int, least: float = 0.0) -> tuple[Array, Array]:
         """The highest maxima above `least`: their values, and their places north and east."""
         pixels = maxima(self.values, count, least)
         places = self.axis[np.array(pixels)] - self.step * offsets(self.values, *pixels)
         return self.values[pixels], places.T
+
+
+def rms_from_median(values: Array) -> float:
+    """The rms of Gaussian noise about zero. A few sources leave the median alone."""
+    return float(1.4826 * np.median(np.abs(values)))

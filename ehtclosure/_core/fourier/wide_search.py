@@ -14,7 +14,7 @@ import numpy as np
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
-from ehtclosure._core.fourier.dirty_map import DirtyMap
+from ehtclosure._core.fourier.dirty_map import DirtyMap, rms_from_median
 
 # Lengths are in each map's own resolutions.
 _REACH = 160.0
@@ -90,8 +90,8 @@ def _rms_at(dirty: DirtyMap, radius: float) -> float:
     stride = 1 + len(dirty.axis) // 200
     axis = dirty.axis[::stride]
     is_near = np.abs(np.hypot(axis[:, None], axis) - radius) < 0.1 * dirty.axis[0]
-    local = 1.4826 * np.median(np.abs(dirty.values[::stride, ::stride][is_near]))
-    return max(float(local), dirty.robust_rms, 1e-300)
+    local = rms_from_median(dirty.values[::stride, ::stride][is_near])
+    return max(local, dirty.robust_rms, 1e-300)
 
 
 def _placed(

@@ -51,6 +51,8 @@ class HyperSampler:
 
     def update(self, position: Array, rng: np.random.Generator) -> None:
         """One exact step, with the sky and any sampled gains at `position`."""
+        if not self._widths.has_unknowns:
+            return
         sky = self.density.sky(position).visibilities
         own = position[self.density.blocks["gains"]]
         tried = [(self.values, self.density)]

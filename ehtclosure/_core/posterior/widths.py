@@ -67,6 +67,10 @@ class WidthSampler:
         )
         self._least[_NOISE] *= noise.lowest
 
+    @property
+    def has_unknowns(self) -> bool:
+        return bool(self._parts or self._noise.estimated)
+
     def log_prior(self, values: Hyperparameters) -> float:
         free = self._parts + [_NOISE] * self._noise.estimated
         excess = np.log(np.array([values[name] for name in _NAMES])[free] / _MEDIAN[free])
@@ -84,8 +88,6 @@ class WidthSampler:
         `linearised` holds residuals that are nearly linear in the log gains, and their weights
         times σ². `cost` is minus the log likelihood, with the gains marginalised.
         """
-        if not (self._parts or self._noise.estimated):
-            return values
         residual, power = linearised
         widths = np.array([values[name] for name in PARTS])
         # Each station's fraction, and then the floor.

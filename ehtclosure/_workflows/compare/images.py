@@ -22,6 +22,7 @@ from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.guard import Guard, files_named
 from ehtclosure._io.output import to_json, write_csv
 from ehtclosure._io.prior_file import describe_prior
+from ehtclosure._results.kinds import REPORT
 from ehtclosure._results.ownership import DEMO_FILES, ResultGuard
 from ehtclosure._version import __version__
 from ehtclosure._workflows.compare import agreement
@@ -85,7 +86,7 @@ class Comparison:
             write_csv(self.gains, scratch / "gains.csv")
             (scratch / "summary.json").write_text(to_json(self._summary(seconds)) + "\n")
             draw_report(
-                scratch / "report.pdf",
+                scratch / REPORT,
                 f"{scene.observed.target.source}, MJD {scene.observed.target.mjd}",
                 pixels,
                 sky,

@@ -17,7 +17,7 @@ from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.guard import files_named
 from ehtclosure._io.output import to_json
-from ehtclosure._results.kinds import files_of
+from ehtclosure._results.kinds import REPORT, files_of
 from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._version import __version__
 from ehtclosure._workflows.compare.kind import POSTERIORS
@@ -74,7 +74,7 @@ class PosteriorComparison:
             )
             (scratch / "summary.json").write_text(to_json(self.summary) + "\n")
             draw_difference(
-                [scratch / "difference.png", scratch / "report.pdf"],
+                [scratch / "difference.png", scratch / REPORT],
                 f"{contents.target.source} at half the resolution",
                 self._moments,
                 self.difference,

@@ -96,9 +96,11 @@ class Methods:
 
         A Gaussian start puts those baselines near nulls, where any phase fits and so misleads.
         """
+        if self.scene.start:
+            return None
         data = self.scene.data
         is_held = ~in_no_amplitude_loop(data)
-        if self.scene.start or is_held.all() or not is_held.any():
+        if is_held.all() or not is_held.any():
             return None
         try:
             phases = Terms(data.select(is_held), GainPrior()).term("cphase_cov")

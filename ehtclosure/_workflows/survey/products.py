@@ -16,6 +16,7 @@ from ehtclosure._core.sky.images import align, regrid
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._io.fits_image import read_pixels, read_record, write_image
 from ehtclosure._io.output import write_csv
+from ehtclosure._results.kinds import REPORT
 from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._workflows.survey.plan import Plan
 from ehtclosure._workflows.survey.store import image_file
@@ -61,7 +62,7 @@ def write_report(folder: Path, table: pd.DataFrame, plan: Plan, target: Target) 
         title = (
             f"{target.source}: {len(fitting)} of {len(table)} runs have χ²/dof ≤ {plan.max_chi2:g}"
         )
-        draw_report(scratch / "report.pdf", title, titled, field, ranked, plan.swept, plan.max_chi2)
+        draw_report(scratch / REPORT, title, titled, field, ranked, plan.swept, plan.max_chi2)
 
 
 def _maps(

@@ -17,6 +17,7 @@ from tqdm import tqdm
 from ehtclosure._core.data.band import Band, digest, joint_target
 from ehtclosure._errors import warn
 from ehtclosure._io.load import load_bands
+from ehtclosure._results.kinds import REPORT
 from ehtclosure._results.migration import SURVEY_DEFAULTS
 from ehtclosure._results.ownership import SURVEY_MANIFEST, SURVEY_SUMMARIES, ResultGuard
 from ehtclosure._workflows.data.observed import prepared
@@ -67,7 +68,7 @@ def survey(
 
     def refresh_table() -> None:
         # The table of an earlier plan stays with its report, until both can be replaced.
-        if rows and not (folder / "report.pdf").exists():
+        if rows and not (folder / REPORT).exists():
             write_table(folder, table_so_far())
 
     def say(text: str) -> None:
