@@ -12,12 +12,12 @@ import ehtclosure
 from ehtclosure import GainPrior, InputError
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.components.misfit import USUAL, Allowed, Misfit
-from ehtclosure._core.components.self_calibration import Gains, SelfCalibration
 from ehtclosure._core.components.shapes import Gaussian, Scales
 from ehtclosure._core.components.sky import ComponentSky, Coverage
 from ehtclosure._core.data.detection import dead_rows
 from ehtclosure._core.data.sites import largest_amplitude
 from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.gains.self_calibration import Gains, SelfCalibration
 from ehtclosure._core.sky import simulate
 
 HOURS = np.arange(3.0, 10.1, 1.0)

@@ -12,9 +12,9 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.components.misfit import Misfit, Sizes
-from ehtclosure._core.components.self_calibration import SelfCalibration, halves, joined
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.covariance import Marginalised
+from ehtclosure._core.gains.self_calibration import SelfCalibration, halves, joined
 from ehtclosure._core.least_squares import NormalEquations
 
 # Data with unknown gains hold no position, and closures no flux. Those are pinned where they are,
@@ -57,7 +57,7 @@ class ComponentLikelihood:
             pins += [halves(1j * weight * each) / (weight @ np.sum(k**2, axis=0)) for each in k]
         self._pins = np.reshape(pins, (-1, len(self._unit))) / _PINNED
 
-        self._design = halves(misfit.terms * self._reciprocal).T
+        self._design = calibration.columns(misfit.terms)
         self._weighted = calibration.weigh(self._design)
         matrix = self._design.T @ self._weighted
         self.sizes = misfit.likeliest_sizes(self._of_misfit(sky, matrix), sizes)
@@ -88,7 +88,7 @@ class ComponentLikelihood:
         columns, on_pins = self._jacobian(sky, slopes)
         residual, off_pins = self._residuals(sky)
         both = np.column_stack([columns, residual])
-        products = both.T @ self.calibration.weigh(both) - self._covariance.explained_products(both)
+        products = self.calibration.products(both) - self._covariance.explained_products(both)
         pins = np.column_stack([on_pins, off_pins])
         products += pins.T @ pins
         return NormalEquations(products[:-1, :-1], products[:-1, -1])
@@ -141,7 +141,7 @@ class ComponentLikelihood:
         """How fast both `_residuals` fall, with a column for each of the `slopes`."""
         relative = halves(sky.visibilities * self._reciprocal)
         level = self._level @ relative
-        columns = halves(slopes * self._reciprocal).T
+        columns = self.calibration.columns(slopes)
         through_level = np.outer(self._unit - relative / level, self._level @ columns)
         return (columns + through_level) / level, self._pins @ columns
 

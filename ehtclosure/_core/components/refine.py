@@ -13,16 +13,15 @@ from ehtclosure._core.components import misfit
 from ehtclosure._core.components.climb import climb
 from ehtclosure._core.components.likelihood import ComponentLikelihood
 from ehtclosure._core.components.misfit import Allowed, Misfit, Sizes
-from ehtclosure._core.components.noise import estimated_noise
-from ehtclosure._core.components.self_calibration import Gains, SelfCalibration
 from ehtclosure._core.components.shapes import FLUX, Gaussian
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.data.sites import largest_amplitude
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.estimate import estimate_errors
 from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.gains.self_calibration import Gains, SelfCalibration
 from ehtclosure._core.least_squares import NormalEquations
-from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.noise import StationNoise, estimated_noise
 from ehtclosure._core.posterior.methods import Method
 
 # The log of the prior odds against one more component, and against an ellipse. Without them, the
@@ -213,21 +212,21 @@ def _judged(
     """The noise that a `sky` leaves, and its log evidence with that noise."""
     deviance = likelihood.chi2(sky) + likelihood.log_det
     if noise.estimated:
-        noise, change = _with_new_noise(setup.data, likelihood, noise, sky)
+        noise, change = _with_new_noise(setup.data, likelihood, sky)
         deviance += change
     log_evidence = -deviance / 2 + _log_occam_factor(sky, likelihood.equations(sky))
     return noise, log_evidence + misfit.log_prior(likelihood.sizes, setup.allowed)
 
 
 def _with_new_noise(
-    data: Visibilities, likelihood: ComponentLikelihood, noise: StationNoise, sky: ComponentSky
+    data: Visibilities, likelihood: ComponentLikelihood, sky: ComponentSky
 ) -> tuple[StationNoise, float]:
     """The noise that the `sky` leaves, and how that changes −2 log evidence."""
     calibration = likelihood.calibration
     dof = likelihood.dof(sky)
     leftover = likelihood.leftover(sky)
     squares = np.abs(leftover * calibration.data.sigma) ** 2
-    noise = estimated_noise(data, noise, calibration.model, calibration.data.sigma**2, squares, dof)
+    noise = estimated_noise(data, calibration.model, calibration.data.sigma**2, squares, dof)
     growth = (noise.sigma(data) / calibration.data.sigma) ** 2
     return noise, float(np.sum(np.abs(leftover) ** 2 * (1 / growth - 1) + dof * np.log(growth)))
 

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ehtclosure._core.arrays import Array, sine_and_versine
+from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.power import floored_power
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import PHASE
@@ -22,7 +22,7 @@ from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.newton import RowCosts, Rows, Unknowns, alternate, minimise
 from ehtclosure._core.gains.normal_equations import Cholesky, Design
 from ehtclosure._core.gains.prior import GainPrior, couples_times, station_widths
-from ehtclosure._core.gains.space import phase_space
+from ehtclosure._core.gains.space import best_phases, phase_space
 
 # The start ignores amplitude misfit beyond this, so that a model's null cannot throw it far off.
 _LARGEST_START_MISFIT = 3.0
@@ -171,10 +171,8 @@ class GainSolver:
         clipped = np.clip(
             amplitude_misfit, typical - _LARGEST_START_MISFIT, typical + _LARGEST_START_MISFIT
         )
-        closure = sine_and_versine(self._phase_loops.close(phase_misfit))[0]
-        phase = self._phase_loops.gains(phase_misfit, closure)
-        phase -= np.append(phase[self.phases.anchors], 0.0)[self.phases.gauge.part]
-        return self._linear_amplitudes.solve(clipped), phase[self._free_phase]
+        phase = best_phases(self.phases, self._phase_loops, phase_misfit)
+        return self._linear_amplitudes.solve(clipped), phase
 
 
 def _stack(design: Design, single_columns: Array) -> Design:

@@ -14,6 +14,7 @@ import numpy as np
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per_label
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph, Gauge
+from ehtclosure._core.gains.loops import Loops
 from ehtclosure._core.gains.normal_equations import Design, NormalMatrix
 
 # Closer epochs than this, in correlation times, would make the prior numerically singular.
@@ -165,6 +166,13 @@ def linear_phase_space(data: Visibilities, width: Array) -> GainSpace:
     known = (node_width > 0) & np.isfinite(node_width)
     prior = Design(space.nodes.columns[known], 1 / node_width[known, None])
     return replace(space, prior=prior, prior_width_number=space.graph.station[known])
+
+
+def best_phases(space: GainSpace, loops: Loops, misfit: Array) -> Array:
+    """The unknowns of a phase `space` that fit each row's `misfit`, however that wraps."""
+    phase = loops.gains(misfit, np.sin(loops.close(misfit)))
+    phase -= np.append(phase[space.anchors], 0.0)[space.gauge.part]
+    return phase[space.nodes.columns[:, 0] >= 0]
 
 
 def _number(wanted: Array, start: int = 0) -> Array:

@@ -93,7 +93,7 @@ class CompletedDraws(ImageDraws):
         down, across = (slice(each.min(), each.max() + 1) for each in lit)
         window = down, across
         basis = _Basis.of(cleaned, window, margin, final)
-        operator = chains.grid.operator(fit.residuals.data, window)
+        operator = chains.grid.operator(fit.calibration.data, window)
         bright = cleaned.patches.profile(np.ones(len(cleaned.patches)))[window]
         haze = cleaned.profiles()[1][window]
         fluxes = []
@@ -108,7 +108,7 @@ class CompletedDraws(ImageDraws):
         changes, more_flux = fit.changes(seen - seen.mean(axis=0), rng)
         spots = np.maximum(cleaned.spots.flux + more_flux, 0)
         # The chains hold the flux scale, which the search has set in its own way.
-        data = fit.residuals.data
+        data = fit.calibration.data
         best = operator.forward(basis.patches @ cleaned.factors)
         ours = np.abs(best + cleaned.spots.flux @ cleaned.spots.visibilities(data))
         theirs = np.abs(chains.grid.operator(data).forward(chains.rough_mean()))

@@ -11,7 +11,7 @@ from ehtclosure._core.data.power import NonFiniteModelError, debiased_power
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.model import GainModel
-from ehtclosure._core.gains.space import linear_phase_space
+from ehtclosure._core.gains.space import best_phases, linear_phase_space
 from ehtclosure._core.likelihoods import kernels
 from ehtclosure._core.likelihoods.amplitude import CorrelatedAmplitudeLikelihood
 from ehtclosure._core.likelihoods.phase import PhaseLikelihood
@@ -69,8 +69,10 @@ class Marginal:
 
     def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]:
         names = term_names(self.method, bool(np.isinf(self._gains.phase).all()))
-        terms = zip(names, (self.phase_term, self.amplitude_term), strict=True)
-        return {name: term.chi2(model) / term.dof for name, term in terms if term.dof}
+        of_phases = self.phase_term.misfit(model)[0]  # with no rims, as in the sampled density
+        chi2 = of_phases, self.amplitude_term.chi2(model)
+        dof = self.phase_term.dof, self.amplitude_term.dof
+        return {name: x / n for name, x, n in zip(names, chi2, dof, strict=True) if n}
 
     def draw_gains(self, model: Array, own: Array, rng: np.random.Generator) -> Array:
         misfit = np.log(self.data.vis / model)
@@ -91,11 +93,7 @@ class Marginal:
 
     def best_phases(self, misfit: Array) -> Array:
         """The phase unknowns that fit each row's `misfit`, however that wraps."""
-        space = self.phases
-        loops = self.phase_term.loops
-        phase = loops.gains(misfit, np.sin(loops.close(misfit)))
-        phase -= np.append(phase[space.anchors], 0.0)[space.gauge.part]
-        return phase[space.nodes.columns[:, 0] >= 0]
+        return best_phases(self.phases, self.phase_term.loops, misfit)
 
     def node_gains(self, log_amplitude: Array, phase: Array) -> Array:
         """From the unknowns to the complex log gain of each station and time stamp."""

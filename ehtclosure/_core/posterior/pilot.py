@@ -112,6 +112,6 @@ class _Walker:
 
 def _too_good(model: Model, skies: list[Array]) -> bool:
     term = model.gaussian_likelihood().phase_term
-    chi2 = np.mean([term.chi2(each) for each in skies])
+    chi2 = np.mean([term.misfit(each)[0] for each in skies])
     most, sigmas = TOO_GOOD
     return bool(chi2 < min(most * term.dof, term.dof - sigmas * np.sqrt(2 * term.dof)))

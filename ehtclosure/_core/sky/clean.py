@@ -14,7 +14,6 @@ from enum import IntEnum
 
 import numpy as np
 from scipy import sparse
-from scipy.optimize import minimize
 from scipy.special import ndtri, stdtr
 
 from ehtclosure._core.arrays import Array, label_rows
@@ -22,10 +21,11 @@ from ehtclosure._core.data.sites import between_sites, site_labels, widest_fring
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.fourier.dirty_map import FARTHEST, DirtyMap
 from ehtclosure._core.gains.baseline_errors import baseline_masks, baseline_slopes
+from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.prior import GainPrior, station_widths
-from ehtclosure._core.gains.residuals import Changes, Residuals
+from ehtclosure._core.gains.self_calibration import Gains, SelfCalibration
 from ehtclosure._core.least_squares import NormalEquations, backward_elimination
-from ehtclosure._core.noise import strong_power
+from ehtclosure._core.noise import strong_power, variance_components
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.patches import Patches
 from ehtclosure._core.sky.spots import Spots
@@ -195,14 +195,13 @@ class CleanFit:
 
     Attributes
     ----------
-    result, residuals
-        The image so far, and what it leaves with the gains and the baselines' errors.
+    result, calibration
+        The image so far; and the data, self-calibrated on it and on the baselines' errors.
     """
 
     def __init__(self, data: Visibilities, prior: GainPrior, start: Cleaned) -> None:
         self.result = start
         self._data = data
-        self._prior = prior
         self._on_baseline = baseline_masks(data)
         count = len(self._on_baseline)
         self._fixed_waves = np.vstack(
@@ -215,7 +214,9 @@ class CleanFit:
         widths = station_widths(prior, data)
         variance = widths["amp"] ** 2 + widths["amp_offset"] ** 2
         self._trust = between_sites(data) / (variance[data.first] + variance[data.second])
-        self.residuals = self._self_calibrated()
+        noisy, model = start.errors.noisy(data), self._model()[0]
+        gains = Gains.first(noisy, GainModel.of(prior, data), model)
+        self.calibration = SelfCalibration(noisy, model, gains)
 
     def candidates(self, reach: float) -> Spots:
         """On the peaks of the residual maps, and on the bright pixels."""
@@ -225,7 +226,7 @@ class CleanFit:
             if size > widest_fringe(data) / 4:  # no baseline sees it
                 break
             taper = np.exp(-2 * (np.pi * size * MICROARCSECOND * data.uv_distance) ** 2)
-            weighted = self.residuals.weighted * taper * between_sites(data)
+            weighted = self.calibration.weighted_residual * taper * between_sites(data)
             dirty = DirtyMap.of(data, weighted, max(_MAP_STEP * data.resolution, size), reach)
             rms = dirty.robust_rms
             peaks, places = dirty.peaks(_CANDIDATES, rms)
@@ -263,8 +264,8 @@ class CleanFit:
         rows = np.arange(len(data))
         by_baseline = sparse.csr_array((np.ones(len(data)), (label_rows(*sites), rows)))
         waves = spots.visibilities(data) * between_sites(data)
-        pull = by_baseline @ (waves.conj() * self.residuals.weighted).real.T
-        weight = by_baseline @ (np.abs(waves) ** 2 * self.residuals.weight).T
+        pull = by_baseline @ (waves.conj() * self.calibration.weighted_residual).real.T
+        weight = by_baseline @ (np.abs(waves) ** 2 * self.calibration.natural_weight).T
         flux = pull.sum(axis=0) / weight.sum(axis=0)
         ratio = pull.sum(axis=0) / np.linalg.norm(pull - flux * weight, axis=0)
         baselines = weight.sum(axis=0) ** 2 / np.sum(weight**2, axis=0)
@@ -300,6 +301,7 @@ class CleanFit:
         factors = values[_is_factor(kinds)]
         self.result = replace(self.result, factors=factors, spots=spots.take(spots.flux > 0))
         self._values = values[(kinds != _Kind.SPOT) | (values > 0)]
+        self._self_calibrate()
         errors = self._errors(kinds[free], values[free], np.diag(covariance))
         sigmas = (values[free] / np.sqrt(np.diag(covariance)))[is_spot]
         of_apart = sigmas[self.result.is_apart(kept, self._data.resolution)]
@@ -309,7 +311,7 @@ class CleanFit:
             significance=sigmas.max(initial=0),
             faint_significance=of_apart.max(initial=0),
         )
-        self.residuals = self._self_calibrated()
+        self._self_calibrate()
 
     @property
     def baseline_errors(self) -> Array:
@@ -333,8 +335,10 @@ class CleanFit:
 
         free = np.r_[np.flatnonzero((kinds < _Kind.EXTENDED) | (values > 0)), of_wider]
         equations = equations.take(free)
-        of_added = self.residuals.changes(added * self._model()[1])
-        pulls = of_added.products(self._changes(self._waves(spots)))[:, free]
+        calibration = self.calibration
+        of_added = calibration.columns(added * self._model()[1])
+        of_free = calibration.columns(self._slopes(self._waves(spots))[free])
+        pulls = calibration.products(of_added, of_free)
         changes = np.zeros((len(added), len(kinds)))
         changes[:, free] = equations.scatter(len(added), rng) - pulls @ equations.covariance()
         of_spots = np.split(changes[:, kinds == _Kind.SPOT], 2, axis=1)
@@ -350,9 +354,10 @@ class CleanFit:
         sky = fixed @ self._fixed_waves + spots.flux @ spots.visibilities(self._data)
         return sky, np.exp((amplitudes + 1j * phases) @ self._on_baseline)
 
-    def _self_calibrated(self) -> Residuals:
+    def _self_calibrate(self) -> None:
         sky, lasting = self._model()
-        return Residuals(self.result.errors.noisy(self._data), self._prior, lasting * sky)
+        data = self.result.errors.noisy(self._data)
+        self.calibration = SelfCalibration(data, lasting * sky, self.calibration.gains)
 
     def _prior_precisions(self, kinds: Array) -> Array:
         errors = self.result.errors
@@ -360,11 +365,11 @@ class CleanFit:
         widths = *of_baselines, np.inf, errors.patches, _WIDEST_PATCHES, np.inf
         return np.array(widths)[kinds] ** -2
 
-    def _changes(self, waves: Array) -> Changes:
+    def _slopes(self, waves: Array) -> Array:
         """Of the model, by each unknown. The `waves` are the visibilities of the sky's."""
         sky, lasting = self._model()
         by_baseline = baseline_slopes(self._on_baseline, sky)
-        return self.residuals.changes(np.vstack([by_baseline, waves]) * lasting)
+        return np.vstack([by_baseline, waves]) * lasting
 
     def _waves(self, spots: Spots) -> Array:
         return np.vstack([self._fixed_waves, spots.visibilities(self._data)])
@@ -373,17 +378,15 @@ class CleanFit:
         """Of all unknowns, linearised about their present `values`."""
         sky = self._model()[0]
         waves = self._waves(spots)
-        changes = self._changes(waves)
-        matrix = changes.products(changes)
-        right = self.residuals.slopes(changes) + matrix @ values
-
+        matrix, right = self.calibration.equations(self._slopes(waves))
+        right += matrix @ values
         precision = self._prior_precisions(kinds)
         matrix += np.diag(precision)
         right += precision * _is_factor(kinds)
 
         # Hold the flux scale where the trusted stations' gains are 1 on average.
         weight = self._trust * np.abs(sky) ** 2
-        wanted = np.exp(np.average(np.log(np.abs(self.residuals.gains)), weights=weight))
+        wanted = np.exp(np.average(self.calibration.gains.of_rows.real, weights=weight))
         scale = np.zeros(len(kinds))
         scale[kinds >= _Kind.EXTENDED] = (waves @ (self._trust * sky.conj())).real / weight.sum()
         matrix += np.outer(scale, scale) / _SCALE_WIDTH**2
@@ -399,12 +402,16 @@ class CleanFit:
             own = kinds == kind
             return float(np.sqrt((squares[own].sum() + before**2) / (determined[own].sum() + 1)))
 
-        left = self._self_calibrated()
-        unfitted = max(1 - (left.gain_count + determined.sum()) / (2 * len(self._data)), 0.1)
-        squares_left = np.abs(left.values * left.data.sigma) ** 2 / 2 / unfitted
-        noise = _likeliest_noise(self._data, self._model()[0], squares_left)
+        calibration = self.calibration
+        dof = np.maximum(2 - calibration.leverage, 0)
+        dof *= max(1 - determined.sum() / dof.sum(), 0.1)
+        variance = calibration.data.sigma**2
+        left = np.abs(calibration.weighted_residual) ** 2 / calibration.natural_weight * variance
+        parts = np.c_[self._data.sigma**2, strong_power(self._data, self._model()[0])]
+        scale, fraction = np.sqrt(variance_components(parts, 1.0, variance, left, dof)).tolist()
         return MapErrors(
-            *noise,
+            weight_scale=min(scale, _LARGEST_WEIGHT_SCALE),
+            fraction=fraction,
             patches=min(rms(_Kind.PATCH, old.patches), _WIDEST_PATCHES),
             baseline_amplitude=min(rms(_Kind.BASELINE_AMPLITUDE, old.baseline_amplitude), _LASTING),
             baseline_phase=min(rms(_Kind.BASELINE_PHASE, old.baseline_phase), _LASTING),
@@ -441,18 +448,3 @@ class CleanFit:
         if spots is known:
             np.fill_diagonal(leads, False)
         return leads.any(axis=1) & (np.abs(offsets) < _LONGEST_CONE * self._data.resolution)
-
-
-def _likeliest_noise(data: Visibilities, model: Array, variances: Array) -> tuple[float, float]:
-    """The scale of the weights and the fraction of the amplitude that best give these."""
-    parts = np.array([data.sigma**2, strong_power(data, model)])
-
-    def deviance(logs: Array) -> tuple[float, Array]:
-        terms = np.exp(2 * logs)[:, None] * parts
-        variance = terms.sum(axis=0)
-        slope = (1 - variances / variance) / variance
-        return np.mean(np.log(variance) + variances / variance), 2 * terms @ slope / len(data)
-
-    bounds = np.log([(1, _LARGEST_WEIGHT_SCALE), (1e-5, 1)])
-    scale, fraction = np.exp(minimize(deviance, np.log([1.2, 0.003]), jac=True, bounds=bounds).x)
-    return float(scale), float(fraction)

@@ -16,11 +16,11 @@ from ehtclosure._core.components.likelihood import ComponentLikelihood
 from ehtclosure._core.components.lumps import Shapelets
 from ehtclosure._core.components.misfit import USUAL, Allowed, Misfit
 from ehtclosure._core.components.moments import Moments
-from ehtclosure._core.components.self_calibration import Gains, SelfCalibration, halves
 from ehtclosure._core.components.shapes import Gaussian, Scales
 from ehtclosure._core.components.sky import ComponentSky, Coverage
 from ehtclosure._core.components.table import core_first
 from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.gains.self_calibration import Gains, SelfCalibration, halves
 from ehtclosure._core.inference.bounded import BoundedChain
 from ehtclosure._core.inference.diagnostics import effective_draws
 from ehtclosure._core.units import MICROARCSECOND

@@ -85,10 +85,11 @@ class Depth(Part):
             draws = replace(draws, scale=draws.scale * settings.flux / draws.fluxes())
         mean, std = draws.moments()
 
-        residuals = faint.fit.residuals
-        data = replace(residuals.data, sigma=residuals.weight**-0.5)
+        calibration = faint.fit.calibration
+        data = replace(calibration.data, sigma=calibration.natural_weight**-0.5)
+        weighted = calibration.weighted_residual
         level = float(draws.scale.mean())  # from the search's flux scale to that of the draws
-        products = _maps(mode, grid, mean, data, level * residuals.weighted / residuals.weight)
+        products = _maps(mode, grid, mean, data, level * weighted * data.sigma**2)
         flux = reported({"flux": draws.fluxes()}, self.labels)
         products.summary |= flux.summary
         products.quantities += flux.quantities
@@ -99,7 +100,7 @@ class Depth(Part):
             "flux": level * float(faint.fit.result.apart(mode.resolution).flux.sum()),
             "left_outside": faint.outside if settings.fov else 0.0,
         }
-        if text := left_in_map(data, residuals.weighted, grid.fov / 2, "the middle"):
+        if text := left_in_map(data, weighted, grid.fov / 2, "the middle"):
             products.warnings.append(text)
         return products
 
@@ -155,7 +156,7 @@ def _maps(mode: Mode, grid: Grid, mean: Array, data: Visibilities, left: Array) 
 def _add_errors(products: Products, faint: Faint) -> None:
     """The sizes that the search has found for the errors, and any baseline that is far worse."""
     errors = faint.fit.result.errors
-    data = faint.fit.residuals.data
+    data = faint.fit.calibration.data
     sizes = np.abs(faint.fit.baseline_errors)
     worst = sizes.argmax()
     name = f"{data.stations[data.first[worst]]}-{data.stations[data.second[worst]]}"

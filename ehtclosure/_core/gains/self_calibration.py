@@ -15,12 +15,15 @@ from functools import cached_property
 import numpy as np
 from scipy.special import i0e, i1e
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, wrap
+from ehtclosure._core.data.power import debiased_power
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.graph import PHASE
 from ehtclosure._core.gains.linear import LinearGains
+from ehtclosure._core.gains.loops import Loops
 from ehtclosure._core.gains.model import GainModel
-from ehtclosure._core.gains.space import GainSpace
-from ehtclosure._core.posterior.gaussian import Marginal
+from ehtclosure._core.gains.space import GainSpace, best_phases, linear_phase_space
+from ehtclosure._core.least_squares import NormalEquations
 
 _MOST_STEPS = 6  # of Gauss–Newton on the gains; from an earlier solution, one or two do
 _SETTLED = 0.1  # in any gain's log; the error that such a step leaves is about its square
@@ -51,10 +54,13 @@ class Gains:
     @classmethod
     def first(cls, data: Visibilities, gains: GainModel, model: Array) -> Gains:
         """From the logs of the data, however their phases wrap."""
-        likelihood = Marginal(data, gains)
-        kinds = likelihood.amplitude_term.gains, likelihood.phase_gains
-        unknowns = _solved(kinds, likelihood.linearised(_off_nulls(model, data))[0])
-        return cls((likelihood.amplitudes, likelihood.phases), unknowns)
+        spaces = gains.amplitudes(data), linear_phase_space(data, gains.phase)
+        kinds = tuple(LinearGains(space, debiased_power(data.snr**2)) for space in spaces)
+        misfit = np.log(data.vis / _off_nulls(model, data))
+        loops = Loops(spaces[1].graph, PHASE, data.snr**2, gains.phase)
+        phases = kinds[1].design @ best_phases(spaces[1], loops, misfit.imag)
+        unwrapped = phases + wrap(misfit.imag - phases)
+        return cls(spaces, _solved(kinds, misfit.real + 1j * unwrapped))
 
     @cached_property
     def of_rows(self) -> Array:
@@ -119,6 +125,31 @@ class SelfCalibration:
         """How many of each row's two degrees of freedom the gains take."""
         return self.weight * np.sum(self._gain_variances, axis=0)
 
+    @property
+    def natural_weight(self) -> Array:
+        """That of each calibrated row, in 1/Jy²."""
+        return self.weight / np.abs(self.model) ** 2
+
+    @cached_property
+    def weighted_residual(self) -> Array:
+        """What the gains leave of each calibrated row, in Jy, times its `natural_weight`."""
+        return joined(self.misfit(self.residual)[1]) / self.model.conj()
+
+    def columns(self, slopes: Array) -> Array:
+        """Changes of the model, as (change, row), made into columns like the `residual`."""
+        return halves(slopes / self.model).T
+
+    def equations(self, slopes: Array) -> NormalEquations:
+        """Those of a step along these `slopes` of the model, with the gains marginalised."""
+        right = (slopes @ self.weighted_residual.conj()).real
+        return NormalEquations(self.products(self.columns(slopes)), right)
+
+    def products(self, columns: Array, others: Array | None = None) -> Array:
+        """Xᵀ C⁻¹ Y for these `columns` X and the `others` Y, which by default are the same."""
+        whole, absorbed = self._whitened(columns)
+        other, other_absorbed = (whole, absorbed) if others is None else self._whitened(others)
+        return whole.T @ other - absorbed.T @ other_absorbed
+
     def towards(self, data: Visibilities, model: Array) -> SelfCalibration:
         """About another `model`; or about one on the way to it, if the gains cannot follow so far.
 
@@ -146,6 +177,14 @@ class SelfCalibration:
             unknowns = kind.factor.solve(kind.design_transposed @ (weight * given))
             np.multiply(weight, given - kind.design @ unknowns, out=result)
         return weighted
+
+    def _whitened(self, columns: Array) -> tuple[Array, Array]:
+        """The `columns` in sigmas, and the part of them that the gains can take up."""
+        absorbed = [
+            kind.factor.half_solve(kind.design_transposed @ (self.weight[:, None] * half))
+            for kind, half in zip(self._kinds, np.split(columns, 2), strict=True)
+        ]
+        return np.sqrt(np.tile(self.weight, 2))[:, None] * columns, np.vstack(absorbed)
 
     def _white_chi2(self, data: Visibilities) -> float:
         expected = np.exp(self.gains.of_rows) * self.model
