@@ -44,7 +44,7 @@ def described(model: Any) -> list[tuple[str, Mapping[str, Any]]]:
 
 def _component(kind: str, parameters: Mapping[str, Any]) -> Component:
     flux = float(parameters["F0"])
-    place = np.array([parameters["x0"], parameters["y0"]], float) / MICROARCSECOND
+    place = np.array([parameters["y0"], parameters["x0"]], float) / MICROARCSECOND
     if kind == "point":
         return Gaussian.of(flux, place, 0.0, free=(True,) * 3 + (False,) * 3)
     if kind == "circ_gauss":
@@ -99,6 +99,6 @@ class _Profile:
     keys: list[str]
 
     def __call__(self, k: Array, values: Array) -> Array:
-        u, v = k / (2 * np.pi * MICROARCSECOND)
+        v, u = k / (2 * np.pi * MICROARCSECOND)
         named = {key: value * _unit(key) for key, value in zip(self.keys, values, strict=True)}
         return self.function(u, v, **named)

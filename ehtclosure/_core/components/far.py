@@ -24,7 +24,7 @@ _MOST_ROWS = 150_000  # of all parts together, which bounds the time
 
 
 def far_places(fit: Fit, bands: Sequence[Band], beyond: float) -> list[Array]:
-    """East and north, in µas: where the residuals peak, if that is `beyond` so many µas.
+    """The places where the residuals peak, if that is `beyond` so many µas.
 
     The `bands` are the fit's data before they were averaged.
     """
@@ -33,9 +33,9 @@ def far_places(fit: Fit, bands: Sequence[Band], beyond: float) -> list[Array]:
     data = Visibilities.stacked([fit.setup.data, rows])
     centre = sky.brightest.place
     ripple, excess = _ripple(rows, sky)
-    pull = np.r_[fit.likelihood.pull(sky), ripple] * phase_ramp(data, -centre[::-1])
+    pull = np.r_[fit.likelihood.pull(sky), ripple] * phase_ramp(data, -centre)
     peak = highest_peak(data, pull, beyond, thorough=excess > _SUSPICIOUS)
-    return [] if peak is None else [centre + side * peak[::-1] for side in (1, -1)]
+    return [] if peak is None else [centre + side * peak for side in (1, -1)]
 
 
 def _in_parts(bands: Sequence[Band]) -> Visibilities:

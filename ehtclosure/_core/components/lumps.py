@@ -90,8 +90,8 @@ def harmonics(sky: ComponentSky, component: Component) -> Lumps:
     """For a ring or the like: its brightness and radius vary around it, but keep their means."""
     step = 8 * max(component.sigma, sky.resolution / 10) / _PIXELS
     axis = fft.fftfreq(_PIXELS, 1 / (_PIXELS * step))
-    east, north = np.meshgrid(axis, axis, indexing="ij")
-    k = 2 * np.pi / (_PIXELS * step**2) * np.array([east.ravel(), north.ravel()])
+    north, east = np.meshgrid(axis, axis, indexing="ij")
+    k = 2 * np.pi / (_PIXELS * step**2) * np.array([north.ravel(), east.ravel()])
     profile = component.profile(k)
     taper = np.exp(-np.sum(k**2, axis=0) * step**2 / 2)
     own = np.array([profile, *(1j * k * profile), *component.profile_slopes(k, profile)]) * taper
@@ -109,7 +109,7 @@ def harmonics(sky: ComponentSky, component: Component) -> Lumps:
     basis = images.T / np.maximum(np.linalg.norm(images, axis=1), 1e-300)
     changes -= (basis @ np.linalg.lstsq(basis, changes.T)[0]).T
 
-    by_east, by_north = np.exp(1j * axis[:, None] * sky.coverage.k[:, None])
-    terms = np.sum((changes.reshape(-1, _PIXELS, _PIXELS) @ by_north) * by_east, axis=1)
+    by_north, by_east = np.exp(1j * axis[:, None] * sky.coverage.k[:, None])
+    terms = np.sum((changes.reshape(-1, _PIXELS, _PIXELS) @ by_east) * by_north, axis=1)
     order = np.r_[numbers, numbers, numbers + 1, numbers + 1] + 1
     return Lumps(component.flux * sky.fringe_of(component) * terms, order)

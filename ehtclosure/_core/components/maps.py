@@ -25,7 +25,7 @@ def grid_around(sky: ComponentSky, beam: Beam) -> Grid:
     highest = np.max([each.place + 3 * each.sigma for each in near], axis=0)
     fov = float(np.max(highest - lowest)) + 2 * _MARGIN * beam.major
     npix = min(2 * int(fov * _PIXELS_PER_BEAM / beam.minor / 2) + 1, _MOST_PIXELS)
-    return Grid(fov, npix).moved((lowest + highest)[::-1] / 2)
+    return Grid(fov, npix).moved((lowest + highest) / 2)
 
 
 def image_of(sky: ComponentSky, grid: Grid, beam: Beam | None = None) -> Array:
@@ -33,11 +33,11 @@ def image_of(sky: ComponentSky, grid: Grid, beam: Beam | None = None) -> Array:
     step, size = grid.step, grid.npix
     blur = beam or Beam(_SHARPEST * step, _SHARPEST * step, 0.0)
     north, east = np.meshgrid(fft.fftfreq(size, step), fft.rfftfreq(size, step), indexing="ij")
-    k = 2 * np.pi * np.array([east.ravel(), north.ravel()])
+    k = 2 * np.pi * np.array([north.ravel(), east.ravel()])
     transform = sum(
-        each.flux * each.profile(k) * np.exp(1j * (each.place - grid.middle[::-1]) @ k)
+        each.flux * each.profile(k) * np.exp(1j * (each.place - grid.middle) @ k)
         for each in sky
-        if grid.holds(each.place[::-1])
+        if grid.holds(each.place)
     )
     # Rows run south and columns west, which is the sign that the inverse transform takes.
     spectrum = np.reshape(transform, east.shape) * blur.transform(north, east)

@@ -28,7 +28,7 @@ class Moments:
         self._best = sky.vector
         is_free = np.array([each.is_free_gaussian for each in sky])
         self._flux = sky.starts[is_free]
-        self._place = self._flux + np.array([[EAST], [NORTH]])
+        self._place = self._flux + np.array([[NORTH], [EAST]])
         self._variance = self._flux + VARIANCE
         is_round = np.array([not each.free[VARIANCE + 1 :].any() for each in sky])[is_free]
         is_wide = self._best[self._variance] > _CLEAR_OF_ZERO * std[self._variance]

@@ -74,7 +74,7 @@ def splits(fit: Fit) -> list[ComponentSky]:
         distance = ellipse.sigma * np.sqrt(1 - ellipse.ratio**2)
         if 2 * distance < _LEAST_SPLIT * sky.resolution:
             continue
-        offset = distance * np.array([np.sin(ellipse.angle), np.cos(ellipse.angle)])
+        offset = distance * np.array([np.cos(ellipse.angle), np.sin(ellipse.angle)])
         fwhm = max(ellipse.fwhm * ellipse.ratio, _LEAST_OFFSET * sky.resolution)
         pair = (Gaussian.of(knot.flux / 2, knot.place + side * offset, fwhm) for side in (1, -1))
         # The data say little about the shape of a knot that is mostly resolved out.
@@ -131,7 +131,7 @@ def _stretches(fit: Fit) -> list[_Stretch]:
     rounds = [each for each in sky if isinstance(each, Gaussian) and not each.is_ellipse]
     if not rounds:
         return []
-    east, north = sky.coverage.k
+    north, east = sky.coverage.k
     patterns = np.array([north**2 - east**2, 2 * east * north]) / -2
     slopes = np.vstack([patterns * sky.visibilities_of(each) for each in rounds])
     equations = _given_the_sky(fit, slopes)
@@ -153,7 +153,7 @@ def _at_peaks(fit: Fit, reach: float, centre: Array | None = None) -> list[Gauss
         trial = Gaussian.of(1.0, centre, size * sky.resolution)
         step = max(size / 2, 0.3) * sky.resolution
         dirty = DirtyMap.of(fit.setup.data, pull * trial.profile(sky.coverage.k), step, reach)
-        places = centre + dirty.peaks(_PEAKS)[1][:, ::-1]
+        places = centre + dirty.peaks(_PEAKS)[1]
         found += [Gaussian.of(1.0, place, trial.fwhm) for place in places]
     return found
 
@@ -162,7 +162,7 @@ def _beside(component: Component, sky: ComponentSky) -> list[Gaussian]:
     """A map hides what lies close to a component, because that has adjusted to it."""
     offset = max(1.5 * component.sigma, _LEAST_OFFSET * sky.resolution)
     fwhm = FWHM_PER_SIGMA * component.sigma
-    places = component.place + offset * np.c_[np.sin(_DIRECTIONS), np.cos(_DIRECTIONS)]
+    places = component.place + offset * np.c_[np.cos(_DIRECTIONS), np.sin(_DIRECTIONS)]
     halo = Gaussian.of(1.0, component.place, 2 * fwhm + offset)
     return [halo, *(Gaussian.of(1.0, place, fwhm / 2) for place in places)]
 

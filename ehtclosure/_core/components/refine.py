@@ -158,7 +158,7 @@ class Fit:
         return _fitted(setup, self.noise, self.sky, self._next_calibration.model, self.sizes)
 
     def moved(self, shift: Array, factor: float) -> Fit:
-        """The same fit so far east and north, and so many times as bright."""
+        """The same fit so far north and east, and so many times as bright."""
         moved = self.sky.moved(shift)
         sky = moved.of([each.with_values(FLUX, factor * each.flux) for each in moved])
         model = factor * self._next_calibration.model * np.exp(1j * shift @ sky.coverage.k)

@@ -1,7 +1,7 @@
 """The components of a model: elliptical Gaussians, and shapes that someone else computes.
 
 Fluxes are in Jy, lengths in µas, and angles in radians east of north. A wavevector `k` is
-2π (u, v) in radians per µas, as an array of (2, row).
+2π (v, u) in radians per µas, as an array of (2, row).
 """
 
 from __future__ import annotations
@@ -19,9 +19,9 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 
 # Every component's values begin with the first three. The rest are a Gaussian's.
-FLUX, EAST, NORTH, VARIANCE, SQUARED_RATIO, ANGLE = range(6)
-PLACE = slice(EAST, NORTH + 1)
-SHAPE = slice(NORTH + 1, None)
+FLUX, NORTH, EAST, VARIANCE, SQUARED_RATIO, ANGLE = range(6)
+PLACE = slice(NORTH, EAST + 1)
+SHAPE = slice(EAST + 1, None)
 
 # A scale-free prior over four decades has a density of about 1 / (10 x) at x.
 _SCALE_FREE = 10.0
@@ -67,7 +67,6 @@ class Component(ABC):
 
     @property
     def place(self) -> Array:
-        """East and north."""
         return self.values[PLACE]
 
     @property
@@ -97,8 +96,8 @@ class Component(ABC):
         place_span = _SCALE_FREE * distance / 2
         return [
             Parameter("flux", 0.0, max(scales.most_flux, self.flux), _SCALE_FREE * self.flux),
-            Parameter("east", -np.inf, np.inf, place_span),
             Parameter("north", -np.inf, np.inf, place_span),
+            Parameter("east", -np.inf, np.inf, place_span),
             *self.shape_parameters(scales),
         ]
 
@@ -157,7 +156,7 @@ class Gaussian(Component):
         """The parts of `k` along its major and its minor axis."""
         sine = np.sin(self.angle)
         cosine = np.cos(self.angle)
-        return sine * k[0] + cosine * k[1], cosine * k[0] - sine * k[1]
+        return cosine * k[0] + sine * k[1], cosine * k[1] - sine * k[0]
 
     def profile(self, k: Array) -> Array:
         along, across = self.along_and_across(k)

@@ -44,7 +44,8 @@ class Coverage:
     def of(cls, data: Visibilities, uv_spread: Array | None = None) -> Coverage:
         spread = np.zeros((len(data), 2, 2)) if uv_spread is None else uv_spread
         return cls(
-            _PER_MICROARCSECOND * np.array([data.u, data.v]), _PER_MICROARCSECOND**2 * spread
+            _PER_MICROARCSECOND * np.array([data.v, data.u]),
+            _PER_MICROARCSECOND**2 * spread[:, ::-1, ::-1],
         )
 
     def fringe(self, place: Array, steady: Array) -> Array:
@@ -179,7 +180,7 @@ class ComponentSky:
             unit = fringe * profile
             if each.free[FLUX]:
                 rows.append(unit)
-            for axis, number in enumerate((EAST, NORTH)):
+            for axis, number in enumerate((NORTH, EAST)):
                 if each.free[number]:
                     rows.append(1j * each.flux * k[axis] * unit)
             rows += [each.flux * slope * fringe for slope in each.profile_slopes(k, profile)]

@@ -1,7 +1,7 @@
 """A square field of pixels.
 
 A place on the sky is (north, east) in µas, which is the order of an image's rows and columns. Only
-components, and all that users read or type, have east first.
+what users read or type has east first.
 """
 
 from __future__ import annotations
@@ -18,6 +18,12 @@ from ehtclosure._core.fourier.nufft import FourierOperator, triangle_pulse
 from ehtclosure._core.units import MICROARCSECOND
 
 FEWEST_PIXELS, MOST_PIXELS = 8, 1024
+
+
+def east_first(place: ArrayLike) -> list[float]:
+    """A place as users read it."""
+    north, east = np.asarray(place).tolist()
+    return [east, north]
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
 from ehtclosure._core.fourier.dirty_map import DirtyMap
 from ehtclosure._core.gains.graph import PHASE, GainGraph
-from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.grid import Grid, east_first
 from ehtclosure._core.sky.images import blur
 from ehtclosure._core.sky.ring import Ring
 from ehtclosure._core.units import MICROARCSECOND
@@ -157,7 +157,11 @@ class Placement:
 
     def entry(self) -> dict[str, Any]:
         """As summaries and records hold it. There, every position is east and then north."""
-        return {"measured": self.measured, "middle": self.middle[::-1], "axes": ["east", "north"]}
+        return {
+            "measured": self.measured,
+            "middle": east_first(self.middle),
+            "axes": ["east", "north"],
+        }
 
     @classmethod
     def in_record(cls, record: Mapping[str, Any]) -> Placement | None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ehtclosure._core.components.draws import FEWEST_EFFECTIVE
 from ehtclosure._core.components.search import MOST_COMPONENTS
+from ehtclosure._core.data.visibilities import phase_ramp
 from ehtclosure._results.contents import MapContents
 from ehtclosure._workflows.fit.find import Found
 from ehtclosure._workflows.model.review import LEFT_OVER, POOR_FIT, Review, left_in_map
@@ -74,8 +75,8 @@ def _of_residuals(found: Found, summary: dict[str, Any]) -> str | None:
     """The map is of what neither the gains nor the misfit can explain."""
     fit = found.fit
     sky = fit.sky
-    core = np.array(summary["core"])
-    pull = fit.likelihood.pull(sky) * np.exp(-1j * core @ sky.coverage.k)
+    east, north = summary["core"]
+    pull = fit.likelihood.pull(sky) * phase_ramp(fit.setup.data, (-north, -east))
     return left_in_map(fit.setup.data, pull, found.reach, "the core")
 
 

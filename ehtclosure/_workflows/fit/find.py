@@ -51,7 +51,7 @@ class Found:
     reach
         How far the residuals were searched, in µas.
     position_error
-        East and north in µas, if the data's phases gave the position. The draws add their own.
+        North and east in µas, if the data's phases gave the position. The draws add their own.
     """
 
     priors: Priors
@@ -108,8 +108,8 @@ def placed(found: Found, core: int, keeps_place: bool) -> Found:
     shift = np.zeros(2)
     if sky.can_move and error is None:
         if (measured := measured_shift(data, fit.model)) is not None:
-            shift = measured[::-1]
-            error = position_error(data, fit.model * phase_ramp(data, measured))[::-1]
+            shift = measured
+            error = position_error(data, fit.model * phase_ramp(data, measured))
         elif not keeps_place:
             shift = -sky.components[core].place
     factor = 1.0
@@ -179,7 +179,7 @@ def _on_rows(sky: ComponentSky, priors: Priors) -> ComponentSky:
 def _first_sky(priors: Priors, start: list[Component], most: int) -> ComponentSky:
     data = priors.data
     place = priors.observed.bands[0].steady
-    steady = np.array(place or (0.0, 0.0))[::-1]
+    steady = np.array(place or (0.0, 0.0))
     components = start or _first_gaussians(priors)[:most]
     sky = ComponentSky(tuple(components), Coverage.of(data), Scales.of(data), np.zeros(2))
     if start:
@@ -200,7 +200,7 @@ def _in_place(sky: ComponentSky, data: Visibilities, steady: Array) -> Component
     """
     centred = sky.moved(steady - sky.brightest.place)
     shift = measured_shift(data, centred.visibilities)
-    return centred if shift is None else centred.moved(shift[::-1])
+    return centred if shift is None else centred.moved(shift)
 
 
 def _first_gaussians(priors: Priors) -> list[Component]:
@@ -210,7 +210,7 @@ def _first_gaussians(priors: Priors) -> list[Component]:
     if is_weak(data):
         return [Gaussian.of(rms_amplitude(data), (0, 0), _FIRST_FWHM * resolution)]
     bold = bold_features(priors.data, usual_reach(priors.data))
-    places = resolution * bold.places[:, ::-1]
+    places = resolution * bold.places
     fwhm = FWHM_PER_SIGMA * resolution * bold.sigma
     return [Gaussian.of(bold.flux[k], places[k], fwhm[k]) for k in np.argsort(-bold.flux)]
 

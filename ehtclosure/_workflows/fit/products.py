@@ -18,7 +18,7 @@ from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.posterior.gain_table import gain_table
 from ehtclosure._core.posterior.stations import StationErrors
 from ehtclosure._core.sky.beam import Beam
-from ehtclosure._core.sky.grid import Grid
+from ehtclosure._core.sky.grid import Grid, east_first
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._results.contents import MapContents
 from ehtclosure._results.products import Products, gathered_with_maps
@@ -62,7 +62,7 @@ def summarise(
             "likelihood": "vis_marg" if fit.setup.method.fixes_scale else "closure",
             "resolution": observed.resolution,
         },
-        "core": fit.sky.components[order[0]].place.tolist(),
+        "core": east_first(fit.sky.components[order[0]].place),
         "core_std": _position_error(found, draws.values[order[0]]),
         "log_evidence": fit.log_evidence,
         "evidence_by_number": {str(number): each for number, each in found.evidence.items()},
@@ -109,13 +109,11 @@ def _position_error(found: Found, core: Array) -> list[float] | None:
     """East and north, from the draws of the `core`; unless its position is only a convention."""
     if found.position_error is None:
         return None
-    return np.hypot(found.position_error, core[:, PLACE].std(axis=0)).tolist()
+    return east_first(np.hypot(found.position_error, core[:, PLACE].std(axis=0)))
 
 
 def _off_map(fit: Fit, grid: Grid, order: list[int]) -> list[str]:
-    outside = [
-        n for n, k in enumerate(order, 1) if not grid.holds(fit.sky.components[k].place[::-1])
-    ]
+    outside = [n for n, k in enumerate(order, 1) if not grid.holds(fit.sky.components[k].place)]
     text = f"component {' and '.join(map(str, outside))} lies too far out to be in the maps"
     return [text] * bool(outside)
 

@@ -103,7 +103,7 @@ def _gaussian(given: DifmapComponent) -> Gaussian:
         )
     if given.spectral_index:
         raise InputError("a component has a spectral index, which a fit does not use; set it to 0")
-    place = given.east, given.north
+    place = given.north, given.east
     return Gaussian.of(
         given.flux, place, given.fwhm, given.ratio, np.radians(given.angle), given.free
     )

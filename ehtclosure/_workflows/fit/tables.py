@@ -14,7 +14,6 @@ from ehtclosure._core.components.maps import image_of
 from ehtclosure._core.components.shapes import FLUX, Gaussian
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._io.difmap_model import DifmapComponent
 from ehtclosure._results.products import Products, reported
 
@@ -58,16 +57,15 @@ def _for_difmap(sky: ComponentSky, frequency: float) -> Iterator[DifmapComponent
     for each in sky:
         if isinstance(each, Gaussian):
             angle = (np.degrees(each.angle) + 90) % 180 - 90
-            east, north = each.place
+            north, east = each.place
             shape = each.fwhm, each.ratio, angle
             yield DifmapComponent(each.flux, east, north, *shape, frequency, free=tuple(each.free))
             continue
         step = sky.resolution / 16
         npix = 2 * min(int(4 * each.sigma / step) + 4, 60) + 1
-        grid = Grid(max(npix * step, 8 * each.sigma), npix)
-        pixels = image_of(sky.of([each]), grid.moved(each.place[::-1]))
-        offsets = np.stack(sky_coordinates(npix, grid.fov), axis=-1)
+        grid = Grid(max(npix * step, 8 * each.sigma), npix).moved(each.place)
+        pixels = image_of(sky.of([each]), grid)
         kept = pixels > _FAINTEST_POINT * pixels.max()
         fluxes = each.flux * pixels[kept] / pixels[kept].sum()
-        for flux, (east, north) in zip(fluxes, each.place + offsets[kept], strict=True):
+        for flux, (north, east) in zip(fluxes, grid.places[kept], strict=True):
             yield DifmapComponent(flux, east, north, frequency=frequency)

@@ -60,5 +60,5 @@ def _outline_of(sky: ComponentSky, position_is_free: bool) -> Outline:
     origin = main.place * position_is_free
     flux = sum(each.flux for each in sky)
     others = [each for each in sky if each is not main and each.flux > _LEAST_SHARE * flux]
-    rows = [[each.flux, *(each.place - origin)[::-1], each.sigma] for each in (main, *others)]
+    rows = [[each.flux, *(each.place - origin), each.sigma] for each in (main, *others)]
     return Outline(flux, np.divide(rows, [1, *[sky.resolution] * 3]))

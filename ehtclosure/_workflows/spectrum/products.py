@@ -10,6 +10,7 @@ import pandas as pd
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.grid import east_first
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.spectrum.core_shift import K_RANGE, CoreShift, PowerLaw
 from ehtclosure._core.spectrum.index import IndexMaps
@@ -53,7 +54,7 @@ def summarise(
             "flux_scale_error": [*map(scale_error, posteriors, errors)],
             "draws": len(maps.index),
         },
-        "core": shift.core[::-1].tolist(),
+        "core": east_first(shift.core),
         "warnings": [*doubts_of_inputs(posteriors, beam), *doubts_of_shift(posteriors, shift)],
     }
     products = [_of_shift(posteriors, shift), _of_index(maps, shift.core, beam)]

@@ -38,7 +38,7 @@ def sky_of(data, components):
 
 
 def round_gaussians(rows):
-    return [Gaussian.of(flux, place, fwhm) for flux, *place, fwhm in rows]
+    return [Gaussian.of(flux, (north, east), fwhm) for flux, east, north, fwhm in rows]
 
 
 def likelihood_of(data, sky):
