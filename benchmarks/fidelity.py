@@ -96,7 +96,7 @@ def run(*job):
     return record | {
         "seconds": time.perf_counter() - began,
         "correlation": images.correlation(pixels, truth),
-        "error": images.relative_error(pixels, truth),
+        "error": np.linalg.norm(images.align(pixels, truth) - truth) / np.linalg.norm(truth),
     }
 
 

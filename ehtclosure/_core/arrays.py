@@ -41,6 +41,11 @@ def ranges(starts: Array, lengths: Array) -> Array:
     return np.repeat(starts - before, lengths) + np.arange(lengths.sum())
 
 
+def thinned(values: Array, most: int) -> Array:
+    """At most so many along the first axis, evenly spread."""
+    return values[:: -(-len(values) // most)]
+
+
 def sine_and_versine(angle: Array) -> tuple[Array, Array]:
     """sin x and 1 − cos x from one tangent: faster, and free of cancellation near zero."""
     tangent = np.tan(0.5 * angle)

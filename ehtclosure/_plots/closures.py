@@ -13,8 +13,8 @@ from ehtclosure._core.arrays import Array, wrap
 from ehtclosure._core.closures.series import ClosureSeries, telling_walks
 from ehtclosure._core.closures.sets import build_closure_set
 from ehtclosure._core.data.calibrated import Calibrated
+from ehtclosure._core.data.power import GAUSSIAN_SNR
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
-from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR
 from ehtclosure._plots.images import RESIDUAL_LIMIT, residual_histogram
 from ehtclosure._plots.style import literal, page, say_empty
 from ehtclosure._plots.visibilities import length_unit, limit_angles, model_over_data, point_style

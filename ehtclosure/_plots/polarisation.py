@@ -14,6 +14,7 @@ from matplotlib.lines import Line2D
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.draws import ImageDraws
+from ehtclosure._plots.contours import SIGNIFICANT
 from ehtclosure._plots.images import (
     RESIDUAL_LIMIT,
     Field,
@@ -24,7 +25,6 @@ from ehtclosure._plots.images import (
 )
 from ehtclosure._plots.style import COLOURS, literal, page, say_empty
 
-_SIGNIFICANT = 3.0  # |P| over the error of Q or U
 _MOST_TICKS = 36  # across the picture
 _MARGIN = 8  # in spacings of the ticks, so that those of a point source do not fill the picture
 
@@ -78,11 +78,11 @@ def tick_panel(axes: Axes, pictures: Ticks, field: Field) -> None:
         axes,
         stokes_i,
         field,
-        f"Polarisation over {_SIGNIFICANT:g}σ, at half the resolution",
+        f"Polarisation over {SIGNIFICANT:g}σ, at half the resolution",
         **grey,
     )
     east, north = field.coordinates(len(size))
-    wanted = size > _SIGNIFICANT * pictures.error
+    wanted = size > SIGNIFICANT * pictures.error
     shown = wanted | (stokes_i > 0.05 * stokes_i.max())
     pixel = abs(north[1, 0] - north[0, 0])
     frame_on(axes, field, _MARGIN * pictures.spacing * field.fov / len(size), shown)

@@ -15,16 +15,16 @@ from ehtclosure._adapters.quiet import ehtim
 from ehtclosure._adapters.sky import as_observed
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label
+from ehtclosure._core.data.power import GAUSSIAN_SNR
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.checks import contradiction, undetected, wrong_flux
 from ehtclosure._core.gains.estimate import DEFAULT_FLOOR, estimate_prior
 from ehtclosure._core.gains.extended import with_extended_flux
 from ehtclosure._core.gains.graph import GainGraph
-from ehtclosure._core.gains.lookup import nearest_gains
+from ehtclosure._core.gains.lookup import row_gains
 from ehtclosure._core.gains.prior import GainPrior, require_prior, station_index, station_widths
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import tabulate
-from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR
 from ehtclosure._errors import InputError, require_known, warn
 
 EHTIM_WIDTH = 0.2  # the default `gain_tol` of ehtim's selfcal
@@ -72,16 +72,13 @@ class SelfcalResult:
         """
         data = visibilities_of(obs)
         time = data.time + 24 * (obs.mjd - self.obs.mjd)
-        (one, solved), (other, also) = (
-            nearest_gains(self.gains, time, data.scan, names)
-            for names in (data.station1, data.station2)
-        )
-        if count := int(np.sum(~(solved & also))):
+        gain, solved = row_gains(self.gains, time, data.scan, (data.station1, data.station2))
+        if count := int(np.sum(~solved)):
             warn(
                 f"{count} of {len(data)} rows have a station with no solution in their scan; "
                 "it keeps its nearest gain, or 1"
             )
-        return calibrated(obs, 1 / (one * other.conj()))
+        return calibrated(obs, 1 / gain)
 
 
 def selfcal(

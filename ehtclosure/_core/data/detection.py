@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from ehtclosure._core.arrays import Array, label_rows
+from ehtclosure._core.data.power import GAUSSIAN_SNR
 from ehtclosure._core.data.visibilities import Visibilities
 
 # Noise alone has a mean (S/N)² of 2. This leaves room for sigmas that are too small by half.
@@ -14,7 +15,6 @@ _NOISE_POWER = 5.0
 _DEAD_POWER = 0.1**2
 # Baselines this close in the (u, v) plane, as a share of their length, see similar amplitudes.
 _NEARBY, _NEIGHBOURS = 0.5, 5
-_WEAK_SNR = 3.0  # rms, of the signal in a row; with less, ten stations hardly solve for phases
 _FEWEST_JUDGED = 3  # baselines to different stations; fewer could all lie in nulls
 
 
@@ -28,7 +28,7 @@ def holds_only_noise(data: Visibilities) -> bool:
 
 def is_weak(data: Visibilities) -> bool:
     """Whether even the amplitudes of the stronger rows are much raised by their noise."""
-    return bool(np.mean(data.snr**2) - 2 < _WEAK_SNR**2)
+    return bool(np.mean(data.snr**2) - 2 < GAUSSIAN_SNR**2)
 
 
 def dead_rows(data: Visibilities) -> dict[str, Array]:

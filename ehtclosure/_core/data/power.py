@@ -5,6 +5,8 @@ import numpy as np
 from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError
 
+GAUSSIAN_SNR = 3.0  # below it, the errors of phases and log amplitudes are skewed
+LOW_SNR_SHARE = 0.25  # of the rows; fewer weak ones are outweighed by the others
 # A visibility this far below the model's largest is rounding noise around a null.
 _NULL_POWER_RATIO = 1e-30
 _LEAST_POWER = 1e-200

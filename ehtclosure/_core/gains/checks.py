@@ -14,7 +14,7 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.estimate import measuring_gains, residual_and_weight
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.model import GainModel
-from ehtclosure._core.gains.prior import GainPrior, station_widths
+from ehtclosure._core.gains.prior import UNCALIBRATED, GainPrior, station_widths
 from ehtclosure._errors import warn
 
 # Stations are calibrated to 10 or 20 %, so their errors hardly add up to this factor.
@@ -56,7 +56,7 @@ def typical_gain_error(data: Visibilities, model: Array) -> float:
         return 0.0
     data, model = data.select(rows), model[rows]
     residual, weight = residual_and_weight(data, model)
-    space = GainModel.of(GainPrior(amp=1.0), data).amplitudes(data)
+    space = GainModel.of(GainPrior(UNCALIBRATED), data).amplitudes(data)
     gains = LinearGains(space, weight).solve(residual)
     squares = np.bincount(space.prior_width_number, gains**2)
     counts = np.bincount(space.prior_width_number)

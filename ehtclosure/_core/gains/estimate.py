@@ -9,7 +9,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ehtclosure._core.arrays import Array, wrap
-from ehtclosure._core.data.power import debiased_power, floored_power
+from ehtclosure._core.data.power import GAUSSIAN_SNR, LOW_SNR_SHARE, debiased_power, floored_power
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import PHASE
 from ehtclosure._core.gains.linear import LinearGains
@@ -23,8 +23,6 @@ from ehtclosure._core.tuning import instrument as tuned
 DEFAULT_FLOOR = 0.05
 MOST_TYPICAL_WIDTH = 0.3  # most stations are good to 10 or 20 %
 _WIDEST_ESTIMATE = 5.0  # as good as unknown
-_LEAST_SNR = 3.0  # weaker rows have skewed errors, which would pass for noise that does not close
-_WEAK_SHARE = 0.25  # of the rows; fewer weak ones are outweighed by the others
 
 
 def estimate_errors(
@@ -41,7 +39,7 @@ def estimate_errors(
     use in turn with an image, where large gains everywhere could explain any image.
     """
     free = np.array([*(part in gains.estimated for part in PARTS), noise.estimated])
-    rows = np.minimum(data.snr, np.abs(models[0]) / data.sigma) >= (0 if floor else _LEAST_SNR)
+    rows = np.minimum(data.snr, np.abs(models[0]) / data.sigma) >= (0 if floor else GAUSSIAN_SNR)
     if not (free.any() and rows.any()):
         return gains, noise
     data, models, count = data.select(rows), [each[rows] for each in models], len(data.stations)
@@ -105,9 +103,9 @@ def estimate_prior(
 
 def measuring_gains(data: Visibilities, model: Array) -> Array:
     """The rows that show the gains. The log amplitude of a weak one is mostly that of its noise."""
-    if np.mean(data.snr < _LEAST_SNR) < _WEAK_SHARE:
+    if np.mean(data.snr < GAUSSIAN_SNR) < LOW_SNR_SHARE:
         return np.ones(len(data), bool)
-    return np.abs(model) >= _LEAST_SNR * data.sigma
+    return np.abs(model) >= GAUSSIAN_SNR * data.sigma
 
 
 def with_most_stations_good(prior: GainPrior) -> GainPrior:

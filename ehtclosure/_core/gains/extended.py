@@ -10,8 +10,8 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.estimate import residual_and_weight
 from ehtclosure._core.gains.graph import AMPLITUDE, GainGraph
 from ehtclosure._core.gains.loops import Loops
+from ehtclosure._core.gains.prior import UNCALIBRATED
 
-_UNKNOWN_GAIN = 1.0  # a width of the log amplitude, so wide that closures decide where they can
 _MODEL_ERROR = 0.01  # of an amplitude; a first guess, since few images are better
 _SIGNIFICANT = 3.0  # sigmas
 _LEAST_EXCESS = 1.01  # less moves no gain by more than the model's own errors do
@@ -42,7 +42,7 @@ def _fitted(
     graph: GainGraph, short: Array, residual: Array, variance: Array
 ) -> tuple[float, float, float]:
     """The log of the factor, its error, and the root of the χ²/dof that it leaves."""
-    widths = np.full(graph.station.max() + 1, _UNKNOWN_GAIN)
+    widths = np.full(graph.station.max() + 1, UNCALIBRATED)
     loops = Loops(graph, AMPLITUDE, 1 / variance, widths)
     level, left = loops.close(short.astype(float)), loops.close(residual)
     weighted = loops.weigh(level)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -42,3 +44,9 @@ def nearest_gains(
 def _neighbours(ordered: Array, wanted: Array) -> Array:
     after = np.searchsorted(ordered, wanted)
     return np.clip([after - 1, after], 0, len(ordered) - 1)
+
+
+def row_gains(gains: pd.DataFrame, time: Array, scan: Array, ends: Any) -> tuple[Array, Array]:
+    """g_i g_j* for rows with these two arrays of station names, and whether both were solved."""
+    (one, solved), (other, also) = (nearest_gains(gains, time, scan, names) for names in ends)
+    return one * other.conj(), solved & also

@@ -18,7 +18,7 @@ from ehtclosure._core.gains.estimate import estimate_errors, residual_and_weight
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
 from ehtclosure._core.gains.loops import Loops
 from ehtclosure._core.gains.model import GainModel
-from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.gains.prior import UNCALIBRATED, GainPrior
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.noise import StationNoise
 
@@ -109,7 +109,10 @@ def worst_baselines(data: Visibilities, model: Array) -> dict[str, float]:
     """The three that fit worst once gains are taken out, with their rms fractional errors."""
     floor = _FLOOR * float(np.quantile(np.abs(model), 0.9))
     data = replace(data, sigma=np.hypot(data.sigma, np.hypot(floor, _FRACTION * np.abs(data.vis))))
-    solver, baseline = GainSolver(data, GainPrior(1.0)), label_rows(data.first, data.second)
+    solver, baseline = (
+        GainSolver(data, GainPrior(UNCALIBRATED)),
+        label_rows(data.first, data.second),
+    )
     misfit = np.abs(data.vis - model * solver.baseline_gains(solver.solve(model))) ** 2
     size = np.sqrt(np.bincount(baseline, misfit) / np.bincount(baseline, np.abs(data.vis) ** 2))
     one, other = (value_per_label(baseline, end) for end in (data.station1, data.station2))

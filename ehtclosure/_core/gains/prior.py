@@ -16,6 +16,7 @@ from ehtclosure._errors import InputError
 
 Widths = float | Mapping[str, float]
 
+UNCALIBRATED = 1.0  # a width of the log amplitude, so wide that closures decide where they can
 _CONSTANT_OVER = ("scan", "track")
 _WIDTH_FIELDS = {"amp": "", "phase": "rad", "amp_offset": ""}
 # Outside these limits a width's precision leaves the range of floating point.

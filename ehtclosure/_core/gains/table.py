@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ehtclosure._core.arrays import Array, mean_per_label, ranges, value_per_label
+from ehtclosure._core.arrays import Array, mean_per_label, ranges, value_per_label, wrap
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import GainGraph
-from ehtclosure._core.gains.prior import GainPrior
+from ehtclosure._core.gains.prior import UNCALIBRATED, GainPrior
 from ehtclosure._core.gains.solver import GainSolution, GainSolver
+from ehtclosure._core.gains.space import GainSpace
 
 _WEAK = 1.0  # an error of an e-fold or a radian
 # A free gain fitted to noise alone reaches S/N 3 or 4. Fringe fitting draws the line here too.
 _DETECTION_SNR = 5.0
 _MOST_EXCESS_NOISE = 9.0  # in χ²/dof; beyond it the model is wrong, not the weights
-_LOOSE = GainPrior(amp=1.0)  # it only splits the products that closures leave open
 
 
 def tabulate(solver: GainSolver, solution: GainSolution) -> tuple[pd.DataFrame, sparse.csr_array]:
@@ -30,7 +30,6 @@ def tabulate(solver: GainSolver, solution: GainSolution) -> tuple[pd.DataFrame, 
     """
     data, phases, amplitudes = solver.data, solver.phases, solver.amplitudes
     graph = phases.graph
-    names = np.array(data.stations, dtype=object)
     log_amplitude, degenerate = _log_amplitudes(solver, solution)
     phase = phases.nodes.matrix(phases.size) @ solution.phase
 
@@ -55,22 +54,41 @@ def tabulate(solver: GainSolver, solution: GainSolution) -> tuple[pd.DataFrame, 
         "fixed": np.asarray(fixed)[graph.station],
         "degenerate": degenerate,
         "unconverged": ~solution.converged[graph.group],
-        "weak": is_weak(log_error, phase_error, _detected_power(solver, solution), graph),
+        "weak": weak_gains(log_error, phase_error, _detected_power(solver, solution), graph),
     }
-    references = np.append(names[graph.station[phases.anchors]], "")
-    table = pd.DataFrame(
-        {
-            "time": mean_per_label(solver.interval, data.time)[graph.group],
-            "station": names[graph.station],
-            "amp": np.exp(log_amplitude),
-            "phase": np.angle(np.exp(1j * phase)),
-            "amp_err": np.exp(log_amplitude) * log_error,
-            "phase_err": phase_error,
-            "reference": references[phases.gauge.part],
-            "status": np.select(list(conditions.values()), list(conditions), "ok"),
-        }
-    )
+    time = mean_per_label(solver.interval, data.time)
+    logs, errors = log_amplitude + 1j * phase, (log_error, phase_error)
+    table = gain_columns(data, phases, time, logs, errors, conditions)
     return table, covariance
+
+
+def gain_columns(
+    data: Visibilities,
+    phases: GainSpace,
+    time: Array,
+    log_gains: Array,
+    errors: tuple[Array, Array],
+    conditions: dict[str, Array],
+) -> pd.DataFrame:
+    """A row for each node of the `phases`, whose groups have this `time`.
+
+    The `errors` are those of the log amplitudes and of the phases. The first of the `conditions`
+    that a gain meets is its status.
+    """
+    graph = phases.graph
+    names = np.array(data.stations, dtype=object)[graph.station]
+    amplitude = np.exp(log_gains.real)
+    columns = {
+        "time": time[graph.group],
+        "station": names,
+        "amp": amplitude,
+        "phase": wrap(log_gains.imag),
+        "amp_err": amplitude * errors[0],
+        "phase_err": errors[1],
+        "reference": np.append(names[phases.anchors], "")[phases.gauge.part],
+        "status": np.select(list(conditions.values()), list(conditions), "ok"),
+    }
+    return pd.DataFrame(columns)
 
 
 def node_gains(solver: GainSolver, solution: GainSolution) -> Array:
@@ -81,13 +99,12 @@ def node_gains(solver: GainSolver, solution: GainSolution) -> Array:
 
 def self_calibrated(data: Visibilities, prior: GainPrior | None, models: Array) -> Calibrated:
     """`data` with the gains divided out that best fit the mean of `models`."""
-    solver = GainSolver(data, prior or _LOOSE)
+    solver = GainSolver(data, prior or GainPrior(UNCALIBRATED))
     gains = node_gains(solver, solver.solve(models.mean(axis=0)))
-    factors = gains[solver.phases.graph.first] * gains[solver.phases.graph.second].conj()
-    return Calibrated.of(data, factors[None], models)
+    return Calibrated.of(data, solver.phases.graph.factors(np.log(gains))[None], models)
 
 
-def is_weak(log_error: Array, phase_error: Array, power: Array, graph: GainGraph) -> Array:
+def weak_gains(log_error: Array, phase_error: Array, power: Array, graph: GainGraph) -> Array:
     """Which gains are too uncertain to use, or were fitted to noise.
 
     `power` is how far the calibrated model lowers each row's χ², against no source at all.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ehtclosure._core.data.power import GAUSSIAN_SNR, LOW_SNR_SHARE
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.prior import GainPrior, couples_times, require_prior, station_widths
@@ -23,8 +24,6 @@ PHASE_TERMS = ("cphase_cov", "phase_marg")
 GAUSSIAN_TERMS = (*CLOSURE_TERMS, "phase_marg", "logamp_marg")
 TERMS = (*GAUSSIAN_TERMS, "vis_marg")
 
-GAUSSIAN_SNR = 3.0
-LOW_SNR_SHARE = 0.25
 _LEAST_MEDIAN_SNR = 5.0  # below it, benchmarks/low_snr.py finds the Gaussian terms biased
 _REMEDIES = {
     True: "(a closure phase needs 3 stations at one time stamp); give the phases a prior, as with "

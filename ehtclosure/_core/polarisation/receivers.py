@@ -15,12 +15,12 @@ from ehtclosure._core.data.aligning import station_turns
 from ehtclosure._core.data.band import Band, Target
 from ehtclosure._core.data.correlations import Correlations
 from ehtclosure._core.data.feeds import Mount, feed_angles
+from ehtclosure._core.data.power import GAUSSIAN_SNR
 from ehtclosure._core.data.subbands import Subbands
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.space import amplitude_space, baseline_design
-from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR
 from ehtclosure._core.tuning import polarisation as tuned
 
 _BEST_SNR = 10.0  # of one row's R − L phase; the gain ratio's own changes allow no better

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +19,6 @@ from ehtclosure._core.inference.dynamics import FIRST_STEP
 from ehtclosure._core.inference.evidence import log_evidence
 from ehtclosure._core.posterior.hyperparameters import HyperSampler
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._core.posterior.stations import Hyperparameters
 from ehtclosure._core.tuning import sampler as tuned
 
 _GAIN_DRAWS = 12  # for each segment; a few hundred in all give their errors to 5 %
@@ -79,10 +77,6 @@ class Start:
     def after(self, segment: Segment) -> Start:
         latest = {name: values[-1] for name, values in segment.hyperparameters.items()}
         return replace(self, position=segment.position, hyperparameters=latest)
-
-
-def median_of(values: Sequence[Hyperparameters]) -> Hyperparameters:
-    return {name: np.median([each[name] for each in values], axis=0) for name in values[0]}
 
 
 def precondition(

@@ -10,7 +10,7 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.space import linear_phase_space
-from ehtclosure._core.gains.table import is_weak
+from ehtclosure._core.gains.table import gain_columns, weak_gains
 from ehtclosure._core.posterior.model import Model
 
 
@@ -30,30 +30,19 @@ def gain_table(
 ) -> pd.DataFrame:
     """A row for each station and time stamp, from draws of the gains under the `assumed` prior.
 
-    `power` is as for `is_weak`. The columns are those of a self-calibration, and `band`'s number.
+    `power` is as for `weak_gains`. The columns are those of a self-calibration, and `band`'s number.
     """
     space = linear_phase_space(data, assumed.phase)
     graph = space.graph
-    names = np.array(data.stations, dtype=object)
     phases = log_gains.imag
     phase = np.angle(np.exp(1j * phases).mean(axis=0))
     phase_error = np.sqrt(np.mean(wrap(phases - phase) ** 2, axis=0))
-    amplitude = np.exp(log_gains.real.mean(axis=0))
     log_error = log_gains.real.std(axis=0)
     conditions = {
         "fixed": log_error + phase_error == 0,
-        "weak": is_weak(log_error, phase_error, power, graph),
+        "weak": weak_gains(log_error, phase_error, power, graph),
     }
-    return pd.DataFrame(
-        {
-            "time": value_per_label(data.stamp, data.time)[graph.group],
-            "station": names[graph.station],
-            "amp": amplitude,
-            "phase": phase,
-            "amp_err": amplitude * log_error,
-            "phase_err": phase_error,
-            "reference": np.append(names[graph.station[space.anchors]], "")[space.gauge.part],
-            "status": np.select(list(conditions.values()), list(conditions), "ok"),
-            "band": value_per_label(data.stamp, data.band)[graph.group],
-        }
-    )
+    time = value_per_label(data.stamp, data.time)
+    logs = log_gains.real.mean(axis=0) + 1j * phase
+    table = gain_columns(data, space, time, logs, (log_error, phase_error), conditions)
+    return table.assign(band=value_per_label(data.stamp, data.band)[graph.group])

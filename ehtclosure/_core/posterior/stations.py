@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -48,3 +49,7 @@ class StationErrors:
         own = self.hyperparameters
         wider = {name: np.maximum(own[name], values[name]) for name in PARTS}
         return self.with_hyperparameters(own | wider)
+
+
+def median_of(values: Sequence[Hyperparameters]) -> Hyperparameters:
+    return {name: np.median([each[name] for each in values], axis=0) for name in values[0]}

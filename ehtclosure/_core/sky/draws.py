@@ -13,6 +13,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 
+ENOUGH_DRAWS = 200  # they give an error to 5 %, and a 95 % band
 _BATCH = 32
 _IN_A_CUBE = 100, 1000  # the fewest and the most draws
 _MOST_CUBE_VALUES = 25_000_000  # 100 MB

@@ -88,8 +88,3 @@ def leaves_the_field(pixels: Array, resolution: float) -> bool:
     flux = pixels[(edge > 0) & (parts == parts[end])].sum() / pixels.sum()
     contrast = edge.max() > _EDGE_CONTRAST * np.median(smooth[~inner])
     return bool(contrast and flux * length[end] > _EDGE_FLUX and parts[end] == parts[peak])
-
-
-def relative_error(pixels: Array, reference: Array) -> float:
-    """Normalised root-mean-square difference, after aligning."""
-    return float(np.linalg.norm(align(pixels, reference) - reference) / np.linalg.norm(reference))

@@ -12,6 +12,7 @@ from scipy import ndimage
 from scipy.optimize import minimize
 
 from ehtclosure._core.arrays import Array, label_rows
+from ehtclosure._core.data.power import GAUSSIAN_SNR
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
 from ehtclosure._core.fourier.dirty_map import DirtyMap
@@ -27,7 +28,6 @@ _MOST_FREQUENCY_RATIO = 1.1
 _SEARCH_REACH = 85  # resolutions; averaging smears a source further out
 _SEARCH_STEP = 1 / 3
 _MOST_ROWS = 5000
-STRONG_SNR = 3.0  # beyond it, the stations and not the noise limit a phase
 _NEARNESS = 0.03  # coherence that a peak must gain to lie an e-fold further out
 _LEAST_COHERENCE = 0.7  # residual phases of about 50° rms
 _BORNE_OUT = 0.5  # a coherence that random phases all but never reach at a given place
@@ -99,7 +99,7 @@ def measured_shift(data: Visibilities, model: Array) -> Array | None:
         return None
     data = data.select(rows)
     longest = data.uv_distance.max()
-    power = np.minimum(data.snr**2, STRONG_SNR**2)
+    power = np.minimum(data.snr**2, GAUSSIAN_SNR**2)
     phasors = power * np.exp(1j * np.angle(data.vis * model[rows].conj())) / power.sum()
     turns = 2 * np.pi * np.array([data.v, data.u]) / longest
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array, label_rows
 from ehtclosure._core.data.band import Band
+from ehtclosure._core.data.power import GAUSSIAN_SNR
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities, phase_ramp
 from ehtclosure._core.fourier.dirty_map import DirtyMap
 from ehtclosure._core.fourier.wide_search import highest_peak
 from ehtclosure._core.gains.graph import GainGraph
-from ehtclosure._core.sky.placement import STRONG_SNR
 from ehtclosure._core.units import MICROARCSECOND
 
 _CENTRAL = 10.0  # resolutions; most sources lie within so many, which spares the wide search
@@ -85,7 +85,7 @@ def position_error(data: Visibilities, model: Array) -> Array:
 
     Errors of the atmosphere and of a station's coordinates last, so rows are not independent.
     """
-    weight = np.minimum(np.abs(model) / data.sigma, STRONG_SNR) ** 2 * between_sites(data)
+    weight = np.minimum(np.abs(model) / data.sigma, GAUSSIAN_SNR) ** 2 * between_sites(data)
     turns = 2 * np.pi * MICROARCSECOND * np.c_[data.v, data.u] * np.sqrt(weight)[:, None]
     phase = np.angle(data.vis * model.conj()) * np.sqrt(weight)
     shifts = [
@@ -100,7 +100,7 @@ def _weights(data: Visibilities) -> Array:
     """Natural weights, but a strong baseline counts for no more than its stations allow."""
     baseline = label_rows(data.first, data.second)
     power = np.bincount(baseline, np.abs(data.vis) ** 2 - 2 * data.sigma**2) / np.bincount(baseline)
-    return between_sites(data) / (data.sigma**2 + np.maximum(np.median(power), 0) / STRONG_SNR**2)
+    return between_sites(data) / (data.sigma**2 + np.maximum(np.median(power), 0) / GAUSSIAN_SNR**2)
 
 
 def _is_coherent(data: Visibilities, place: Array) -> bool:

@@ -12,12 +12,13 @@ from threadpoolctl import threadpool_limits
 from ehtclosure._adapters.observation import band_of, measured_of, with_measured
 from ehtclosure._adapters.sky import polarised_transforms
 from ehtclosure._core.data.swapped_hands import exchanged
+from ehtclosure._core.gains.lookup import row_gains
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.sky_file import SkyFile, read_sky
 from ehtclosure._io.tidy import tidy
 from ehtclosure._workflows.calibrate.leakage import only_leakage
 from ehtclosure._workflows.calibrate.options import CalibrationSettings
-from ehtclosure._workflows.calibrate.solve import Calibration, borrowing, row_gains, solve
+from ehtclosure._workflows.calibrate.solve import Calibration, borrowing, solve
 
 
 def calibrate_leakage(obs: Any, image: Any, **settings: Any) -> Calibration:

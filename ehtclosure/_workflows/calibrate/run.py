@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band
 from ehtclosure._core.data.visibilities import find_scans
+from ehtclosure._core.gains.lookup import row_gains
 from ehtclosure._errors import InputError, kind_of, warn
 from ehtclosure._io.content import unpacked
 from ehtclosure._io.guard import files_named
@@ -27,7 +28,7 @@ from ehtclosure._results.ownership import CALIBRATED, ResultGuard
 from ehtclosure._version import __version__
 from ehtclosure._workflows.calibrate.leakage import only_leakage
 from ehtclosure._workflows.calibrate.options import CalibrationSettings
-from ehtclosure._workflows.calibrate.solve import Calibration, borrowing, row_gains, solve
+from ehtclosure._workflows.calibrate.solve import Calibration, borrowing, solve
 
 _MOST_SMEARING = 0.005  # of the model's amplitude; the gains would take up more
 _MOST_TRIED_ROWS = 300

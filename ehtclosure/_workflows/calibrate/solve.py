@@ -19,7 +19,7 @@ from ehtclosure._core.gains.checks import undetected, warn_if_contradicted, wron
 from ehtclosure._core.gains.estimate import estimate_prior
 from ehtclosure._core.gains.extended import with_extended_flux
 from ehtclosure._core.gains.graph import GainGraph
-from ehtclosure._core.gains.lookup import nearest_gains
+from ehtclosure._core.gains.lookup import row_gains
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import tabulate
@@ -111,12 +111,6 @@ def solve(
         else None
     )
     return Calibration(gains, float(chi2 / max(dof, 1)), tuple(notes), terms), leakages
-
-
-def row_gains(gains: pd.DataFrame, time: Array, scan: Array, ends: Any) -> tuple[Array, Array]:
-    """g_i g_j* for rows with these two arrays of station names, and whether both were solved."""
-    (one, solved), (other, also) = (nearest_gains(gains, time, scan, names) for names in ends)
-    return one * other.conj(), solved & also
 
 
 def borrowing(count: int) -> list[str]:

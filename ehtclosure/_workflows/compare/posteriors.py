@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.sky.draws import ENOUGH_DRAWS
 from ehtclosure._core.sky.images import best_shift, overlap
 from ehtclosure._core.tuning.sampler import BRIGHT
 from ehtclosure._errors import InputError
@@ -28,8 +29,6 @@ from ehtclosure._workflows.sample.options import SampleSettings
 from ehtclosure._workflows.sample.parts import choose
 from ehtclosure._workflows.sample.parts.choose import Parts
 from ehtclosure._workflows.sample.result import Posterior
-
-_DRAWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,7 +165,9 @@ def _compared(closure: Posterior, marginal: Posterior) -> PosteriorComparison:
 def _shape_moments(posterior: Posterior) -> tuple[Array, Array]:
     """With each draw scaled to the mean, or the doubt about the flux would hide any difference."""
     contents = posterior._contents
-    draws = contents.draws["I"].some(_DRAWS).render(contents.resolution / contents.grid.step / 2)
+    draws = (
+        contents.draws["I"].some(ENOUGH_DRAWS).render(contents.resolution / contents.grid.step / 2)
+    )
     mean = draws.mean(axis=0)
     draws *= (np.vdot(mean, mean) / np.tensordot(draws, mean))[:, None, None]
     return draws.mean(axis=0, dtype=float), draws.std(axis=0, dtype=float)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, thinned
 from ehtclosure._core.components.draws import Draws
 from ehtclosure._core.components.maps import grid_around, image_of
 from ehtclosure._core.components.refine import Fit
@@ -136,7 +136,7 @@ def _calibration(found: Found, draws: Draws, rng: np.random.Generator) -> dict[s
     """The gains and the calibrated data, over some draws of the sky with its misfit."""
     fit = found.fit
     data = fit.noisy_data
-    vectors = draws.vectors[:: -(-len(draws.vectors) // _MODELS)]
+    vectors = thinned(draws.vectors, _MODELS)
     models = np.array([fit.likelihood.model(fit.sky.at(each), rng) for each in vectors])
     likelihood = fit.setup.method.likelihood(data, fit.setup.gains, fit.model)
     log_gains = np.array(

@@ -10,10 +10,10 @@ import numpy as np
 from ehtclosure._core.data.averaging import average
 from ehtclosure._core.data.band import Band, joint_target, total_left_out
 from ehtclosure._core.data.calibrated import Calibrated
+from ehtclosure._core.data.power import GAUSSIAN_SNR, LOW_SNR_SHARE
 from ehtclosure._core.data.sites import open_sites_of, shared_sites
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.graph import AMPLITUDE, PHASE, GainGraph
-from ehtclosure._core.likelihoods.terms import GAUSSIAN_SNR, LOW_SNR_SHARE
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import Guard
 from ehtclosure._io.load import load_bands

@@ -11,10 +11,9 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import typical_resolution
-from ehtclosure._core.posterior.chain import median_of
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.pilot import Effort, Pilot, run_pilot
-from ehtclosure._core.posterior.stations import Hyperparameters
+from ehtclosure._core.posterior.stations import Hyperparameters, median_of
 from ehtclosure._core.sky.base import Sky
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import best_shift, blur, leaves_the_field, overlap

@@ -10,15 +10,9 @@ import numpy as np
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.inference.chain import Preconditioner, adapted
 from ehtclosure._core.inference.diagnostics import Convergence
-from ehtclosure._core.posterior.chain import (
-    Segment,
-    Start,
-    advance,
-    median_of,
-    precondition,
-    warm_up,
-)
+from ehtclosure._core.posterior.chain import Segment, Start, advance, precondition, warm_up
 from ehtclosure._core.posterior.model import Model
+from ehtclosure._core.posterior.stations import median_of
 from ehtclosure._core.tuning import sampler as tuned
 from ehtclosure._workflows.pilots.runs import Candidate, Search
 from ehtclosure._workflows.running.jobs import Runner

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, thinned
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.data.visibilities import phase_ramp
@@ -23,6 +23,7 @@ from ehtclosure._core.posterior.gain_table import gain_table, shifted
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.stations import Hyperparameters
 from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.draws import ENOUGH_DRAWS
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.tuning.sampler import MOST_DRAWS
@@ -30,7 +31,6 @@ from ehtclosure._workflows.data.observed import Observed
 from ehtclosure._workflows.sample.options import SampleSettings
 from ehtclosure._workflows.sample.ring import measure_ring
 
-MOST_MODELS = 200  # enough for a 95 % band
 _FLUXES = {"flux", "extended_flux"}  # the scalars that are in Jy
 
 
@@ -230,7 +230,7 @@ class Mode:
 
     @cached_property
     def calibrated(self) -> Calibrated:
-        models, log_gains = (each[:: -(-len(each) // MOST_MODELS)] for each in self._seen)
+        models, log_gains = (thinned(each, ENOUGH_DRAWS) for each in self._seen)
         factors = GainGraph(self.model.data).factors(log_gains)
         return Calibrated.of(self.model.noisy_data(), factors, models)
 

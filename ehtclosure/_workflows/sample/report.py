@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.sky.draws import ENOUGH_DRAWS
 from ehtclosure._core.sky.images import regrid
 from ehtclosure._plots.contours import DRAWS, Restored
 from ehtclosure._plots.posterior import Pictures
@@ -20,7 +21,6 @@ from ehtclosure._workflows.sample.mode import Mode
 from ehtclosure._workflows.sample.parts.choose import parts_in
 
 _DRAWS_SHOWN = 8
-_MOMENT_DRAWS = 300  # they give an error to 4 %
 
 
 def pages(contents: MapContents) -> Iterator[Figure]:
@@ -71,7 +71,7 @@ def pictures_of(contents: MapContents) -> Pictures:
     return Pictures(
         **vars(frame_of(contents)),
         std=std,
-        half_resolution=draws.some(_MOMENT_DRAWS).moments(contents.resolution / grid.step / 2),
+        half_resolution=draws.some(ENOUGH_DRAWS).moments(contents.resolution / grid.step / 2),
         draws=draws.some(_DRAWS_SHOWN).render(),
         chain_means=chain_means,
         other_means=other_means,

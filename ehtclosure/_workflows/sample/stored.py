@@ -12,6 +12,7 @@ from astropy.io import fits
 from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.gains.table import self_calibrated
 from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.sky.draws import ENOUGH_DRAWS
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._errors import InputError
@@ -21,7 +22,6 @@ from ehtclosure._results.folder import with_maps
 from ehtclosure._results.outputs import opened
 from ehtclosure._workflows.data.observed import cut, load_averaged
 from ehtclosure._workflows.options.data import DataOptions
-from ehtclosure._workflows.sample.mode import MOST_MODELS
 from ehtclosure._workflows.sample.result import Posterior
 
 
@@ -67,7 +67,7 @@ def _with_data(contents: MapContents, observations: Any, folder: Path) -> MapCon
     fraction = np.array([stations.get(name, {"noise": 0})["noise"] for name in data.stations])
     data = replace(data, sigma=StationNoise(fraction, summary["chosen"]["noise_floor"]).sigma(data))
     extended = summary["extended_flux"]["median"] * unresolving(data, fov)
-    draws = contents.draws["I"].some(MOST_MODELS).render().astype(float)
+    draws = contents.draws["I"].some(ENOUGH_DRAWS).render().astype(float)
     models = np.array([*map(contents.grid.operator(data).forward, draws)]) + extended
     values = contents.values | {"calibrated": self_calibrated(data, None, models)}
     return replace(contents, values=values)

@@ -12,6 +12,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Band, digest
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.gains.flux_scale import SCALE_ERROR
+from ehtclosure._core.sky.draws import ENOUGH_DRAWS
 from ehtclosure._core.spectrum.frequency import Frequency, log_flux_scatter
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._errors import InputError
@@ -24,7 +25,6 @@ from ehtclosure._workflows.sample.run import sample
 from ehtclosure._workflows.spectrum.checks import Described, gigahertz, require_comparable
 
 SAMPLED = "posteriors"  # the folder, within the output, for those that we sample
-_MOST_DRAWS = 200  # they give an error to 5 %
 # A Gaussian whose FWHM is this share of a baseline's fringe keeps 40 % of its flux there.
 _RESOLVED_OUT = 0.5
 # The oldest folders keep no data, so these two stand in for them.
@@ -53,7 +53,7 @@ def frequencies_of(
 ) -> list[Frequency]:
     """With equally many draws of each, and with these `errors` of their flux scales."""
     cubes = [each.draws["I"].cube() for each in posteriors]
-    count = min(_MOST_DRAWS, *map(len, cubes))
+    count = min(ENOUGH_DRAWS, *map(len, cubes))
     # Runs with one seed share their random numbers, so the draws are paired at random.
     return [
         _frequency(contents, [cube[k] for k in rng.permutation(len(cube))[:count]], error, rng)

@@ -12,6 +12,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.detection import is_weak
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.prior import UNCALIBRATED
 from ehtclosure._core.posterior.completion import CompletedDraws
 from ehtclosure._core.sky.clean import Cleaned
 from ehtclosure._core.sky.grid import Grid
@@ -29,7 +30,6 @@ from ehtclosure._workflows.sample.mode import Mode
 from ehtclosure._workflows.sample.parts.part import Part
 from ehtclosure._workflows.sample.parts.sky import FieldSky
 
-_UNKNOWN_GAIN = 1.0  # a width of the log amplitude that trusts no calibration
 _FAR_WORSE = 4.0  # times the rms of the other baselines' lasting errors
 
 
@@ -110,7 +110,7 @@ def _search(mode: Mode) -> Faint:
     phase = mode.settings.given_prior().phase
     prior = gain_prior_of(widths, mode.model.data.stations, phase)
     if not mode.model.method.fixes_scale or not np.isfinite(widths["drift"]).all():
-        prior = replace(prior, amp=_UNKNOWN_GAIN, amp_offset=0.0)
+        prior = replace(prior, amp=UNCALIBRATED, amp_offset=0.0)
 
     start = Cleaned.starting(mode.moments[0], mode.grid, mode.resolution, keeps_haze=True)
     return search_faint(

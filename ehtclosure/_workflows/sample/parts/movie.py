@@ -9,13 +9,12 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, thinned
 from ehtclosure._core.posterior.alignment import AlignedDraws
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.sky.base import SkyValue
+from ehtclosure._core.sky.draws import ENOUGH_DRAWS
 from ehtclosure._core.sky.variable import VariableSky
-
-_MOST_DRAWS = 200  # they give a frame to a fourteenth of its error
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +40,9 @@ class Movie:
     @cached_property
     def _draws(self) -> tuple[list[SkyValue], Array]:
         """Some skies, and their own parameters of the variability."""
-        some = self._thinned(self.skies).astype(float)
+        some = thinned(self.skies, ENOUGH_DRAWS).astype(float)
         values = [*map(self._sky.seen_by(self.model.data), some)]
         return values, some[:, self._sky.blocks["variability"]]
-
-    def _thinned(self, draws: Array) -> Array:
-        return draws[:: -(-len(draws) // _MOST_DRAWS)]
 
     @cached_property
     def _histories(self) -> Array:
@@ -58,7 +54,7 @@ class Movie:
             [each.scalars.flux + each.scalars.extended_flux for each in self._draws[0]]
         )
         relative = 1 + self._histories[..., 0]
-        flux = (total * self._thinned(self.factors))[:, None] * relative
+        flux = (total * thinned(self.factors, ENOUGH_DRAWS))[:, None] * relative
         return pd.DataFrame(
             {
                 "time": self.times,
@@ -72,7 +68,7 @@ class Movie:
     @cached_property
     def frames(self) -> tuple[Array, Array]:
         """Each pixel's mean and standard deviation, as (frame, row, column)."""
-        factors = self._thinned(self.factors)[:, None, None]
+        factors = thinned(self.factors, ENOUGH_DRAWS)[:, None, None]
         means = (factors * [each.fluxes for each in self._draws[0]]).astype(np.float32)
         flux = means.sum(axis=(1, 2), keepdims=True)
         draws = self.aligned.like(means, self.model.data.resolution, self.model.position_is_free)
