@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import contextlib
 import gzip
 import tempfile
@@ -10,17 +9,14 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+import charset_normalizer
+
 from ehtclosure._errors import InputError
 
 LARGEST_FILE = 4 * 2**30
 _MOST_COMPRESSION = 1032  # that gzip can reach
 
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]  # the last reads any bytes
 
 
 @contextlib.contextmanager
@@ -67,15 +63,8 @@ def _unzip(path: Path, limit: int, write: Callable[[bytes], object]) -> None:
 
 def decode(content: bytes) -> str:
     """Text with plain line ends and spaces."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if encoding is None and len(content) > 1 and 0 in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        # Numbers and station names are ASCII in every code page, so a wrong guess costs only an
-        # accent in a comment or a source's name.
-        text = content.decode("cp1252", errors="replace")
+    # Tables of numbers look like noise to it, so no encoding may be ruled out for that.
+    text = str(charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=10).best())
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
     plain = {"\r": "\n", "\ufeff": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
     for typed, meant in plain.items():

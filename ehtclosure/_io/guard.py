@@ -18,10 +18,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import filelock
+
 from ehtclosure._errors import InputError
 
 _SCRATCH = ".ehtclosure-", ".partial"  # how a scratch folder's name begins and ends
-_LOCK = ".lock"
+_LOCK = ".ehtclosure.lock"
 _ENDING = "SIGTERM", "SIGHUP"
 _NO_ROOM = errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None  # astropy and numpy give no number
 
@@ -165,16 +167,11 @@ def files_named(*values: Any, folder: Path = Path()) -> tuple[Path, ...]:
 @contextlib.contextmanager
 def locked(folder: Path, refusal: str) -> Iterator[None]:
     """Create or reopen a folder for one run at a time, and clear what a killed one half wrote."""
-    import fcntl  # not on Windows, where everything that needs no lock should still load
-
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / _LOCK).open("a") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise InputError(refusal) from None
-        except OSError:
-            pass  # some cluster file systems have no locks
+    try:
+        lock = filelock.FileLock(folder / _LOCK).acquire(blocking=False)
+    except filelock.Timeout:
+        raise InputError(refusal) from None
+    with lock:
         for depth in ("", "*/"):
             for leftover in folder.glob(depth + "*".join(_SCRATCH)):
                 shutil.rmtree(leftover, ignore_errors=True)
@@ -184,8 +181,7 @@ def locked(folder: Path, refusal: str) -> Iterator[None]:
 def remove_if_empty(folder: Path) -> None:
     """Remove a folder that holds nothing but our lock."""
     with contextlib.suppress(OSError):  # it holds a user's files, so it stays
-        if (lock := folder / _LOCK).exists() and not lock.stat().st_size:
-            lock.unlink()
+        (folder / _LOCK).unlink(missing_ok=True)
         folder.rmdir()
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import csv
 import io
 import json
 import math
@@ -41,17 +40,15 @@ def read_csv(path: Path, texts: Sequence[str], numbers: Sequence[str]) -> pd.Dat
     """
     text = decode(read_bytes(path)).strip(" \n")
     text = re.sub(r"\Asep=.\n", "", text)  # Excel's hint
-    # No title holds a separator, so the first line shows which one it is.
-    mark = max(",;\t", key=text.partition("\n")[0].count)
-    lines = csv.reader(io.StringIO(text), delimiter=mark, skipinitialspace=True)
-    stripped = ([cell.strip(" ") for cell in cells] for cells in lines)
-    titles, *rows = [cells for cells in stripped if any(cells)] or [[]]
-    titles = ["_".join(title.lower().split()) for title in titles]
-    if missing := [name for name in (*texts, *numbers) if name not in titles]:
+    cells: dict[str, Any] = {"dtype": str, "keep_default_na": False, "skipinitialspace": True}
+    table = pd.read_csv(io.StringIO(text), sep=None, engine="python", index_col=False, **cells)
+    table.columns = ["_".join(title.lower().split()) for title in table]
+    if missing := [name for name in (*texts, *numbers) if name not in table]:
         raise InputError(f"it lacks the columns {', '.join(missing)}")
-    if {*map(len, rows)} != {len(titles)}:
+    if table.empty or table.isna().any(axis=None):
         raise InputError("its rows do not match its titles")
-    table = pd.DataFrame(rows, columns=titles)
+    table = table.map(lambda cell: cell.strip(" "))
+    table = table[(table != "").any(axis=1)].reset_index(drop=True)
     for name in texts:
         table[name] = [c[1:] if c[:1] == "'" and c[1:2] in _FORMULA else c for c in table[name]]
     # An empty cell is a quantity that its row does not have.

@@ -110,7 +110,7 @@ def pin(folder):
         shutil.rmtree(work)
     files = {each.name: sorted(os.listdir(each)) for each in Path().glob("*/")}
     for path in [*Path().rglob("*")]:
-        if path.suffix in (".pdf", ".png", ".gif", ".lock") or path.name == ".lock":
+        if path.suffix in (".pdf", ".png", ".gif", ".lock"):
             path.unlink()  # nothing reads these back
     parts = [
         f" {json.dumps(title)}: " + json.dumps(part).replace('], "', '],\n  "')

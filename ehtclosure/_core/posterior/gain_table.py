@@ -30,7 +30,7 @@ def gain_table(
 ) -> pd.DataFrame:
     """A row for each station and time stamp, from draws of the gains under the `assumed` prior.
 
-    `power` is as for `weak_gains`. The columns are those of a self-calibration, and `band`'s number.
+    `power` is as for `weak_gains`. The column `band` has the number of each one's band.
     """
     space = linear_phase_space(data, assumed.phase)
     graph = space.graph

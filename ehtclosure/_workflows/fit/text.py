@@ -23,9 +23,8 @@ _TITLES = {
 
 
 def summary_lines(contents: MapContents) -> list[str]:
-    rows = component_rows(contents.values["components"])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    table = ["  ".join(map(str.rjust, row, widths)) for row in rows]
+    titles, *rows = component_rows(contents.values["components"])
+    table = pd.DataFrame(rows, columns=titles).to_string(index=False).splitlines()
     return [*note_lines(contents), *table, *run_lines(contents.summary)]
 
 

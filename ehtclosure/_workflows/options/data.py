@@ -11,8 +11,7 @@ from ehtclosure._core.data.scattering import SCREENS
 from ehtclosure._errors import InputError
 from ehtclosure._workflows.options.base import AUTO, Options, one_of, option, positive, word
 
-_PREFIXES = {"k": 1e3, "M": 1e6, "G": 1e9}
-_RANGE = re.compile(r"(.+?)\s*(?<![eE])[-–]\s*(.+)")
+_RANGE = re.compile(r"(?<=[^eE])\s*[-–]\s*")
 
 
 def _listed(value: Any, name: str) -> str | None:
@@ -81,23 +80,27 @@ def ranges(text: str | None, name: str) -> list[tuple[float, float]]:
     bound, example = (_hours, "3.5-4:15") if name == "drop_times" else (_wavelengths, "0-100M")
     found = []
     for item in items(text):
-        if not (match := _RANGE.fullmatch(item)):
-            raise InputError(f"{name} takes ranges such as {example}, not {item!r}")
-        low, high = bound(match[1]), bound(match[2])
-        if low > high:
+        try:
+            low, high = (bound(end) for end in _RANGE.split(item, maxsplit=1))
+        except (TypeError, ValueError):
+            raise InputError(f"{name} takes ranges such as {example}, not {item!r}") from None
+        if not low <= high:
             raise InputError(f"the range {item!r} in {name} runs backwards")
         found.append((low, high))
     return found
 
 
 def _hours(text: str) -> float:
-    return sum(
-        units.number(part, "a time in drop_times", "h") / 60**k
-        for k, part in enumerate(text.split(":"))
+    from astropy.coordinates import Angle  # it is slow to load
+
+    # Degrees, because a track may pass 24 h.
+    return (
+        Angle(text, "deg").deg if ":" in text else units.number(text, "a time in drop_times", "h")
     )
 
 
 def _wavelengths(text: str) -> float:
-    bare = re.sub(r"\s*(λ|lambda)$", "", text)
-    scale = _PREFIXES.get(bare[-1:], 1.0)
-    return scale * units.number(bare[:-1] if scale > 1 else bare, "a length in drop_uv")
+    from astropy.units import Quantity
+
+    # Metres, because astropy knows their prefixes.
+    return float(Quantity(re.sub(r"\s*(λ|lambda)?$", "m", text, count=1)).to_value("m"))

@@ -7,6 +7,8 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+from tqdm import tqdm
+
 from ehtclosure._errors import DataWarning
 
 
@@ -17,7 +19,7 @@ class Console:
         self._held: list[str] = []
         self._seen: set[str] = set()
         self._stage = ""
-        self._live = sys.stderr.isatty()
+        self._line: tqdm | None = None
 
     def warning(self, message: Warning | str, category: type[Warning], *_: Any) -> None:
         if issubclass(category, DataWarning) and str(message) not in self._seen:
@@ -28,8 +30,8 @@ class Console:
         """Rewrites one line on a terminal; a log gets a line for each stage."""
         self.flush()
         stage = text.partition(",")[0]
-        if self._live:
-            print(text, end="", file=sys.stderr, flush=True)
+        if sys.stderr.isatty():
+            self._line = tqdm(desc=text, bar_format="{desc}", leave=False)
         elif stage != self._stage:
             print(text, file=sys.stderr, flush=True)
         self._stage = stage
@@ -41,8 +43,8 @@ class Console:
             print(indent + one_line(line))
 
     def clear(self) -> None:
-        if self._live and self._stage:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+        if self._line is not None:
+            self._line.close()
 
     def flush(self) -> None:
         self.clear()
