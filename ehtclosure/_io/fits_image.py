@@ -47,7 +47,7 @@ def write_image(
     header = fits.Header()
     header["OBJECT"] = _printable(target.source)
     degrees = fov / pixels.shape[-1] / 3.6e9
-    position = Placement.in_record(record)
+    position = Placement.of_entry(record.get("position"))
     placement = position or Placement()
     north, east = np.divide(placement.middle, 3.6e9)
     axes = ("RA---SIN", 15 * target.ra, -degrees, east), ("DEC--SIN", target.dec, degrees, north)

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from ehtclosure._core.sky.placement import Placement
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.content import decode, read_bytes
 from ehtclosure._io.fits_image import read_header
@@ -90,7 +89,7 @@ def with_maps(contents: Contents) -> MapContents:
         target=replace(target, source=summary["source"]),
         beam=beam,
         grid=grid_in(summary),
-        placement=opened(folder / SUMMARY, lambda _: Placement.in_record(summary)),
+        placement=opened(folder / SUMMARY, lambda _: migration.placement(summary)),
         resolution=opened(folder / SUMMARY, lambda _: migration.resolution(summary)),
     )
 

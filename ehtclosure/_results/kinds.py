@@ -55,7 +55,7 @@ class Kind:
         empty: dict[str, Any] = {"settings": {}, "chosen": {}, "notes": [], "warnings": []}
         return about | {"source": source, "data": list(data), "converged": True} | empty
 
-    def files(self, summary: dict[str, Any]) -> tuple[str, ...]:
+    def files(self, summary: Mapping[str, Any]) -> tuple[str, ...]:
         return files_of(self.outputs(summary))
 
 

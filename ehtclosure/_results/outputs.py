@@ -47,7 +47,7 @@ class Output:
     def write(self, contents: Any, folder: Path) -> None:
         """Into the `folder`, from `Contents` that have the value."""
 
-    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
+    def read(self, folder: Path, summary: Mapping[str, Any]) -> Any:
         """The value; or ``None`` if its files are only for other programs."""
         return None
 
@@ -62,7 +62,7 @@ class Table(Output):
     def write(self, contents: Contents, folder: Path) -> None:
         write_csv(contents.values[self.key], folder / self.files[0])
 
-    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
+    def read(self, folder: Path, summary: Mapping[str, Any]) -> Any:
         return opened(folder / self.files[0], read_csv, self.texts, self.numbers)
 
 
@@ -80,7 +80,7 @@ class StokesFiles(Output):
             path = folder / name
             write_image(path, pixels, contents.grid.fov, contents.target, record, stokes=self.key)
 
-    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
+    def read(self, folder: Path, summary: Mapping[str, Any]) -> Any:
         grid = grid_in(summary)
         mean, std, cube = (
             opened(folder / name, _read_image, grid, ndim)
@@ -101,7 +101,7 @@ class BeamMap(Output):
         about = contents.grid.fov, contents.target, record_of(contents)
         write_image(folder / self.files[0], pixels, *about, self.unit, contents.beam)
 
-    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
+    def read(self, folder: Path, summary: Mapping[str, Any]) -> Any:
         return opened(folder / self.files[0], _read_image, grid_in(summary), 2)
 
 
@@ -111,7 +111,7 @@ class _CalibratedFile(Output):
     def write(self, contents: MapContents, folder: Path) -> None:
         write_visibilities(folder / self.files[0], contents.values[self.key])
 
-    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
+    def read(self, folder: Path, summary: Mapping[str, Any]) -> Any:
         path = folder / self.files[0]
         return opened(path, read_visibilities) if path.exists() else None
 
@@ -124,7 +124,7 @@ _GAINS = Table(
 OF_STATIONS = _GAINS, _CalibratedFile("calibrated", ("visibilities.nc",))
 
 
-def grid_in(summary: dict[str, Any]) -> Grid:
+def grid_in(summary: Mapping[str, Any]) -> Grid:
     return Grid(float(summary["chosen"]["fov"]), int(summary["chosen"]["npix"]))
 
 

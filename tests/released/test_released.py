@@ -121,6 +121,13 @@ def test_a_record_makes_its_image_again(name):
     assert result.settings.items() >= record["settings"].items()
 
 
+def test_settings_that_pass_for_an_earlier_record_say_so():
+    settings = read_record(FIRST / "closure.fits")["settings"]
+    with pytest.warns(ehtclosure.DataWarning, match="earlier release.*start=gaussian"):
+        Settings.of_call(settings)
+    assert Settings.parse(settings).position == "auto"
+
+
 def test_a_real_change_fails_that_measure():
     path = FIRST / "compare/selfcal.fits"
     result = ehtclosure.make_image(RING, **read_record(path)["settings"] | {"data_weight": 2.0})
@@ -160,6 +167,9 @@ def test_a_comparison_keeps_its_files_keys_and_columns(tmp_path):
 def test_inspect_keeps_its_keys_and_counts(cli, release):
     old = json.loads((release / "inspect.json").read_text())
     new = json.loads(cli("inspect", RING, "--json")[1])
+    del old["version"]
+    for band in old["bands"]:
+        band.pop("wild_rows", None)  # the changelog sends its readers to "outliers"
     assert_holds(new, old)
     assert all(new[key] == value for key, value in old.items() if isinstance(value, int))
 
@@ -280,6 +290,7 @@ def test_posteriors_keep_their_files_keys_and_columns(tmp_path):
     comparison = json.loads((SECOND / "comparison.json").read_text())
     assert_holds(json.loads((tmp_path / "summary.json").read_text()), comparison)
     summary = json.loads((new / "summary.json").read_text())
+    old["chosen"]["resolution"] = old["chosen"].pop("beam")
     assert_holds(summary, old)
     assert summary["ring"]["diameter"]["median"] == pytest.approx(39.8, abs=2)
     assert variables_in(stored / "chains.nc") <= variables_in(new / "chains.nc")

@@ -45,7 +45,7 @@ def test_outliers_are_listed_and_dropped_unless_kept(band):
     )
     assert len(load_averaged(obs, Settings.parse({"outliers": "keep"}))[0].data) == len(vis)
     assert [
-        row["time"] for row in ehtclosure.inspect(obs)["bands"][0]["wild_rows"]
+        row["time"] for row in ehtclosure.inspect(obs)["bands"][0]["outliers"]
     ] == band.data.time[wild].tolist()
 
 

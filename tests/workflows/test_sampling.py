@@ -74,7 +74,7 @@ def posterior(file, folder):
 
 def test_the_mean_is_the_source_and_the_intervals_hold_it(posterior, observed):
     chosen = posterior.summary["chosen"]
-    fwhm = chosen["beam"] / 2 * chosen["npix"] / chosen["fov"]
+    fwhm = chosen["resolution"] / 2 * chosen["npix"] / chosen["fov"]
     blurred = posterior.apply(lambda image: blur(image.imarr(), fwhm))
     truth = align(blur(regrid(TRUTH, 128, chosen["npix"], chosen["fov"]), fwhm), blurred.median)
     assert overlap(blurred.median, truth) > 0.99

@@ -164,12 +164,11 @@ class Placement:
         }
 
     @classmethod
-    def in_record(cls, record: Mapping[str, Any]) -> Placement | None:
-        """Records of version 1 name no axes, and have north first."""
-        if not (entry := record.get("position")):
+    def of_entry(cls, entry: Mapping[str, Any] | None) -> Placement | None:
+        if not entry:
             return None
-        first, second = entry["middle"]
-        return cls(entry["measured"], (second, first) if "axes" in entry else (first, second))
+        east, north = entry["middle"]
+        return cls(entry["measured"], (north, east))
 
     @classmethod
     def of(cls, pixels: Array, grid: Grid, data: Visibilities) -> Placement:

@@ -186,7 +186,7 @@ def _parsed(given: dict[str, Any]) -> Settings:
     A Gaussian start is also the entropy's prior image. Closures hold a source's size less firmly
     than amplitudes do, so it would bend their image alone.
     """
-    settings = Settings.parse(given)
+    settings = Settings.of_call(given)
     if settings.method in ("closure", AUTO):
         settings = replace(settings, method="marginal")
     return settings.starting("data") if settings.start == AUTO else settings

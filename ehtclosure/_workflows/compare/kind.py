@@ -9,7 +9,7 @@ from ehtclosure._results.kinds import Kind
 from ehtclosure._results.outputs import Output
 
 
-def _of_images(summary: dict[str, Any]) -> list[Output]:
+def _of_images(summary: Mapping[str, Any]) -> list[Output]:
     images = (f"{Path(name).name}.fits" for name in summary["methods"])
     return [Output("images", (*images, "gains.csv"))]
 

@@ -20,7 +20,7 @@ from ehtclosure._results.outputs import OF_STATIONS, BeamMap, Output, Table
 class _NumberedTable(Table):
     """Every column that is not text holds numbers, since each shape brings columns of its own."""
 
-    def read(self, folder: Path, summary: dict[str, Any]) -> Any:
+    def read(self, folder: Path, summary: Mapping[str, Any]) -> Any:
         titles = super().read(folder, summary).columns
         whole = Table(self.key, self.texts, tuple(titles.difference(self.texts))).read(
             folder, summary
@@ -42,7 +42,7 @@ class ComponentFit(Result[MapContents]):
         What ``summary.json`` holds: what was chosen, the evidence, the fit and the warnings.
     """
 
-    summary: dict[str, Any] = field(repr=False)
+    summary: Mapping[str, Any] = field(repr=False)
 
     def __repr__(self) -> str:
         return f"<ComponentFit of {self.summary['source']}: {len(self.components)} components>"

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
-from ehtclosure._errors import InputError
-from ehtclosure._results.migration import FIRST_RELEASE, SECOND_RELEASE
+from ehtclosure._errors import InputError, warn
+from ehtclosure._results import migration
 from ehtclosure._workflows.options.base import AUTO, one_of, option, positive, whole
 from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.options.gains import GainOptions
@@ -43,14 +43,18 @@ class Settings(DataOptions, GainOptions, FieldOptions):
 
     @classmethod
     def parse(cls, given: Mapping[str, Any], folder: Path = Path()) -> Self:
-        # A stored record is told by its having all the settings of the first release.
-        if given.keys() >= cls.meanings().keys() - {"method", "gain_prior", *FIRST_RELEASE}:
-            has_later = given.keys() & FIRST_RELEASE.keys()
-            given = (SECOND_RELEASE if has_later else FIRST_RELEASE) | dict(given)
         settings = super().parse(given, folder)
         if settings.prior_fwhm and settings.start == "data":
             raise InputError("prior_fwhm is the size of the Gaussian start; it needs that start")
         return settings.starting("gaussian" if settings.prior_fwhm else settings.start)
+
+    @classmethod
+    def of_call(cls, given: Mapping[str, Any]) -> Self:
+        """Those of a call from Python, which may pass the settings of a stored image."""
+        if implied := migration.image_settings(given, cls.meanings()):
+            listed = ", ".join(f"{name}={value}" for name, value in implied.items() if value)
+            warn(f"these settings are a record of an earlier release, which means {listed}")
+        return cls.parse({**implied, **given})
 
     def starting(self, start: str) -> Self:
         """With this start, and its defaults for whatever is not given."""

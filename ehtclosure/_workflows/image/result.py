@@ -189,7 +189,9 @@ def make_image(
         The options of ``ehtclosure image``, with underscores: ``method="marginal"``, ``fov=128``,
         ``gain_amp={"default": 0.1, "LM": 1.0}`` or ``gain_prior=GainPrior(...)``, and so on.
     """
-    scene = load_scene(observations, Settings.parse(settings), files_named(observations, settings))
+    scene = load_scene(
+        observations, Settings.of_call(settings), files_named(observations, settings)
+    )
     method = scene.settings.method
     result = reconstruct_each(Methods(scene, progress), [method])[method]
     if method not in METHODS_WITH_PRIOR and scene.settings.gain_amp != AUTO:

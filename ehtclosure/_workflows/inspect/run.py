@@ -23,7 +23,7 @@ from ehtclosure._workflows.data import checks
 from ehtclosure._workflows.data.observed import without_dead_stations
 from ehtclosure._workflows.data.selection import describe_outliers, list_outliers
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _TRIAL_AVERAGES = (None, 300.0, 120.0, 60.0, 30.0, 20.0)  # whole scans, then seconds
 # ehtim forms its sets in Python loops; past these sizes that takes minutes.
@@ -123,7 +123,7 @@ def _describe(band: Band, mixed: tuple[str | None, ...]) -> dict[str, Any]:
         **{f"ehtim_misses_{kind}": count for kind, count in misses.items()},
         "redundant_sites": [list(site) for site in shared_sites(data)],
         "notes": list(band.notes),
-        **dict.fromkeys(("outliers", "wild_rows"), outliers),  # the second is the older name
+        "outliers": outliers,
         "sigma_ratio": None if np.isinf(ratio) else ratio,
         "non_closing": (open_sites := open_sites_of(means[0].data)),
         "advice": [*_advice(band, dof), *_faults(outliers, open_sites, findings)],

@@ -44,7 +44,7 @@ def outputs_for(parts: Parts, modes: int = 1) -> list[Output]:
     return [*(output for part in parts for output in part.outputs), _OfChains("modes", own)]
 
 
-def _outputs(summary: dict[str, Any]) -> list[Output]:
+def _outputs(summary: Mapping[str, Any]) -> list[Output]:
     means = [each["mean"] for each in summary["modes"]]
     if means != [*map(mean_file, range(len(means)))]:
         raise InputError("its modes name files that are not a posterior's")

@@ -78,7 +78,6 @@ def _common_entries(mode: Mode) -> dict[str, Any]:
             "likelihood": mode.model.method.name,
             "nodes": list(mode.model.sky.layout.mesh.shape),
             "resolution": mode.resolution,
-            "beam": mode.resolution,  # an older name
         },
         "chi2": {name: float(values.mean()) for name, values in mode.traces("chi2").items()},
         "diagnostics": _diagnostics(mode),

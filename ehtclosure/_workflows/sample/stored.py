@@ -14,9 +14,9 @@ from ehtclosure._core.gains.table import self_calibrated
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.sky.draws import ENOUGH_DRAWS
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.placement import Placement
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_pixels, read_record
+from ehtclosure._results import migration
 from ehtclosure._results.contents import Contents, Images, MapContents
 from ehtclosure._results.folder import with_maps
 from ehtclosure._results.outputs import opened
@@ -42,7 +42,7 @@ def _read_mode(path: Path, entry: dict[str, Any], main: MapContents) -> MapConte
         main,
         summary={name: main.summary[name] for name in ("source", "converged")} | entry,
         grid=Grid(3.6e9 * fits.getval(path, "CDELT2") * len(mean), len(mean)),
-        placement=Placement.in_record(read_record(path)),
+        placement=migration.placement(read_record(path)),
         values={"I": Images(mean)},
     )
 

@@ -17,6 +17,7 @@ import numpy as np
 from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_pixels
+from ehtclosure._results import migration
 from ehtclosure._workflows.image.options import Settings
 from ehtclosure._workflows.image.scene import Scene, build_scene
 from ehtclosure._workflows.image.terms import Terms
@@ -35,7 +36,7 @@ def under_earlier_names(folder: Path, tasks: list[Task]) -> list[Task]:
     for path in sorted(folder.glob(store.image_file("*"))):
         record = store.finished_record(folder, path.stem)
         if record and "ehtclosure" not in record:  # later records name their release
-            records[_unfilled(Settings.parse(record["settings"]))][path.stem] = record
+            records[_unfilled(_stored(record))][path.stem] = record
     renamed = []
     for task in tasks:
         alike = records[_unfilled(task.settings)]
@@ -45,12 +46,17 @@ def under_earlier_names(folder: Path, tasks: list[Task]) -> list[Task]:
     return renamed
 
 
+def _stored(record: dict[str, Any]) -> Settings:
+    given = record["settings"]
+    return Settings.parse(migration.image_settings(given, Settings.meanings()) | given)
+
+
 def _unfilled(settings: Settings) -> Settings:
     return replace(settings, **{name: getattr(Settings, name) for name in _FILLED})
 
 
 def _is_run(task: Task, record: dict[str, Any], folder: Path, name: str) -> bool:
-    stored = Settings.parse(record["settings"])
+    stored = _stored(record)
     if task.settings.start not in (AUTO, stored.start):
         return False
     wanted = task.settings.starting(stored.start)
@@ -63,7 +69,10 @@ def _is_run(task: Task, record: dict[str, Any], folder: Path, name: str) -> bool
                 fits_task = scene.settings == stored
             else:
                 scene = _scene(task, replace(stored, start="gaussian"))
-                fits_task = _took_the_rest(wanted, record)
+                fits_task = all(
+                    (getattr(wanted, key) is None) == migration.is_from_pilots(record, key)
+                    for key in ("fov", "flux")
+                )
             return fits_task and _has_its_chi2(scene, record, folder / store.image_file(name))
     except InputError:
         return False
@@ -72,12 +81,6 @@ def _is_run(task: Task, record: dict[str, Any], folder: Path, name: str) -> bool
 def _scene(task: Task, settings: Settings) -> Scene:
     """Those releases never split an average."""
     return build_scene([replace(band, averaging=None) for band in task.bands], settings)
-
-
-def _took_the_rest(wanted: Settings, record: dict[str, Any]) -> bool:
-    """Whether the run took from its pilot runs what the task leaves to them, and no more."""
-    note = next((text for text in record["notes"] if text.startswith("took the start")), "")
-    return all((getattr(wanted, key) is None) == (key in note) for key in ("fov", "flux"))
 
 
 def _has_its_chi2(scene: Scene, record: dict[str, Any], path: Path) -> bool:

@@ -13,9 +13,9 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
 from ehtclosure._core.likelihoods.terms import TERMS
 from ehtclosure._core.sky.images import align, regrid
-from ehtclosure._core.sky.placement import Placement
 from ehtclosure._io.fits_image import read_pixels, read_record, write_image
 from ehtclosure._io.output import write_csv
+from ehtclosure._results import migration
 from ehtclosure._results.kinds import REPORT
 from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._workflows.survey.plan import Plan
@@ -51,7 +51,7 @@ def write_report(folder: Path, table: pd.DataFrame, plan: Plan, target: Target) 
     ranked = table.assign(worst_chi2=table.filter(like="chi2_").max(axis=1))
     fitting = ranked[ranked["fits_data"]].sort_values("worst_chi2", kind="stable")
     maps, counts, fov = _maps(folder, ranked, fitting, plan) if len(fitting) else ({}, {}, 0.0)
-    placement = Placement.in_record(read_record(folder / fitting.iloc[0]["image"]) if maps else {})
+    placement = migration.placement(read_record(folder / fitting.iloc[0]["image"]) if maps else {})
     field = Field.of(fov, placement)
     with ResultGuard(kind="survey").staged(folder) as scratch:
         write_csv(table, scratch / "results.csv")
