@@ -1,9 +1,8 @@
-"""The PDF report of a comparison."""
+"""The pages of the report of a comparison."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,36 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._plots.gains import gain_pages
 from ehtclosure._plots.images import Field, aligned, residual_histogram, show_row
-from ehtclosure._plots.style import page, paragraphs, write_pages
-
-_GAINS_TITLE = "Gains against the selfcal image: ours with 1σ errors, ehtim's as crosses"
+from ehtclosure._plots.style import page, paragraphs
 
 
-def draw_report(
-    path: Path,
-    title: str,
-    images: Mapping[str, Array],
-    field: Field,
-    *,
-    chi2: pd.DataFrame,
-    correlation: pd.DataFrame,
-    gains: pd.DataFrame,
-    residuals: Mapping[str, Mapping[str, Array]],
-    seconds: Mapping[str, float],
-    remarks: Sequence[str],
-) -> None:
-    def pages() -> Iterator[Figure]:
-        yield _images_page(title, images, field, remarks)
-        yield _scores_page(chi2, correlation, seconds)
-        yield _residuals_page(residuals)
-        yield from gain_pages(gains, _GAINS_TITLE)
-
-    write_pages(path, pages())
-
-
-def _images_page(
+def images_page(
     title: str, images: Mapping[str, Array], field: Field, remarks: Sequence[str]
 ) -> Figure:
     figure = page(f"{title}: aligned images and their differences")
@@ -64,7 +38,7 @@ def _images_page(
     return figure
 
 
-def _scores_page(
+def scores_page(
     chi2: pd.DataFrame, correlation: pd.DataFrame, seconds: Mapping[str, float]
 ) -> Figure:
     figure = page("Scores and run times")
@@ -94,7 +68,7 @@ def _table(axes: Axes, values: pd.DataFrame, shade: Array, style: str) -> None:
         axes.text(column, row, format(value, style), ha="center", va="center")
 
 
-def _residuals_page(residuals: Mapping[str, Mapping[str, Array]]) -> Figure:
+def whitened_page(residuals: Mapping[str, Mapping[str, Array]]) -> Figure:
     figure = page("Whitened residuals, beside the unit normal that a perfect fit would give")
     columns = len(next(iter(residuals.values())))
     grid = figure.subplots(len(residuals), columns, sharex=True, sharey=True)

@@ -80,28 +80,25 @@ def draw_overview(path: Path, pictures: Pictures, truth: Array | None = None) ->
         figure.savefig(path, dpi=110, format="png")
 
 
-def draw_difference(
-    paths: Sequence[Path],
+def difference_page(
     title: str,
     moments: Mapping[str, tuple[Array, Array]],
     difference: Array,
     field: Field,
     beam: Beam,
     remarks: Sequence[str],
-) -> None:
-    with drawing():
-        figure = page(title)
-        axes = figure.subplot_mosaic("abe;cdt")
-        shared: dict[str, Any] = {"beam": beam, "like": moments["marginal"][0]}
-        for (name, (mean, std)), top, bottom in zip(moments.items(), "ab", "cd", strict=True):
-            panel(axes[top], mean, field, f"{name}: mean", **shared)
-            panel(axes[bottom], std, field, f"{name}: standard deviation", **shared)
-        shared |= {"label": "σ", "cmap": "RdBu_r", "vmin": -4, "vmax": 4}
-        panel(axes["e"], difference, field, "closure − marginal", **shared)
-        axes["t"].axis("off")
-        axes["t"].text(0, 1, paragraphs(remarks, 48), va="top", fontsize=8, in_layout=False)
-        for path in paths:
-            figure.savefig(path, dpi=110)
+) -> Figure:
+    figure = page(title)
+    axes = figure.subplot_mosaic("abe;cdt")
+    shared: dict[str, Any] = {"beam": beam, "like": moments["marginal"][0]}
+    for (name, (mean, std)), top, bottom in zip(moments.items(), "ab", "cd", strict=True):
+        panel(axes[top], mean, field, f"{name}: mean", **shared)
+        panel(axes[bottom], std, field, f"{name}: standard deviation", **shared)
+    shared |= {"label": "σ", "cmap": "RdBu_r", "vmin": -4, "vmax": 4}
+    panel(axes["e"], difference, field, "closure − marginal", **shared)
+    axes["t"].axis("off")
+    axes["t"].text(0, 1, paragraphs(remarks, 48), va="top", fontsize=8, in_layout=False)
+    return figure
 
 
 def moments_page(pictures: Pictures) -> Figure:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
@@ -14,8 +14,10 @@ from ehtclosure._core.sky.draws import ImageDraws
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._errors import kind_of, warn
+from ehtclosure._results.summary import Summary
 
 Row = tuple[str, ...]
+Own = TypeVar("Own", bound=Summary, covariant=True)
 
 
 class Images(NamedTuple):
@@ -39,7 +41,7 @@ def chi2_quantities(chi2: Mapping[str, float]) -> list[Quantity]:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Contents:
+class Contents(Generic[Own]):
     """All that a result's folder is written from.
 
     Attributes
@@ -56,7 +58,7 @@ class Contents:
         The results and further tables, as the terminal and the report show them.
     """
 
-    summary: dict[str, Any]
+    summary: Own
     values: dict[str, Any]
     inputs: tuple[Path, ...] = ()
     folder: Path | None = None
@@ -73,7 +75,7 @@ class Contents:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class MapContents(Contents):
+class MapContents(Contents[Own]):
     """The contents of a result with maps. The `resolution` is the nominal one, in µas."""
 
     target: Target

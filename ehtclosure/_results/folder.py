@@ -7,7 +7,7 @@ import os
 import shutil
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from ehtclosure._errors import InputError, warn
 from ehtclosure._io.content import decode, read_bytes
@@ -18,6 +18,7 @@ from ehtclosure._results.contents import Contents, MapContents
 from ehtclosure._results.kinds import REPORT, SUMMARY, Kind, kind_named
 from ehtclosure._results.outputs import grid_in, opened
 from ehtclosure._results.ownership import ResultGuard
+from ehtclosure._results.summary import Summary
 
 Held = TypeVar("Held", bound=Contents)
 _COMMON_ENTRIES = "source", "data", "settings", "converged", "warnings"
@@ -27,7 +28,7 @@ _COMMON_ENTRIES = "source", "data", "settings", "converged", "warnings"
 class Result(Generic[Held]):
     """A result as users hold it. Each kind adds properties for its values."""
 
-    summary: dict[str, Any] = field(repr=False)
+    summary: Any = field(repr=False)
     _contents: Held = field(repr=False)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -70,7 +71,7 @@ def read_folder(folder: Path, observations: Any = None) -> Result[Any]:
     values = {output.key: output.read(folder, summary) for output in kind.outputs(summary)}
     paths = (folder.absolute() / name for name in files)
     contents = Contents(
-        summary=summary,
+        summary=cast(Summary, summary),
         values={key: value for key, value in values.items() if value is not None},
         inputs=tuple(path for path in paths if path.exists()),
         folder=folder.absolute(),

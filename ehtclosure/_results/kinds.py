@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -40,7 +40,7 @@ class Kind:
     name: str
     title: str
     version: int
-    outputs: Callable[[dict[str, Any]], Sequence[Output]]
+    outputs: Callable[[Mapping[str, Any]], Sequence[Output]]
     pages: Callable[[Any], Iterator[Any]] | None = None
     opened: Callable[[Contents, Any], Any] | None = None
     entries: tuple[str, ...] = ()

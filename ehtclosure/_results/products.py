@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target
@@ -14,6 +14,7 @@ from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._results.contents import Contents, MapContents, Quantity, Row, chi2_quantities
 from ehtclosure._results.estimate import Estimate, described
+from ehtclosure._results.summary import Summary
 
 Labels = Mapping[str, tuple[str, str]]  # the label and the unit of each number, by its name
 
@@ -85,7 +86,11 @@ def gathered(
         quantities |= {quantity.label: quantity for quantity in each.quantities}
     lines = [*quantities.values(), *chi2_quantities(summary.get("chi2", {}))]
     return Contents(
-        summary=summary, values=values, inputs=inputs, quantities=lines, details=details
+        summary=cast(Summary, summary),
+        values=values,
+        inputs=inputs,
+        quantities=lines,
+        details=details,
     )
 
 

@@ -8,14 +8,15 @@ from ehtclosure._plots.front import Findings, warning_count
 from ehtclosure._plots.images import Field
 from ehtclosure._plots.posterior import Frame
 from ehtclosure._results.contents import Contents, MapContents
+from ehtclosure._results.summary import MapSummary, Summary
 from ehtclosure._results.text import result_rows
 
 
-def field_of(contents: MapContents) -> Field:
+def field_of(contents: MapContents[MapSummary]) -> Field:
     return Field.of(contents.grid.fov, contents.placement)
 
 
-def findings_of(contents: Contents, headline: str, lines: Sequence[str] = ()) -> Findings:
+def findings_of(contents: Contents[Summary], headline: str, lines: Sequence[str] = ()) -> Findings:
     """For the front page. The `lines` follow the notes."""
     summary = contents.summary
     warnings = summary["warnings"]
@@ -29,7 +30,7 @@ def findings_of(contents: Contents, headline: str, lines: Sequence[str] = ()) ->
     )
 
 
-def frame_of(contents: MapContents) -> Frame:
+def frame_of(contents: MapContents[MapSummary]) -> Frame:
     target = contents.target
     title = f"{target.source}, MJD {target.mjd}, {contents.summary['settings']['method']}"
     return Frame(title, field_of(contents), contents.beam, contents.stokes["I"].mean)

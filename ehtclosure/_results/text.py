@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 
 from ehtclosure._results.contents import Contents, Quantity, Row
+from ehtclosure._results.summary import Summary
 
 
-def note_lines(contents: Contents) -> list[str]:
+def note_lines(contents: Contents[Summary]) -> list[str]:
     return [f"note: {note}" for note in contents.summary["notes"]]
 
 
-def result_lines(contents: Contents) -> list[str]:
+def result_lines(contents: Contents[Summary]) -> list[str]:
     lines = []
     for label, median, interval in result_rows(contents):
         lines.append(f"{label}: {median}" + f" (95 %: {interval})" * bool(interval))
@@ -27,7 +28,7 @@ def with_error(value: float, std: float) -> str:
     return f"{value:.{digits}f} ± {std:.{digits}f}"
 
 
-def result_rows(contents: Contents) -> list[Row]:
+def result_rows(contents: Contents[Summary]) -> list[Row]:
     """Each quantity's name, median and 95 % interval."""
     return [*map(_row, contents.quantities)]
 

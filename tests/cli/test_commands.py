@@ -107,7 +107,7 @@ def test_inspect_command(cli, band, uvfits):
     report = json.loads(printed)
     sizes = np.unique(band.data.time, return_counts=True)[1]
     stations = (1 + np.sqrt(1 + 8 * sizes)) / 2
-    assert (status, report["version"], report["visibilities"]) == (0, 1, len(band.data))
+    assert (status, report["version"], report["visibilities"]) == (0, 2, len(band.data))
     assert report["phase_dof"] == np.sum(sizes - stations + 1)
     assert report["amplitude_dof"] == np.sum(sizes - stations)
     assert report["redundant_sites"] == [["AA", "AP"], ["JC", "SM"]]

@@ -23,8 +23,11 @@ from matplotlib.figure import Figure
 import ehtclosure
 from ehtclosure._core.sky.images import blur, correlation
 from ehtclosure._io.fits_image import read_pixels, read_record
+from ehtclosure._workflows.fit.summary import FitSummary
 from ehtclosure._workflows.image.options import Settings
 from ehtclosure._workflows.image.terms import Terms
+from ehtclosure._workflows.sample.summary import PosteriorSummary
+from ehtclosure._workflows.spectrum.summary import SpectrumSummary
 
 pytestmark = pytest.mark.filterwarnings("ignore::ehtclosure.DataWarning")
 
@@ -235,10 +238,21 @@ def test_a_fit_keeps_its_files_keys_and_columns_and_replaces_a_stored_one(tmp_pa
     result = ehtclosure.fit(FOURTH / "jet.uvfits", folder, overwrite=True, **old["settings"])
     assert set(SURFACES[FOURTH]["files"]["fit"]) <= names_in(folder)
     assert_holds(json.loads((folder / "summary.json").read_text()), old)
+    assert FitSummary.__required_keys__ <= result.summary.keys() <= {*FitSummary.__annotations__}
     table = pd.read_csv(stored / "components.csv")
     assert set(table) <= set(result.components)
     for name in ("flux", "east", "north"):
         assert np.all(np.abs(result.components[name] - table[name]) <= table[f"{name}_std"])
+
+
+@pytest.mark.parametrize(
+    ("pattern", "declared"),
+    [("fit", FitSummary), ("spectrum", SpectrumSummary), ("[pv]*", PosteriorSummary)],
+)
+def test_the_typed_summaries_declare_every_stored_entry(pattern, declared):
+    paths = list(FIRST.parent.glob(f"*/{pattern}/summary.json"))
+    stored = {key for path in paths for key in json.loads(path.read_text())}
+    assert paths and stored <= declared.__annotations__.keys()
 
 
 def test_a_stored_spectrum_opens_whole(tmp_path):
@@ -292,6 +306,7 @@ def test_posteriors_keep_their_files_keys_and_columns(tmp_path):
     summary = json.loads((new / "summary.json").read_text())
     old["chosen"]["resolution"] = old["chosen"].pop("beam")
     assert_holds(summary, old)
+    assert PosteriorSummary.__required_keys__ <= {*summary} <= {*PosteriorSummary.__annotations__}
     assert summary["ring"]["diameter"]["median"] == pytest.approx(39.8, abs=2)
     assert variables_in(stored / "chains.nc") <= variables_in(new / "chains.nc")
     old_gains, gains = (pd.read_csv(each / "gains.csv") for each in (stored, new))

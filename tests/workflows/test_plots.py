@@ -142,7 +142,7 @@ def test_image_writes_its_report_on_request(cli, uvfits, tmp_path):
 def test_inspect_draws_the_data_and_replaces_nothing(cli, uvfits, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     status, out, _ = cli("inspect", "--plot", uvfits, "--json")
-    assert status == 0 and json.loads(out)["version"] == 1
+    assert status == 0 and json.loads(out)["version"] == 2
     assert (tmp_path / "inspect.pdf").read_bytes().count(b"/Type /Page ") == 3
     (tmp_path / "link.pdf").symlink_to(uvfits)
     for extra, message in (

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,10 @@ from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.images import correlation
 from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.guard import Guard, files_named
-from ehtclosure._io.output import to_json, write_csv
 from ehtclosure._io.prior_file import describe_prior
-from ehtclosure._results.kinds import REPORT
-from ehtclosure._results.ownership import DEMO_FILES, ResultGuard
+from ehtclosure._results.contents import Contents
+from ehtclosure._results.folder import Result
+from ehtclosure._results.ownership import DEMO_FILES
 from ehtclosure._version import __version__
 from ehtclosure._workflows.compare import agreement
 from ehtclosure._workflows.compare.kind import IMAGES
@@ -40,6 +41,7 @@ from ehtclosure._workflows.running.executors import aside
 from ehtclosure._workflows.running.progress import Progress
 
 COMPARED = ("closure", "marginal", "selfcal", "ehtim")
+_GAINS_TITLE = "Gains against the selfcal image: ours with 1σ errors, ehtim's as crosses"
 DEMO_SETTINGS = {"fov": 128.0, "npix": 64, "flux": 0.6}
 
 
@@ -72,41 +74,40 @@ class Comparison:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write a FITS file for each method, ``gains.csv``, ``summary.json`` and ``report.pdf``."""
-        from ehtclosure._plots.comparison import draw_report  # matplotlib is slow to load
-        from ehtclosure._plots.images import draw_row
+        summary = self._summary()
+        values = {"images": self._write_images, "gains": self.gains, "pages": self._pages}
+        contents = Contents(summary=summary, values=values, inputs=self._scene.observed.inputs)
+        Result(summary, contents).save(folder, overwrite=overwrite)
 
-        scene = self._scene
+    def _write_images(self, folder: Path) -> None:
+        from ehtclosure._plots.images import draw_row  # matplotlib is slow to load
+
+        for name, result in self.images.items():
+            write_fits(result, folder / f"{name}.fits")
+        if self._truth is not None:
+            target = self._scene.observed.target
+            sky = self.images["closure"]._field
+            write_image(folder / "truth.fits", self._truth, sky.fov, target, {})
+            pixels = _with_truth(self.images, self._truth)
+            draw_row(folder / "demo.png", pixels, sky, self.correlation["truth"])
+
+    def _pages(self) -> Iterator[Any]:
+        from ehtclosure._plots import comparison as plots
+        from ehtclosure._plots.gains import gain_pages
+
+        target = self._scene.observed.target
         pixels = _with_truth(self.images, self._truth)
         sky = self.images["closure"]._field  # the others are drawn aligned on it
-        seconds = {name: result.seconds for name, result in self.images.items()}
-        guard = ResultGuard(overwrite, scene.observed.inputs, kind=IMAGES.name)
-        with guard.staged(Path(folder).expanduser()) as scratch:
-            for name, result in self.images.items():
-                write_fits(result, scratch / f"{name}.fits")
-            write_csv(self.gains, scratch / "gains.csv")
-            (scratch / "summary.json").write_text(to_json(self._summary(seconds)) + "\n")
-            draw_report(
-                scratch / REPORT,
-                f"{scene.observed.target.source}, MJD {scene.observed.target.mjd}",
-                pixels,
-                sky,
-                chi2=self.chi2,
-                correlation=self.correlation,
-                gains=self.gains,
-                residuals=self._whitened_residuals(),
-                seconds=seconds,
-                remarks=self._remarks(),
-            )
-            if self._truth is not None:
-                write_image(
-                    scratch / "truth.fits", self._truth, scene.grid.fov, scene.observed.target, {}
-                )
-                draw_row(scratch / "demo.png", pixels, sky, self.correlation["truth"])
+        yield plots.images_page(f"{target.source}, MJD {target.mjd}", pixels, sky, self._remarks())
+        yield plots.scores_page(self.chi2, self.correlation, self._summary()["seconds"])
+        yield plots.whitened_page(self._whitened_residuals())
+        yield from gain_pages(self.gains, _GAINS_TITLE)
 
-    def _summary(self, seconds: dict[str, float]) -> dict[str, Any]:
+    def _summary(self) -> Any:
         marginal = self.images["marginal"]
         return {
             "version": IMAGES.version,
+            "kind": IMAGES.name,
             "ehtclosure": __version__,
             "source": self._scene.observed.target.source,
             "data": [band.name for band in self._scene.observed.bands],
@@ -117,7 +118,7 @@ class Comparison:
             "chi2": self.chi2.to_dict("index"),
             "correlation": self.correlation.to_dict("index"),
             "verdict": self.verdict,
-            "seconds": seconds,
+            "seconds": {name: result.seconds for name, result in self.images.items()},
             "selfcal_rounds": self.images["selfcal"].rounds.to_dict("records"),
             "notes": marginal.notes,
         }

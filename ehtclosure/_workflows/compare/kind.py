@@ -1,24 +1,40 @@
-"""The folders of the two kinds of comparison, which write their files themselves."""
+"""The folders of the two kinds of comparison."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from ehtclosure._results.contents import Contents
 from ehtclosure._results.kinds import Kind
-from ehtclosure._results.outputs import Output
+from ehtclosure._results.outputs import Output, Table
+
+
+class _OwnFiles(Output):
+    """Its value is a function, which writes these files into the folder that it is given."""
+
+    def write(self, contents: Contents, folder: Path) -> None:
+        contents.values[self.key](folder)
 
 
 def _of_images(summary: Mapping[str, Any]) -> list[Output]:
-    images = (f"{Path(name).name}.fits" for name in summary["methods"])
-    return [Output("images", (*images, "gains.csv"))]
+    images = tuple(f"{Path(name).name}.fits" for name in summary["methods"])
+    return [_OwnFiles("images", images), Table("gains", (), ())]
 
 
-IMAGES = Kind(name="comparison", title="a comparison of images", version=1, outputs=_of_images)
+def _pages(contents: Contents) -> Iterator[Any]:
+    return contents.values["pages"]()
+
+
+IMAGES = Kind(
+    name="comparison", title="a comparison of images", version=1, outputs=_of_images, pages=_pages
+)
 POSTERIORS = Kind(
     name="posterior comparison",
     title="a comparison of posteriors",
     version=2,
-    outputs=lambda summary: [Output("difference", ("difference.fits", "difference.png"))],
+    outputs=lambda summary: [_OwnFiles("images", ("difference.fits", "difference.png"))],
+    pages=_pages,
     inner=("closure", "marginal"),
 )

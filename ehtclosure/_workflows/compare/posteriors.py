@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,8 @@ from ehtclosure._core.tuning.sampler import BRIGHT
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_image
 from ehtclosure._io.guard import files_named
-from ehtclosure._io.output import to_json
-from ehtclosure._results.kinds import REPORT, files_of
+from ehtclosure._results.folder import Result
+from ehtclosure._results.kinds import files_of
 from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._version import __version__
 from ehtclosure._workflows.compare.kind import POSTERIORS
@@ -53,36 +54,31 @@ class PosteriorComparison:
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write each posterior into a folder of its own, and the comparison beside them."""
-        # matplotlib is slow to load.
-        from ehtclosure._plots.posterior import draw_difference
+        values = {"images": self._write_images, "pages": self._pages}
+        contents = replace(self.marginal._contents, values=values)
+        Result(self.summary, contents).save(folder, overwrite=overwrite)
+
+    def _write_images(self, folder: Path) -> None:
+        from ehtclosure._plots.style import drawing  # matplotlib is slow to load
+
+        held = self.marginal._contents
+        about = held.grid.fov, held.target, self.summary
+        write_image(folder / "difference.fits", self.difference, *about, unit="")
+        with drawing():
+            next(self._pages()).savefig(folder / "difference.png", dpi=110)
+        for side in POSTERIORS.inner:
+            getattr(self, side).save(folder / side)
+
+    def _pages(self) -> Iterator[Any]:
+        from ehtclosure._plots.posterior import difference_page
         from ehtclosure._results.report import field_of
 
-        path = Path(folder).expanduser()
-        contents = self.marginal._contents
-        guard = ResultGuard(overwrite, contents.inputs, kind=POSTERIORS.name)
-        guard.check(path, _files(choose.parts_in(contents.summary)))
-        fov = contents.grid.fov
-        with guard.staged(path) as scratch:
-            write_image(
-                scratch / "difference.fits",
-                self.difference,
-                fov,
-                contents.target,
-                self.summary,
-                unit="",
-            )
-            (scratch / "summary.json").write_text(to_json(self.summary) + "\n")
-            draw_difference(
-                [scratch / "difference.png", scratch / REPORT],
-                f"{contents.target.source} at half the resolution",
-                self._moments,
-                self.difference,
-                field_of(contents),
-                contents.beam,
-                [verdict(self.summary), *(f"Warning: {text}" for text in self.summary["warnings"])],
-            )
-            for side in POSTERIORS.inner:
-                getattr(self, side).save(scratch / side)
+        held = self.marginal._contents
+        title = f"{held.target.source} at half the resolution"
+        lines = [verdict(self.summary), *(f"Warning: {text}" for text in self.summary["warnings"])]
+        yield difference_page(
+            title, self._moments, self.difference, field_of(held), held.beam, lines
+        )
 
 
 def compare_posteriors(

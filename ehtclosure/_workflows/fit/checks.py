@@ -10,8 +10,8 @@ import pandas as pd
 from ehtclosure._core.components.draws import FEWEST_EFFECTIVE
 from ehtclosure._core.components.search import MOST_COMPONENTS
 from ehtclosure._core.data.visibilities import phase_ramp
-from ehtclosure._results.contents import MapContents
 from ehtclosure._workflows.fit.find import Found
+from ehtclosure._workflows.fit.summary import FitContents, FitSummary
 from ehtclosure._workflows.model.review import LEFT_OVER, POOR_FIT, Review, left_in_map
 
 _DOUBT = 3.0  # in log evidence, at which the other number has a probability of 5 %
@@ -22,7 +22,7 @@ _WHITE_MISFIT = 0.02  # of the largest amplitude; a model that is only rough lea
 
 
 def review_fit(
-    found: Found, contents: MapContents, misfits: list[str]
+    found: Found, contents: FitContents, misfits: list[str]
 ) -> tuple[list[str], list[str]]:
     """Warnings and notes. `misfits` are the signs of a poor fit that the instrument has found."""
     fit = found.fit
@@ -71,7 +71,7 @@ def _of_number(evidence: dict[int, float], count: int) -> str | None:
     )
 
 
-def _of_residuals(found: Found, summary: dict[str, Any]) -> str | None:
+def _of_residuals(found: Found, summary: FitSummary) -> str | None:
     """The map is of what neither the gains nor the misfit can explain."""
     fit = found.fit
     sky = fit.sky
@@ -93,7 +93,7 @@ def _of_lumps(found: Found, values: dict[str, Any]) -> str | None:
     )
 
 
-def _of_draws(summary: dict[str, Any]) -> str | None:
+def _of_draws(summary: FitSummary) -> str | None:
     effective = summary["errors"]["effective"]
     if effective >= (summary["settings"]["effective"] or FEWEST_EFFECTIVE):
         return None
@@ -103,7 +103,7 @@ def _of_draws(summary: dict[str, Any]) -> str | None:
     )
 
 
-def _of_blends(table: pd.DataFrame, summary: dict[str, Any]) -> str | None:
+def _of_blends(table: pd.DataFrame, summary: FitSummary) -> str | None:
     """A flux that is hardly measured has long tails, which Laplace's method would miss."""
     of_all = summary["flux"]["std"] / summary["flux"]["median"]
     is_loose = table["flux_std"] / table["flux"] > np.hypot(_LOOSE_FLUX, of_all)

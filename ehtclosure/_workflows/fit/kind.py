@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import field
 from pathlib import Path
 from typing import Any
@@ -11,10 +11,10 @@ import pandas as pd
 
 from ehtclosure._core.components import table
 from ehtclosure._io.difmap_model import write_difmap_model
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.folder import Result, with_maps
 from ehtclosure._results.kinds import Kind
 from ehtclosure._results.outputs import OF_STATIONS, BeamMap, Output, Table
+from ehtclosure._workflows.fit.summary import FitContents
 
 
 class _NumberedTable(Table):
@@ -29,11 +29,11 @@ class _NumberedTable(Table):
 
 
 class _DifmapFile(Output):
-    def write(self, contents: MapContents, folder: Path) -> None:
+    def write(self, contents: FitContents, folder: Path) -> None:
         write_difmap_model(folder / self.files[0], contents.values[self.key])
 
 
-class ComponentFit(Result[MapContents]):
+class ComponentFit(Result[FitContents]):
     """The components of a source, with their errors.
 
     Attributes
@@ -63,7 +63,7 @@ class ComponentFit(Result[MapContents]):
         return self._contents.values["gains"]
 
 
-def _pages(contents: MapContents) -> Iterator[Any]:
+def _pages(contents: FitContents) -> Iterator[Any]:
     from ehtclosure._workflows.fit.report import pages  # matplotlib is slow to load
 
     return pages(contents)

@@ -20,11 +20,11 @@ from ehtclosure._core.posterior.stations import StationErrors
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid, east_first
 from ehtclosure._core.sky.placement import Placement
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.products import Products, gathered_with_maps
 from ehtclosure._workflows.fit.checks import review_fit
 from ehtclosure._workflows.fit.find import Found
 from ehtclosure._workflows.fit.kind import KIND
+from ehtclosure._workflows.fit.summary import FitContents
 from ehtclosure._workflows.fit.tables import tabulated
 from ehtclosure._workflows.model.stations import station_products
 
@@ -33,7 +33,7 @@ _MODELS = 100  # draws for the gains and the plots; they give an error to 7 %
 
 def summarise(
     found: Found, draws: Draws, order: list[int], settings: dict[str, Any], rng: np.random.Generator
-) -> MapContents:
+) -> FitContents:
     """Its warnings are given here. `order` has the numbers of the components, the core's first."""
     fit = found.fit
     observed = found.priors.observed
@@ -52,9 +52,7 @@ def summarise(
         _of_maps(fit, grid, beam),
         of_stations,
     ]
-    summary: dict[str, Any] = KIND.summary(
-        observed.target.source, [band.name for band in observed.bands]
-    ) | {
+    summary = KIND.summary(observed.target.source, [band.name for band in observed.bands]) | {
         "frequency": frequency,
         "settings": settings,
         "converged": draws.method != "approximate",
@@ -81,7 +79,7 @@ def summarise(
     }
     contents = gathered_with_maps(summary, products, observed, beam, grid, placement)
     warnings, notes = review_fit(found, contents, of_stations.misfits)
-    summary["notes"] += notes
+    contents.summary["notes"] += notes
     contents.conclude(warnings, given=observed.warnings)
     return contents
 

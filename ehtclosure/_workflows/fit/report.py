@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from ehtclosure._plots.contours import SIGNIFICANT, ComponentOutline, Restored
 from ehtclosure._plots.report import component_pages
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.report import field_of, findings_of
 from ehtclosure._workflows.fit import text
+from ehtclosure._workflows.fit.summary import FitContents
 
 
-def pages(contents: MapContents) -> Iterator[Figure]:
+def pages(contents: FitContents) -> Iterator[Figure]:
     summary = contents.summary
     values = contents.values
     count = summary["components"]
@@ -35,7 +35,7 @@ def pages(contents: MapContents) -> Iterator[Figure]:
     )
 
 
-def restored_of(contents: MapContents) -> Restored:
+def restored_of(contents: FitContents) -> Restored:
     """With an outline for each component."""
     values = contents.values
     core_east, core_north = contents.summary["core"]

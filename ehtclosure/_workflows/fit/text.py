@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from ehtclosure._core.components.table import SUFFIXES
-from ehtclosure._results.contents import MapContents, Row
+from ehtclosure._results.contents import Row
 from ehtclosure._results.text import note_lines, with_error
+from ehtclosure._workflows.fit.summary import FitContents, FitSummary
 
 _TITLES = {
     "flux": "flux (Jy)",
@@ -22,7 +21,7 @@ _TITLES = {
 }
 
 
-def summary_lines(contents: MapContents) -> list[str]:
+def summary_lines(contents: FitContents) -> list[str]:
     titles, *rows = component_rows(contents.values["components"])
     table = pd.DataFrame(rows, columns=titles).to_string(index=False).splitlines()
     return [*note_lines(contents), *table, *run_lines(contents.summary)]
@@ -39,7 +38,7 @@ def component_rows(table: pd.DataFrame) -> list[Row]:
     return rows
 
 
-def run_lines(summary: dict[str, Any]) -> list[str]:
+def run_lines(summary: FitSummary) -> list[str]:
     residual = {name: 1e3 * value for name, value in summary["residual"].items()}
     errors = summary["errors"]
     source = "a chain" if errors["method"] == "chain" else "Laplace's method"
@@ -59,7 +58,7 @@ def run_lines(summary: dict[str, Any]) -> list[str]:
     ]
 
 
-def _position_lines(summary: dict[str, Any]) -> list[str]:
+def _position_lines(summary: FitSummary) -> list[str]:
     if not summary["core_std"]:
         return []
     east, north = map(with_error, summary["core"], summary["core_std"])

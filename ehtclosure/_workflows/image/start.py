@@ -241,23 +241,15 @@ def _deepened(start: FirstImage, settings: Settings, may_grow: bool) -> FirstIma
     if start.is_outlined:  # a few short baselines set the search's scale, with their own gains
         apart = cleaned.apart(finer.resolution).flux.sum()
         cleaned = cleaned.scaled((start.pixels.sum() + apart) / cleaned.flux)
+    start = replace(start, observed=finer, spills=False, cleaned=cleaned)
     if not may_grow:
-        return replace(
-            start,
-            observed=finer,
-            pixels=cleaned.render(),
-            spills=False,
-            cleaned=cleaned,
-            left_outside=faint.outside,
-        )
+        return replace(start, pixels=cleaned.render(), left_outside=faint.outside)
     npix = grid.npix + 2 * margin
     down, across = (
         slice(each.start + margin, min(each.stop, grid.npix) + margin) for each in start.window
     )
     grown = Grid(round(npix * grid.step, 6), npix)
-    start = FirstImage(
-        finer, grown, cleaned.render(margin), (down, across), start.vote, False, cleaned
-    )
+    start = replace(start, grid=grown, pixels=cleaned.render(margin), window=(down, across))
     return start if npix <= MOST_PIXELS else _on_other_pixels(start, MOST_PIXELS)
 
 

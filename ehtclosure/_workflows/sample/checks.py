@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ehtclosure._core.tuning import sampler as tuned
@@ -11,13 +9,14 @@ from ehtclosure._errors import Finding
 from ehtclosure._workflows.model.review import POOR_FIT, Review
 from ehtclosure._workflows.sample.mode import mean_file
 from ehtclosure._workflows.sample.parts.sky import FieldSky
+from ehtclosure._workflows.sample.summary import PosteriorSummary
 from ehtclosure._workflows.sample.weighing import Modes
 
 _BRIGHT_EDGE = 0.15  # of the peak; a source that fits leaves under 0.05
 
 
 def review_posterior(
-    sky: FieldSky, modes: Modes, summary: dict[str, Any], misfits: list[str]
+    sky: FieldSky, modes: Modes, summary: PosteriorSummary, misfits: list[str]
 ) -> tuple[list[str], list[str]]:
     """Warnings and notes. `misfits` are the signs of a poor fit that the parts have found."""
     main = modes.kept[0]
@@ -53,7 +52,7 @@ def _poor_fit(chi2: dict[str, float], misfits: list[str], varies: bool) -> str |
     return f"no {kind} image fits the data ({', and '.join(signs)}), so do not rely on this one"
 
 
-def _of_modes(modes: Modes, summary: dict[str, Any]) -> list[str]:
+def _of_modes(modes: Modes, summary: PosteriorSummary) -> list[str]:
     described = summary["modes"]
     found: list[str] = []
     if len(described) > 1:

@@ -2,25 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from ehtclosure._errors import InputError
 from ehtclosure._io.chains_file import write_chains
 from ehtclosure._io.fits_image import write_image, write_restored
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.kinds import Kind
 from ehtclosure._results.outputs import Output, record_of
 from ehtclosure._workflows.sample.mode import Mode, mean_file
 from ehtclosure._workflows.sample.parts.choose import Parts, parts_in
 from ehtclosure._workflows.sample.stored import posterior_from
+from ehtclosure._workflows.sample.summary import PosteriorContents
 
 
 class _OfChains(Output):
     """What only a fresh posterior can write, since that alone holds its `Mode` objects."""
 
-    def write(self, contents: MapContents, folder: Path) -> None:
+    def write(self, contents: PosteriorContents, folder: Path) -> None:
         from ehtclosure._plots.posterior import draw_overview  # matplotlib is slow to load
         from ehtclosure._workflows.sample.report import pictures_of
 
@@ -51,7 +51,7 @@ def _outputs(summary: Mapping[str, Any]) -> list[Output]:
     return outputs_for(parts_in(summary), len(means))
 
 
-def _pages(contents: MapContents) -> Iterator[Any]:
+def _pages(contents: PosteriorContents) -> Iterator[Any]:
     from ehtclosure._workflows.sample.report import pages  # matplotlib is slow to load
 
     return pages(contents)

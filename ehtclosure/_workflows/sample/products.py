@@ -8,7 +8,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ehtclosure._errors import kind_of
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.products import Labels, Products, gathered_with_maps, reported
 from ehtclosure._workflows.pilots.runs import Search
 from ehtclosure._workflows.sample import ring as rings
@@ -17,10 +16,11 @@ from ehtclosure._workflows.sample.kind import KIND
 from ehtclosure._workflows.sample.mode import Mode
 from ehtclosure._workflows.sample.parts.choose import Parts
 from ehtclosure._workflows.sample.parts.part import Part
+from ehtclosure._workflows.sample.summary import PosteriorContents
 from ehtclosure._workflows.sample.weighing import Modes
 
 
-def summarise(parts: Parts, search: Search, modes: Modes) -> list[MapContents]:
+def summarise(parts: Parts, search: Search, modes: Modes) -> list[PosteriorContents]:
     """One for each mode. The first speaks for the whole run, and its warnings are given here."""
     described = modes.described()
     products = [
@@ -61,7 +61,9 @@ class _Ring(Part):
         )
 
 
-def _contents(mode: Mode, products: list[Products], modes: list[dict[str, Any]]) -> MapContents:
+def _contents(
+    mode: Mode, products: list[Products], modes: list[dict[str, Any]]
+) -> PosteriorContents:
     summary = _common_entries(mode)
     summary["modes"] = modes
     return gathered_with_maps(

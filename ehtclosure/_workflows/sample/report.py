@@ -14,16 +14,16 @@ from ehtclosure._core.sky.images import regrid
 from ehtclosure._plots.contours import DRAWS, Restored
 from ehtclosure._plots.posterior import Pictures
 from ehtclosure._plots.report import posterior_pages
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.report import field_of, findings_of, frame_of
 from ehtclosure._workflows.sample import text
 from ehtclosure._workflows.sample.mode import Mode
 from ehtclosure._workflows.sample.parts.choose import parts_in
+from ehtclosure._workflows.sample.summary import PosteriorContents
 
 _DRAWS_SHOWN = 8
 
 
-def pages(contents: MapContents) -> Iterator[Figure]:
+def pages(contents: PosteriorContents) -> Iterator[Figure]:
     main = contents.values["modes"][0]
     summary = contents.summary
     state = "Converged" if summary["converged"] else "Not converged"
@@ -40,7 +40,7 @@ def pages(contents: MapContents) -> Iterator[Figure]:
     )
 
 
-def restored_of(contents: MapContents) -> Restored:
+def restored_of(contents: PosteriorContents) -> Restored:
     mean, _, draws = contents.stokes["I"]
     some = None if draws is None else draws.some(DRAWS).render()
     calibrated = contents.values.get("calibrated")
@@ -48,7 +48,7 @@ def restored_of(contents: MapContents) -> Restored:
     return Restored.of(mean, some, field_of(contents), contents.beam, calibrated, rms)
 
 
-def pictures_of(contents: MapContents) -> Pictures:
+def pictures_of(contents: PosteriorContents) -> Pictures:
     _, *others = modes = contents.values["modes"]
     grid = contents.grid
     std = contents.stokes["I"].std

@@ -14,17 +14,17 @@ import pandas as pd
 from ehtclosure._core import units
 from ehtclosure._core.arrays import Array
 from ehtclosure._errors import InputError, require_known, warn
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.estimate import Estimate
 from ehtclosure._results.folder import Result
 from ehtclosure._workflows.sample import ring as rings
 from ehtclosure._workflows.sample.options import MEASURES
+from ehtclosure._workflows.sample.summary import PosteriorContents, PosteriorSummary
 
 _MOST_RING_DRAWS = 1200  # three for each effective one
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior(Result[MapContents]):
+class Posterior(Result[PosteriorContents]):
     """Draws of an image, aligned on each other.
 
     If several images fit, this holds the likeliest mode, and `others` the rest.
@@ -35,7 +35,7 @@ class Posterior(Result[MapContents]):
         What ``summary.json`` holds: what was chosen, the fit, the diagnostics and the warnings.
     """
 
-    summary: dict[str, Any] = field(repr=False)
+    summary: PosteriorSummary = field(repr=False)
     others: tuple[Posterior, ...] = field(default=(), repr=False)
 
     def __repr__(self) -> str:
@@ -116,7 +116,7 @@ class Posterior(Result[MapContents]):
         return rings.measure_ring(draws, held.stokes["I"].mean, held.resolution)
 
     @property
-    def _whole(self) -> MapContents:
+    def _whole(self) -> PosteriorContents:
         if not len(self):
             raise InputError("a folder keeps only the mean of each mode after the first")
         return self._contents

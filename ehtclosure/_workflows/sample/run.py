@@ -17,7 +17,6 @@ from threadpoolctl import threadpool_limits
 from ehtclosure._core import tuning
 from ehtclosure._core.data.band import CROSS_HANDS, digest
 from ehtclosure._io.guard import Guard, files_named, locked, remove_if_empty
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.kinds import files_of
 from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._workflows.data.observed import Observed, cut, load_averaged
@@ -34,6 +33,7 @@ from ehtclosure._workflows.sample.parts import choose
 from ehtclosure._workflows.sample.parts.choose import Parts
 from ehtclosure._workflows.sample.products import summarise
 from ehtclosure._workflows.sample.result import Posterior
+from ehtclosure._workflows.sample.summary import PosteriorContents
 from ehtclosure._workflows.sample.weighing import sample_modes
 
 WORK = "checkpoints"
@@ -103,7 +103,7 @@ def draw(parts: Parts, search: Search) -> Posterior:
     return replace(_posterior(contents[0], modes.kept), others=tuple(others))
 
 
-def _posterior(contents: MapContents, modes: list[Mode]) -> Posterior:
+def _posterior(contents: PosteriorContents, modes: list[Mode]) -> Posterior:
     contents.values["modes"] = modes
     return Posterior(contents.summary, contents)
 

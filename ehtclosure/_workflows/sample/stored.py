@@ -17,12 +17,13 @@ from ehtclosure._core.sky.grid import Grid
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import read_pixels, read_record
 from ehtclosure._results import migration
-from ehtclosure._results.contents import Contents, Images, MapContents
+from ehtclosure._results.contents import Contents, Images
 from ehtclosure._results.folder import with_maps
 from ehtclosure._results.outputs import opened
 from ehtclosure._workflows.data.observed import cut, load_averaged
 from ehtclosure._workflows.options.data import DataOptions
 from ehtclosure._workflows.sample.result import Posterior
+from ehtclosure._workflows.sample.summary import PosteriorContents
 
 
 def posterior_from(stored: Contents, observations: Any) -> Posterior:
@@ -35,19 +36,20 @@ def posterior_from(stored: Contents, observations: Any) -> Posterior:
     return Posterior(main.summary, main, tuple(Posterior(each.summary, each) for each in others))
 
 
-def _read_mode(path: Path, entry: dict[str, Any], main: MapContents) -> MapContents:
+def _read_mode(path: Path, entry: dict[str, Any], main: PosteriorContents) -> PosteriorContents:
     """Of a further mode, a folder keeps only the mean and an entry of ``modes``."""
     mean = read_pixels(path)
+    shared: Any = {"source": main.summary["source"], "converged": main.summary["converged"]}
     return replace(
         main,
-        summary={name: main.summary[name] for name in ("source", "converged")} | entry,
+        summary=shared | entry,
         grid=Grid(3.6e9 * fits.getval(path, "CDELT2") * len(mean), len(mean)),
         placement=migration.placement(read_record(path)),
         values={"I": Images(mean)},
     )
 
 
-def _with_data(contents: MapContents, observations: Any, folder: Path) -> MapContents:
+def _with_data(contents: PosteriorContents, observations: Any, folder: Path) -> PosteriorContents:
     """With the data prepared as they were for sampling, and self-calibrated on the mean."""
     summary = contents.summary
     fov = contents.grid.fov

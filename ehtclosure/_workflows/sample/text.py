@@ -5,16 +5,16 @@ from __future__ import annotations
 from typing import Any
 
 from ehtclosure._core.units import angle_text
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.text import note_lines, result_lines
+from ehtclosure._workflows.sample.summary import PosteriorContents, PosteriorSummary
 
 
-def summary_lines(contents: MapContents) -> list[str]:
+def summary_lines(contents: PosteriorContents) -> list[str]:
     grid, *rest = run_lines(contents.summary)
     return [*note_lines(contents), grid, *result_lines(contents), *rest]
 
 
-def run_lines(summary: dict[str, Any]) -> list[str]:
+def run_lines(summary: PosteriorSummary) -> list[str]:
     """The grid, any modes, and the diagnostics."""
     checks = summary["diagnostics"]
     chosen = summary["chosen"]

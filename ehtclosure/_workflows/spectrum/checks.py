@@ -15,8 +15,8 @@ from ehtclosure._core.spectrum.registration import INDEX_SCATTERS
 from ehtclosure._core.units import angle_text
 from ehtclosure._errors import InputError
 from ehtclosure._io.load import are_apart
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.migration import warning_kinds
+from ehtclosure._workflows.sample.summary import PosteriorContents
 
 # Within this ratio the errors of two flux scales alone move an index by over 3.
 _SAME_FREQUENCY = 1.02
@@ -62,7 +62,7 @@ def require_comparable(inputs: Sequence[Described]) -> None:
             )
 
 
-def doubts_of_inputs(posteriors: Sequence[MapContents], beam: Beam) -> Iterator[str]:
+def doubts_of_inputs(posteriors: Sequence[PosteriorContents], beam: Beam) -> Iterator[str]:
     coarsest = max(each.resolution for each in posteriors)
     days = [each.target.mjd for each in posteriors]
     if np.ptp(days) > np.clip(_TOLERATED_MOTION * coarsest / _MOTION, *_TOLERATED_DAYS):
@@ -89,7 +89,7 @@ def doubts_of_inputs(posteriors: Sequence[MapContents], beam: Beam) -> Iterator[
             yield f"{name} is of closures, which hold no flux scale; all indices may be offset"
 
 
-def doubts_of_shift(posteriors: Sequence[MapContents], shift: CoreShift) -> Iterator[str]:
+def doubts_of_shift(posteriors: Sequence[PosteriorContents], shift: CoreShift) -> Iterator[str]:
     """The `posteriors` are in the order of their frequencies."""
     names = [gigahertz(each.target) for each in posteriors]
     for (low, high), found in zip(itertools.pairwise(names), shift.registrations, strict=True):

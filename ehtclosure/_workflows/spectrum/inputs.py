@@ -22,6 +22,7 @@ from ehtclosure._results.folder import read_folder
 from ehtclosure._workflows.running.progress import Progress
 from ehtclosure._workflows.sample.result import Posterior
 from ehtclosure._workflows.sample.run import sample
+from ehtclosure._workflows.sample.summary import PosteriorContents
 from ehtclosure._workflows.spectrum.checks import Described, gigahertz, require_comparable
 
 SAMPLED = "posteriors"  # the folder, within the output, for those that we sample
@@ -34,7 +35,7 @@ _USUAL_BASELINE_RATIO = 36  # the VLBA's longest over its shortest
 
 def posteriors_of(
     inputs: list[Any], output: Path | None, progress: Progress, running: dict[str, Any]
-) -> list[MapContents]:
+) -> list[PosteriorContents]:
     """In the order given. All inputs are checked before any is sampled."""
     opened = [_opened(each, number) for number, each in enumerate(inputs, 1)]
     require_comparable([_described(each) for each in opened])
@@ -49,7 +50,7 @@ def is_folder(given: Any) -> bool:
 
 
 def frequencies_of(
-    posteriors: list[MapContents], errors: list[float | None], rng: np.random.Generator
+    posteriors: list[PosteriorContents], errors: list[float | None], rng: np.random.Generator
 ) -> list[Frequency]:
     """With equally many draws of each, and with these `errors` of their flux scales."""
     cubes = [each.draws["I"].cube() for each in posteriors]
@@ -61,7 +62,7 @@ def frequencies_of(
     ]
 
 
-def scale_error(contents: MapContents, given: float | None) -> float:
+def scale_error(contents: PosteriorContents, given: float | None) -> float:
     """Draws of earlier releases, and those of a fixed flux, hold none. They get the usual one."""
     if given is not None:
         return given
@@ -71,7 +72,7 @@ def scale_error(contents: MapContents, given: float | None) -> float:
 
 
 def _frequency(
-    contents: MapContents, images: list[Array], error: float | None, rng: np.random.Generator
+    contents: PosteriorContents, images: list[Array], error: float | None, rng: np.random.Generator
 ) -> Frequency:
     summary = contents.summary
     logs = log_flux_scatter(images)
@@ -102,7 +103,7 @@ def _frequency(
     )
 
 
-def _opened(given: Any, number: int) -> MapContents | list[Band]:
+def _opened(given: Any, number: int) -> PosteriorContents | list[Band]:
     if isinstance(given, Posterior):
         return given._whole
     if is_folder(given):
@@ -115,7 +116,7 @@ def _opened(given: Any, number: int) -> MapContents | list[Band]:
     return load_bands(given)
 
 
-def _described(opened: MapContents | list[Band]) -> Described:
+def _described(opened: PosteriorContents | list[Band]) -> Described:
     if isinstance(opened, MapContents):
         return Described(opened.target, opened.resolution)
     return Described(opened[0].target, min(band.data.resolution for band in opened))
@@ -123,7 +124,7 @@ def _described(opened: MapContents | list[Band]) -> Described:
 
 def _sampled(
     given: Any, bands: list[Band], output: Path | None, progress: Progress, running: dict[str, Any]
-) -> MapContents:
+) -> PosteriorContents:
     """Its folder's name changes with the data, so a finished one is never stale."""
     name = gigahertz(bands[0].target)
     folder = output and output / SAMPLED / f"{name.replace(' ', '')}-{digest(bands)[:8]}"

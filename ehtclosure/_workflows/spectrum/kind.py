@@ -10,10 +10,10 @@ import pandas as pd
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.images import sky_coordinates
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.folder import Result, with_maps
 from ehtclosure._results.kinds import Kind
 from ehtclosure._results.outputs import BeamMap, Output, Table
+from ehtclosure._workflows.spectrum.summary import SpectrumContents, SpectrumSummary
 
 _ALWAYS = (
     BeamMap("index", unit=""),
@@ -29,7 +29,7 @@ def outputs_for(frequencies: int) -> tuple[Output, ...]:
     return _ALWAYS + _OF_THREE_FREQUENCIES * (frequencies > 2)
 
 
-class Spectrum(Result[MapContents]):
+class Spectrum(Result[SpectrumContents]):
     """The spectral index and the core shift, with their errors. Maps have north up and east left.
 
     Attributes
@@ -38,7 +38,7 @@ class Spectrum(Result[MapContents]):
         What ``summary.json`` holds: what was chosen, the power law of the shift and the warnings.
     """
 
-    summary: dict[str, Any] = field(repr=False)
+    summary: SpectrumSummary = field(repr=False)
 
     def __repr__(self) -> str:
         count = len(self.summary["frequencies"])
@@ -75,7 +75,7 @@ class Spectrum(Result[MapContents]):
         return self._contents.values["along_jet"]
 
 
-def _pages(contents: MapContents) -> Iterator[Any]:
+def _pages(contents: SpectrumContents) -> Iterator[Any]:
     from ehtclosure._workflows.spectrum.report import pages  # matplotlib is slow to load
 
     return pages(contents)

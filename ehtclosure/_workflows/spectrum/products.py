@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,34 +14,36 @@ from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.spectrum.core_shift import K_RANGE, CoreShift, PowerLaw
 from ehtclosure._core.spectrum.index import IndexMaps
 from ehtclosure._core.units import angle_text
-from ehtclosure._results.contents import MapContents, Quantity, Row
+from ehtclosure._results.contents import Quantity, Row
 from ehtclosure._results.estimate import Estimate, described
 from ehtclosure._results.products import Products, gathered_with_maps
 from ehtclosure._results.text import with_error
+from ehtclosure._workflows.sample.summary import PosteriorContents
 from ehtclosure._workflows.spectrum.checks import doubts_of_inputs, doubts_of_shift, gigahertz
 from ehtclosure._workflows.spectrum.inputs import scale_error
 from ehtclosure._workflows.spectrum.kind import KIND
 from ehtclosure._workflows.spectrum.options import SpectrumSettings
+from ehtclosure._workflows.spectrum.summary import SpectrumContents
 
 _CURVED = 3.0  # sigmas of curvature, beyond which a single index does not fit
 _LOOSE_K = 0.6  # of the prior's range in the log, for the 95 % interval
 
 
 def summarise(
-    posteriors: list[MapContents],
+    posteriors: list[PosteriorContents],
     errors: list[float | None],
     settings: SpectrumSettings,
     beam: Beam,
     shift: CoreShift,
     maps: IndexMaps,
     rng: np.random.Generator,
-) -> MapContents:
+) -> SpectrumContents:
     """Its warnings are given here. The `posteriors` are in the order of their frequencies."""
     highest = posteriors[-1]
     hertz = np.array([each.target.frequency for each in posteriors])
     north, east = maps.grid.middle
     placement = Placement(bool(highest.placement and highest.placement.measured), (north, east))
-    summary: dict[str, Any] = KIND.summary(
+    summary = KIND.summary(
         highest.summary["source"], [name for each in posteriors for name in each.summary["data"]]
     ) | {
         "frequencies": hertz.tolist(),
@@ -71,13 +72,13 @@ def summarise(
     return contents
 
 
-def _joint_dates(posteriors: list[MapContents]) -> tuple[float, float]:
+def _joint_dates(posteriors: list[PosteriorContents]) -> tuple[float, float]:
     """Folders of earlier releases give only their day."""
     first, mean = np.transpose([each.target.dates or (each.target.mjd,) * 2 for each in posteriors])
     return float(first.min()), float(mean.mean())
 
 
-def _of_shift(posteriors: list[MapContents], shift: CoreShift) -> Products:
+def _of_shift(posteriors: list[PosteriorContents], shift: CoreShift) -> Products:
     offsets = Estimate(shift.offsets.transpose(1, 0, 2))
     north, east = offsets.median.T
     north_std, east_std = offsets.std.T

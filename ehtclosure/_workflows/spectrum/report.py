@@ -10,11 +10,11 @@ from matplotlib.figure import Figure
 from ehtclosure._plots.contours import ComponentOutline, Restored
 from ehtclosure._plots.front import front_pages
 from ehtclosure._plots.spectrum import index_page, trends_page
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.report import field_of, findings_of
+from ehtclosure._workflows.spectrum.summary import SpectrumContents
 
 
-def pages(contents: MapContents) -> Iterator[Figure]:
+def pages(contents: SpectrumContents) -> Iterator[Figure]:
     summary = contents.summary
     values = contents.values
     hertz = np.array(summary["frequencies"])
@@ -33,7 +33,7 @@ def pages(contents: MapContents) -> Iterator[Figure]:
     yield trends_page(values["along_jet"], hertz, distances, angle, law)
 
 
-def _restored(contents: MapContents) -> Restored:
+def _restored(contents: SpectrumContents) -> Restored:
     """Its contours start where the index does."""
     pixels = contents.values["restored"]
     lowest = pixels[np.isfinite(contents.values["index"])].min() / 2

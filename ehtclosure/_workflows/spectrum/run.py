@@ -18,14 +18,15 @@ from ehtclosure._core.spectrum.index import IndexMaps
 from ehtclosure._core.units import angle_text
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import files_named
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.kinds import files_of
 from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._workflows.running.progress import Progress, silent
+from ehtclosure._workflows.sample.summary import PosteriorContents
 from ehtclosure._workflows.spectrum.inputs import frequencies_of, is_folder, posteriors_of
 from ehtclosure._workflows.spectrum.kind import Spectrum, outputs_for
 from ehtclosure._workflows.spectrum.options import SpectrumSettings
 from ehtclosure._workflows.spectrum.products import summarise
+from ehtclosure._workflows.spectrum.summary import SpectrumContents
 
 # In the coarsest resolutions. Past these, a beam or a mask has surely been given in a wrong unit.
 _BEAM_RANGE, _MASK_RANGE = (0.1, 30), (0.01, 5)
@@ -83,11 +84,11 @@ def spectrum(
 
 
 def _measure(
-    posteriors: list[MapContents],
+    posteriors: list[PosteriorContents],
     errors: list[float | None],
     settings: SpectrumSettings,
     progress: Progress,
-) -> MapContents:
+) -> SpectrumContents:
     rng = np.random.default_rng(settings.seed)
     frequencies = frequencies_of(posteriors, errors, rng)
     _check_angles(settings, frequencies)

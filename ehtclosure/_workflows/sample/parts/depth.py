@@ -20,7 +20,7 @@ from ehtclosure._core.sky.layout import pixels_across
 from ehtclosure._core.tuning.mesh import PIXELS
 from ehtclosure._core.tuning.sampler import FEWEST_EFFECTIVE
 from ehtclosure._core.units import angle_text
-from ehtclosure._results.contents import Images, MapContents, Quantity
+from ehtclosure._results.contents import Images, Quantity
 from ehtclosure._results.outputs import BeamMap, Output
 from ehtclosure._results.products import Products, reported
 from ehtclosure._workflows.model.faint import Faint, gain_prior_of, search_faint
@@ -29,6 +29,7 @@ from ehtclosure._workflows.pilots.runs import Search
 from ehtclosure._workflows.sample.mode import Mode
 from ehtclosure._workflows.sample.parts.part import Part
 from ehtclosure._workflows.sample.parts.sky import FieldSky
+from ehtclosure._workflows.sample.summary import PosteriorContents
 
 _FAR_WORSE = 4.0  # times the rms of the other baselines' lasting errors
 
@@ -62,7 +63,7 @@ class Depth(Part):
             )
         return products
 
-    def pages(self, contents: MapContents) -> Iterator[Any]:
+    def pages(self, contents: PosteriorContents) -> Iterator[Any]:
         from ehtclosure._plots.residual_maps import residual_maps_page  # slow to load
         from ehtclosure._results.report import field_of
 

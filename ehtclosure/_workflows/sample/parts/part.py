@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 from ehtclosure._core.posterior.model import Model
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.outputs import Output
 from ehtclosure._results.products import Labels, Products
 from ehtclosure._workflows.model.priors import Priors
@@ -20,6 +19,7 @@ from ehtclosure._workflows.options.polarisation import FeedOptions
 from ehtclosure._workflows.pilots.runs import Candidate, Runs, Search
 from ehtclosure._workflows.sample.mode import Mode
 from ehtclosure._workflows.sample.options import SampleSettings
+from ehtclosure._workflows.sample.summary import PosteriorContents
 
 
 class Part:
@@ -57,10 +57,10 @@ class Part:
         """Further jobs go through `search`, with the mode's `name` in their own."""
         return Products()
 
-    def panels(self, contents: MapContents) -> list[Callable[[Any], None]]:
+    def panels(self, contents: PosteriorContents) -> list[Callable[[Any], None]]:
         """Each draws on one matplotlib ``Axes`` of ``posterior.png``."""
         return []
 
-    def pages(self, contents: MapContents) -> Iterator[Any]:
+    def pages(self, contents: PosteriorContents) -> Iterator[Any]:
         """Matplotlib figures for the report."""
         return iter(())

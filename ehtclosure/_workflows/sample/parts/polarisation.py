@@ -18,7 +18,7 @@ from ehtclosure._core.posterior.polarised import (
 )
 from ehtclosure._core.tuning import polarisation as tuned
 from ehtclosure._errors import warn
-from ehtclosure._results.contents import Images, MapContents, chi2_quantities
+from ehtclosure._results.contents import Images, chi2_quantities
 from ehtclosure._results.outputs import Output, StokesFiles, Table
 from ehtclosure._results.products import Labels, Products, reported
 from ehtclosure._workflows.data.checks import poor_cross_hands
@@ -35,6 +35,7 @@ from ehtclosure._workflows.sample.mode import Mode
 from ehtclosure._workflows.sample.options import SampleSettings
 from ehtclosure._workflows.sample.parts.linear_maps import LinearMaps
 from ehtclosure._workflows.sample.parts.part import Part
+from ehtclosure._workflows.sample.summary import PosteriorContents
 
 _JOBS = 16  # each keeps the model of its last draw, for the report
 
@@ -78,14 +79,14 @@ class Polarisation(Part):
             products.warnings.append(finding)
         return products
 
-    def panels(self, contents: MapContents) -> list[Callable[[Any], None]]:
+    def panels(self, contents: PosteriorContents) -> list[Callable[[Any], None]]:
         from ehtclosure._plots import polarisation as plots  # matplotlib is slow to load
 
         ticks = plots.Ticks.of(contents.draws, contents.resolution)
         field = plots.Field.of(contents.grid.fov, contents.placement)
         return [partial(plots.tick_panel, pictures=ticks, field=field)]
 
-    def pages(self, contents: MapContents) -> Iterator[Any]:
+    def pages(self, contents: PosteriorContents) -> Iterator[Any]:
         from ehtclosure._plots import polarisation as plots
 
         maps = contents.values["linear_maps"]

@@ -17,7 +17,6 @@ from ehtclosure._core.sky.model import StaticSky
 from ehtclosure._core.sky.variable import Flicker, VariableSky
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_movie
-from ehtclosure._results.contents import MapContents
 from ehtclosure._results.outputs import Output, Table, record_of
 from ehtclosure._results.products import Labels, Products, reported
 from ehtclosure._workflows.model.priors import Priors
@@ -25,13 +24,14 @@ from ehtclosure._workflows.pilots.runs import Search
 from ehtclosure._workflows.sample.mode import Mode
 from ehtclosure._workflows.sample.parts.movie import Movie
 from ehtclosure._workflows.sample.parts.sky import FieldSky
+from ehtclosure._workflows.sample.summary import PosteriorContents
 
 _SMOOTHING = 1.0  # resolutions, of the image that weights the flicker, so that it hints at no ring
 _MOST_EPOCHS = 400  # each adds a set of patterns; beyond this, a run takes hours
 
 
 class _MovieFiles(Output):
-    def write(self, contents: MapContents, folder: Path) -> None:
+    def write(self, contents: PosteriorContents, folder: Path) -> None:
         # matplotlib is slow to load.
         from ehtclosure._plots.movie import draw_movie
         from ehtclosure._results.report import frame_of
