@@ -9,14 +9,15 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-import charset_normalizer
+from bs4 import UnicodeDammit
 
 from ehtclosure._errors import InputError
 
 LARGEST_FILE = 4 * 2**30
 _MOST_COMPRESSION = 1032  # that gzip can reach
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]  # the last reads any bytes
+# In this order, unless a byte-order mark says otherwise. The last reads any bytes.
+_ENCODINGS = "utf-8", "windows-1252", "latin-1"
 
 
 @contextlib.contextmanager
@@ -63,8 +64,7 @@ def _unzip(path: Path, limit: int, write: Callable[[bytes], object]) -> None:
 
 def decode(content: bytes) -> str:
     """Text with plain line ends and spaces."""
-    # Tables of numbers look like noise to it, so no encoding may be ruled out for that.
-    text = str(charset_normalizer.from_bytes(content, cp_isolation=_ENCODINGS, threshold=10).best())
+    text = UnicodeDammit(content, user_encodings=_ENCODINGS).unicode_markup or ""
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n")
     plain = {"\r": "\n", "\ufeff": "", "\x1a": "", "\xa0": " ", "\u202f": " ", "\u2212": "-"}
     for typed, meant in plain.items():

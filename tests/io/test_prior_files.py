@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from ehtclosure import GainPrior, InputError, read_gain_prior
+from ehtclosure._io.content import decode
 
 
 @pytest.mark.parametrize(
@@ -45,3 +46,8 @@ def test_prior_files_with_phases_and_time_structure(write):
 def test_ambiguous_prior_files_are_refused(write, name, content, message):
     with pytest.raises(InputError, match=message):
         read_gain_prior(write(content, name))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_one_typeset_minus_among_numbers_is_not_taken_for_another_encoding(encoding):
+    assert decode("time,phase\r\n3.0,−1.57\r\n".encode(encoding)) == "time,phase\n3.0,-1.57\n"
