@@ -2,6 +2,7 @@
 
 chain      The errors of a double, against a Metropolis chain that has every gain as a parameter.
 observers  The components of 3C 111 against those that its observers fitted in Difmap.
+epochs     TXS 0506+056 against the knots of MOJAVE (Lister et al. 2021).
 ring       M87 from the start of a ring.
 speed      3C 111 from nothing, beside one image of M87 by ehtim.
 """
@@ -12,8 +13,10 @@ from dataclasses import replace
 
 import ehtim
 import numpy as np
+import pandas as pd
 from common import M87_BANDS, M87_LOW, command, ehtim_seconds, in_own_process, real_files, show
 from component_jets import QUANTITIES, visibilities
+from inner_jets import scored
 from scipy.optimize import least_squares
 
 import ehtclosure
@@ -106,6 +109,67 @@ def observers():
     show(rows, "3C 111")
 
 
+def epochs():
+    """Knots are matched as in ``inner_jets.py``, and their model is fitted again as a start."""
+    (features,) = real_files("epochs/mojave_features.txt")
+    knots, rows = [], []
+    for file in real_files("epochs/0506+056.*.uvf"):
+        theirs = mojave_model(features, *file.name.split(".")[:3:2])
+        if not len(theirs):
+            continue
+        ours = ehtclosure.fit(file)
+        truth = theirs[list(QUANTITIES)].to_numpy()
+        found = [
+            each["found"]
+            for each in scored(ours.components, truth, ours.summary["chosen"]["resolution"])
+        ]
+        knots += zip(np.hypot(*truth[1:, 1:3].T), found[1:], strict=True)
+        refitted = ehtclosure.fit(file, start=as_start(theirs))
+        rows.append(
+            {
+                "file": file.name,
+                "theirs": len(theirs),
+                "ours": len(ours.components),
+                "knots found": sum(found[1:]),
+                "core flux ratio": ours.components["flux"][0] / truth[0, 0],
+                "log evidence for ours": ours.summary["log_evidence"]
+                - refitted.summary["log_evidence"],
+            }
+        )
+    show(rows, "TXS 0506+056")
+    distance, found = np.transpose(knots)
+    within = {limit: found[distance <= limit] for limit in (400, 500, 1000, 10_000)}
+    show([{"µas": k, "knots": len(x), "found": x.mean()} for k, x in within.items()], "Within")
+
+
+def mojave_model(features, source, date):
+    """In Jy, µas from the core and degrees, with the core first. Only Gaussians are kept."""
+    spans = [(0, 8), (9, 11), (14, 25), (26, 33), (34, 39), (40, 45), (46, 51), (52, 56), (57, 60)]
+    names = ["source", "feature", "date", "flux", "r", "pa", "fwhm", "ratio", "angle"]
+    table = pd.read_fwf(features, colspecs=spans, names=names, dtype=str)
+    table = table[table["source"] == source]
+    is_day = pd.to_datetime(table["date"]) == pd.to_datetime(date, format="%Y_%m_%d")
+    table = table.loc[is_day].drop(columns=["source", "date"]).astype(float).sort_values("feature")
+    radius = 1e3 * table["r"] * (table["feature"] > 0)
+    table["east"] = radius * np.sin(np.radians(table["pa"]))
+    table["north"] = radius * np.cos(np.radians(table["pa"]))
+    table["flux"] /= 1e3
+    table["fwhm"] *= 1e3
+    return table.fillna({"fwhm": 0, "ratio": 1, "angle": 0})
+
+
+def as_start(table):
+    model = ehtim.model.Model()
+    for row in table.itertuples():
+        major, east, north = np.array([max(row.fwhm, 10), row.east, row.north]) * ehtim.RADPERUAS
+        if row.ratio == 1:
+            model = model.add_circ_gauss(row.flux, major, east, north)
+        else:
+            minor = max(row.ratio, 0.1) * major
+            model = model.add_gauss(row.flux, major, minor, np.radians(row.angle), east, north)
+    return model
+
+
 def ring():
     start = ehtim.model.Model().add_thick_ring(0.6, 45 * ehtim.RADPERUAS, 15 * ehtim.RADPERUAS)
     rows = []
@@ -127,7 +191,7 @@ def speed():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (chain, observers, ring, speed)}
+    parts = {part.__name__: part for part in (chain, observers, epochs, ring, speed)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )

@@ -17,6 +17,7 @@ import deep_jets
 import extended_flux
 import fluxes
 import hard_skies
+import inner_jets
 import movies
 import nulls
 import pandas as pd
@@ -203,6 +204,22 @@ def components(folder):
         held = scores.groupby("quantity")["holds"].mean()
         yield f"{kind}: held, of the worst quantity", held.min(), 0.85, 1
         yield f"{kind}: right number", (rows["true"] == rows["found"]).mean(), 0.85, 1
+
+
+@part
+def inner_jet(folder):
+    jets, ellipses = (
+        inner_jets.totals(
+            measured(folder, "inner_jets", itertools.product([kind], seeds), inner_jets.run)
+        )
+        for kind, seeds in (("jets", range(1000, 1060)), ("ellipses", range(1000, 1030)))
+    )
+    yield "inner jets: knots found", jets["found"], 0.8, 1
+    yield "inner jets: close knots found", jets["close found"], 0.65, 1
+    yield "inner jets: surplus components", jets["surplus"], -inf, 1
+    held = min(jets[f"{name} held"] for name in component_jets.QUANTITIES)
+    yield "inner jets: held, of the worst quantity", held, 0.85, 1
+    yield "ellipses: right", ellipses["right"], 0.9, 1
 
 
 @part

@@ -32,36 +32,22 @@ class Marginalised:
 
     The base keeps its own fast solver. The rest costs the rows times the unknowns, and setting it
     up costs the cube of the unknowns. That suits a few hundred of them.
-
-    Attributes
-    ----------
-    weighted_design
-        The base's inverse times U.
     """
 
-    def __init__(
-        self, base: Covariance, weighted_design: Array, matrix: Array, precision: Array
-    ) -> None:
-        """`matrix` is Uᵀ times the `weighted_design`."""
+    def __init__(self, base: Covariance, design: Array, matrix: Array, widths: Array) -> None:
+        """`matrix` is Uᵀ B⁻¹ U for the base B. The unknowns have independent priors of `widths`."""
         self._base = base
-        self.weighted_design = weighted_design
-        prior_root = linalg.cholesky(precision, check_finite=False)
-        self._root = linalg.cholesky(precision + matrix)
-        growth = np.diag(self._root) / np.diag(prior_root)
-        self.log_det = base.log_det + 2 * float(np.log(growth).sum())
+        self._design = design
+        self._root = linalg.cholesky(matrix + np.diag(widths**-2.0), check_finite=False)
+        self.log_det = base.log_det + 2 * float(np.log(np.diag(self._root) * widths).sum())
 
     def misfit(self, residual: Array) -> tuple[float, Array]:
-        chi2, weighted = self._base.misfit(residual)
-        explained = self.explained(residual)
-        return chi2 - float(residual @ explained), weighted - explained
+        weighted = self._base.misfit(residual - self._design @ self.unknowns(residual))[1]
+        return float(residual @ weighted), weighted
 
-    def explained(self, residual: Array) -> Array:
-        """The part of the base's C⁻¹ r that the unknowns take away."""
-        return self.weighted_design @ self.unknowns(residual)
-
-    def explained_products(self, columns: Array) -> Array:
-        """Xᵀ times what is `explained` of X, for many `columns` X at once."""
-        pulls = self.weighted_design.T @ columns
+    def explained_products(self, weighted: Array) -> Array:
+        """Xᵀ (B⁻¹ − C⁻¹) X for many columns X at once, given the `weighted` ones, B⁻¹ X."""
+        pulls = self._design.T @ weighted
         half = linalg.solve_triangular(self._root, pulls, trans="T", check_finite=False)
         return half.T @ half
 
@@ -72,10 +58,7 @@ class Marginalised:
 
     def unknowns(self, residual: Array, rng: np.random.Generator | None = None) -> Array:
         """Their best values; or with `rng`, a draw from their posterior."""
-        pull = self.weighted_design.T @ residual
+        pull = self._design.T @ self._base.misfit(residual)[1]
         if rng:
             pull = pull + self._root.T @ rng.standard_normal(len(pull))
-        return self._solve(pull)
-
-    def _solve(self, right: Array) -> Array:
-        return linalg.cho_solve((self._root, False), right, check_finite=False)
+        return linalg.cho_solve((self._root, False), pull, check_finite=False)

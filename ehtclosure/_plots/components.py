@@ -12,10 +12,10 @@ from ehtclosure._plots.style import literal, page
 _ROWS = 28  # on a page
 
 
-def table_pages(table: Table) -> Iterator[Figure]:
+def table_pages(title: str, table: Table) -> Iterator[Figure]:
     titles, *rows = table
     for first in range(0, len(rows), _ROWS):
-        figure = page("Components, from the core: medians with 1σ errors, or 95 % limits")
+        figure = page(title)
         axes = figure.subplots()
         axes.axis("off")
         cells = [[*map(literal, row)] for row in rows[first : first + _ROWS]]

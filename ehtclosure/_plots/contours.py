@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -42,6 +42,11 @@ class ComponentOutline(NamedTuple):
     major: float
     minor: float
     angle: float
+
+    def patch(self, unit: float, **style: Any) -> Ellipse:
+        place = self.east / unit, self.north / unit
+        axes = self.minor / unit, self.major / unit
+        return Ellipse(place, *axes, angle=-self.angle, fill=False, zorder=3, **style)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,9 +145,7 @@ def draw_outlines(axes: Axes, outlines: Sequence[ComponentOutline], unit: float)
     across = np.arctan2(north[-1] - north[0], east[0] - east[-1]) + np.pi / 2
     for number, each in enumerate(outlines):
         place = each.east / unit, each.north / unit
-        shape = Ellipse(place, each.minor / unit, each.major / unit, angle=-each.angle)
-        shape.set(fill=False, color=_OUTLINE, linewidth=1.2, zorder=3)
-        axes.add_patch(shape)
+        axes.add_patch(each.patch(unit, color=_OUTLINE, linewidth=1.2))
         axes.plot(*place, "+", color=_OUTLINE, markersize=4)
         distance = (-1) ** number * (45 + 14 * (number // 2 % 3))
         axes.annotate(

@@ -18,7 +18,7 @@ _STATIONS_PER_PAGE = 5
 def gain_pages(gains: pd.DataFrame, title: str) -> Iterator[Figure]:
     stations, bands = sorted(set(gains["station"])), list(dict.fromkeys(gains["band"]))
     for shown in np.array_split(stations, -(-len(stations) // _STATIONS_PER_PAGE)):
-        figure = page(title)
+        figure = page(title, left=0.08, right=0.97, bottom=0.14, top=0.92, wspace=0.17, hspace=0.12)
         grid = figure.subplots(len(shown), 2, sharex=True, squeeze=False)
         for (left, right), station in zip(grid, shown, strict=True):
             gain_panel(left, gains, station, "amp")
@@ -26,7 +26,7 @@ def gain_pages(gains: pd.DataFrame, title: str) -> Iterator[Figure]:
         for axes in grid[-1]:
             axes.set_xlabel("Time (h)")
         handles = grid[0, 0].containers
-        figure.legend(handles, map(literal, bands), loc="outside lower center", ncols=2, fontsize=8)
+        figure.legend(handles, map(literal, bands), loc="lower center", ncols=2, fontsize=8)
         yield figure
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -11,7 +11,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.calibrated import Calibrated, misfit
 from ehtclosure._plots.closures import closure_pages
 from ehtclosure._plots.components import table_pages
-from ehtclosure._plots.contours import Restored
+from ehtclosure._plots.contours import ComponentOutline, Restored
 from ehtclosure._plots.front import Findings, Table, front_pages
 from ehtclosure._plots.gains import gain_pages
 from ehtclosure._plots.posterior import Pictures, gallery, moments_page, traces_page
@@ -38,14 +38,16 @@ def component_pages(
     title: str,
     image: Restored,
     findings: Findings,
-    table: Table,
+    tables: Mapping[str, Table],
+    rival: Sequence[ComponentOutline],
     residual_maps: Mapping[str, Array],
     fit: Calibrated,
     gains: pd.DataFrame,
 ) -> Iterator[Figure]:
     yield from front_pages(title, image, findings)
-    yield from table_pages(table)
-    yield residual_maps_page(image.field, residual_maps, image.outlines)
+    for caption, table in tables.items():
+        yield from table_pages(caption, table)
+    yield residual_maps_page(image.field, residual_maps, image.outlines, rival)
     yield visibilities_page(fit)
     yield residuals_page(fit.data, misfit(fit.data, fit.models.mean(axis=0, keepdims=True)))
     yield from gain_pages(gains, "Gains, with 1σ errors that include the model's")

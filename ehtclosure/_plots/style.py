@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import LogLocator, NullFormatter
 
@@ -49,9 +50,13 @@ def literal(text: object) -> str:
     return "".join(c if c.isprintable() else " " for c in str(text)).replace("$", r"\$")
 
 
-def page(title: str) -> Figure:
-    figure = Figure(figsize=PAGE, layout="constrained")
-    figure.get_layout_engine().set(rect=(0.02, 0.02, 0.96, 0.96))  # type: ignore
+def page(title: str, **margins: float) -> Figure:
+    """Working out the `margins` of many panels takes longer than drawing them, so give those."""
+    if margins:
+        figure = Figure(figsize=PAGE)
+        figure.subplots_adjust(**margins)
+    else:
+        figure = Figure(figsize=PAGE, layout=ConstrainedLayoutEngine(rect=(0.02, 0.02, 0.96, 0.96)))
     figure.suptitle(literal(title), fontsize=14)
     return figure
 

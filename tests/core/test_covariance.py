@@ -14,7 +14,7 @@ def test_woodburys_identity_gives_the_dense_covariance():
         log_det=np.log(variance).sum(), misfit=lambda r: (r @ (r / variance), r / variance)
     )
     weighted = design / variance[:, None]
-    covariance = Marginalised(diagonal, weighted, design.T @ weighted, np.diag(widths**-2))
+    covariance = Marginalised(diagonal, design, design.T @ weighted, widths)
     matrix = np.diag(variance) + (design * widths**2) @ design.T
     chi2, slope = covariance.misfit(residual)
     np.testing.assert_allclose(slope, np.linalg.solve(matrix, residual))

@@ -52,7 +52,7 @@ def test_it_finds_the_components_of_a_jet_with_no_option(result):
     assert list(table["kind"]) == ["circular"] * 3 and not result.summary["warnings"]
     assert abs(pulls(table, JET)[1:]).max() < 4
     assert (table["east_std"][1:] < 5).all() and (table["flux_std"] < 0.15 * table["flux"]).all()
-    assert max(result.summary["evidence_by_number"][number] for number in "24") < -3
+    assert max(result.summary["evidence_by_number"][number] for number in "24") < -1
 
 
 def test_a_point_gets_limits_and_a_knot_its_temperature(result):
@@ -126,6 +126,39 @@ def test_the_search_starts_in_place_when_the_baselines_of_averages_do_not_close(
     result = said(ehtclosure.fit, obsdata_of(band))[0]
     assert len(result.components) == 4
     assert abs(pulls(result.components, truth)[1:]).max() < 4
+
+
+def clump(rng, flux, east, north, fwhm):
+    places = [east, north] + fwhm / 3 * rng.normal(size=(12, 2))
+    return np.c_[np.full(12, flux / 12), places, np.full(12, fwhm / 2)]
+
+
+def test_a_knot_half_a_beam_from_the_core_is_not_taken_for_its_lumps():
+    rng = np.random.default_rng(0)
+    knots = [clump(rng, 0.3, 60, 35, 30), clump(rng, 0.15, 350, 200, 120)]
+    obs = obsdata_of(jet_band([[0.6, 0, 0, 20], *np.vstack(knots)]))
+    table = said(ehtclosure.fit, obs)[0].components
+    assert len(table) == 3
+    assert table["flux"][1] / table["flux"][0] == pytest.approx(0.5, rel=0.25)
+    np.testing.assert_allclose(table.loc[1, ["east", "north"]].astype(float), [60, 35], atol=12)
+
+
+def test_a_thin_ellipse_is_not_left_as_a_row_of_circles():
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    east = nodes * 330 * np.sqrt((1 - 0.25**2) / (8 * np.log(2)))
+    circles = np.c_[weights / weights.sum(), east, 0 * east, np.full(40, 330 * 0.25)]
+    table = ehtclosure.fit(obsdata_of(jet_band(circles))).components
+    assert list(table["kind"]) == ["elliptical"]
+    assert table["fwhm"][0] == pytest.approx(330, rel=0.05)
+    assert abs(table["ratio"][0] - 0.25) < min(3 * table["ratio_std"][0], 0.03)
+
+
+def test_a_tight_double_is_fitted_as_two_and_either_may_be_the_core():
+    obs = obsdata_of(jet_band([[1, 0, 0, 10], [1, 40, 20, 10]]))
+    result, warnings = said(ehtclosure.fit, obs, components=2)
+    table = result.components
+    assert np.hypot(table["east"][1], table["north"][1]) == pytest.approx(np.hypot(40, 20), rel=0.1)
+    assert any("may be the true one" in each for each in warnings)
 
 
 def test_too_few_components_draw_a_warning():

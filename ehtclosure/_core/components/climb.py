@@ -27,7 +27,10 @@ def climb(likelihood: ComponentLikelihood, sky: ComponentSky) -> ComponentSky:
         equations = likelihood.equations(sky)
         bounds = np.where(is_flux, _LEAST_KEPT * sky.vector, lowest), highest
         for number in range(least_damped, len(_DAMPINGS)):
-            moved = sky.at(_stepped(sky, equations, _DAMPINGS[number], bounds))
+            step = _stepped(sky, equations, _DAMPINGS[number], bounds) - sky.vector
+            if 0 <= step @ (2 * equations.right - equations.matrix @ step) < _SETTLED:
+                return sky
+            moved = sky.at(np.clip(sky.vector + step, *bounds))
             if (gain := chi2 - likelihood.chi2(moved)) > 0:
                 break
         else:

@@ -16,11 +16,13 @@ from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.inference.bounded import BoundedChain
 from ehtclosure._core.inference.diagnostics import effective_draws
 from ehtclosure._core.inference.target import Potential
+from ehtclosure._core.sky.draws import ENOUGH_DRAWS
 
-_DRAWS = 2000  # they give an error to 2 %, and the end of an interval to 0.06 of it
+_DRAWS = 1000  # they give an error to 3 %, and the end of an interval to a tenth of it
 _CHECKED = 40
 # The rms by which the true log density may depart from Laplace's, for errors good to a few %.
 _MOST_DEPARTURE = 0.5
+_HOPELESS_DEPARTURE = 15.0  # beyond it, no chain on a jet has mixed within `_GRADIENTS`
 _BATCH = 100  # draws of a chain, between looks at how it mixes
 _USUAL_EFFECTIVE = 400
 _GRADIENTS = 1500  # a few seconds' worth, unless the user asks for more draws
@@ -69,18 +71,25 @@ def posterior_draws(fit: Fit, effective: int | None, rng: np.random.Generator) -
     """If the `effective` draws are given, a chain runs until it has them."""
     sky = fit.sky
     density = _Density(fit)
-    laplace = BoundedChain(density.laplace, density.root(), sky.bounds, sky.vector, rng)
-    rough = laplace.draws(max(_DRAWS, 3 * (effective or 0)))
+    rough = density.laplace_draws(max(_DRAWS, 3 * (effective or 0)), rng)
     checked = rough[:: len(rough) // _CHECKED]
     departure = np.std([density.exact(each)[0] - density.laplace(each)[0] for each in checked])
     if departure < _MOST_DEPARTURE:
         return Draws(sky, rough, "laplace")
     approximate = Draws(sky, rough, "approximate")
+    if departure > _HOPELESS_DEPARTURE and not effective:
+        return approximate
     if approximate.effective < FEWEST_EFFECTIVE:  # too few to set the steps of a chain
         return approximate
     chain = _chain(sky, density.exact, rough, effective, rng)
     is_enough = chain.effective >= min(effective or FEWEST_EFFECTIVE, FEWEST_EFFECTIVE)
     return chain if is_enough else approximate
+
+
+def rough_draws(fit: Fit, count: int, rng: np.random.Generator) -> Draws:
+    """By Laplace's method, unchecked. Beyond `ENOUGH_DRAWS` they repeat."""
+    vectors = _Density(fit).laplace_draws(ENOUGH_DRAWS, rng)
+    return Draws(fit.sky, vectors[np.arange(count) % len(vectors)], "approximate")
 
 
 class _Density:
@@ -113,7 +122,11 @@ class _Density:
         force = self._precision @ offset
         return offset @ (self._slope + force / 2), self._slope + force
 
-    def root(self) -> Array:
+    def laplace_draws(self, count: int, rng: np.random.Generator) -> Array:
+        sky = self._sky
+        return BoundedChain(self.laplace, self._root(), sky.bounds, sky.vector, rng).draws(count)
+
+    def _root(self) -> Array:
         """Of the covariance. A parameter that is pressed against a bound has a narrower scatter."""
         sky = self._sky
         precision = self._precision + np.diag(self._slope**2)

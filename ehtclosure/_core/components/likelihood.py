@@ -7,8 +7,11 @@ refined by making it again about each better sky.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import linalg
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.components.misfit import Misfit, Sizes
@@ -22,8 +25,17 @@ from ehtclosure._core.least_squares import NormalEquations
 _PINNED = 1e-3
 
 
+class _Solution(NamedTuple):
+    """A sky's χ², the inverse covariance times its residual, and how far it is off the pins."""
+
+    chi2: float
+    weighted: Array
+    off_pins: Array
+
+
 class ComponentLikelihood:
-    """
+    """The likelihood of skies that lie near the one that it is made about.
+
     Parameters
     ----------
     sky
@@ -58,40 +70,43 @@ class ComponentLikelihood:
         self._pins = np.reshape(pins, (-1, len(self._unit))) / _PINNED
 
         self._design = calibration.columns(misfit.terms)
-        self._weighted = calibration.weigh(self._design)
-        matrix = self._design.T @ self._weighted
+        matrix = calibration.products(self._design)
         self.sizes = misfit.likeliest_sizes(self._of_misfit(sky, matrix), sizes)
         self._widths = misfit.widths(self.sizes)
-        self._covariance = Marginalised(
-            calibration, self._weighted, matrix, np.diag(self._widths**-2.0)
-        )
+        self._covariance = Marginalised(calibration, self._design, matrix, self._widths)
         self.log_det = self._covariance.log_det
+        # A climb and its evidence ask for the same things, which are kept while their sky is.
+        self._solutions = WeakKeyDictionary[ComponentSky, _Solution]()
+        self._equations = WeakKeyDictionary[ComponentSky, NormalEquations]()
 
     def chi2(self, sky: ComponentSky) -> float:
-        residual, off_pins = self._residuals(sky)
-        return self._covariance.misfit(residual)[0] + float(off_pins @ off_pins)
+        return self._solved(sky).chi2
 
     def chi2_and_pull(self, sky: ComponentSky) -> tuple[float, Array]:
         """χ², and how fast χ²/2 falls with each parameter."""
-        residual, off_pins = self._residuals(sky)
-        chi2, weighted = self._covariance.misfit(residual)
+        chi2, weighted, off_pins = self._solved(sky)
         relative = halves(sky.visibilities * self._reciprocal)
         level = self._level @ relative
         through_level = weighted @ (self._unit - relative / level)
         by_relative = (weighted + through_level * self._level) / level + off_pins @ self._pins
         by_model = joined(by_relative).conj() * self._reciprocal
-        return chi2 + float(off_pins @ off_pins), (sky.slopes() @ by_model).real
+        return chi2, (sky.slopes @ by_model).real
 
-    def equations(self, sky: ComponentSky, further: Array | None = None) -> NormalEquations:
-        """Gauss–Newton's, for a step of the parameters; and then for any `further` slopes."""
-        slopes = sky.slopes() if further is None else np.vstack([sky.slopes(), further])
+    def equations(self, sky: ComponentSky) -> NormalEquations:
+        """Gauss–Newton's, for a step of the parameters."""
+        if sky not in self._equations:
+            self._equations[sky] = self.equations_along(sky, sky.slopes)
+        return self._equations[sky]
+
+    def equations_along(self, sky: ComponentSky, slopes: Array) -> NormalEquations:
+        """Those for a step from the `sky` along any `slopes` of its visibilities."""
         columns, on_pins = self._jacobian(sky, slopes)
-        residual, off_pins = self._residuals(sky)
-        both = np.column_stack([columns, residual])
-        products = self.calibration.products(both) - self._covariance.explained_products(both)
-        pins = np.column_stack([on_pins, off_pins])
-        products += pins.T @ pins
-        return NormalEquations(products[:-1, :-1], products[:-1, -1])
+        _, weighted, off_pins = self._solved(sky)
+        by_gains = self.calibration.weigh(columns)
+        matrix = columns.T @ by_gains - self._covariance.explained_products(by_gains)
+        return NormalEquations(
+            matrix + on_pins.T @ on_pins, weighted @ columns + off_pins @ on_pins
+        )
 
     def model(self, sky: ComponentSky, rng: np.random.Generator | None = None) -> Array:
         """The `sky` with its misfit: the best one, or with `rng` a draw."""
@@ -105,12 +120,11 @@ class ComponentLikelihood:
 
     def level_slopes(self, sky: ComponentSky) -> Array:
         """The derivatives of the log of the `level`."""
-        return halves(sky.slopes() * self._reciprocal) @ self._level / self.level(sky)
+        return halves(sky.slopes * self._reciprocal) @ self._level / self.level(sky)
 
     def leftover(self, sky: ComponentSky) -> Array:
         """What no gain or misfit explains, in sigmas, with the amplitude's part real."""
-        weighted = self._covariance.misfit(self._residuals(sky)[0])[1]
-        return joined(weighted) / np.sqrt(self.calibration.weight)
+        return joined(self._solved(sky).weighted) / np.sqrt(self.calibration.weight)
 
     def pull(self, sky: ComponentSky) -> Array:
         """How fast χ²/2 falls with each row's visibility. Its map shows what the `sky` lacks."""
@@ -125,6 +139,13 @@ class ComponentLikelihood:
     def _misfit_dof(self) -> float:
         """How many of the misfit's coefficients the data decide."""
         return float(np.sum(1 - self._covariance.variances() / self._widths**2))
+
+    def _solved(self, sky: ComponentSky) -> _Solution:
+        if sky not in self._solutions:
+            residual, off_pins = self._residuals(sky)
+            chi2, weighted = self._covariance.misfit(residual)
+            self._solutions[sky] = _Solution(chi2 + float(off_pins @ off_pins), weighted, off_pins)
+        return self._solutions[sky]
 
     def _residuals(self, sky: ComponentSky) -> tuple[Array, Array]:
         """Those of the data, and of the pins.
@@ -147,14 +168,15 @@ class ComponentLikelihood:
 
     def _of_misfit(self, sky: ComponentSky, matrix: Array) -> NormalEquations:
         """The equations of the misfit's coefficients, with the sky's parameters marginalised."""
-        columns, on_pins = self._jacobian(sky, sky.slopes() * sky.spans[:, None])
+        columns, on_pins = self._jacobian(sky, sky.slopes * sky.spans[:, None])
         residual = self._residuals(sky)[0]
-        weighted = self.calibration.weigh(columns)
-        own = columns.T @ weighted + on_pins.T @ on_pins + np.eye(len(sky.spans))
-        coupling = columns.T @ self._weighted
-        equations = NormalEquations(
-            np.block([[own, coupling], [coupling.T, matrix]]),
-            np.r_[residual @ weighted, residual @ self._weighted],
-        )
-        numbers = np.arange(len(equations.right))
-        return equations.given(numbers[: len(own)], numbers[len(own) :])
+        both = np.column_stack([columns, residual])
+        weighted = self.calibration.weigh(both)
+        products = both.T @ weighted
+        own = products[:-1, :-1] + on_pins.T @ on_pins + np.eye(len(sky.spans))
+        pulls = weighted.T @ self._design
+        # The ridge is for parameters that do exactly the same, as those of twin components do.
+        root = linalg.cholesky(own + 1e-9 * np.diag(np.diag(own)), check_finite=False)
+        taken = linalg.solve_triangular(root, np.c_[pulls[:-1], products[:-1, -1]], trans="T")
+        taken, right = taken[:, :-1], taken[:, -1]
+        return NormalEquations(matrix - taken.T @ taken, pulls[-1] - right @ taken)

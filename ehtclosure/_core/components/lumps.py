@@ -83,7 +83,10 @@ def halo(sky: ComponentSky, component: Component, flux: float) -> Array:
 def _powers(x: Array) -> Array:
     """xⁿ / √n! for each order n. The Gaussian is nothing where x is large, so x stops there."""
     steps = np.clip(x, -15, 15) / np.sqrt(np.arange(1, _HIGHEST_ORDER + 1))[:, None]
-    return np.vstack([np.ones(len(x)), np.cumprod(steps, axis=0)])
+    powers = np.ones((_HIGHEST_ORDER + 1, len(x)))
+    for order, step in enumerate(steps):  # several times as fast as np.cumprod along this axis
+        np.multiply(powers[order], step, out=powers[order + 1])
+    return powers
 
 
 def harmonics(sky: ComponentSky, component: Component) -> Lumps:

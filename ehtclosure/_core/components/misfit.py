@@ -6,12 +6,13 @@ A real knot is lumpy. The coefficient of a term of order n in ``lumps.py`` has t
 
 A clump of N equal lumps has a lumpiness of 1/√N, and a decay near 1 if the lumps are small.
 
-Beside these are the errors that a baseline keeps through the track, and any extended flux that only
-the baselines within a site can see.
+Beside these are the errors that a baseline keeps through the track, the smooth jet between the
+knots, and any extended flux that only the baselines within a site can see.
 """
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -20,40 +21,50 @@ from scipy import linalg
 from scipy.optimize import minimize
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.components.lumps import ORDERS, Lumps, Shapelets, halo, harmonics
+from ehtclosure._core.components.core import find_core
+from ehtclosure._core.components.lumps import ORDERS, Shapelets, halo, harmonics
 from ehtclosure._core.components.shapes import Component, Gaussian
 from ehtclosure._core.components.sky import ComponentSky
+from ehtclosure._core.components.smooth_jet import smooth_jet
 from ehtclosure._core.data.sites import between_sites, largest_amplitude
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.baseline_errors import baseline_masks, baseline_slopes
 from ehtclosure._core.least_squares import NormalEquations
 
-# The time goes as the square of the terms. Those that are left out pass for white noise.
-_MOST_TERMS = 300
+# The time goes as the square of the terms. Those that are left out pass for white noise, and twice
+# as many find no more knots.
+_MOST_TERMS = 150
 _MOST_VALUES = 3_000_000  # terms times rows, which bounds the memory
 _LEAST_EXTENDED = 0.03  # of the total flux; the gains alone change that by more
 _HALO = 0.2  # of the largest amplitude between sites
+# The smooth jet's flux over the largest amplitude. It is not estimated: once the Gaussians have
+# taken that flux up, the evidence would shrink it to nothing.
+_JET = 0.08
 _LEAST_SNR = 0.3  # a term that the data see less well than this changes nothing
 
 
 class Sizes(NamedTuple):
     """The rms sizes of the errors that a fit marginalises.
 
-    `lasting` is that of a baseline's error, in log amplitude and in phase.
+    The core's lumpiness is its own, since a core is no clump. With that of the knots, it could hide
+    a neighbour at no cost. `lasting` is the size of a baseline's error, in log amplitude and in
+    phase.
     """
 
     lumpiness: float
+    of_core: float
     decay: float
     lasting: float
 
 
 # Their log-normal prior is wide but for the decay, which a barely resolved knot cannot tell.
-USUAL = Sizes(lumpiness=0.1, decay=0.85, lasting=0.003)
-_LOG_WIDTHS = Sizes(lumpiness=2.0, decay=0.15, lasting=2.0)
-_LEAST = Sizes(lumpiness=1e-4, decay=0.4, lasting=1e-5)
-_MOST = Sizes(lumpiness=0.5, decay=1.0, lasting=0.1)  # beyond these, nothing stays linear
+USUAL = Sizes(lumpiness=0.1, of_core=0.03, decay=0.85, lasting=0.003)
+_LOG_WIDTHS = Sizes(lumpiness=2.0, of_core=1.0, decay=0.15, lasting=2.0)
+_LEAST = Sizes(lumpiness=1e-4, of_core=1e-4, decay=0.4, lasting=1e-5)
+# Beyond these, nothing stays linear.
+_MOST = Sizes(lumpiness=0.4, of_core=0.3, decay=1.0, lasting=0.1)
 # Terms are chosen as if the knots were at least this lumpy, or lumps could never be found again.
-_PRESUMED = Sizes(lumpiness=0.03, decay=0.8, lasting=0.0)
+_PRESUMED = Sizes(lumpiness=0.03, of_core=0.03, decay=0.8, lasting=0.0)
 
 
 class Allowed(NamedTuple):
@@ -61,6 +72,7 @@ class Allowed(NamedTuple):
 
     lumps: bool
     lasting: bool
+    jet: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,19 +92,35 @@ class Misfit:
 
     @classmethod
     def of(
-        cls, sky: ComponentSky, model: Array, data: Visibilities, sizes: Sizes, allowed: Allowed
+        cls,
+        sky: ComponentSky,
+        model: Array,
+        data: Visibilities,
+        sizes: Sizes,
+        allowed: Allowed,
+        smooth: Collection[Component] = (),
     ) -> Misfit:
-        """`model` is the sky with its last misfit. The sigmas of `data` hold all white noise."""
+        """`model` is the sky with its last misfit. The sigmas of `data` hold all white noise.
+
+        The `smooth` components get no lumps.
+        """
         parts = [_extended_flux(data, sky)]
         if allowed.lumps:
             parts += [_halo(data, sky, each) for each in sky if not isinstance(each, Gaussian)]
-            for terms, order in _lumps(sky, data.sigma**-2, Sizes(*np.maximum(sizes, _PRESUMED))):
-                parts.append(cls(terms, np.c_[np.ones(len(order)), order / 2 - 1, 0 * order]))
+            parts += _lumps(sky, data.sigma**-2, Sizes(*np.maximum(sizes, _PRESUMED)), smooth)
+        if allowed.jet:
+            parts.append(cls.sized(_JET * largest_amplitude(data) * smooth_jet(sky)))
         if allowed.lasting:
             parts.append(_lasting_errors(data, model))
         return cls(
             np.vstack([each.terms for each in parts]), np.vstack([each.powers for each in parts])
         )
+
+    @classmethod
+    def sized(cls, terms: Array, **powers: Array | float) -> Misfit:
+        """With these powers of the `Sizes` that are named, and none of the others."""
+        columns = (np.broadcast_to(powers.get(name, 0.0), len(terms)) for name in Sizes._fields)
+        return cls(terms, np.column_stack([*columns]))
 
     def widths(self, sizes: Sizes) -> Array:
         return np.exp(self.powers @ np.log(sizes))
@@ -105,9 +133,8 @@ class Misfit:
         def cost(scaled: Array) -> tuple[float, Array]:
             logs = np.log(USUAL) + scaled * _LOG_WIDTHS
             value, by_log_width = _evidence_cost(equations, np.exp(self.powers @ logs))
-            return value + float(scaled @ scaled) / 2, _LOG_WIDTHS * (
-                by_log_width @ self.powers
-            ) + scaled
+            gradient = _LOG_WIDTHS * (by_log_width @ self.powers) + scaled
+            return value + float(scaled @ scaled) / 2, gradient
 
         first, lowest, highest = np.log(np.divide([start, _LEAST, _MOST], USUAL)) / _LOG_WIDTHS
         # It need not settle, since the components and the noise improve in turn with it.
@@ -117,9 +144,9 @@ class Misfit:
 
 
 def log_prior(sizes: Sizes, allowed: Allowed) -> float:
-    scaled = Sizes(*np.log(np.divide(sizes, USUAL)) / _LOG_WIDTHS)
-    of_lumps = scaled.lumpiness**2 + scaled.decay**2
-    return -0.5 * float(allowed.lumps * of_lumps + allowed.lasting * scaled.lasting**2)
+    scaled = np.log(np.divide(sizes, USUAL)) / _LOG_WIDTHS
+    counts = Sizes(allowed.lumps, allowed.lumps, allowed.lumps, allowed.lasting)
+    return -0.5 * float(np.dot(counts, scaled**2))
 
 
 def _evidence_cost(equations: NormalEquations, widths: Array) -> tuple[float, Array]:
@@ -137,31 +164,48 @@ def _extended_flux(data: Visibilities, sky: ComponentSky) -> Misfit:
     """Its prior is only as wide as what the `sky` leaves, since it cannot be negative."""
     within = ~between_sites(data)
     if not within.any():
-        return Misfit(np.empty((0, len(data))), np.empty((0, 3)))
+        return Misfit.sized(np.empty((0, len(data))))
     total = np.median(np.abs(data.vis[within]))
     width = max(total - sum(each.flux for each in sky), _LEAST_EXTENDED * total)
-    return Misfit(width * within[None], np.zeros((1, 3)))
+    return Misfit.sized(width * within[None])
 
 
 def _halo(data: Visibilities, sky: ComponentSky, component: Component) -> Misfit:
     """Its size does not follow the component's flux, or the two could grow and cancel."""
     terms = halo(sky, component, _HALO * largest_amplitude(data.select(between_sites(data))))
-    return Misfit(terms, np.zeros((len(terms), 3)))
+    return Misfit.sized(terms)
 
 
 def _lasting_errors(data: Visibilities, model: Array) -> Misfit:
     terms = baseline_slopes(baseline_masks(data, by_band=True), model)
-    return Misfit(terms, np.tile([0.0, 0.0, 1.0], (len(terms), 1)))
+    return Misfit.sized(terms, lasting=1)
 
 
-def _lumps(sky: ComponentSky, weight: Array, sizes: Sizes) -> list[Lumps]:
+def _lumps(
+    sky: ComponentSky, weight: Array, sizes: Sizes, smooth: Collection[Component]
+) -> list[Misfit]:
     """The terms that the data see best, over all components."""
-    gaussians = [Shapelets.of_knot(sky, each) for each in sky if isinstance(each, Gaussian)]
-    parts = [harmonics(sky, each) for each in sky if not isinstance(each, Gaussian)]
-    if not gaussians:
-        return parts
-    widths = sizes.lumpiness * sizes.decay ** (ORDERS / 2 - 1)
-    snr = widths * np.array([each.snr(weight) for each in gaussians])
-    count = min(_MOST_TERMS, _MOST_VALUES // len(weight), snr.size)
-    least = max(_LEAST_SNR, np.partition(snr, -count, axis=None)[-count])
-    return parts + [each.lumps(own >= least) for each, own in zip(gaussians, snr, strict=True)]
+    core = sky.components[find_core(sky)]
+    found = {each: harmonics(sky, each) for each in sky if not isinstance(each, Gaussian)}
+    size_of = {each: "lumpiness" for each in sky}
+    if isinstance(core, Gaussian):
+        size_of[core] = "of_core"
+    knots = {
+        each: Shapelets.of_knot(sky, each)
+        for each in sky
+        if isinstance(each, Gaussian) and each not in smooth
+    }
+    if knots:
+        decay = sizes.decay ** (ORDERS / 2 - 1)
+        snr = [
+            getattr(sizes, size_of[each]) * decay * own.snr(weight) for each, own in knots.items()
+        ]
+        count = min(_MOST_TERMS, _MOST_VALUES // len(weight), np.size(snr))
+        least = max(_LEAST_SNR, np.partition(snr, -count, axis=None)[-count])
+        found |= {
+            each: knots[each].lumps(own >= least) for each, own in zip(knots, snr, strict=True)
+        }
+    return [
+        Misfit.sized(terms, decay=order / 2 - 1, **{size_of[each]: 1.0})
+        for each, (terms, order) in found.items()
+    ]

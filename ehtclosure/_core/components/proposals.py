@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.components.core import core_first
+from ehtclosure._core.components.prior import overlaps
 from ehtclosure._core.components.refine import Fit
 from ehtclosure._core.components.shapes import FLUX, Component, Gaussian
-from ehtclosure._core.components.sky import ComponentSky
+from ehtclosure._core.components.sky import NEAREST, ComponentSky
 from ehtclosure._core.fourier.dirty_map import DirtyMap
 from ehtclosure._core.least_squares import NormalEquations
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
@@ -18,9 +22,14 @@ from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 _MAP_SIZES = 0.3, 1.0, 3.0  # FWHMs in resolutions; any knot shows at 0.8 of its S/N in one of them
 _PEAKS = 4  # of each map
 _DIRECTIONS = np.linspace(0, 2 * np.pi, 6, endpoint=False)
-_LEAST_OFFSET = 0.2  # resolutions; a nearer component is only a change of its neighbour's shape
-_LEAST_SPLIT = 0.6  # resolutions; a closer pair is better told as one knot
 _CLOSE = 20.0  # resolutions; short baselines alone place a far component to within this
+_PART = 0.6  # of a round knot's size, for each of the two that it is split into
+_GREATER = 0.6  # share of its flux; equal parts would start on a saddle
+_PULL = 2.0  # sigmas; a weaker one shows no direction
+_OTHER_WAY = 0.5  # the sine of the angle between two splits that end in different fits
+# Overlaps at which Gaussians form a row: 1.3 FWHMs apart; and at any distance, since the first
+# circles of a thin ellipse need not touch.
+_TOUCHING = 0.1, -1.0
 _ALL_FREE = (True,) * 6
 
 
@@ -65,21 +74,28 @@ def ellipses(fit: Fit, least_snr: float) -> list[ComponentSky]:
 
 
 def splits(fit: Fit) -> list[ComponentSky]:
-    """With one long, lumpy knot as two that have its moments; the widest pairs first."""
+    """With one Gaussian as two that have its moments; the nearest the core first.
+
+    An ellipse parts along its axis. A round one parts along the jet; and also the way that the data
+    would stretch it, if they pull hard. A long beam hides a neighbour along its own axis best, and
+    that is then the way of the pull.
+    """
     sky = fit.sky
-    knots = {each.round: each.ellipse for each in _stretches(fit)}
-    knots |= {each: each for each in sky if isinstance(each, Gaussian) and each.is_ellipse}
+    core, *knots = (sky.components[number] for number in core_first(sky))
+    stretches = {each.round: each for each in _stretches(fit)}
     found = []
-    for knot, ellipse in knots.items():
-        distance = ellipse.sigma * np.sqrt(1 - ellipse.ratio**2)
-        if 2 * distance < _LEAST_SPLIT * sky.resolution:
+    for each in (core, *knots):
+        if not isinstance(each, Gaussian):
             continue
-        offset = distance * np.array([np.cos(ellipse.angle), np.sin(ellipse.angle)])
-        fwhm = max(ellipse.fwhm * ellipse.ratio, _LEAST_OFFSET * sky.resolution)
-        pair = (Gaussian.of(knot.flux / 2, knot.place + side * offset, fwhm) for side in (1, -1))
-        # The data say little about the shape of a knot that is mostly resolved out.
-        found.append((distance / max(fwhm, sky.resolution), _replaced(sky, [knot], *pair)))
-    return [each for _, each in sorted(found, key=lambda pair: -pair[0])]
+        angles = [each.angle] * each.is_ellipse
+        if knots and not each.is_ellipse:
+            north, east = (knots[0] if each is core else each).place - core.place
+            angles.append(np.arctan2(east, north))
+        if (stretch := stretches.get(each)) and (stretch.snr > _PULL or not knots):
+            turn = stretch.ellipse.angle - np.array(angles)
+            angles += [stretch.ellipse.angle] * bool(np.all(np.abs(np.sin(turn)) > _OTHER_WAY))
+        found += [_replaced(sky, [each], *_parts(each, angle, sky)) for angle in angles]
+    return found
 
 
 def reductions(fit: Fit) -> list[ComponentSky]:
@@ -88,30 +104,68 @@ def reductions(fit: Fit) -> list[ComponentSky]:
     if len(sky) == 1:
         return []
     changes: list[tuple[list[Component], list[Component]]] = [([each], []) for each in sky]
-    gaussians = [each for each in sky if isinstance(each, Gaussian)]
-    for first, second in itertools.combinations(gaussians, 2):
-        if np.linalg.norm(first.place - second.place) < first.fwhm + second.fwhm + sky.resolution:
-            changes.append(([first, second], [_merged(first, second)]))
+    changes += [(list(pair), [_made_round(_merged(pair))]) for pair in _neighbours(sky)]
     differences = [
         sum(map(sky.visibilities_of, new)) - sum(map(sky.visibilities_of, old))
         for old, new in changes
     ]
-    cost = np.diag(fit.likelihood.equations(sky, np.array(differences)).matrix)[len(sky.vector) :]
+    cost = np.diag(fit.likelihood.equations_along(sky, np.array(differences)).matrix)
     return [_replaced(sky, changes[k][0], *changes[k][1]) for k in np.argsort(cost)]
 
 
+def rows_as_ellipses(fit: Fit) -> list[ComponentSky]:
+    """With each row of overlapping Gaussians as one ellipse that has their moments."""
+    gaussians = [each for each in fit.sky if isinstance(each, Gaussian)]
+    rows = []
+    for least in _TOUCHING:
+        labels = connected_components(overlaps(gaussians) > least)[1]
+        rows += [(*itertools.compress(gaussians, labels == label),) for label in np.unique(labels)]
+    return [_replaced(fit.sky, [*row], _merged(row)) for row in dict.fromkeys(rows) if len(row) > 1]
+
+
 def circles(fit: Fit) -> list[ComponentSky]:
-    """With one ellipse made round, keeping its mean variance."""
+    """With one ellipse made round."""
     found = (each for each in fit.sky if isinstance(each, Gaussian) and each.is_ellipse)
+    return [_replaced(fit.sky, [each], _made_round(each)) for each in found]
+
+
+def _parts(knot: Gaussian, angle: float, sky: ComponentSky) -> list[Gaussian]:
+    """Two along this `angle`, of which the first lies further back and has the greater flux."""
+    own = knot.sigma * min(knot.ratio, _PART)
+    gap = max(2 * np.sqrt(knot.sigma**2 - own**2), NEAREST * sky.resolution)
+    step = gap * np.array([np.cos(angle), np.sin(angle)])
     return [
-        _replaced(fit.sky, [each], Gaussian.of(each.flux, each.place, _round_fwhm(each)))
-        for each in found
+        Gaussian.of(share * knot.flux, knot.place + side * (1 - share) * step, FWHM_PER_SIGMA * own)
+        for share, side in ((_GREATER, -1), (1 - _GREATER, 1))
     ]
+
+
+def _neighbours(sky: ComponentSky) -> Iterator[tuple[Gaussian, Gaussian]]:
+    gaussians = [each for each in sky if isinstance(each, Gaussian)]
+    for first, second in itertools.combinations(gaussians, 2):
+        if np.linalg.norm(first.place - second.place) < first.fwhm + second.fwhm + sky.resolution:
+            yield first, second
+
+
+def _merged(parts: Sequence[Gaussian]) -> Gaussian:
+    """The ellipse with the flux, the centroid and the second moments of all these."""
+    fluxes = [each.flux for each in parts]
+    place = np.average([each.place for each in parts], axis=0, weights=fluxes)
+    moments = [each.covariance + np.outer(each.place - place, each.place - place) for each in parts]
+    (minor, major), axes = np.linalg.eigh(np.average(moments, axis=0, weights=fluxes))
+    ratio = np.sqrt(max(minor, 0) / major) if major else 1.0
+    angle = np.arctan2(axes[1, 1], axes[0, 1])
+    return Gaussian.of(sum(fluxes), place, FWHM_PER_SIGMA * np.sqrt(major), ratio, angle, _ALL_FREE)
+
+
+def _made_round(ellipse: Gaussian) -> Gaussian:
+    fwhm = FWHM_PER_SIGMA * np.sqrt(ellipse.mean_variance)
+    return Gaussian.of(ellipse.flux, ellipse.place, fwhm)
 
 
 def _given_the_sky(fit: Fit, slopes: Array) -> NormalEquations:
     """The equations of further unknowns with these `slopes`, once the sky's own have adjusted."""
-    equations = fit.likelihood.equations(fit.sky, slopes)
+    equations = fit.likelihood.equations_along(fit.sky, np.vstack([fit.sky.slopes, slopes]))
     own = np.arange(len(fit.sky.vector))
     equations.matrix[own, own] += fit.sky.spans**-2.0
     equations.right[own] = 0  # any pull that is left is against a bound
@@ -160,7 +214,7 @@ def _at_peaks(fit: Fit, reach: float, centre: Array | None = None) -> list[Gauss
 
 def _beside(component: Component, sky: ComponentSky) -> list[Gaussian]:
     """A map hides what lies close to a component, because that has adjusted to it."""
-    offset = max(1.5 * component.sigma, _LEAST_OFFSET * sky.resolution)
+    offset = max(1.5 * component.sigma, NEAREST * sky.resolution)
     fwhm = FWHM_PER_SIGMA * component.sigma
     places = component.place + offset * np.c_[np.cos(_DIRECTIONS), np.sin(_DIRECTIONS)]
     halo = Gaussian.of(1.0, component.place, 2 * fwhm + offset)
@@ -176,20 +230,6 @@ def _stretched(component: Gaussian, stretch: Array) -> Gaussian:
     angle = np.arctan2(stretch[1], stretch[0]) / 2
     fwhm = FWHM_PER_SIGMA * np.sqrt(major)
     return Gaussian.of(component.flux, component.place, fwhm, ratio, angle, _ALL_FREE)
-
-
-def _merged(first: Gaussian, second: Gaussian) -> Gaussian:
-    """A round one with the flux, the centroid and the mean variance of both."""
-    flux = first.flux + second.flux
-    share = first.flux / flux
-    offset = first.place - second.place
-    squared = share * _round_fwhm(first) ** 2 + (1 - share) * _round_fwhm(second) ** 2
-    squared += share * (1 - share) * FWHM_PER_SIGMA**2 * (offset @ offset) / 2
-    return Gaussian.of(flux, second.place + share * offset, np.sqrt(squared))
-
-
-def _round_fwhm(component: Gaussian) -> float:
-    return component.fwhm * float(np.sqrt((1 + component.ratio**2) / 2))
 
 
 def _replaced(sky: ComponentSky, old: list[Component], *new: Component) -> ComponentSky:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,23 +14,17 @@ from ehtclosure._core.components import misfit
 from ehtclosure._core.components.climb import climb
 from ehtclosure._core.components.likelihood import ComponentLikelihood
 from ehtclosure._core.components.misfit import Allowed, Misfit, Sizes
-from ehtclosure._core.components.shapes import FLUX, Gaussian
+from ehtclosure._core.components.prior import log_occam_factor
+from ehtclosure._core.components.shapes import FLUX, Component
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.data.sites import largest_amplitude
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.estimate import estimate_errors
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.self_calibration import Gains, SelfCalibration
-from ehtclosure._core.least_squares import NormalEquations
 from ehtclosure._core.noise import StationNoise, estimated_noise
 from ehtclosure._core.posterior.methods import Method
 
-# The log of the prior odds against one more component, and against an ellipse. Without them, the
-# noise would split about one component in twenty.
-_COMPONENT_COST, _ELLIPSE_COST = 3.0, 1.0
-# And for each resolution by which an ellipse is longer than it is wide. Knots are roundish, and
-# observers want a jet as a row of them, not as one streak.
-_STREAK_COST = 4.0
 SETTLED = 0.5  # in log evidence, which is no more exact than this
 _FALL = 5.0  # in log evidence; a smaller one may only be the change of the noise
 _SHARES = 1, 0.3  # of a climb, to try in turn
@@ -91,6 +86,11 @@ class Fit:
         """The visibilities of the sky with its misfit."""
         return self.likelihood.model(self.sky)
 
+    def calibrated_without_misfit(self) -> Array:
+        """The data's visibilities, self-calibrated on the components alone, as in Difmap."""
+        calibration = _calibration(self.setup, self.noise, self.sky.visibilities)
+        return calibration.data.vis / np.exp(calibration.gains.of_rows)
+
     @property
     def noisy_data(self) -> Visibilities:
         return replace(self.setup.data, sigma=self.noise.sigma(self.setup.data))
@@ -111,6 +111,21 @@ class Fit:
     def restarted(self, sky: ComponentSky) -> Fit:
         """Another `sky` of the same source, under a likelihood that has that sky's own lumps."""
         return _climbed(self.setup, self.noise, sky, self._next_calibration, self.sizes)
+
+    def sharpened(self, sky: ComponentSky) -> Fit:
+        """The same, once its new components have climbed with no lumps.
+
+        Lumps would otherwise do the work of a part that is misplaced, and so leave it there.
+        """
+        new = [each for each in sky if each not in self.sky.components]
+        calibration = self._next_calibration
+        rough = climb(_likelihood(self.setup, sky, calibration, self.sizes, new), sky)
+        sizes = self.sizes._replace(of_core=min(self.sizes.of_core, misfit.USUAL.of_core))
+        return _climbed(self.setup, self.noise, rough, calibration, sizes)
+
+    def allowing(self, **kinds: bool) -> Fit:
+        """With these kinds of misfit allowed, or not."""
+        return self.under(replace(self.setup, allowed=self.setup.allowed._replace(**kinds)))
 
     def refined(self, rounds: int, settled: float = SETTLED, rival: float = -np.inf) -> Fit:
         """With the likelihood made again, until the log evidence changes by under `settled`.
@@ -179,24 +194,37 @@ def _fitted(
     setup: Setup, noise: StationNoise, sky: ComponentSky, model: Array, sizes: Sizes
 ) -> Fit:
     """With the gains solved afresh for a `model`, which is the `sky` with its misfit."""
+    return _climbed(setup, noise, sky, _calibration(setup, noise, model), sizes)
+
+
+def _calibration(setup: Setup, noise: StationNoise, model: Array) -> SelfCalibration:
     data = replace(setup.data, sigma=noise.sigma(setup.data))
-    calibration = SelfCalibration(data, model, Gains.first(data, setup.assumed_gains, model))
-    return _climbed(setup, noise, sky, calibration, sizes)
+    return SelfCalibration(data, model, Gains.first(data, setup.assumed_gains, model))
 
 
 def _climbed(
     setup: Setup, noise: StationNoise, sky: ComponentSky, calibration: SelfCalibration, sizes: Sizes
 ) -> Fit:
-    likelihood = ComponentLikelihood(
+    likelihood = _likelihood(setup, sky, calibration, sizes)
+    began = _Beginning(sky, _judged(setup, likelihood, noise, sky)[1])
+    return _at_peak(setup, likelihood, noise, began)
+
+
+def _likelihood(
+    setup: Setup,
+    sky: ComponentSky,
+    calibration: SelfCalibration,
+    sizes: Sizes,
+    smooth: Collection[Component] = (),
+) -> ComponentLikelihood:
+    return ComponentLikelihood(
         calibration,
         sky,
-        Misfit.of(sky, calibration.model, calibration.data, sizes, setup.allowed),
+        Misfit.of(sky, calibration.model, calibration.data, sizes, setup.allowed, smooth),
         sizes,
         free_position=not setup.assumed_gains.fixes_position,
         free_scale=not setup.method.fixes_scale,
     )
-    began = _Beginning(sky, _judged(setup, likelihood, noise, sky)[1])
-    return _at_peak(setup, likelihood, noise, began)
 
 
 def _at_peak(
@@ -214,7 +242,7 @@ def _judged(
     if noise.estimated:
         noise, change = _with_new_noise(setup.data, likelihood, sky)
         deviance += change
-    log_evidence = -deviance / 2 + _log_occam_factor(sky, likelihood.equations(sky))
+    log_evidence = -deviance / 2 + log_occam_factor(sky, likelihood.equations(sky))
     return noise, log_evidence + misfit.log_prior(likelihood.sizes, setup.allowed)
 
 
@@ -229,14 +257,3 @@ def _with_new_noise(
     noise = estimated_noise(data, calibration.model, calibration.data.sigma**2, squares, dof)
     growth = (noise.sigma(data) / calibration.data.sigma) ** 2
     return noise, float(np.sum(np.abs(leftover) ** 2 * (1 / growth - 1) + dof * np.log(growth)))
-
-
-def _log_occam_factor(sky: ComponentSky, equations: NormalEquations) -> float:
-    """The share of the prior that the data leave, by Laplace's method; and the prior odds."""
-    scaled = equations.matrix * np.outer(sky.spans, sky.spans) / (2 * np.pi)
-    log_det = np.linalg.slogdet(scaled + np.eye(len(scaled)))[1]
-    cost = _COMPONENT_COST * len(sky)
-    for each in sky:
-        if isinstance(each, Gaussian) and each.is_ellipse:
-            cost += _ELLIPSE_COST + _STREAK_COST * each.fwhm * (1 - each.ratio) / sky.resolution
-    return float(-log_det / 2 - cost)

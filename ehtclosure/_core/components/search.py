@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,16 +14,37 @@ from ehtclosure._core.components.refine import SETTLED, Fit
 from ehtclosure._core.components.sky import ComponentSky
 
 MOST_COMPONENTS = 20  # a source that needs more wants an image
-_TRIED = 2  # proposals of each kind that are fitted; the best of those is refined
+_TRIED = 2  # proposals of each kind, where there are many
 _ROUNDS = 5  # of refining a proposal
 _ELLIPSE_SNR = 2.5  # a weaker pull never pays for the two parameters
-_MOST_SHARP = 4  # components that are added beyond the best lumpy fit, to see if the lumps go
-_SMOOTH = 0.003  # a lumpiness under which there is nothing left to explain
+_SPLIT_SNR = 10.0  # of the change that a split makes; on simulated jets, no weaker one has paid
+# In log evidence. A proposal whose first round is further behind seldom catches up.
+_HOPELESS = 5.0
+_SAME_CHANGE = 0.5  # the difference of two proposals' changes, over the change itself
+_MOST_SHARP = 4  # components that are added with no lumps, to see if the lumps then go
+_SUSPECT = 0.28  # a lumpiness that a clump of twelve has not, so it may hide components
+
+Move = Callable[[Fit], Fit]
+
+
+class Rival(NamedTuple):
+    """A fit that the search did not take, with its log evidence less that of the best."""
+
+    fit: Fit
+    log_odds: float
+
+
+class _Failure(NamedTuple):
+    """A proposal that lost: its `change` of the visibilities in sigmas, and of the number."""
+
+    change: Array
+    added: int
+    log_odds: float
 
 
 @dataclass
 class ComponentSearch:
-    """A greedy search that adds, removes and reshapes components by the evidence.
+    """A search that adds, splits, merges, removes and reshapes components by the evidence.
 
     Attributes
     ----------
@@ -35,8 +57,11 @@ class ComponentSearch:
     reach: float
     most: int = MOST_COMPONENTS
     progress: Callable[[str], None] = lambda text: None
-    # The best log evidence of those tried against the present fit, by their number of components.
-    _rivals: dict[int, float] = field(default_factory=dict)
+    # What was tried against the present fit: the fits, and the best log odds of each number.
+    _rivals: list[Rival] = field(default_factory=list)
+    _by_number: dict[int, float] = field(default_factory=dict)
+    # A change of one knot leaves the others alone, so their hopeless proposals need no second try.
+    _failures: list[_Failure] = field(default_factory=list)
 
     def grown(self, fit: Fit, to_the_most: bool = False) -> Fit:
         """With more components: for as long as each raises the evidence, or `to_the_most`."""
@@ -46,92 +71,152 @@ class ComponentSearch:
             if more.log_evidence <= fit.log_evidence and not to_the_most:
                 break
             fit = more
-        self.forget_rivals()
         return fit
 
-    def forget_rivals(self) -> None:
-        self._rivals = {}
+    def best(self, fit: Fit) -> Fit:
+        """The best fit of any number that can be reached from this one."""
+        moves = self._with_a_row, self._with_a_split, self.with_one_fewer, self.with_one_more
+        fit = self._polished(fit, *moves)
+        if max(fit.sizes.lumpiness, fit.sizes.of_core) > _SUSPECT and fit.setup.allowed.lumps:
+            sharper = self._without_lumps(fit)
+            if sharper.log_evidence > fit.log_evidence + SETTLED:
+                return self._polished(sharper, *moves)
+            self._note(fit, sharper)
+        return fit
 
-    def polished(self, fit: Fit, number_is_fixed: bool = False) -> Fit:
-        """Once no change of one component raises the evidence."""
-        moves = [self._with_an_ellipse, self._with_a_circle]
-        if not number_is_fixed:
-            moves = [self.with_one_fewer, self._with_a_split, *moves, self.with_one_more]
-        self.forget_rivals()
+    def best_of_number(self, fit: Fit, number: int) -> Fit:
+        """The best fit of this `number` that can be reached from the best of any."""
+        while len(fit.sky) != number:
+            self.progress(f"going from {len(fit.sky)} components to {number}")
+            fit = self.with_one_fewer(fit) if len(fit.sky) > number else self._with_any_more(fit)
+        return self._polished(fit, lambda fit: self.with_one_fewer(self._with_any_more(fit)))
+
+    def compared(self, fit: Fit) -> tuple[dict[int, float], list[Rival]]:
+        """The log odds of each number of components that was tried against it; and the rivals."""
+        count = len(fit.sky)
+        for other, move in ((count + 1, self.with_one_more), (count - 1, self.with_one_fewer)):
+            if other not in self._by_number:
+                self._note(fit, move(fit))
+        tried = self._by_number | {count: 0.0}
+        # The others were given up so early that their odds mean nothing.
+        kept = [n for n in sorted(tried) if abs(n - count) <= 1 or tried[n] > -_HOPELESS]
+        return {number: tried[number] for number in kept}, self._rivals
+
+    def with_one_more(self, fit: Fit) -> Fit:
+        return _best_of(fit, proposals.additions(fit, self.reach, _TRIED), fit.tried)
+
+    def with_one_about(self, fit: Fit, places: list[Array]) -> Fit:
+        """With one more close to any of these `places`, however far out they lie."""
+        return _best_of(fit, proposals.additions_about(fit, places, _TRIED), fit.tried)
+
+    def with_one_fewer(self, fit: Fit) -> Fit:
+        return _best_of(fit, proposals.reductions(fit)[:_TRIED], fit.restarted)
+
+    def _polished(self, fit: Fit, *of_number: Move) -> Fit:
+        """Once no change of shape, nor any of these moves, raises the evidence."""
+        moves = [*of_number, self._with_an_ellipse, self._with_a_circle]
+        self._forget_rivals()
         failures = 0
         while failures < len(moves):
             self.progress(f"checking {len(fit.sky)} components")
             other = moves[0](fit)
-            # A margin, since the evidence is not exact and two skies could take turns for ever.
-            if other.log_evidence > fit.log_evidence + SETTLED and len(other.sky) <= self.most:
-                self._rivals = {len(fit.sky): fit.log_evidence}
+            if self._is_better(other, fit):
+                self._forget_rivals()
+                self._note(other, fit)
                 fit = other
                 failures = 0
             else:
+                self._note(fit, other)
                 moves.append(moves.pop(0))
                 failures += 1
         return fit
 
-    def compared(self, fit: Fit, number_is_fixed: bool = False) -> dict[int, float]:
-        """The log evidence of the best skies with one component more and fewer, less the fit's."""
-        count = len(fit.sky)
-        for other, move in ((count + 1, self.with_one_more), (count - 1, self.with_one_fewer)):
-            if other not in self._rivals:
-                move(fit)
-        if number_is_fixed:  # then lumps may stand in for a component that the search would add
-            self._note(replace(self, most=count + 1).without_lumps(fit))
-        found = {other: each - fit.log_evidence for other, each in self._rivals.items()}
-        return dict(sorted((found | {count: 0.0}).items()))
-
-    def without_lumps(self, fit: Fit) -> Fit:
-        """The `fit`, or a better one in which a few more components leave nothing lumpy.
+    def _without_lumps(self, fit: Fit) -> Fit:
+        """Grown with no lumps, and then pruned with them.
 
         Lumps can stand in for several components, and then none of those alone helps the evidence.
         """
-        if not fit.setup.allowed.lumps or fit.sizes.lumpiness < _SMOOTH:
-            return fit
-        smooth = replace(fit.setup, allowed=fit.setup.allowed._replace(lumps=False))
-        search = replace(self, most=min(len(fit.sky) + _MOST_SHARP, self.most), _rivals={})
-        rival = search.grown(fit.under(smooth).refined(_ROUNDS))
-        if rival.log_evidence < fit.log_evidence:
-            return fit
-        rival = rival.under(fit.setup).refined(_ROUNDS)
-        return max(fit, rival, key=lambda each: each.log_evidence)
+        search = replace(self, most=min(len(fit.sky) + _MOST_SHARP, self.most))
+        sharp = search.grown(fit.allowing(lumps=False).refined(_ROUNDS))
+        sharp = sharp.allowing(lumps=True).refined(_ROUNDS)
+        while (fewer := self.with_one_fewer(sharp)).log_evidence > sharp.log_evidence:
+            sharp = fewer
+        return sharp
 
-    def with_one_more(self, fit: Fit) -> Fit:
-        return self._best_of(fit, proposals.additions(fit, self.reach, _TRIED))
-
-    def with_one_about(self, fit: Fit, places: list[Array]) -> Fit:
-        """With one more close to any of these `places`, however far out they lie."""
-        return self._best_of(fit, proposals.additions_about(fit, places, _TRIED))
-
-    def with_one_fewer(self, fit: Fit) -> Fit:
-        return self._best_of(fit, proposals.reductions(fit)[:_TRIED])
+    def _with_any_more(self, fit: Fit) -> Fit:
+        """With the best addition or split, however poor."""
+        splits = proposals.splits(fit)
+        others = [self.with_one_more(fit), *[_best_of(fit, splits, fit.sharpened)] * bool(splits)]
+        return max(others, key=lambda each: each.log_evidence)
 
     def _with_a_split(self, fit: Fit) -> Fit:
         """The lumps of one knot can stand for two, so that a new component finds nothing to do."""
-        return self._best_of(fit, proposals.splits(fit)[:_TRIED], fit.restarted)
+        skies = proposals.splits(fit)
+        seen = [sky for sky in skies if np.linalg.norm(_change(fit, sky)) > _SPLIT_SNR]
+        return self._first_better(fit, seen, fit.sharpened)
+
+    def _with_a_row(self, fit: Fit) -> Fit:
+        return self._first_better(fit, proposals.rows_as_ellipses(fit), fit.restarted)
 
     def _with_an_ellipse(self, fit: Fit) -> Fit:
-        return self._best_of(fit, proposals.ellipses(fit, _ELLIPSE_SNR)[:_TRIED])
+        skies = proposals.ellipses(fit, _ELLIPSE_SNR)[:_TRIED]
+        return self._first_better(fit, skies, fit.restarted)
 
     def _with_a_circle(self, fit: Fit) -> Fit:
-        return self._best_of(fit, proposals.circles(fit))
+        return self._first_better(fit, proposals.circles(fit), fit.restarted)
 
-    def _best_of(
-        self,
-        fit: Fit,
-        skies: Sequence[ComponentSky],
-        trial: Callable[[ComponentSky], Fit] | None = None,
+    def _first_better(
+        self, fit: Fit, skies: Sequence[ComponentSky], trial: Callable[[ComponentSky], Fit]
     ) -> Fit:
-        """The `fit` itself, if there are no `skies`."""
-        if not skies:
-            return fit
-        best = max(map(trial or fit.tried, skies), key=lambda each: each.log_evidence)
-        best = best.refined(_ROUNDS, rival=fit.log_evidence)
-        self._note(best)
-        return best
+        """The first of these `skies` that beats the `fit`; or else the `fit` itself."""
+        for sky in skies:
+            change = _change(fit, sky)
+            added = len(sky) - len(fit.sky)
+            if earlier := self._failure_like(change, added):
+                self._note_number(len(sky), earlier.log_odds)
+                continue
+            other = trial(sky)
+            if other.log_evidence > fit.log_evidence - _HOPELESS:
+                other = other.refined(_ROUNDS, rival=fit.log_evidence)
+            if self._is_better(other, fit):
+                return other
+            self._note(fit, other)
+            if (log_odds := other.log_evidence - fit.log_evidence) < -_HOPELESS:
+                self._failures.append(_Failure(change, added, log_odds))
+        return fit
 
-    def _note(self, rival: Fit) -> None:
-        count = len(rival.sky)
-        self._rivals[count] = max(self._rivals.get(count, -np.inf), rival.log_evidence)
+    def _failure_like(self, change: Array, added: int) -> _Failure | None:
+        most = _SAME_CHANGE * np.linalg.norm(change)
+        alike = (each for each in self._failures if each.added == added)
+        return next((each for each in alike if np.linalg.norm(each.change - change) < most), None)
+
+    def _is_better(self, other: Fit, fit: Fit) -> bool:
+        # A margin, since the evidence is not exact and two skies could take turns for ever.
+        return other.log_evidence > fit.log_evidence + SETTLED and len(other.sky) <= self.most
+
+    def _note(self, fit: Fit, other: Fit) -> None:
+        if other is fit:
+            return
+        log_odds = other.log_evidence - fit.log_evidence
+        self._note_number(len(other.sky), log_odds)
+        if log_odds > -_HOPELESS:
+            self._rivals.append(Rival(other, log_odds))
+
+    def _note_number(self, number: int, log_odds: float) -> None:
+        self._by_number[number] = max(self._by_number.get(number, -np.inf), log_odds)
+
+    def _forget_rivals(self) -> None:
+        self._rivals = []
+        self._by_number = {}
+
+
+def _best_of(fit: Fit, skies: Sequence[ComponentSky], trial: Callable[[ComponentSky], Fit]) -> Fit:
+    """The `fit` itself, if there are no `skies`."""
+    if not skies:
+        return fit
+    best = max(map(trial, skies), key=lambda each: each.log_evidence)
+    return best.refined(_ROUNDS, rival=fit.log_evidence)
+
+
+def _change(fit: Fit, sky: ComponentSky) -> Array:
+    return (sky.visibilities - fit.sky.visibilities) / fit.likelihood.calibration.data.sigma

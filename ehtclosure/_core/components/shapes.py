@@ -79,6 +79,11 @@ class Component(ABC):
     def sigma(self) -> float:
         """Its rms extent along its longest axis."""
 
+    @property
+    def mean_variance(self) -> float:
+        """Its variance, averaged over the directions."""
+        return self.sigma**2
+
     @abstractmethod
     def profile(self, k: Array) -> Array:
         """Its visibilities, for unit flux and at the origin."""
@@ -136,6 +141,10 @@ class Gaussian(Component):
         return float(np.sqrt(self.values[VARIANCE]))
 
     @property
+    def mean_variance(self) -> float:
+        return float(self.values[VARIANCE] * (1 + self.values[SQUARED_RATIO]) / 2)
+
+    @property
     def fwhm(self) -> float:
         return FWHM_PER_SIGMA * self.sigma
 
@@ -146,6 +155,13 @@ class Gaussian(Component):
     @property
     def angle(self) -> float:
         return float(self.values[ANGLE])
+
+    @property
+    def covariance(self) -> Array:
+        """Its second moments, in north and east."""
+        along, across = self.along_and_across(np.eye(2))
+        shape = np.outer(along, along) + self.values[SQUARED_RATIO] * np.outer(across, across)
+        return self.values[VARIANCE] * shape
 
     @property
     def is_ellipse(self) -> bool:

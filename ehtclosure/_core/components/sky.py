@@ -23,6 +23,7 @@ from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 from ehtclosure._core.units import MICROARCSECOND
 
 _PER_MICROARCSECOND = 2 * np.pi * MICROARCSECOND  # from wavelengths to radians of phase
+NEAREST = 0.2  # resolutions; a nearer component is only a change of its neighbour's shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,6 +170,7 @@ class ComponentSky:
             [each.flux * fringe * profile for each, fringe, profile in self._factors], axis=0
         )
 
+    @cached_property
     def slopes(self) -> Array:
         """The derivatives of the `visibilities`, as (parameter, row).
 

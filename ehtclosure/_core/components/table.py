@@ -20,42 +20,15 @@ from ehtclosure._core.components.shapes import (
     Gaussian,
     OtherShape,
 )
-from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 
 QUANTITIES = "flux", "east", "north", "fwhm", "ratio", "angle", "temperature"
 SUFFIXES = "", "_std", "_low", "_high"
 
 _KELVIN = 1.22e12 * 1e18 * 1e6  # for a Gaussian of 1 Jy and 1 µas², at 1 Hz
-_BRIGHT = 0.1  # of the highest peak; a fainter knot at the jet's end may be a counter-jet's
-_AT_THE_END = 0.3  # resolutions; nearer components make up one core
 # A size is measured if its square is this many errors above 0. With the draws cut off at 0, that is
 # about where noise alone would put a point in one fit of a hundred.
 _RESOLVED = 2.4
-
-
-def core_first(sky: ComponentSky) -> list[int]:
-    """The numbers of the components: the core, and then the others by their distance from it.
-
-    The core is the brightest compact component at the end of the jet.
-    """
-    places = np.array([each.place for each in sky])
-    peaks = np.array([sky.peak_of(each) for each in sky])
-    offsets = places - places[peaks.argmax()]
-    distance = np.maximum(np.linalg.norm(offsets, axis=1), 1e-300)
-    # Each other component votes for the direction of the jet. A diffuse, distant one counts for
-    # more, since that is how jets end; but a faint one counts for little, since it may be false.
-    votes = np.sqrt(distance * [each.flux for each in sky]) * (1 - peaks / peaks.max())
-    downstream = (votes / distance) @ offsets
-    along = places @ downstream / max(np.linalg.norm(downstream), 1e-300)
-    is_bright = peaks >= _BRIGHT * peaks.max()
-    at_the_end = is_bright & (along <= along[is_bright].min() + _AT_THE_END * sky.resolution)
-    return from_core(sky, int(np.argmax(peaks * at_the_end)))
-
-
-def from_core(sky: ComponentSky, core: int) -> list[int]:
-    distance = [np.linalg.norm(each.place - sky.components[core].place) for each in sky]
-    return sorted(range(len(sky)), key=lambda number: (number != core, distance[number]))
 
 
 def quantities(
@@ -74,16 +47,21 @@ def quantities(
     found["fwhm"] = FWHM_PER_SIGMA * np.sqrt(values[:, VARIANCE])
     found["ratio"] = np.sqrt(values[:, SQUARED_RATIO])
     # An axis repeats every half turn, and its draws are kept in one piece about the best one.
-    best = _axis(np.degrees(component.values[ANGLE]))
-    found["angle"] = best + _axis(np.degrees(values[:, ANGLE]) - best)
+    best = as_axis(np.degrees(component.values[ANGLE]))
+    found["angle"] = best + as_axis(np.degrees(values[:, ANGLE]) - best)
     area = found["fwhm"] ** 2 * found["ratio"]
     with np.errstate(divide="ignore"):
         found["temperature"] = _KELVIN * (1 + redshift) * found["flux"] / (frequency**2 * area)
     return found
 
 
-def table_row(component: Component, draws: dict[str, Array]) -> dict[str, object]:
-    """Medians, standard deviations and 95 % intervals, which are one-sided for a limit."""
+def table_row(
+    component: Component, draws: dict[str, Array], spanning: dict[str, Array]
+) -> dict[str, object]:
+    """Medians of its own `draws`, and errors from those that span the rival models too.
+
+    The errors are standard deviations, and 95 % intervals that are one-sided for a limit.
+    """
     row: dict[str, Any] = {"kind": _kind(component), "resolved": "yes"}
     limits = {}
     if isinstance(component, Gaussian):
@@ -95,10 +73,10 @@ def table_row(component: Component, draws: dict[str, Array]) -> dict[str, object
         limits["temperature"] = None if has_size and has_width else "lower"
     for name, values in draws.items():
         columns = (name + suffix for suffix in SUFFIXES)
-        row |= dict(zip(columns, _described(values, limits.get(name)), strict=True))
+        row |= dict(zip(columns, _described(values, spanning[name], limits.get(name)), strict=True))
     if 0 < row.get("temperature_std", 0) < np.inf:
         # It goes as one over a size squared, so the rare smallest draws would rule its scatter.
-        row["temperature_std"] = row["temperature"] * np.log(draws["temperature"]).std()
+        row["temperature_std"] = row["temperature"] * np.log(spanning["temperature"]).std()
     return row
 
 
@@ -111,12 +89,12 @@ def component_table(rows: list[dict[str, object]]) -> pd.DataFrame:
     return table
 
 
-def _described(values: Array, limit: str | None) -> list[Any]:
+def _described(own: Array, values: Array, limit: str | None) -> list[Any]:
     if not np.isfinite(values).all():  # the temperature of a point, whose size is held at 0
         return [np.nan] * 4
     if np.ptp(values) == 0:
         return [values[0], 0.0, values[0], values[0]]
-    median = np.median(values)
+    median = np.median(own)
     if limit == "upper":
         return [median, values.std(), 0.0, np.quantile(values, 0.95)]
     if limit == "lower":  # its tail is so long that it has no standard deviation
@@ -136,5 +114,6 @@ def _kind(component: Component) -> str:
     return "point" if is_point else "circular" if is_round else "elliptical"
 
 
-def _axis(degrees: Array) -> Array:
+def as_axis(degrees: Array) -> Array:
+    """Between −90° and 90°."""
     return (degrees + 90) % 180 - 90

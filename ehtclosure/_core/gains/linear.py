@@ -11,12 +11,12 @@ class LinearGains:
 
     def __init__(self, space: GainSpace, weight: Array) -> None:
         self.weight = weight
-        self.design = space.rows.matrix(space.size)
+        self.design = space.design
         self.design_transposed = self.design.T
-        self.whitening = space.prior.matrix(space.size)
+        self.whitening = space.whitening
         self.whitening_transposed = self.whitening.T
         self.size = space.size
-        self.factor = space.normal_matrix().factor([weight])
+        self.factor = space.normal_matrix.factor([weight])
 
     def solve(self, residual: Array) -> Array:
         return self.factor.solve(self.design_transposed @ (self.weight * residual))

@@ -176,12 +176,12 @@ class Cholesky:
         return solve_triangular(self._corner[0], np.eye(len(self._corner[0])), lower=True)
 
     def _half_solve_band(self, right_side: Array, transpose: str) -> Array:
-        if not self._inner:
+        if not right_side.size:  # LAPACK's wrapper would write past an empty array
             return right_side
         return lapack.dtbtrs(self._band.T, right_side, uplo="L", trans=transpose)[0]
 
     def _solve_band(self, right_side: Array) -> Array:
-        if not self._inner:
+        if not right_side.size:
             return right_side
         return lapack.dpbtrs(self._band.T, right_side, lower=1)[0]
 

@@ -66,7 +66,7 @@ class Gains:
     def of_rows(self) -> Array:
         """The complex log of each row's two gains."""
         both = zip(self.spaces, self.unknowns, strict=True)
-        log_amplitude, phase = (space.rows.matrix(space.size) @ each for space, each in both)
+        log_amplitude, phase = (space.design @ each for space, each in both)
         return log_amplitude + 1j * phase
 
     def fitted(self, data: Visibilities, model: Array) -> Gains:

@@ -8,8 +8,10 @@ unknown, and neither has one node of each direction that the data and the prior 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from ehtclosure._core.arrays import Array, label_rows, mean_per_label, value_per_label
 from ehtclosure._core.data.visibilities import Visibilities
@@ -52,8 +54,19 @@ class GainSpace:
     size: int
     border: int = 0
 
+    @cached_property
     def normal_matrix(self) -> NormalMatrix:
         return NormalMatrix([(self.rows, self.rows)], self.prior, self.size, self.border)
+
+    @cached_property
+    def design(self) -> sparse.csr_array:
+        """The `rows` as a matrix."""
+        return self.rows.matrix(self.size)
+
+    @cached_property
+    def whitening(self) -> sparse.csr_array:
+        """The `prior` as a matrix."""
+        return self.prior.matrix(self.size)
 
     def parents(self, finer: GainGraph) -> Array:
         """Our node for each node of a graph that splits the same rows into smaller groups."""

@@ -158,8 +158,8 @@ class _GainPosterior:
         nothing = space.prior.take(np.arange(0))
         products = [(space.rows, space.rows), (space.prior, space.prior)]
         self._normal = NormalMatrix(products, nothing, space.size, space.border)
-        self._design = space.rows.matrix(space.size)
-        self._whitening = space.prior.matrix(space.size)
+        self._design = space.design
+        self._whitening = space.whitening
         self._transposed = self._design.T
 
     def draw(

@@ -183,8 +183,8 @@ def draw_gains(
     widths = np.where(model.widths < _AS_GOOD_AS_UNKNOWN, model.widths, 0)
     space = replace(model, widths=widths).amplitudes(data)
     # M⁻¹ Rᵀ ε has covariance M⁻¹ when M = Rᵀ R is the prior precision.
-    forcing = space.prior.matrix(space.size).T @ rng.normal(size=space.size)
-    unknowns = space.normal_matrix().factor([np.zeros(len(data))]).solve(forcing)
+    forcing = space.whitening.T @ rng.normal(size=space.size)
+    unknowns = space.normal_matrix.factor([np.zeros(len(data))]).solve(forcing)
     graph = GainGraph(data)
     log_amplitude = space.nodes_of(graph).matrix(space.size) @ unknowns
     width = model.phase[graph.station]

@@ -10,7 +10,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.components.far import far_places
 from ehtclosure._core.components.misfit import Allowed
 from ehtclosure._core.components.refine import Fit, Setup
-from ehtclosure._core.components.search import MOST_COMPONENTS, ComponentSearch
+from ehtclosure._core.components.search import MOST_COMPONENTS, ComponentSearch, Rival
 from ehtclosure._core.components.shapes import Component, Gaussian, Scales
 from ehtclosure._core.components.sky import ComponentSky, Coverage
 from ehtclosure._core.data.detection import is_weak
@@ -33,6 +33,7 @@ from ehtclosure._workflows.running.progress import Progress
 _SPARED = 0.5
 _LEAST_REACH = 40.0  # resolutions; faint knots are sought at least this far out
 _FIRST_FWHM = 0.2  # resolutions; as good as a point, but free to grow
+_BEYOND_NUMBER = 4  # components, up to which the search runs before it comes down to a number
 _MOST_FAR = 6  # components; a lens has up to four images
 _FAR_EVIDENCE = 10.0  # in the log; the places of a wide search are far more than Laplace counts
 _ROUNDS = 12  # of refining a fit that is kept
@@ -48,6 +49,8 @@ class Found:
         With the averages that the `fit` needed.
     evidence
         The log evidence of each number of components that was tried at the end, less the fit's.
+    rivals
+        The fits among those that came close.
     reach
         How far the residuals were searched, in µas.
     position_error
@@ -57,6 +60,7 @@ class Found:
     priors: Priors
     fit: Fit
     evidence: dict[int, float]
+    rivals: list[Rival]
     reach: float
     position_error: Array | None = None
 
@@ -74,26 +78,30 @@ def find(
     most = _most_components(priors, start, number)
     progress("finding the brightest components")
     priors = _with_stable_phases(priors)
-    sky = _first_sky(priors, start, number or most)
+    sky = _first_sky(priors, start, most)
     priors = priors.for_field(_SPARED * sky.radius)
     sky = _on_rows(sky, priors)
     reach = max(usual_reach(priors.data), _LEAST_REACH, 1.5 * sky.extent / sky.resolution)
-    search = ComponentSearch(min(reach, FARTHEST) * sky.resolution, number or most, progress)
+    if number:  # the best of a number is reached from the best of any, but a start only grows
+        most = number if start else max(min(number + _BEYOND_NUMBER, most), number)
+    search = ComponentSearch(min(reach, FARTHEST) * sky.resolution, most, progress)
 
-    noise = priors.instrument.noise
-    fit = Fit.first(_setup(priors, settings), noise, sky)
+    fit = Fit.first(_setup(priors, settings), priors.instrument.noise, sky)
     fit = fit.refined(_ROUNDS if start else 2).with_estimated_gains().refined(1)
-    fit = search.grown(fit, to_the_most=bool(number))
-
+    fit = search.grown(fit, to_the_most=bool(start))
     if not start or number != len(start):
         fit, priors = _with_far_components(fit, priors, settings, search)
-    fit, priors = _averaged_for(fit.sky.radius, fit, priors, settings)
-    fit = fit.with_estimated_gains().refined(_ROUNDS)
     if not start:
-        fit = search.polished(search.without_lumps(fit), number_is_fixed=bool(number))
-    evidence = search.compared(fit, number_is_fixed=bool(number))
+        fit = search.best(fit.with_estimated_gains().refined(_ROUNDS))
+    if number and not start:
+        fit = search.best_of_number(fit, number)
+    if start:
+        fit = fit.with_estimated_gains().refined(_ROUNDS)
+    evidence, rivals = search.compared(fit)
+
+    fit, priors = _averaged_for(fit.sky.radius, fit, priors, settings)
     fit = fit.with_estimated_gains().refined(_ROUNDS, settled=0.1)
-    return Found(priors, fit, evidence, search.reach)
+    return Found(priors, fit, evidence, [] if number else rivals, search.reach)
 
 
 def placed(found: Found, core: int, keeps_place: bool) -> Found:
@@ -152,7 +160,6 @@ def _with_far_components(
             break
         fit = more.with_estimated_gains().refined(_ROUNDS)
         priors = finer
-    search.forget_rivals()
     return fit, priors
 
 

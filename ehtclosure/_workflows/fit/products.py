@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ehtclosure._core.arrays import Array, thinned
-from ehtclosure._core.components.draws import Draws
+from ehtclosure._core.components.draws import Draws, rough_draws
 from ehtclosure._core.components.maps import grid_around, image_of
 from ehtclosure._core.components.refine import Fit
+from ehtclosure._core.components.rivals import Alternative
 from ehtclosure._core.components.shapes import PLACE, OtherShape
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.gains.flux_scale import SCALE_ERROR, FluxScale
@@ -25,14 +26,19 @@ from ehtclosure._workflows.fit.checks import review_fit
 from ehtclosure._workflows.fit.find import Found
 from ehtclosure._workflows.fit.kind import KIND
 from ehtclosure._workflows.fit.summary import FitContents
-from ehtclosure._workflows.fit.tables import tabulated
+from ehtclosure._workflows.fit.tables import RivalDraws, rival_entries, tabulated
 from ehtclosure._workflows.model.stations import station_products
 
 _MODELS = 100  # draws for the gains and the plots; they give an error to 7 %
 
 
 def summarise(
-    found: Found, draws: Draws, order: list[int], settings: dict[str, Any], rng: np.random.Generator
+    found: Found,
+    draws: Draws,
+    others: list[Alternative],
+    order: list[int],
+    settings: dict[str, Any],
+    rng: np.random.Generator,
 ) -> FitContents:
     """Its warnings are given here. `order` has the numbers of the components, the core's first."""
     fit = found.fit
@@ -44,9 +50,21 @@ def summarise(
     of_stations = station_products(errors, fit.setup.data, found.priors.settings)
     of_stations.values = _calibration(found, draws, rng)
     frequency = observed.target.frequency
-    draws, scale, of_scale = _with_flux_scale(fit, draws, settings["flux_scale_error"], rng)
+    error = _calibration_error(fit, settings["flux_scale_error"])
+    draws, scale = _with_flux_scale(fit, draws, error, rng)
+    of_scale = _of_scale(error, scale / draws.factors)
+    rivals = []
+    for other in others:
+        theirs = rough_draws(other.fit, max(round(other.share * len(draws.vectors)), 1), rng)
+        theirs, own_scale = _with_flux_scale(other.fit, theirs, error, rng)
+        # The gains' widths, and under closures the scale, were settled after it was fitted.
+        level = np.abs(fit.model).mean() / np.abs(other.fit.model).mean()
+        rivals.append(
+            RivalDraws(replace(theirs, factors=level * theirs.factors), other.counterparts)
+        )
+        scale = np.r_[scale, own_scale]
     products = [
-        tabulated(draws, scale, order, frequency, settings["redshift"]),
+        tabulated(draws, rivals, scale, order, frequency, settings["redshift"]),
         of_scale,
         _of_misfit(fit),
         _of_maps(fit, grid, beam),
@@ -64,6 +82,7 @@ def summarise(
         "core_std": _position_error(found, draws.values[order[0]]),
         "log_evidence": fit.log_evidence,
         "evidence_by_number": {str(number): each for number, each in found.evidence.items()},
+        "rivals": rival_entries(others, order[0]),
         "chi2": {"vis_marg": fit.reduced_chi2},
         "errors": {
             "method": draws.method,
@@ -84,23 +103,25 @@ def summarise(
     return contents
 
 
-def _with_flux_scale(
-    fit: Fit, draws: Draws, error: float | None, rng: np.random.Generator
-) -> tuple[Draws, Array, Products]:
-    """With the error that all stations share; each draw's whole factor; and their sizes.
+def _calibration_error(fit: Fit, given: float | None) -> float:
+    """As in a posterior, given fluxes or a given prior of the gains leave none by default."""
+    usual = SCALE_ERROR if fit.setup.gains.estimated else 0.0
+    return (usual if given is None else given) * fit.sky.can_scale
 
-    As in a posterior, given fluxes or a given prior of the gains say all, unless `error` is given.
-    """
-    if error is None:
-        error = SCALE_ERROR if fit.setup.gains.estimated else 0.0
-    error *= fit.sky.can_scale
+
+def _with_flux_scale(
+    fit: Fit, draws: Draws, error: float, rng: np.random.Generator
+) -> tuple[Draws, Array]:
+    """With the `error` that all stations share; and each draw's whole factor, with the gains'."""
     factors = FluxScale(error).factors(len(draws.vectors), rng)
     of_gains = 1 + (draws.vectors - fit.sky.vector) @ fit.likelihood.level_slopes(fit.sky)
-    of_gains /= np.median(of_gains)
+    return replace(draws, factors=factors), factors * of_gains / np.median(of_gains)
+
+
+def _of_scale(error: float, of_gains: Array) -> Products:
     sizes = {"calibration": error, "gains": float(of_gains.std())}
     sizes["total"] = float(np.hypot(error, sizes["gains"]))
-    products = Products(summary={"flux_scale": sizes}, chosen={"flux_scale_error": error})
-    return replace(draws, factors=factors), factors * of_gains, products
+    return Products(summary={"flux_scale": sizes}, chosen={"flux_scale_error": error})
 
 
 def _position_error(found: Found, core: Array) -> list[float] | None:
@@ -124,7 +145,7 @@ def _notes(fit: Fit, draws: Draws) -> list[str]:
         notes.append("the errors of a ring or the like hold only if the source has that profile")
     if draws.method == "approximate":
         notes.append(
-            "a chain mixed too slowly, so the errors are Laplace's, which may be off by a fifth; "
+            "a chain would be too slow, so the errors are Laplace's, which may be off by a fifth; "
             "--effective 400 waits for the chain"
         )
     return notes
@@ -167,7 +188,7 @@ def _of_maps(fit: Fit, grid: Grid, beam: Beam) -> Products:
     """As in Difmap, the restored map is the components in the beam, plus the residual map."""
     data = fit.noisy_data
     self_calibrated = data.vis / np.exp(fit.likelihood.calibration.gains.of_rows)
-    residual = grid.dirty_map(data, self_calibrated - fit.sky.visibilities)
+    residual = grid.dirty_map(data, fit.calibrated_without_misfit() - fit.sky.visibilities)
     values = {
         "sharp": image_of(fit.sky, grid),
         "restored": image_of(fit.sky, grid, beam) + residual,

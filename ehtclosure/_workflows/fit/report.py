@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from ehtclosure._plots.contours import SIGNIFICANT, ComponentOutline, Restored
@@ -21,11 +22,20 @@ def pages(contents: FitContents) -> Iterator[Figure]:
     headline = f"{count} component{'s' * (count > 1)}"
     findings = findings_of(contents, headline, text.run_lines(summary))
     target = contents.target
+    title = "Components, from the core: medians with 1σ errors, or 95 % limits"
+    tables = {title: text.component_rows(values["components"])}
+    outlines = []
+    for rival in summary["rivals"][:1]:
+        table = pd.DataFrame(rival["components"])
+        title = f"The closest rival, with a log evidence of {rival['log_evidence']:+.1f} beside it"
+        tables[title] = text.rival_rows(table)
+        outlines = _outlines(table, summary["core"])
     return component_pages(
         f"{target.source}, MJD {target.mjd}, {target.frequency / 1e9:.4g} GHz",
         restored_of(contents),
         findings,
-        text.component_rows(values["components"]),
+        tables,
+        outlines,
         {
             "Data less the components": values["residual"],
             "Less the misfit too": values["unexplained"],
@@ -38,17 +48,7 @@ def pages(contents: FitContents) -> Iterator[Figure]:
 def restored_of(contents: FitContents) -> Restored:
     """With an outline for each component."""
     values = contents.values
-    core_east, core_north = contents.summary["core"]
-    outlines = []
-    for _, row in values["components"].iterrows():
-        size = np.nan_to_num(row["fwhm"] if np.isfinite(row["fwhm"]) else row.get("diameter", 0))
-        place = core_east + row["east"], core_north + row["north"]
-        ratio = np.nan_to_num(row["ratio"], nan=1)
-        outlines.append(
-            ComponentOutline(
-                str(row["component"]), *place, size, size * ratio, np.nan_to_num(row["angle"])
-            )
-        )
+    outlines = _outlines(values["components"], contents.summary["core"])
     restored = values["restored"]
     lowest = min(SIGNIFICANT * values["residual"].std(), restored.max() / 4)
     # A folder does not keep the sharp image, so a loaded fit is shaded with the restored one.
@@ -56,3 +56,13 @@ def restored_of(contents: FitContents) -> Restored:
     return Restored(
         sharp, restored, None, field_of(contents), contents.beam, float(f"{lowest:.2g}"), outlines
     )
+
+
+def _outlines(table: pd.DataFrame, core: list[float]) -> list[ComponentOutline]:
+    outlines = []
+    for number, row in enumerate(table.to_dict("records"), 1):
+        size = np.nan_to_num(row["fwhm"] if np.isfinite(row["fwhm"]) else row.get("diameter", 0))
+        place = core[0] + row["east"], core[1] + row["north"]
+        shape = size, size * np.nan_to_num(row["ratio"], nan=1), np.nan_to_num(row["angle"])
+        outlines.append(ComponentOutline(str(number), *place, *shape))
+    return outlines

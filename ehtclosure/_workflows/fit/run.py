@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ehtclosure._core.components.core import core_first
 from ehtclosure._core.components.draws import posterior_draws
+from ehtclosure._core.components.rivals import alternatives
 from ehtclosure._core.components.sky import ComponentSky
-from ehtclosure._core.components.table import core_first, from_core
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import files_named
 from ehtclosure._io.load import load_bands
@@ -71,11 +72,12 @@ def fit(
         if not np.isfinite([found.fit.log_evidence, *found.fit.sky.vector]).all():
             raise InputError("the fit has diverged; check the data with inspect, and any start")
         order = _order(found.fit.sky, checked.core)
+        others = alternatives(found.fit, found.rivals, order[0])
         found = placed(found, order[0], keeps_place=bool(given))
         progress("drawing the errors")
         draws = posterior_draws(found.fit, checked.effective, rng)
         recorded = checked.as_dict() | {"start": start_name(start)}
-        contents = summarise(found, draws, order, recorded, rng)
+        contents = summarise(found, draws, others, order, recorded, rng)
     contents.summary["seconds"] = time.perf_counter() - began
 
     result = ComponentFit(contents.summary, contents)
@@ -91,4 +93,4 @@ def _order(sky: ComponentSky, core: int | None) -> list[int]:
         return usual
     if core > len(sky):
         raise InputError(f"core is {core}, but the fit has only {len(sky)} components")
-    return from_core(sky, usual[core - 1])
+    return core_first(sky, usual[core - 1])

@@ -14,6 +14,13 @@ class ErrorMethod(TypedDict):
     effective: float
 
 
+class RivalModel(TypedDict):
+    """A model that fits nearly as well, with its log evidence less that of the best."""
+
+    log_evidence: float
+    components: list[dict[str, float]]
+
+
 class FitSummary(MapSummary):
     """The summary of a fit. The `core` and its error are east and north, in µas."""
 
@@ -25,6 +32,7 @@ class FitSummary(MapSummary):
     flux_scale: dict[str, float]
     log_evidence: float
     evidence_by_number: dict[str, float]
+    rivals: list[RivalModel]
     chi2: dict[str, float]
     errors: ErrorMethod
     residual: dict[str, float]

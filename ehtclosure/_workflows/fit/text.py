@@ -38,6 +38,15 @@ def component_rows(table: pd.DataFrame) -> list[Row]:
     return rows
 
 
+def rival_rows(table: pd.DataFrame) -> list[Row]:
+    """Its best values, which have no errors of their own."""
+    rows = (
+        (str(number), *(f"{value:.3g}" if abs(value) < 1e3 else f"{value:.0f}" for value in row))
+        for number, row in enumerate(table.to_numpy(), 1)
+    )
+    return [("", *(_TITLES[name] for name in table)), *rows]
+
+
 def run_lines(summary: FitSummary) -> list[str]:
     residual = {name: 1e3 * value for name, value in summary["residual"].items()}
     errors = summary["errors"]

@@ -11,19 +11,20 @@ from simulated import JET, jet_band
 
 from ehtclosure import GainPrior
 from ehtclosure._adapters.model_components import components_of, described
-from ehtclosure._core.components.draws import relabelled
+from ehtclosure._core.components.core import core_first
+from ehtclosure._core.components.draws import Draws, relabelled
 from ehtclosure._core.components.likelihood import ComponentLikelihood
 from ehtclosure._core.components.lumps import Shapelets
 from ehtclosure._core.components.misfit import USUAL, Allowed, Misfit
 from ehtclosure._core.components.moments import Moments
 from ehtclosure._core.components.shapes import Gaussian, Scales
 from ehtclosure._core.components.sky import ComponentSky, Coverage
-from ehtclosure._core.components.table import core_first
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.self_calibration import Gains, SelfCalibration, halves
 from ehtclosure._core.inference.bounded import BoundedChain
 from ehtclosure._core.inference.diagnostics import effective_draws
 from ehtclosure._core.units import MICROARCSECOND
+from ehtclosure._workflows.fit.tables import RivalDraws, tabulated
 
 ELLIPSE = Gaussian.of(0.2, (300, -100), 200, 0.5, 0.7, free=(True,) * 6)
 
@@ -61,7 +62,7 @@ def test_an_ehtim_model_keeps_its_visibilities(data):
 def test_slopes_agree_with_finite_differences(data):
     ring = eh.model.Model().add_thick_ring(0.5, 300 * MICROARCSECOND, 80 * MICROARCSECOND)
     sky = sky_of(data, [ELLIPSE, *round_gaussians(JET[1:]), *components_of(described(ring))])
-    for slope, step in zip(sky.slopes(), 1e-7 * np.diag(sky.spans), strict=True):
+    for slope, step in zip(sky.slopes, 1e-7 * np.diag(sky.spans), strict=True):
         change = sky.at(sky.vector + step).visibilities - sky.at(sky.vector - step).visibilities
         np.testing.assert_allclose(change / 2 / step.sum(), slope, atol=1e-4 * abs(slope).max())
 
@@ -173,9 +174,27 @@ def test_swapped_labels_are_put_back(data):
         [[0.4, 0, 0, 20], [1.0, 200, 100, 60], [0.1, 900, 400, 200]],
         [*JET, [0.002, -3600, -400, 0], [0.002, -6900, 2300, 0]],
         [*JET, [0.03, -400, -200, 100]],
+        [[0.5, 0, 0, 60], [0.3, 480, 220, 150], [0.2, -660, -300, 150], [0.1, -1500, -700, 300]],
     ],
-    ids=["bright core", "brighter knot", "far specks", "counter-jet"],
+    ids=["bright core", "brighter knot", "far specks", "counter-jet", "two-sided"],
 )
 def test_the_core_is_the_bright_compact_end_of_the_jet(data, rows):
     sky = sky_of(data, round_gaussians(rows[::-1]))
     assert core_first(sky)[0] == len(rows) - 1
+
+
+def draws_of(data, rows, count, rng):
+    sky = sky_of(data, round_gaussians(rows))
+    return Draws(sky, sky.vector * rng.normal(1, 0.01, (count, len(sky.vector))), "laplace")
+
+
+def test_the_core_keeps_its_own_median_and_its_interval_spans_a_rival(data):
+    rng = np.random.default_rng(0)
+    own = draws_of(data, [[1.0, 0, 0, 80], [0.2, 500, 0, 100]], 1000, rng)
+    split = draws_of(data, [[0.4, 0, 0, 30], [0.6, 60, 0, 40], [0.2, 500, 0, 100]], 300, rng)
+    products = tabulated(own, [RivalDraws(split, [0, 2])], np.ones(1300), [0, 1], 43e9, 0.0)
+    core, knot = products.values["components"].to_dict("records")
+    assert (core["flux"], core["fwhm"]) == pytest.approx((1.0, 80), rel=0.01)
+    assert (core["flux_low"], core["fwhm_low"]) == pytest.approx((0.4, 30), rel=0.03)
+    assert core["temperature_high"] > 2.5 * core["temperature"]
+    assert knot["flux_std"] == pytest.approx(0.002, rel=0.2)
