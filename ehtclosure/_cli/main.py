@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import io
 import sys
 import warnings
@@ -15,6 +16,9 @@ from ehtclosure._version import __version__
 from ehtclosure._workflows.running.console import Console, one_line
 
 _REFUSED, _INTERRUPTED = 2, 130
+# Imports and plots make objects by the million. At Python's default of 700, looking for garbage
+# among them takes a tenth of a short command.
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,6 +37,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")  # for terminals that lack χ and µ
     console = Console()
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", DataWarning)
@@ -47,6 +53,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         message, status = "error: out of memory; average for longer or use fewer pixels", _REFUSED
     except (InputError, OSError) as error:
         message, status = f"error: {one_line(error)}", _REFUSED
+    finally:
+        gc.set_threshold(*thresholds)
     console.clear()
     print(f"ehtclosure: {message}", file=sys.stderr)
     return status
