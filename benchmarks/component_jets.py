@@ -200,4 +200,4 @@ if __name__ == "__main__":
     parser.add_argument("-o", "--output", type=Path, default=Path("build/component_jets.jsonl"))
     options = parser.parse_args()
     jobs = [(kind, seed) for seed in range(*options.seeds) for kind in options.kinds]
-    report(resumed(options.output, jobs, run))
+    report(resumed(options.output, jobs, run, one_to_a_core=True))

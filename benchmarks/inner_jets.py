@@ -140,7 +140,7 @@ if __name__ == "__main__":
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("parts", nargs="*", default=["jets", "ellipses"])
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1060], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[2000, 2060], metavar=("FROM", "TO"))
     parser.add_argument("-o", "--output", type=Path, default=Path("build/inner_jets.jsonl"))
     options = parser.parse_args()
     for part in options.parts:

@@ -210,9 +210,9 @@ def components(folder):
 def inner_jet(folder):
     jets, ellipses = (
         inner_jets.totals(
-            measured(folder, "inner_jets", itertools.product([kind], seeds), inner_jets.run)
+            measured(folder, "inner_jets", [(kind, k) for k in range(2000, 2060)], inner_jets.run)
         )
-        for kind, seeds in (("jets", range(1000, 1060)), ("ellipses", range(1000, 1030)))
+        for kind in ("jets", "ellipses")
     )
     yield "inner jets: knots found", jets["found"], 0.8, 1
     yield "inner jets: close knots found", jets["close found"], 0.65, 1

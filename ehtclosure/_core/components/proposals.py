@@ -103,7 +103,9 @@ def reductions(fit: Fit) -> list[ComponentSky]:
     sky = fit.sky
     if len(sky) == 1:
         return []
-    changes: list[tuple[list[Component], list[Component]]] = [([each], []) for each in sky]
+    # Without the brightest, nothing is near the model that the likelihood is linear about.
+    others = [each for each in sky if each is not sky.brightest]
+    changes: list[tuple[list[Component], list[Component]]] = [([each], []) for each in others]
     changes += [(list(pair), [_made_round(_merged(pair))]) for pair in _neighbours(sky)]
     differences = [
         sum(map(sky.visibilities_of, new)) - sum(map(sky.visibilities_of, old))

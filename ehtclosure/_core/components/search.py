@@ -20,6 +20,7 @@ _ELLIPSE_SNR = 2.5  # a weaker pull never pays for the two parameters
 _SPLIT_SNR = 10.0  # of the change that a split makes; on simulated jets, no weaker one has paid
 # In log evidence. A proposal whose first round is further behind seldom catches up.
 _HOPELESS = 5.0
+_HOPELESS_ROW = 200.0  # the moments of a row can start far from its best ellipse
 _SAME_CHANGE = 0.5  # the difference of two proposals' changes, over the change itself
 _MOST_SHARP = 4  # components that are added with no lumps, to see if the lumps then go
 _SUSPECT = 0.28  # a lumpiness that a clump of twelve has not, so it may hide components
@@ -156,7 +157,9 @@ class ComponentSearch:
         return self._first_better(fit, seen, fit.sharpened)
 
     def _with_a_row(self, fit: Fit) -> Fit:
-        return self._first_better(fit, proposals.rows_as_ellipses(fit), fit.restarted)
+        return self._first_better(
+            fit, proposals.rows_as_ellipses(fit), fit.restarted, _HOPELESS_ROW
+        )
 
     def _with_an_ellipse(self, fit: Fit) -> Fit:
         skies = proposals.ellipses(fit, _ELLIPSE_SNR)[:_TRIED]
@@ -166,7 +169,11 @@ class ComponentSearch:
         return self._first_better(fit, proposals.circles(fit), fit.restarted)
 
     def _first_better(
-        self, fit: Fit, skies: Sequence[ComponentSky], trial: Callable[[ComponentSky], Fit]
+        self,
+        fit: Fit,
+        skies: Sequence[ComponentSky],
+        trial: Callable[[ComponentSky], Fit],
+        hopeless: float = _HOPELESS,
     ) -> Fit:
         """The first of these `skies` that beats the `fit`; or else the `fit` itself."""
         for sky in skies:
@@ -176,7 +183,7 @@ class ComponentSearch:
                 self._note_number(len(sky), earlier.log_odds)
                 continue
             other = trial(sky)
-            if other.log_evidence > fit.log_evidence - _HOPELESS:
+            if other.log_evidence > fit.log_evidence - hopeless:
                 other = other.refined(_ROUNDS, rival=fit.log_evidence)
             if self._is_better(other, fit):
                 return other

@@ -1,6 +1,7 @@
 """The mathematics of components, against finite differences, dense matrices and quadrature."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import ehtim as eh
 import numpy as np
@@ -17,6 +18,7 @@ from ehtclosure._core.components.likelihood import ComponentLikelihood
 from ehtclosure._core.components.lumps import Shapelets
 from ehtclosure._core.components.misfit import USUAL, Allowed, Misfit
 from ehtclosure._core.components.moments import Moments
+from ehtclosure._core.components.proposals import reductions
 from ehtclosure._core.components.shapes import Gaussian, Scales
 from ehtclosure._core.components.sky import ComponentSky, Coverage
 from ehtclosure._core.gains.model import GainModel
@@ -181,6 +183,12 @@ def test_swapped_labels_are_put_back(data):
 def test_the_core_is_the_bright_compact_end_of_the_jet(data, rows):
     sky = sky_of(data, round_gaussians(rows[::-1]))
     assert core_first(sky)[0] == len(rows) - 1
+
+
+def test_a_speck_is_proposed_for_removal_and_never_the_source_beside_it(data):
+    sky = sky_of(data, round_gaussians([[1.0, 0, 0, 80], [0.001, 3000, 0, 0]]))
+    fit = SimpleNamespace(sky=sky, likelihood=likelihood_of(data, sky)[0])
+    assert [[each.flux for each in fewer] for fewer in reductions(fit)] == [[1.0]]
 
 
 def draws_of(data, rows, count, rng):
