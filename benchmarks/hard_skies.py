@@ -43,8 +43,14 @@ def coverage(array):
 
 def observe(number, seed):
     name, size, array, snr = CASES[number]
-    rng, band = np.random.default_rng([seed, number, 19]), coverage(array)
-    data, truth = band.data, skies.sky("double" if name == "triple" else name, size, rng)
+    rng = np.random.default_rng([seed, number, 19])
+    truth = skies.sky("double" if name == "triple" else name, size, rng)
+    return observed(truth, array, snr, rng, has_third=name == "triple")
+
+
+def observed(truth, array, snr, rng, only_lose=True, gain_width=0.15, has_third=False):
+    band = coverage(array)
+    data = band.data
     east, north = sky_coordinates(len(truth), len(truth) / skies.PIXELS_PER_RESOLUTION)
 
     def spot(flux, place, sigma):
@@ -52,15 +58,16 @@ def observe(number, seed):
         return flux * pixels / pixels.sum()
 
     truth = truth + spot(0.1, rng.normal(size=2), 1.8)
-    if name == "triple":
+    if has_third:
         truth = truth + spot(0.3, rng.uniform(-3, 3, 2), 0.3)
     truth *= skies.FLUX / truth.sum()
     grid = Grid(len(truth) * data.resolution / skies.PIXELS_PER_RESOLUTION, len(truth))
     vis = grid.operator(data).forward(truth)
     vis *= 1 + 0.015 * (rng.normal(size=len(data)) + 1j * rng.normal(size=len(data)))
     data = replace(data, vis=vis, sigma=data.sigma * np.median(np.abs(vis) / data.sigma) / snr)
-    graph, gains = simulate.draw_gains(data, GainPrior(0.15, amp_timescale=2.0), rng)
-    loss = np.exp(-np.abs(np.log(np.abs(gains))))
+    graph, gains = simulate.draw_gains(data, GainPrior(gain_width, amp_timescale=2.0), rng)
+    logs = np.log(np.abs(gains))
+    loss = np.exp(-np.abs(logs) if only_lose else logs)
     data, loss = simulate.corrupt(data, GainPrior(0), rng), loss[graph.first] * loss[graph.second]
     data = replace(data, vis=data.vis * loss, sigma=data.sigma * loss)
     return skies.Case(replace(band, data=data), truth, grid.fov, data.resolution)

@@ -51,6 +51,14 @@ class Case:
         sigmas = self.resolution * np.geomspace(0.03, 4, 40)
         return max(self.overlap(np.exp(-squared / (2 * each**2)), self.fov) for each in sigmas)
 
+    def ring(self):
+        """What ``--measure ring`` gives for the truth."""
+        nodes = np.arange(size := len(self.truth))
+        mesh = Mesh.on(Grid(self.fov, size), nodes, nodes)
+        one = AlignedDraws(mesh, self.truth[None], np.zeros((1, 2)))
+        measured = measure_ring(one, self.truth, self.resolution)
+        return {name: values[0] for name, values in measured.items()}
+
     def ranks(self, posterior, ring):
         """Where the truth falls among the draws; for bright pixels, the shares within intervals."""
         contents = posterior._contents
@@ -63,12 +71,11 @@ class Case:
         row = {f"pixels in {share}": np.mean(off_centre < share / 200) for share in INTERVALS}
         row["flux rank"] = np.mean(draws.sum(axis=(1, 2)) < self.truth.sum())
         if ring:
-            nodes = np.arange(size := len(self.truth))
-            mesh = Mesh.on(Grid(self.fov, size), nodes, nodes)
-            one = AlignedDraws(mesh, self.truth[None], np.zeros((1, 2)))
-            diameter = measure_ring(one, self.truth, self.resolution)["diameter"]
-            row["diameter rank"] = np.mean(contents.ring["diameter"] < diameter)
-            row["diameter ratio"] = np.median(contents.ring["diameter"]) / diameter[0]
+            diameter = self.ring()["diameter"]
+            row["diameter rank"] = np.mean(posterior.measure("ring")["diameter"].values < diameter)
+            row["diameter ratio"] = (
+                np.median(posterior.measure("ring")["diameter"].values) / diameter
+            )
         return row
 
 
@@ -83,8 +90,11 @@ def coverage(rows):
         yield row
 
 
-def sky(name, stretch, rng):
-    """Unit flux over 12 × `stretch` resolutions. Shapes are turned at random."""
+def sky(name, stretch, rng, shape=None):
+    """Unit flux over 12 × `stretch` resolutions. Shapes are turned at random.
+
+    A ring's `shape` is its radius and σ in resolutions, and how much brighter one side is.
+    """
     size = 12 * stretch
     east, north = sky_coordinates(
         size * PIXELS_PER_RESOLUTION + 1, size + 1 / PIXELS_PER_RESOLUTION
@@ -99,10 +109,11 @@ def sky(name, stretch, rng):
     def spot(along, across, sigma):
         return unit(np.exp(-((x - along) ** 2 + (y - across) ** 2) / (2 * sigma**2)))
 
-    ring = np.exp(-0.5 * ((radius - 0.85 * stretch) / (0.16 * stretch)) ** 2)
+    ridge, sigma, lopsided = shape or (0.85, 0.16, 0.3 if name == "ring" else 0.9)
+    ring = np.exp(-0.5 * ((radius - ridge * stretch) / (sigma * stretch)) ** 2)
     side = x / np.maximum(radius, 1e-9)
     if name in ("ring", "crescent"):
-        return unit(ring * (1 + (0.3 if name == "ring" else 0.9) * side))
+        return unit(ring * (1 + lopsided * side))
     if name == "disk":
         return unit(blur(1.0 * (radius < 1.1 * stretch), 3))
     if name == "point":
