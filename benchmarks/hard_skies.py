@@ -14,6 +14,7 @@ import skies
 from common import real_files, resumed, show
 
 from ehtclosure import GainPrior
+from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.sky import simulate
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
@@ -48,7 +49,9 @@ def observe(number, seed):
     return observed(truth, array, snr, rng, has_third=name == "triple")
 
 
-def observed(truth, array, snr, rng, only_lose=True, gain_width=0.15, has_third=False):
+def observed(
+    truth, array, snr, rng, only_lose=True, gain_width=0.15, extended=0.0, has_third=False
+):
     band = coverage(array)
     data = band.data
     east, north = sky_coordinates(len(truth), len(truth) / skies.PIXELS_PER_RESOLUTION)
@@ -62,7 +65,7 @@ def observed(truth, array, snr, rng, only_lose=True, gain_width=0.15, has_third=
         truth = truth + spot(0.3, rng.uniform(-3, 3, 2), 0.3)
     truth *= skies.FLUX / truth.sum()
     grid = Grid(len(truth) * data.resolution / skies.PIXELS_PER_RESOLUTION, len(truth))
-    vis = grid.operator(data).forward(truth)
+    vis = grid.operator(data).forward(truth) + extended * unresolving(data, grid.fov)
     vis *= 1 + 0.015 * (rng.normal(size=len(data)) + 1j * rng.normal(size=len(data)))
     data = replace(data, vis=vis, sigma=data.sigma * np.median(np.abs(vis) / data.sigma) / snr)
     graph, gains = simulate.draw_gains(data, GainPrior(gain_width, amp_timescale=2.0), rng)

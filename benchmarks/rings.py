@@ -2,8 +2,8 @@
 
 Rings are dim or bright, thin or thick, and from nearly even to a crescent. They are seen by the EHT
 of 2017 or 2018, through gains that scatter or that only lose, with errors of 1.5 % that do not
-close. A tenth of the flux lies in a halo. The true values are those of the same measurement on the
-true image.
+close. A tenth of the flux lies in a halo, and half the rings have extended flux too. The true
+values are those of the same measurement on the true image.
 """
 
 import argparse
@@ -34,7 +34,9 @@ def observe(seed):
     rng = np.random.default_rng([seed, 41])
     shape = rng.uniform(0.75, 1.0), sigma, rng.uniform(0.2, 0.9)
     ring = skies.sky("ring", 1, rng, shape)
-    return hard_skies.observed(ring, array, snr, rng, only_lose, rng.uniform(0.08, 0.18))
+    gain_width = rng.uniform(0.08, 0.18)
+    extended = rng.choice([0, rng.uniform(0.1, 0.6)])
+    return hard_skies.observed(ring, array, snr, rng, only_lose, gain_width, extended)
 
 
 def scored(case, posterior):
@@ -43,6 +45,8 @@ def scored(case, posterior):
     draws = {name: each.values for name, each in posterior.measure("ring").items()}
     draws["flux"] = contents.draws["I"].some(400).render().sum(axis=(1, 2))
     row = {"overlap": case.overlap_of(posterior)}
+    row["ring envelope"] = posterior.summary["chosen"]["envelope"] == "ring"
+    row["warned"] = bool({*posterior.summary["warning_kinds"]} - {"convergence"})
     for name in MEASURES:
         low, median, high = np.quantile(draws[name] / truth[name], [0.025, 0.5, 0.975])
         row[f"{name} held"] = bool(low <= 1 <= high)
@@ -53,7 +57,7 @@ def scored(case, posterior):
 
 def run(seed, effective):
     case = observe(seed)
-    settings = SampleSettings(seed=seed, effective=effective)
+    settings = SampleSettings(seed=seed, effective=effective, chains=2, budget=8000)
     posterior = sample_observed(cut([case.band], 0), settings, workers=1)
     return dict(zip(("snr", "sigma", "only lose"), kind_of(seed), strict=False)) | scored(
         case, posterior

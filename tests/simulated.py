@@ -44,7 +44,7 @@ def ten_second_band(seed=0, start=3.0, stable=True):
     return simulate.observe(simulate.eht_coverage(hours, 10.0), pixels, 128, prior, rng)
 
 
-def small_model(method="marginal", phase_width=np.inf, bands=2, peaks=(), **sky):
+def small_model(method="marginal", phase_width=np.inf, bands=2, peaks=(), ring=None, **sky):
     """A posterior with few nodes and rows, whose bands' time stamps differ a little."""
     coverage = simulate.eht_coverage(np.array([1.0, 3.0, 3.2, 5.0, 6.5]), integration=1200)
     pixels, rng = simulate.source_image("crescent", 16), np.random.default_rng(0)
@@ -63,7 +63,9 @@ def small_model(method="marginal", phase_width=np.inf, bands=2, peaks=(), **sky)
     )
     priors = Scalars(0.6, 0.2, 1.5, 10.0), Scalars(0.3, 0.5, 0.3, 0.3)
     total = 0.7 if method == "closure" else None
-    static = StaticSky(Layout(mesh, 25.0, (3.0, -2.0), peaks), *priors, total_flux=total, **sky)
+    static = StaticSky(
+        Layout(mesh, 25.0, (3.0, -2.0), peaks, ring), *priors, total_flux=total, **sky
+    )
     return Model(data, static, StationErrors(gains, noise), METHODS[method])
 
 

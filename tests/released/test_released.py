@@ -307,7 +307,7 @@ def test_posteriors_keep_their_files_keys_and_columns(tmp_path):
     old["chosen"]["resolution"] = old["chosen"].pop("beam")
     assert_holds(summary, old)
     assert PosteriorSummary.__required_keys__ <= {*summary} <= {*PosteriorSummary.__annotations__}
-    assert summary["ring"]["diameter"]["median"] == pytest.approx(39.8, abs=2)
+    assert summary["ring"]["diameter"]["median"] == pytest.approx(42, abs=2)
     assert variables_in(stored / "chains.nc") <= variables_in(new / "chains.nc")
     old_gains, gains = (pd.read_csv(each / "gains.csv") for each in (stored, new))
     assert list(gains)[: old_gains.shape[1]] == list(old_gains)

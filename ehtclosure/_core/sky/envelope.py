@@ -4,6 +4,10 @@
 
 q is the squared distance from a centre, in units of an ellipse of width w. A large β makes this a
 Gaussian, and a small w a core in a halo. It falls in every direction, so it holds no ring.
+
+Under that peak, a ring that is thinner than the resolution can only be a string of beads. So once
+an image has shown a ring, the ellipse itself is the ridge, and q becomes (√q − 1)² / t², where t is
+the ring's thickness over its radius.
 """
 
 from __future__ import annotations
@@ -17,18 +21,22 @@ from ehtclosure._core.compiled import compiled
 from ehtclosure._core.tuning import sky as tuned
 
 PARAMETERS = ("width", "wings", "north", "east", "plus", "cross")  # the last two elongate it
+_THICKNESS = len(PARAMETERS)  # a ring has this further parameter
 
 
-# Compiled code would freeze constants in its cache, so they are handed to it.
-PRIOR = np.array(
-    [
-        *tuned.ENVELOPE_WIDTH,
-        *tuned.ENVELOPE_WINGS,
-        tuned.FLATTEST_WINGS,
-        tuned.ENVELOPE_OFFSET,
-        tuned.ENVELOPE_ELONGATION,
-    ]
-)
+def prior(radius: float | None = None) -> Array:
+    """Of the peak, or of a ring of about this `radius`.
+
+    Compiled code would freeze constants in its cache, so they are handed to it.
+    """
+    width = tuned.ENVELOPE_WIDTH
+    wings = tuned.ENVELOPE_WINGS
+    place = tuned.ENVELOPE_OFFSET, tuned.ENVELOPE_ELONGATION
+    if radius:
+        width = radius, tuned.RING_DOUBT
+        wings = tuned.RING_WINGS
+        place = tuned.RING_DOUBT, tuned.RING_ELONGATION
+    return np.array([*width, *wings, tuned.FLATTEST_WINGS, *place, *tuned.RING_THICKNESS])
 
 
 def moved(whitened: Array, shift: Array) -> Array:
@@ -49,13 +57,22 @@ def further_peak(north: Array, east: Array, size: float) -> Array:
 
 @compiled
 def main_peak(whitened: Array, prior: Array, north: Array, east: Array, areas: Array) -> Array:
-    """Each node's share of exp(m); then 1 / (1 + q / β) and its log, which `pull_back` needs."""
+    """Each node's share of exp(m), and then what `pull_back` needs.
+
+    That is 1 / (1 + q / β), its log, and the derivative of a ring's q by that of the ellipse.
+    """
     _, y, x, plus, cross, power = _shape(whitened, prior, north, east)
-    common, result = math.sqrt(1 + plus**2 + cross**2), np.empty((3, len(y), len(x)))
-    peak, base, log_base = result[0], result[1], result[2]
+    common, result = math.sqrt(1 + plus**2 + cross**2), np.ones((4, len(y), len(x)))
+    peak, base, log_base, slope = result[0], result[1], result[2], result[3]
+    is_ring = len(whitened) > _THICKNESS
+    thickness = prior[-2] * math.exp(prior[-1] * whitened[-1])
     for i in range(len(y)):
         for j in range(len(x)):
             q = (common + plus) * y[i] ** 2 + ((common - plus) * x[j] + 2 * cross * y[i]) * x[j]
+            if is_ring:
+                distance = math.sqrt(q + 1e-4)  # rounded, or it has a cusp at the centre
+                q = ((distance - 1) / thickness) ** 2
+                slope[i, j] = (1 - 1 / distance) / thickness**2
             base[i, j] = power / (power + q)
     for i in range(len(y)):  # apart, so that the loop above vectorises
         for j in range(len(x)):
@@ -73,22 +90,24 @@ def pull_back(
 ) -> Array:
     """From a gradient by the peak's shares to one by `whitened`. ∂m/∂q is −`base`."""
     shrink, y, x, plus, cross, power = _shape(whitened, prior, north, east)
-    peak, base, log_base = stored[0], stored[1], stored[2]
+    peak, base, log_base, slope = stored[0], stored[1], stored[2], stored[3]
     common, mean = math.sqrt(1 + plus**2 + cross**2), np.dot(by_peak.ravel(), peak.ravel())
-    width = wings = down = across = by_plus = by_cross = 0.0
+    width = wings = down = across = by_plus = by_cross = by_thickness = 0.0
     for i in range(len(y)):
         for j in range(len(x)):
             half_y = (common + plus) * y[i] + cross * x[j]
             half_x = (common - plus) * x[j] + cross * y[i]
             by_log = peak[i, j] * (by_peak[i, j] - mean)
-            weight, squared = by_log * base[i, j], (y[i] ** 2 + x[j] ** 2) * (1 / common)
+            weight = by_log * base[i, j] * slope[i, j]
+            squared = (y[i] ** 2 + x[j] ** 2) * (1 / common)
+            by_thickness += 2 * by_log * power * (1 - base[i, j])
             width += 2 * weight * (half_y * north[i] + half_x * east[j])
             wings += by_log * (log_base[i, j] + 1 - base[i, j])
             down, across = down + 2 * weight * half_y, across + 2 * weight * half_x
             by_plus -= weight * (plus * squared + y[i] ** 2 - x[j] ** 2)
             by_cross -= weight * (cross * squared + 2 * x[j] * y[i])
-    _, per_width, _, per_wings, flattest, offset, elongation = prior
-    return np.array(
+    _, per_width, _, per_wings, flattest, offset, elongation, _, per_thickness = prior
+    gradient = np.array(
         [
             width * shrink * per_width,
             wings * (power - flattest) * per_wings,
@@ -96,8 +115,10 @@ def pull_back(
             across * offset,
             by_plus * elongation,
             by_cross * elongation,
+            by_thickness * per_thickness,
         ]
     )
+    return gradient[: len(whitened)]
 
 
 @compiled
@@ -105,8 +126,8 @@ def _shape(
     whitened: Array, prior: Array, north: Array, east: Array
 ) -> tuple[float, Array, Array, float, float, float]:
     """1 / w, the nodes' offsets from the centre in units of w, the elongations, and β."""
-    width, wings, down, across, plus, cross = whitened
-    usual_width, per_width, usual_wings, per_wings, flattest, offset, elongation = prior
+    width, wings, down, across, plus, cross = whitened[:_THICKNESS]
+    usual_width, per_width, usual_wings, per_wings, flattest, offset, elongation = prior[:-2]
     shrink = math.exp(-per_width * width) / usual_width
     y, x = north * shrink - offset * down, east * shrink - offset * across
     power = flattest + usual_wings * math.exp(per_wings * wings)

@@ -30,12 +30,15 @@ class Layout:
         In µas: the nominal resolution, and how far position 0 lies from the grid's middle.
     peaks
         Further peaks of the envelope: flux over the main one's, north, east and size.
+    ring
+        Its north, east and radius, if the envelope is a ring.
     """
 
     mesh: Mesh
     resolution: float
     origin: tuple[float, float] = (0.0, 0.0)
     peaks: tuple[tuple[float, ...], ...] = ()
+    ring: tuple[float, float, float] | None = None
 
     @property
     def positions(self) -> list[Array]:
@@ -97,6 +100,11 @@ class MeshImage:
         """How far apart the nodes on one axis should lie, at these positions."""
         brightness = self.share / self.layout.mesh.areas * self.layout.resolution**2
         wanted = np.maximum(tuned.SPACING * brightness.max(axis=1 - axis) ** -0.25, tuned.FINEST)
+        if ring := self.layout.ring:
+            is_across = (
+                np.abs(self.layout.positions[axis] - ring[axis]) < tuned.RING_REACH * ring[2]
+            )
+            wanted[is_across] = np.minimum(wanted[is_across], tuned.RING_SPACING * ring[2])
         distance = np.abs(np.subtract.outer(at, self.layout.positions[axis]))
         return np.minimum(np.min(wanted + tuned.GROWTH * distance, axis=-1), tuned.COARSEST)
 
@@ -150,7 +158,7 @@ class MeshImage:
 
         north, east = (-middle * resolution).tolist()
         mesh = Mesh.on(grid, nodes(0), nodes(1))
-        return Layout(mesh, resolution, (north, east), self.layout.peaks)
+        return Layout(mesh, resolution, (north, east), self.layout.peaks, self.layout.ring)
 
     def _cumulative(self) -> list[tuple[Array, Array]]:
         """For each axis, rising positions and the share of the flux below each."""

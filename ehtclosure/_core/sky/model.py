@@ -74,7 +74,7 @@ class StaticSky(Sky):
         return {
             "field": nodes,
             "scalars": len(self.medians),
-            "envelope": len(envelope.PARAMETERS),
+            "envelope": len(envelope.PARAMETERS) + bool(self.layout.ring),
             "detail": len(self.detail.scale),
         }
 
@@ -138,7 +138,7 @@ class StaticSky(Sky):
         """Of its brightness at each node."""
         areas = self.layout.mesh.areas
         north, east = self.layout.positions
-        main = envelope.main_peak(shape, envelope.PRIOR, north, east, areas)[0]
+        main = envelope.main_peak(shape, envelope.prior(), north, east, areas)[0]
         return np.log((main + self._further_peaks()) / areas)
 
     def _further_peaks(self) -> Array:
@@ -182,14 +182,15 @@ class StaticSky(Sky):
         pin = np.zeros((3, mesh.areas.size))
         if self.template is not None:
             pin = registration(north, east, self.template) / PIN_WIDTH
+        ring_north, ring_east, radius = self.layout.ring or (0.0, 0.0, None)
         return kernels.SkyArrays(
             matern=MaternField.on(mesh),
             detail=self.detail,
             transform=transform.arrays,
             scalars=np.array([self.medians, self.widths], float),
-            envelope_prior=envelope.PRIOR,
-            north=north,
-            east=east,
+            envelope_prior=envelope.prior(radius),
+            north=north - ring_north,
+            east=east - ring_east,
             areas=mesh.areas,
             further=self._further_peaks(),
             pin=pin,

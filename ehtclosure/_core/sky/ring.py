@@ -23,6 +23,10 @@ _BRIGHT = 0.3  # of the peak
 _WALL = 1.2  # of the centre's brightness
 # A crescent still counts as a ring if this share of it is fainter than this share of its peak.
 _OPEN_SHARE, _FAINTEST_WALL = 0.35, 0.15
+# Single draws are speckled on scales that the data do not see, and a speck is not the ring's ridge.
+BLUR = 1 / 3  # resolutions
+# A centre over this share of the rim leaves no inner edge. A sharp disk rings down to about 0.6.
+SHALLOW = 0.5
 QUANTITIES = ("diameter", "width", "orientation", "asymmetry", "central_brightness", "enclosure")
 
 

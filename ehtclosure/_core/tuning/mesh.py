@@ -9,6 +9,7 @@ PEAK_SPACING, PEAK_REACH = 0.3, 4.5  # in a distant component's σ, which this s
 # as brightness^(−1/4). This is the spacing where a square resolution would hold all the flux.
 SPACING = 0.14
 FINEST, COARSEST = 0.04, 1.5  # a point stays a point at S/N 1000; a faint knot still has a node
+RING_SPACING, RING_REACH = 0.12, 1.2  # in its radius; coarser nodes make a thin ring a polygon
 GROWTH = 0.25  # of the spacing with distance, so that a feature can move without losing its nodes
 MOST_NODES = 72  # on each axis; a gradient then takes about a millisecond
 NODES_FOR_A_PEAK = 16  # more for each component beyond two, or they would all be blurred

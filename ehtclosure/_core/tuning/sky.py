@@ -15,6 +15,14 @@ ENVELOPE_WINGS = 2.2, 0.5  # from a core in a halo to nearly a Gaussian
 FLATTEST_WINGS = 1.4  # added to that, so that the wings hold little flux in a field of any size
 ENVELOPE_OFFSET = 0.5  # of its width: a lopsided source is not centred on its envelope
 ENVELOPE_ELONGATION = 0.4  # 1σ gives axes of 3 to 2, and a jet can stretch them much further
+RING_DOUBT = 0.15  # how well a pilot run gives a ring's radius and centre, over that radius
+RING_HALO = 0.1, 2.0  # its flux over the ring's, and its σ in radii; the field can dim or raise it
+RING_ELONGATION = 0.1  # the field can bend a ring further
+# The field need not carve the hole, so it can be far gentler.
+RING_CONTRAST, RING_SMOOTHNESS = (1.2, 0.5), (0.9, 0.5)
+RING_WINGS = 10.0, 1.2  # the halo holds what is far out, so the profile may well be a Gaussian
+# Data often give only a limit on its square, and this prior is nearly flat in that.
+RING_THICKNESS = 0.45, 0.6
 PEAK_DOUBT = 0.15  # how well a fit of Gaussians places a distant component
 
 PIN_WIDTH = 0.01  # below the finest mesh, so that a bright core cannot slide between nodes

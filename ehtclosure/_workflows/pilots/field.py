@@ -77,11 +77,13 @@ class FieldSearch:
             total = max(total, priors.outline.flux) if sees_extended else priors.outline.flux
             flux = priors.outline.flux / total, width
         extended_flux = settings.extended_flux if sees_extended else 0.0
+        contrast = prior.RING_CONTRAST if layout.ring else prior.CONTRAST
+        smoothness = prior.RING_SMOOTHNESS if layout.ring else prior.SMOOTHNESS
         medians, widths = zip(
             _unless_given(settings.flux, flux, total),
             _unless_given(extended_flux, prior.EXTENDED_FLUX, total),
-            _unless_given(settings.contrast, prior.CONTRAST, 1.0),
-            _unless_given(settings.smoothness, prior.SMOOTHNESS, priors.data.resolution),
+            _unless_given(settings.contrast, contrast, 1.0),
+            _unless_given(settings.smoothness, smoothness, priors.data.resolution),
             strict=True,
         )
         total_flux = None if method.fixes_scale else total

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ehtclosure._core.tuning import search as tuned
+from ehtclosure._workflows.pilots.ring import with_ring
 from ehtclosure._workflows.pilots.runs import (
     Candidate,
     Runs,
@@ -47,6 +48,9 @@ def initialise(parts: Parts, search: Search) -> Initialised:
     least = groups[0][0].log_evidence - tuned.DECISIVE
     hopeful = [group for group in groups[: tuned.MOST_MODES] if group[0].log_evidence >= least]
     search, refined = _refined(parts.sky, search, hopeful)
+    if not parts.sky.varies:  # there the flicker can stand in for the field, and that is untested
+        numbered = enumerate(refined, 1)
+        refined = [with_ring(parts.sky, search, group, f"ring-{k}") for k, group in numbered]
     candidates = _candidates(parts, search, hopeful, refined)
     for part in parts:
         search, candidates = part.before_chains(search, candidates)

@@ -7,20 +7,16 @@ import numpy as np
 from ehtclosure._core.arrays import Array, wrap
 from ehtclosure._core.sky.draws import ImageDraws
 from ehtclosure._core.sky.images import blur
-from ehtclosure._core.sky.ring import QUANTITIES, Ring
+from ehtclosure._core.sky.ring import BLUR, QUANTITIES, SHALLOW, Ring
 from ehtclosure._results.estimate import Estimate
 
-# Single draws are speckled on scales that the data do not see, and a speck is not the ring's ridge.
-_RING_BLUR = 1 / 3  # resolutions
 _ENCLOSED = 0.75  # of all directions
 _FILLED = 0.9  # of the ring's brightness
-# Above this the width at half maximum has no inner edge. A sharp disk rings down to about 0.6.
-_SHALLOW = 0.5
 
 
 def measure_ring(draws: ImageDraws, mean: Array, resolution: float) -> dict[str, Array]:
     step = draws.grid.step
-    fwhm = _RING_BLUR * resolution / step
+    fwhm = BLUR * resolution / step
     expected = Ring.locate(blur(mean, fwhm))
     batches = (draws.take(slice(k, k + 32)).render(fwhm) for k in range(0, len(draws), 32))
     rows = [expected.measure(pixels) for batch in batches for pixels in batch]
@@ -38,7 +34,7 @@ def measure_ring(draws: ImageDraws, mean: Array, resolution: float) -> dict[str,
 
 def ring_centre(mean: Array, resolution_in_pixels: float) -> tuple[float, float]:
     """Its row and column."""
-    return Ring.locate(blur(mean, _RING_BLUR * resolution_in_pixels)).centre
+    return Ring.locate(blur(mean, BLUR * resolution_in_pixels)).centre
 
 
 def estimates(values: dict[str, Array]) -> dict[str, Estimate]:
@@ -51,7 +47,7 @@ def ring_warnings(measured: dict[str, Estimate]) -> list[str]:
         return [f"the image is not clearly a ring: {filled:.0%} of the draws have no dark centre"]
     if (share := measured["enclosure"].median) < _ENCLOSED:  # such as the saddle of a double
         return [f"the image is not clearly a ring: it goes only {share:.0%} of the way round"]
-    if (shallow := np.mean(measured["central_brightness"].values > _SHALLOW)) > 0.25:
+    if (shallow := np.mean(measured["central_brightness"].values > SHALLOW)) > 0.25:
         return [
             f"the image is not clearly a ring: in {shallow:.0%} of the draws the centre is over "
             "half as bright as the rim, as it would be for a disk"

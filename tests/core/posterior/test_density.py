@@ -12,13 +12,15 @@ from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.posterior.gain_table import shifted
 from ehtclosure._core.posterior.gaussian import Closure, Marginal
 from ehtclosure._core.posterior.methods import MARGINAL
-from ehtclosure._core.sky import simulate
+from ehtclosure._core.sky import envelope, simulate
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import blur
 from ehtclosure._core.sky.layout import MeshImage, blind_layout
 from ehtclosure._core.tuning.instrument import LEAST, START
+from ehtclosure._core.tuning.sky import RING_THICKNESS
 
 PEAKS = {"peaks": ((0.4, 1.2, -0.8, 0.2),)}
+RING = PEAKS | {"ring": (0.2, -0.1, 0.9)}
 TEMPLATE = {"template": np.random.default_rng(0).dirichlet(np.ones(72)).reshape(8, 9)}
 
 
@@ -31,7 +33,7 @@ def exact_density(model, rng):
 @pytest.mark.parametrize("method", ["marginal", "closure", "vis_marg"])
 @pytest.mark.parametrize(
     ("phase", "sky"),
-    [(np.inf, {}), (np.inf, PEAKS), (0.4, {}), (np.inf, TEMPLATE)],
+    [(np.inf, {}), (np.inf, PEAKS), (np.inf, RING), (0.4, {}), (np.inf, TEMPLATE)],
 )
 def test_gradient_matches_finite_differences(method, phase, sky):
     rng, model = np.random.default_rng(1), small_model(method, phase, **sky)
@@ -41,6 +43,17 @@ def test_gradient_matches_finite_differences(method, phase, sky):
         step = 1e-6 * np.eye(density.size)[k]
         slope = (density(position + step)[0] - density(position - step)[0]) / 2e-6
         assert slope == pytest.approx(gradient[k], rel=1e-4, abs=1e-3), k
+
+
+def test_a_ring_envelope_has_its_ridge_and_its_thickness():
+    axis = np.linspace(-3, 3, 601)
+    whitened = np.array([0, 5.0, 0, 0, 0, 0, -1])  # with the wings of a Gaussian
+    profile = envelope.main_peak(
+        whitened, envelope.prior(1.5), axis[300:301], axis, np.ones((1, 601))
+    )
+    thickness = RING_THICKNESS[0] * np.exp(-RING_THICKNESS[1])
+    expected = np.exp(-(((np.abs(axis) / 1.5 - 1) / thickness) ** 2))
+    np.testing.assert_allclose(profile[0, 0] / profile[0].max(), expected, atol=2e-3)
 
 
 def dense_covariance(data, widths, hours=2.0):
