@@ -45,7 +45,7 @@ def case(kind, seed, days=1):
     data = band.data
     later = {"time": data.time + 24 * day, "scan": data.scan + (data.scan.max() + 1) * day}
     band = replace(band, data=replace(data, **later))
-    noise = np.sum(band.data.sigma**-2) ** -0.5
+    noise = band.data.map_noise
     core = rng.uniform(0.7, 2)
     distance = rng.uniform([1, 6, 13, 20], [2.5, 8, 15, 30])
     distance[-1] = 30 if seed % 2 else distance[-1]

@@ -90,8 +90,8 @@ class Restored:
             restorations = (beam.restore(np.pad(each, margin), step) for each in draws)
             std = np.std([each.astype(np.float32) for each in restorations], axis=0)
         lowest = peak / 2**_DOUBLINGS_WITHOUT_DATA
-        if fit:  # the noise of a dirty map under natural weights
-            lowest = SIGNIFICANT * np.sum(fit.data.sigma**-2) ** -0.5
+        if fit:
+            lowest = SIGNIFICANT * fit.data.map_noise
         lowest = np.clip(lowest, peak / 2**_MOST_DOUBLINGS, peak / 2**_FEWEST_DOUBLINGS)
         if rms:
             lowest = np.clip(SIGNIFICANT * rms, peak * _FAINTEST, peak / 2**_FEWEST_DOUBLINGS)

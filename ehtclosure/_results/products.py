@@ -17,6 +17,7 @@ from ehtclosure._results.estimate import Estimate, described
 from ehtclosure._results.summary import Summary
 
 Labels = Mapping[str, tuple[str, str]]  # the label and the unit of each number, by its name
+Values = Mapping[str, Any]  # by the keys of the outputs
 
 
 @dataclass

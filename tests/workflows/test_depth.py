@@ -16,6 +16,7 @@ from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import sky_coordinates
 from ehtclosure._core.sky.patches import Patches
 from ehtclosure._core.sky.spots import Spots
+from ehtclosure._results.contents import Images
 from ehtclosure._workflows.sample.parts.depth import Depth
 
 pytestmark = pytest.mark.xdist_group("depth")
@@ -72,16 +73,35 @@ def test_the_folder_has_the_wider_grid_and_the_residuals(posterior, tmp_path):
     assert knot_flux(loaded.mean) == pytest.approx(knot_flux(posterior.mean), rel=1e-4)
 
 
+def test_the_error_of_a_dark_pixel_is_the_noise_of_the_map(band, posterior):
+    contents = posterior._contents
+    per_beam = contents.beam.area / contents.grid.step**2
+    assert posterior.mean.imarr()[0, 0] == 0
+    assert posterior.std.imarr().min() * per_beam == pytest.approx(band.data.map_noise, rel=0.3)
+
+
+def test_polarised_draws_keep_the_faint_emission(posterior):
+    mode = posterior._contents.values["modes"][0]
+    bright = mode.some(20)
+    earlier = {"I": Images(*mode.moments, bright)}
+    earlier["Q"] = Images(*mode.moments, replace(bright, fluxes=0.1 * bright.fluxes))
+    products = Depth().products(SEARCH, mode, "1", earlier)
+    i, q = (products.values[name].draws.render(3.0) for name in "IQ")
+    assert i.shape == q.shape and products.grid.fov > mode.grid.fov
+    assert products.summary["faint"]["flux"] == pytest.approx(SKY[1, 0], rel=0.3)
+    assert np.abs(q - 0.1 * i).max() < 0.1 * q.max()
+
+
 def test_what_cannot_be_added_is_said(posterior):
     mode = posterior._contents.values["modes"][0]
-    (warning,) = Depth(completes=False).products(SEARCH, mode, "1").warnings
+    (warning,) = Depth(completes=False).products(SEARCH, mode, "1", {}).warnings
     flux, angle = map(
         float, re.search(r"lacks faint emission of (\S+) mJy.* at (\d+)°", warning).groups()
     )
     # It names the farthest feature, which can be a chance peak in the cone beyond the knot.
     assert flux == pytest.approx(6, rel=0.3) and angle == pytest.approx(118, abs=25)
     narrow = replace(mode, settings=replace(mode.settings, fov=mode.grid.fov, flux=2.0))
-    products = Depth().products(SEARCH, narrow, "1")
+    products = Depth().products(SEARCH, narrow, "1", {})
     assert products.summary["faint"]["left_outside"] == pytest.approx(SKY[1, 0], rel=0.3)
     assert products.grid == mode.grid and products.values["I"].mean.sum() == pytest.approx(2, 1e-4)
 

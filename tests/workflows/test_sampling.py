@@ -97,7 +97,10 @@ def test_the_folder(posterior, folder):
     assert "have not converged" in summary["warnings"][0]
     cube = read_pixels(folder / "draws.fits")
     assert fits.getheader(folder / "draws.fits")["BUNIT"] == "Jy/pixel"
-    for name, expected in (("mean", cube.mean(axis=0)), ("std", cube.std(axis=0, ddof=1))):
+    least = posterior.std.imarr().min()
+    std = np.maximum(cube.std(axis=0, ddof=1), least)
+    assert 0 < least < std.max() / 10
+    for name, expected in (("mean", cube.mean(axis=0)), ("std", std)):
         stored = eh.image.load_fits(str(folder / f"{name}.fits")).imarr()
         np.testing.assert_allclose(stored, expected, atol=1e-7)
         np.testing.assert_allclose(stored, getattr(posterior, name).imarr())

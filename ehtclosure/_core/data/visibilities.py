@@ -138,6 +138,11 @@ class Visibilities:
     def snr(self) -> Array:
         return np.abs(self.vis) / self.sigma
 
+    @property
+    def map_noise(self) -> float:
+        """Of a dirty map under natural weights, in Jy per beam."""
+        return float(np.sum(self.sigma**-2) ** -0.5)
+
     @cached_property
     def uv_distance(self) -> Array:
         return np.hypot(self.u, self.v)

@@ -79,7 +79,7 @@ class MapErrors:
 
     def map_noise(self, data: Visibilities) -> float:
         """In Jy per beam, under natural weights."""
-        return float(np.sum(self.noisy(data).sigma[between_sites(data)] ** -2) ** -0.5)
+        return self.noisy(data).select(between_sites(data)).map_noise
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import FWHM_PER_SIGMA
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, regrid
 
 ENOUGH_DRAWS = 200  # they give an error to 5 %, and a 95 % band
 _BATCH = 32
@@ -82,3 +82,28 @@ class PixelDraws(ImageDraws):
 
     def cube(self) -> Array:
         return self.pixels
+
+
+@dataclass(frozen=True, eq=False)
+class RegriddedDraws(ImageDraws):
+    """Other `draws` on a `wider` grid that has the same middle."""
+
+    draws: ImageDraws
+    wider: Grid
+
+    @property
+    def grid(self) -> Grid:
+        return self.wider
+
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    def take(self, draws: Array | slice) -> RegriddedDraws:
+        return RegriddedDraws(self.draws.take(draws), self.wider)
+
+    def render(self, fwhm: float = 0.0) -> Array:
+        fov = self.draws.grid.fov
+        pixels = [
+            regrid(each, fov, self.wider.npix, self.wider.fov) for each in self.draws.render()
+        ]
+        return PixelDraws(np.array(pixels, np.float32), self.wider.fov).render(fwhm)

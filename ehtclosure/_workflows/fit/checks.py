@@ -127,7 +127,7 @@ def _of_lumps(found: Found, values: dict[str, Any]) -> str | None:
     """Lumps can hide a source of another shape altogether, such as a ring, at a good χ²."""
     left = np.abs(values["residual"]).max()
     share = left / values["restored"].max()
-    noise = np.sum(found.fit.noisy_data.sigma**-2) ** -0.5
+    noise = found.fit.noisy_data.map_noise
     if share < _POOR_PICTURE or left < LEFT_OVER * noise:
         return None
     return (

@@ -195,7 +195,7 @@ def _of_maps(fit: Fit, grid: Grid, beam: Beam) -> Products:
         "residual": residual,
         "unexplained": grid.dirty_map(data, self_calibrated - fit.model),
     }
-    thermal = np.sum(fit.setup.data.sigma**-2) ** -0.5
+    thermal = fit.setup.data.map_noise
     entries = {
         "rms": float(residual.std()),
         "peak": float(residual.max()),

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ehtclosure._errors import kind_of
-from ehtclosure._results.products import Labels, Products, gathered_with_maps, reported
+from ehtclosure._results.products import Labels, Products, Values, gathered_with_maps, reported
 from ehtclosure._workflows.pilots.runs import Search
 from ehtclosure._workflows.sample import ring as rings
 from ehtclosure._workflows.sample.checks import review_posterior
@@ -23,10 +23,8 @@ from ehtclosure._workflows.sample.weighing import Modes
 def summarise(parts: Parts, search: Search, modes: Modes) -> list[PosteriorContents]:
     """One for each mode. The first speaks for the whole run, and its warnings are given here."""
     described = modes.described()
-    products = [
-        [part.products(search, mode, str(number)) for part in (*parts, _Ring())]
-        for number, mode in enumerate(modes.kept, 1)
-    ]
+    numbered = enumerate(modes.kept, 1)
+    products = [_products(parts, search, mode, str(number)) for number, mode in numbered]
     contents = [_contents(*each, described) for each in zip(modes.kept, products, strict=True)]
 
     summary = contents[0].summary
@@ -40,6 +38,15 @@ def summarise(parts: Parts, search: Search, modes: Modes) -> list[PosteriorConte
     return contents
 
 
+def _products(parts: Parts, search: Search, mode: Mode, name: str) -> list[Products]:
+    products = []
+    values: dict[str, Any] = {}
+    for part in (*parts, _Ring()):
+        products.append(part.products(search, mode, name, values))
+        values |= products[-1].values
+    return products
+
+
 class _Ring(Part):
     """A ring's parameters, if they were asked for."""
 
@@ -49,7 +56,7 @@ class _Ring(Part):
         "orientation": ("orientation", "°"),
     }
 
-    def products(self, search: Search, mode: Mode, name: str) -> Products:
+    def products(self, search: Search, mode: Mode, name: str, earlier: Values) -> Products:
         if not mode.settings.measure:
             return Products()
         ring = reported(mode.ring, self.labels)
@@ -66,9 +73,15 @@ def _contents(
 ) -> PosteriorContents:
     summary = _common_entries(mode)
     summary["modes"] = modes
-    return gathered_with_maps(
+    contents = gathered_with_maps(
         summary, products, mode.observed, mode.beam, mode.grid, mode.placement
     )
+    # Where the draws are dark, the data still allow emission at the level of the map's noise.
+    noise = max(mode.observed.data.map_noise, summary.get("residual", {}).get("rms", 0.0))
+    least = noise * contents.grid.step**2 / mode.beam.area
+    for name, images in contents.stokes.items():
+        contents.values[name] = images._replace(std=np.maximum(contents.values[name].std, least))
+    return contents
 
 
 def _common_entries(mode: Mode) -> dict[str, Any]:
@@ -79,6 +92,7 @@ def _common_entries(mode: Mode) -> dict[str, Any]:
         "chosen": {
             "likelihood": mode.model.method.name,
             "nodes": list(mode.model.sky.layout.mesh.shape),
+            "envelope": "ring" if mode.model.sky.layout.ring else "peak",
             "resolution": mode.resolution,
         },
         "chi2": {name: float(values.mean()) for name, values in mode.traces("chi2").items()},

@@ -85,7 +85,7 @@ def _frequency(
     if calibrated := contents.values.get("calibrated"):
         data = calibrated.data.select(between_sites(calibrated.data))
         largest_scale = _RESOLVED_OUT / data.uv_distance.min() / MICROARCSECOND
-        noise = np.sum(data.sigma**-2) ** -0.5
+        noise = data.map_noise
     else:
         largest_scale = _RESOLVED_OUT * _USUAL_BASELINE_RATIO * contents.resolution
         peak = contents.beam.restore(contents.stokes["I"].mean, contents.grid.step).max()

@@ -48,8 +48,8 @@ def parts_for(settings: SampleSettings, may_grow: bool = True) -> Parts:
         raise InputError("mounts and feed_rotation serve only with --polarisation")
     if settings.variable:  # one static map of the residuals would mean nothing
         return Parts(VariableFieldSky(), (Stations(),))
-    if settings.polarisation:  # Q and U live on the chains' own mesh, so Stokes I must stay there
-        return Parts(FieldSky(), (Stations(), Polarisation(), Depth(completes=False)))
+    if settings.polarisation:
+        return Parts(FieldSky(), (Stations(), Polarisation(), Depth(completes=may_grow)))
     return Parts(FieldSky(), (Stations(), Depth(completes=may_grow)))
 
 

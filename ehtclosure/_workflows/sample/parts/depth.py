@@ -15,6 +15,7 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.prior import UNCALIBRATED
 from ehtclosure._core.posterior.completion import CompletedDraws
 from ehtclosure._core.sky.clean import Cleaned
+from ehtclosure._core.sky.draws import RegriddedDraws
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.layout import pixels_across
 from ehtclosure._core.tuning.mesh import PIXELS
@@ -22,7 +23,7 @@ from ehtclosure._core.tuning.sampler import FEWEST_EFFECTIVE
 from ehtclosure._core.units import angle_text
 from ehtclosure._results.contents import Images, Quantity
 from ehtclosure._results.outputs import BeamMap, Output
-from ehtclosure._results.products import Products, reported
+from ehtclosure._results.products import Products, Values, reported
 from ehtclosure._workflows.model.faint import Faint, gain_prior_of, search_faint
 from ehtclosure._workflows.model.review import left_in_map
 from ehtclosure._workflows.pilots.runs import Search
@@ -45,7 +46,7 @@ class Depth(Part):
     labels = FieldSky.labels
     completes: bool = True
 
-    def products(self, search: Search, mode: Mode, name: str) -> Products:
+    def products(self, search: Search, mode: Mode, name: str, earlier: Values) -> Products:
         if name != "1":  # a folder keeps only the mean of a further mode
             return Products()
         # Gains that are fitted to weak data line their noise up with the image.
@@ -54,7 +55,7 @@ class Depth(Part):
         search.progress("searching for faint emission")
         faint = _search(mode)
         is_added = faint.is_worthwhile and self.completes
-        products = self._completed(mode, faint) if is_added else _maps_of_chains(mode)
+        products = self._completed(mode, faint, earlier) if is_added else _maps_of_chains(mode)
         _add_errors(products, faint)
         if faint.is_worthwhile and not is_added:
             products.warnings.append(
@@ -74,14 +75,15 @@ class Depth(Part):
         )
         yield residual_maps_page(field_of(contents), {title: contents.values["residual"]})
 
-    def _completed(self, mode: Mode, faint: Faint) -> Products:
+    def _completed(self, mode: Mode, faint: Faint, earlier: Values) -> Products:
         settings = mode.settings
         margin = 0 if settings.fov else faint.margin
         grid = _grown(mode, margin)
         rng = np.random.default_rng(settings.seed)
-        draws = CompletedDraws.of(
-            mode.some(2 * max(settings.effective, FEWEST_EFFECTIVE)), faint.fit, margin, grid, rng
-        )
+        chains = mode.some(2 * max(settings.effective, FEWEST_EFFECTIVE))
+        if "Q" in earlier:  # only some draws have a polarisation
+            chains = earlier["I"].draws
+        draws = CompletedDraws.of(chains, faint.fit, margin, grid, rng)
         if settings.flux:
             draws = replace(draws, scale=draws.scale * settings.flux / draws.fluxes())
         mean, std = draws.moments()
@@ -96,6 +98,10 @@ class Depth(Part):
         products.quantities += flux.quantities
         products.grid = grid
         products.values["I"] = Images(mean, std, draws)
+        # The faint emission is far too faint to show any polarisation.
+        for name in earlier.keys() & {"Q", "U"}:
+            wider = RegriddedDraws(earlier[name].draws, grid)
+            products.values[name] = Images(*wider.moments(), wider)
         products.notes.append(f"added faint emission of {_extent(faint)} (see --faint)")
         products.summary["faint"] = {
             "flux": level * float(faint.fit.result.apart(mode.resolution).flux.sum()),
@@ -142,7 +148,7 @@ def _maps(mode: Mode, grid: Grid, mean: Array, data: Visibilities, left: Array) 
     entries = {
         "rms": float(residual.std()),
         "peak": float(residual.max()),
-        "thermal": float(np.sum(thermal.sigma[between_sites(thermal)] ** -2) ** -0.5),
+        "thermal": thermal.select(between_sites(thermal)).map_noise,
         "dynamic_range": float(restored.max() / residual.std()),
     }
     quantities = [

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._results.outputs import Output
-from ehtclosure._results.products import Labels, Products
+from ehtclosure._results.products import Labels, Products, Values
 from ehtclosure._workflows.model.priors import Priors
 from ehtclosure._workflows.options.polarisation import FeedOptions
 from ehtclosure._workflows.pilots.runs import Candidate, Runs, Search
@@ -53,8 +53,11 @@ class Part:
         """Any work that all modes must share."""
         return search, candidates
 
-    def products(self, search: Search, mode: Mode, name: str) -> Products:
-        """Further jobs go through `search`, with the mode's `name` in their own."""
+    def products(self, search: Search, mode: Mode, name: str, earlier: Values) -> Products:
+        """Further jobs go through `search`, with the mode's `name` in their own.
+
+        `earlier` has the values that the parts before it have made.
+        """
         return Products()
 
     def panels(self, contents: PosteriorContents) -> list[Callable[[Any], None]]:

@@ -20,7 +20,7 @@ from ehtclosure._core.tuning import polarisation as tuned
 from ehtclosure._errors import warn
 from ehtclosure._results.contents import Images, chi2_quantities
 from ehtclosure._results.outputs import Output, StokesFiles, Table
-from ehtclosure._results.products import Labels, Products, reported
+from ehtclosure._results.products import Labels, Products, Values, reported
 from ehtclosure._workflows.data.checks import poor_cross_hands
 from ehtclosure._workflows.data.observed import Observed
 from ehtclosure._workflows.data.receivers import (
@@ -62,7 +62,7 @@ class Polarisation(Part):
     ) -> tuple[Search, list[Candidate]]:
         return _without_leakage(search, candidates)
 
-    def products(self, search: Search, mode: Mode, name: str) -> Products:
+    def products(self, search: Search, mode: Mode, name: str, earlier: Values) -> Products:
         maps = _drawn(search, mode, name)
         products = reported(maps.measured(ring=bool(mode.settings.measure)), self.labels)
         own = products.summary | maps.summary()

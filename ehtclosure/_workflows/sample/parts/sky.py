@@ -14,7 +14,7 @@ from ehtclosure._core.posterior.seen_detail import seen_detail
 from ehtclosure._core.sky.detail import Detail
 from ehtclosure._results.contents import Images
 from ehtclosure._results.outputs import Output, StokesFiles
-from ehtclosure._results.products import Labels, Products, reported
+from ehtclosure._results.products import Labels, Products, Values, reported
 from ehtclosure._workflows.pilots.field import FieldSearch, sky_of
 from ehtclosure._workflows.pilots.runs import Candidate, Runs, Search
 from ehtclosure._workflows.sample.mode import Mode
@@ -51,7 +51,7 @@ class FieldSky(FieldSearch, Part):
         compact = mode.grid.operator(data).forward(mode.moments[0])
         return compact + extended * unresolving(data, mode.grid.fov)
 
-    def products(self, search: Search, mode: Mode, name: str) -> Products:
+    def products(self, search: Search, mode: Mode, name: str, earlier: Values) -> Products:
         products = reported(mode.scalars, self.labels)
         products.values["I"] = Images(*mode.moments, mode.draws)
         return products

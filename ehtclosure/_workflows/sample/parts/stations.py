@@ -9,7 +9,7 @@ import numpy as np
 from ehtclosure._core.gains.model import PARTS
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._results.outputs import OF_STATIONS
-from ehtclosure._results.products import Products
+from ehtclosure._results.products import Products, Values
 from ehtclosure._workflows.model.stations import station_products
 from ehtclosure._workflows.pilots.runs import Runs, Search, typical_hyperparameters
 from ehtclosure._workflows.sample.mode import Mode
@@ -35,7 +35,7 @@ class Stations(Part):
         noise = replace(model.instrument.noise, lowest=_LOWEST_FLOORS)
         return replace(model, instrument=replace(model.instrument, noise=noise))
 
-    def products(self, search: Search, mode: Mode, name: str) -> Products:
+    def products(self, search: Search, mode: Mode, name: str, earlier: Values) -> Products:
         products = station_products(mode.model.instrument, mode.model.data, mode.settings)
         products.values = {"gains": mode.gains, "calibrated": mode.calibrated}
         scale = mode.flux_scale

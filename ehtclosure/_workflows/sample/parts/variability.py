@@ -18,7 +18,7 @@ from ehtclosure._core.sky.variable import Flicker, VariableSky
 from ehtclosure._errors import InputError
 from ehtclosure._io.fits_image import write_movie
 from ehtclosure._results.outputs import Output, Table, record_of
-from ehtclosure._results.products import Labels, Products, reported
+from ehtclosure._results.products import Labels, Products, Values, reported
 from ehtclosure._workflows.model.priors import Priors
 from ehtclosure._workflows.pilots.runs import Search
 from ehtclosure._workflows.sample.mode import Mode
@@ -94,14 +94,14 @@ class VariableFieldSky(FieldSky):
         last = mode.joined("seen")[-1][-1].astype(float)
         return mode.model.sky.seen_by(mode.model.data)(last).visibilities
 
-    def products(self, search: Search, mode: Mode, name: str) -> Products:
+    def products(self, search: Search, mode: Mode, name: str, earlier: Values) -> Products:
         skies = np.concatenate(mode.joined("seen"))
         movie = Movie(mode.model, skies, mode.flux_factors(len(skies)), mode.draws)
         baseline = float(mode.observed.data.uv_distance.max() / 2)
         amplitude = reported({"flicker_amplitude": movie.amplitude(baseline)}, self.labels)
         amplitude.summary["flicker_amplitude"]["baseline"] = baseline
 
-        products = super().products(search, mode, name)
+        products = super().products(search, mode, name, earlier)
         products.summary |= amplitude.summary
         products.quantities += amplitude.quantities
         products.values |= {"movie": movie, "light_curve": movie.light_curve()}
