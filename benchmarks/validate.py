@@ -26,6 +26,7 @@ import polarised_real
 import polarised_skies
 import posterior_real
 import posterior_truth
+import rings
 import selfcal
 import skies
 import spectra
@@ -164,6 +165,14 @@ def lost_signal(folder):
     for name in ("flux", "diameter"):
         is_held = rows[f"{name} rank"].dropna().between(0.025, 0.975)
         yield f"hard skies: {name} held", is_held.mean(), 0.85, 1
+
+
+@part
+def ring_sizes(folder):
+    rows = table(folder, "rings", [(seed, 20) for seed in range(1000, 1060)], rings.run)
+    for name in rings.MEASURES:
+        yield f"rings: {name} held", rows[f"{name} held"].mean(), 0.9, 1
+    yield "rings: mean error of the flux", rows["flux error"].mean(), -0.03, 0.03
 
 
 @part

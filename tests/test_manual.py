@@ -18,7 +18,8 @@ from ehtclosure._workflows.sample.options import SampleSettings
 
 DOCS = Path(__file__).parents[1] / "docs"
 TUTORIALS = sorted(path.stem for path in (DOCS / "tutorials").glob("*.md"))
-SLOW = "polarised", "sgr-a", "jet", "in-ehtim"  # the tests of those parts make nearly the same runs
+# The tests of those parts make nearly the same runs.
+SLOW = "polarised", "sgr-a", "jet", "in-ehtim", "closures-or-selfcal"
 
 
 @pytest.fixture
