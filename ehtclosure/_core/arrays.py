@@ -55,3 +55,8 @@ def sine_and_versine(angle: Array) -> tuple[Array, Array]:
 
 def wrap(angle: Array) -> Array:
     return angle - 2 * np.pi * np.round(angle / (2 * np.pi))
+
+
+def as_axis(degrees: Array) -> Array:
+    """The angle of an axis, between −90° and 90°."""
+    return (degrees + 90) % 180 - 90

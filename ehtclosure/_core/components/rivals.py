@@ -39,7 +39,8 @@ class Alternative(NamedTuple):
 
 def alternatives(fit: Fit, rivals: list[Rival], core: int) -> list[Alternative]:
     """The likeliest of the `rivals`, after the `fit` itself over a smooth jet."""
-    rivals = [each for each in rivals if _close_pairs(each.fit.sky) <= _close_pairs(fit.sky)]
+    close_pairs = _close_pairs(fit.sky)
+    rivals = [each for each in rivals if _close_pairs(each.fit.sky) <= close_pairs]
     best = sorted(rivals, key=lambda each: -each.log_odds)[:_MOST_RIVALS]
     odds = np.exp(np.minimum([each.log_odds for each in best], 0) / _TEMPERATURE)
     # Together they get no more draws than the best, since one may have come in several guises.

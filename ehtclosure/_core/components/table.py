@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, as_axis
 from ehtclosure._core.components.shapes import (
     ANGLE,
     EAST,
@@ -112,8 +112,3 @@ def _kind(component: Component) -> str:
     is_point = component.sigma == 0 and not component.free[VARIANCE]
     is_round = component.values[SQUARED_RATIO] == 1 and not component.free[SQUARED_RATIO]
     return "point" if is_point else "circular" if is_round else "elliptical"
-
-
-def as_axis(degrees: Array) -> Array:
-    """Between −90° and 90°."""
-    return (degrees + 90) % 180 - 90

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, linalg
 
-from ehtclosure._core.arrays import Array
+from ehtclosure._core.arrays import Array, as_axis
 from ehtclosure._core.data.sites import between_sites
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
@@ -72,4 +72,4 @@ class Beam:
 
 def _angle_of(axis: Array) -> float:
     north, east = axis
-    return float((np.degrees(np.arctan2(east, north)) + 90) % 180 - 90)
+    return float(as_axis(np.degrees(np.arctan2(east, north))))

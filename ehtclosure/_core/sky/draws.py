@@ -11,7 +11,7 @@ from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.sky.images import FWHM_PER_SIGMA, regrid
+from ehtclosure._core.sky.images import FWHM_PER_SIGMA, overlap_matrix
 
 ENOUGH_DRAWS = 200  # they give an error to 5 %, and a 95 % band
 _BATCH = 32
@@ -102,8 +102,7 @@ class RegriddedDraws(ImageDraws):
         return RegriddedDraws(self.draws.take(draws), self.wider)
 
     def render(self, fwhm: float = 0.0) -> Array:
-        fov = self.draws.grid.fov
-        pixels = [
-            regrid(each, fov, self.wider.npix, self.wider.fov) for each in self.draws.render()
-        ]
-        return PixelDraws(np.array(pixels, np.float32), self.wider.fov).render(fwhm)
+        own = self.draws.grid
+        share = overlap_matrix(own.npix, own.fov, self.wider.npix, self.wider.fov)
+        pixels = share @ self.draws.render() @ share.T
+        return PixelDraws(pixels.astype(np.float32), self.wider.fov).render(fwhm)

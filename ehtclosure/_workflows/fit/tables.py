@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ehtclosure._core.arrays import Array, thinned
+from ehtclosure._core.arrays import Array, as_axis, thinned
 from ehtclosure._core.components import table
 from ehtclosure._core.components.core import core_first
 from ehtclosure._core.components.draws import Draws
@@ -102,7 +102,7 @@ def rival_entries(others: list[Alternative], core: int) -> list[RivalModel]:
 
 def _as_row(gaussian: Gaussian, core: Array) -> dict[str, float]:
     north, east = gaussian.place - core
-    shape = gaussian.fwhm, gaussian.ratio, table.as_axis(np.degrees(gaussian.angle))
+    shape = gaussian.fwhm, gaussian.ratio, as_axis(np.degrees(gaussian.angle))
     values = map(float, (gaussian.flux, east, north, *shape))
     return dict(zip(table.QUANTITIES, values, strict=False))
 
@@ -111,7 +111,7 @@ def _for_difmap(sky: ComponentSky, frequency: float) -> Iterator[DifmapComponent
     """Difmap lacks most other shapes, so each becomes a grid of points, like CLEAN components."""
     for each in sky:
         if isinstance(each, Gaussian):
-            angle = float(table.as_axis(np.degrees(each.angle)))
+            angle = float(as_axis(np.degrees(each.angle)))
             north, east = each.place
             shape = each.fwhm, each.ratio, angle
             yield DifmapComponent(each.flux, east, north, *shape, frequency, free=tuple(each.free))
