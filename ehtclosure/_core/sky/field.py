@@ -80,13 +80,13 @@ def shares(
     _fill_spectrum(field, contrast, smoothness, result[2:])
     modes = result[2] * whitened.reshape(envelope.shape)
     values = np.dot(np.dot(field.rows, modes), field.columns.T).ravel()
-    share, slope, bases, total = result[0].ravel(), result[1].ravel(), envelope.ravel(), 0.0
+    share, slope, bases = result[0].ravel(), result[1].ravel(), envelope.ravel()
     for k in range(len(share)):
         quarter = values[k] / 4
         root = math.sqrt(1 + quarter * quarter)
         squared = (quarter + root) * (quarter + root)
         share[k], slope[k] = bases[k] * squared * squared, 1 / root
-        total += share[k]
+    total = share.sum()  # apart, so that the loop above vectorises
     for k in range(len(share)):
         share[k] = share[k] * (1 / total) + _DARKEST
     return result

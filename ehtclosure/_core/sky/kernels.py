@@ -32,7 +32,7 @@ class SkyArrays(NamedTuple):
 
     matern: field.MaternField
     detail: detail.Detail
-    transform: tuple[Array, Array, Array]
+    transform: separable.Factors
     scalars: Array
     envelope_prior: Array
     north: Array
@@ -63,7 +63,7 @@ def evaluate(sky: SkyArrays, whitened: Array) -> tuple[Array, Array, Array, Stor
     peak = envelope.main_peak(of_envelope, sky.envelope_prior, sky.north, sky.east, sky.areas)
     smooth = field.shares(sky.matern, modes, contrast, smoothness, peak[0] + sky.further)
     share, amplitudes = detail.added(sky.detail, smooth[0], of_detail)
-    visibilities = separable.forward(share, flux, *sky.transform)
+    visibilities = separable.forward(share, flux, sky.transform)
     for row in range(len(visibilities)):
         visibilities[row] += extended * sky.short[row]
     north, east, overlap = np.dot(sky.pin, share.ravel())
@@ -86,7 +86,7 @@ def pull_back(
     modes, _, of_envelope, _ = _blocks(sky, whitened)
     flux = scalars[0]
     extended = scalars[1]
-    by_share = separable.adjoint(by_visibilities, flux, *sky.transform)
+    by_share = separable.adjoint(by_visibilities, flux, sky.transform)
     by_extended = by_total = by_constraints[3] * sky.total_flux_weight / (flux + extended)
     by_flux = np.dot(by_share.ravel(), stored.share.ravel()) + by_total * flux
     for row in range(len(by_visibilities)):

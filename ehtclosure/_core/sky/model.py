@@ -186,7 +186,7 @@ class StaticSky(Sky):
         return kernels.SkyArrays(
             matern=MaternField.on(mesh),
             detail=self.detail,
-            transform=transform.arrays,
+            transform=transform.factors,
             scalars=np.array([self.medians, self.widths], float),
             envelope_prior=envelope.prior(radius),
             north=north - ring_north,
