@@ -83,7 +83,7 @@ def draws(
     fresh = math.sqrt((1 - tuned.PERSISTENCE**2) / size)
     while True:
         jittered = step * math.exp(rng.uniform(*np.log(tuned.STEP_JITTER)))
-        usual = min(tuned.DURATION / step, tuned.MOST_STEPS) * (0.5 if tune else 1.0)
+        usual = min(tuned.DURATION / step, tuned.MOST_STEPS)
         steps = max(1, round(usual * rng.uniform(0.6, 1.4)))
         direction = _unit(tuned.PERSISTENCE * here.direction + fresh * rng.standard_normal(size))
         here = here._replace(direction=direction)

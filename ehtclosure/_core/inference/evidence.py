@@ -10,6 +10,7 @@ from scipy.optimize import brentq
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.inference.target import TargetDensity
 
+_ENOUGH_POSITIONS = 50  # their mean χ² then scatters by less than the volume does
 _FEWEST_PROBES = 128  # about twice the directions that the EHT's files fix
 _MOST_PROBES = 2048  # their eigenvalues then take a second
 _ALL_PROBES = 512  # spread over several positions; they cost as much as 400 gradients
@@ -33,6 +34,7 @@ def log_evidence(
 
     Parameters with a `flat` prior count as z = 0, wherever they are. Their curvature must be high.
     """
+    positions = positions[:: -max(1, len(positions) // _ENOUGH_POSITIONS)][::-1]
     chi2 = [2 * target(each)[0] - np.sum(_from_prior(each, flat) ** 2) for each in positions]
     volumes = []
     spent = 0

@@ -1,14 +1,15 @@
 """Warm-up, the sampler and the test of convergence."""
 
-# Gradients in each stage of warm-up. A metric that has seen only a corner of the posterior costs
-# several times as much later.
-WARM_UP = 2000, 3000, 4000
-# After these segments, chains that must still grow by over this factor are tuned again. That loses
-# their draws so far, which are then under a third of all.
-REFITS, WORTH_A_REFIT = (1, 4), 3.0
+# Gradients in each stage of warm-up. The first two gather positions for the metric: one that has
+# seen only a corner of the posterior costs several times as much later. The last tunes the step.
+WARM_UP = 1500, 3500, 1500
+# After so many whole segments, chains that lack this factor of effective draws are tuned again.
+# That loses their draws so far, which are then under a quarter of all.
+REFITS, WORTH_A_REFIT = (1, 4), 4.0
 SEEN = 24  # positions from each chain and stage; four chains then give the metric twice its rank
 BETWEEN_WIDTHS = 1000  # gradients; a draw of the widths costs as much as 50 to 100
 SEGMENT = 8000  # gradients between checkpoints: a few seconds
+SHORTEST_SEGMENT = 0.25  # of that, for chains that are nearly done; a shorter one is mostly set-up
 RANK, PROBES = 100, 576  # of the metric: the directions that data fix, as they turn along a chain
 # A chain meets this much curvature anyway, and slowing it further there only slows it down.
 FREE_CURVATURE = 30.0
@@ -19,11 +20,10 @@ TURNING_CURVATURE, GUESS_WEIGHT = 250.0, 0.4
 SHEAR_RANK, SHEAR_FEATURES, SHEAR_PROBES, SHEAR_POSITIONS = 6, 24, 16, 100
 SHEAR_RIDGE = 0.03  # of a unit variance, so that a direction that no chain has crossed stays flat
 
-DURATION = 3.0  # of a trajectory: most directions turn back in π
-PERSISTENCE = 0.85  # of the direction, so that it lasts about as long as a run of acceptances
-MOST_STEPS = 400  # in a trajectory, so that stiff data still give enough draws to judge
+DURATION = 1.5  # of a trajectory: most directions forget their start in π / 2
+PERSISTENCE = 0.95  # of the direction, so that it lasts about as long as a run of acceptances
+MOST_STEPS = 200  # in a trajectory, so that stiff data still give enough draws to judge
 ACCEPTANCE = 0.94  # at 0.9, half the runs on M87 meet a burst of divergences, and must go on
-CAUTION = 0.85  # times the step of warm-up, which is too short to have met the tight corners
 STEP_JITTER = 0.7, 1.1  # short steps let a chain leave a tight corner
 # A trajectory with less chance than this is tried again with this share of the step. Chains in the
 # posterior's tight corners otherwise stood still for up to 60 draws.

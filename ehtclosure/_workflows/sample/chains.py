@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 from dataclasses import replace
 
@@ -37,17 +38,21 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
     starts, preconditioner = _warmed_up(candidate, run)
     distinct = len({each.anchor.tobytes() for each in starts})
     kept: list[list[Segment]] = []
-    rounds = -(-settings.budget // tuned.SEGMENT)
-    next_check = 1
+    spent = drawn = 0  # the gradients of each chain: all, and those of the kept draws
+    length = tuned.SEGMENT
+    next_check = 0.0
     # Another budget may tune at other times, and must not then find these checkpoints.
     name = candidate.name
     search.progress("sampling")
-    for number in range(1, rounds + 1):
+    for number in itertools.count(1):
         began = time.perf_counter()
-        length = min(tuned.SEGMENT, settings.budget - (number - 1) * tuned.SEGMENT)
+        length = min(length, settings.budget - spent)
         stage = f"{name}-draws-{number}-of-{length}"
         kept.append(_advanced(model, starts, preconditioner, length, run, stage))
-        seconds = time.perf_counter() - began
+        pace = (time.perf_counter() - began) / length
+        spent += length
+        drawn += length
+        left = settings.budget - spent
         chains = dict(enumerate(zip(*kept, strict=True)))
         mode = Mode(search.priors.observed, model, chains, settings, distinct)
         starts = [start.after(segment) for start, segment in zip(starts, kept[-1], strict=True)]
@@ -56,29 +61,36 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
         shortfall = verdict.shortfall(settings.effective)
         looking = len(kept) in _LOOKS
         # Pixels take a while to judge, so they wait for the scalars, or for a look at the means.
-        if looking or (shortfall <= 1 and number >= next_check):
+        if looking or (shortfall <= 1 and drawn >= next_check):
             verdict = mode.sky_convergence
             shortfall = mode.shortfall
             if shortfall <= 1:
                 break
-            wait = np.clip(len(kept) * (shortfall - 1) / 2, 1, 1 + len(kept) // 3)
-            next_check = number + int(wait)
-        if number == rounds or (number > 1 and mode.log_evidence[0] < least):
+            next_check = drawn * min((1 + shortfall) / 2, 4 / 3)
+        if not left or (number > 1 and mode.log_evidence[0] < least):
             break
         if may_part and looking and len(parts := mode.parted()) > 1:
             return parts
 
-        to_go = len(kept) * (shortfall - 1)
-        can_replace_draws = rounds - number >= 2 * len(kept)
-        if can_replace_draws and _needs_tuning(verdict, number, settings.effective):
+        to_go = max(drawn * (shortfall - 1), next_check - drawn)
+        if left >= 2 * drawn and _needs_tuning(verdict, number, settings.effective):
             statistics = np.concatenate(mode.joined("statistics"))
             starts = [replace(each, step=adapted(each.step, statistics)) for each in starts]
             seen = np.concatenate(mode.joined("seen")).astype(float)
             name += f"-after-{number}"
             preconditioner = _fitted(mode.model, starts, seen, run, name)
             kept = []
-        search.progress(_status(verdict, min(to_go, rounds - number), rounds - number, seconds))
+            to_go += drawn
+            drawn = next_check = 0
+        length = _next_length(to_go)
+        search.progress(_status(verdict, pace * min(max(to_go, length), left), pace * left))
     return mode.parted()
+
+
+def _next_length(to_go: float) -> int:
+    """In whole shortest segments, so that rounding does not change the checkpoints' names."""
+    shortest = tuned.SHORTEST_SEGMENT * tuned.SEGMENT
+    return int(np.clip(shortest * np.ceil(to_go / shortest), shortest, tuned.SEGMENT))
 
 
 def _advanced(
@@ -113,16 +125,18 @@ def _needs_tuning(verdict: Convergence, number: int, effective: int) -> bool:
     divergences = verdict.divergent_share / tuned.MOST_DIVERGENT
     # A single burst of divergences is thinned out sooner by going on than by starting again.
     diverges = divergences > (1 if but_for_divergences <= 1 / 2 else 2)
-    return diverges or (number in tuned.REFITS and but_for_divergences > tuned.WORTH_A_REFIT)
+    # R-hat is too noisy in short chains to decide this.
+    is_slow = effective > tuned.WORTH_A_REFIT * verdict.worst("bulk")[1]
+    return diverges or (number in tuned.REFITS and is_slow)
 
 
-def _status(verdict: Convergence, likely: float, most: int, seconds: float) -> str:
-    """With the `likely` and the `most` segments to go, which take so many `seconds` each."""
+def _status(verdict: Convergence, likely: float, most: float) -> str:
+    """With the `likely` and the `most` seconds to go."""
     _, rhat = verdict.worst("rhat")
     _, effective = verdict.worst("bulk", "tail")
     return (
         f"sampling: R-hat {rhat:.2f}, {effective:.0f} effective draws, about "
-        f"{_clock(max(likely, 1) * seconds)} to go, at most {_clock(most * seconds)}"
+        f"{_clock(likely)} to go, at most {_clock(most)}"
     )
 
 
@@ -144,7 +158,7 @@ def _warmed_up(candidate: Candidate, run: Runner) -> tuple[list[Start], Precondi
         seen.append(np.concatenate([each.seen for each in starts]))
         step = float(np.median([each.step for each in starts]))
         starts = [replace(each, step=step) for each in starts]
-    return [replace(each, step=tuned.CAUTION * step) for each in starts], preconditioner
+    return starts, preconditioner
 
 
 def _without_slipped(model: Model, starts: list[Start]) -> list[Start]:
