@@ -13,11 +13,12 @@ part keeps the chains' wider errors. A change can take a dark pixel of one draw 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, ndimage, sparse
+from scipy import ndimage, sparse
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.posterior.alignment import AlignedDraws
@@ -137,19 +138,34 @@ class CompletedDraws(ImageDraws):
             ndimage.gaussian_filter(each, sigma, mode="constant")
             for each in (self.basis.down, self.basis.across)
         )
-        images = np.empty((len(self), self.final.npix, self.final.npix), np.float32)
-        for number, image in enumerate(images):
-            image[:] = down @ (self._pieces(number).astype(np.float32) @ across.T)
+        images = np.zeros((len(self), self.final.npix, self.final.npix), np.float32)
+        for pieces, rows, columns in self._parts(down, across):
+            # Each part lights only a corner of a field that has grown.
+            lit = _span(rows), _span(columns)
+            for image, piece in zip(images, pieces, strict=True):
+                image[lit] += rows[lit[0]] @ piece.astype(np.float32) @ columns[lit[1]].T
         return images
 
     def fluxes(self) -> Array:
         """Of each draw, inside the field."""
-        down = self.basis.down.sum(axis=0)
-        across = self.basis.across.sum(axis=0)
-        return np.array([down @ self._pieces(number) @ across for number in range(len(self))])
+        parts = self._parts(self.basis.down.sum(axis=0), self.basis.across.sum(axis=0))
+        return np.sum([[a @ piece @ b for piece in pieces] for pieces, a, b in parts], axis=0)
 
-    def _pieces(self, number: int) -> Array:
-        """One draw's pixels on the mesh, and then its spots along the diagonal."""
-        (on_mesh,) = self.basis.on_mesh(self.chains.take(slice(number, number + 1)))
-        on_mesh += (self.basis.patches @ self.changes[number]).reshape(on_mesh.shape)
-        return self.scale[number] * linalg.block_diag(on_mesh, np.diag(self.spots[number]))
+    def _parts(self, down: Array, across: Array) -> Iterator[tuple[Iterator[Array], Array, Array]]:
+        """The pixels on the mesh, and then the spots; each with its share of these matrices."""
+        rows = len(self.basis.rows)
+        columns = len(self.basis.columns)
+        yield map(self._on_mesh, range(len(self))), down[..., :rows], across[..., :columns]
+        spots = map(np.diag, self.scale[:, None] * self.spots)
+        yield spots, down[..., rows:], across[..., columns:]
+
+    def _on_mesh(self, number: int) -> Array:
+        (pixels,) = self.basis.on_mesh(self.chains.take(slice(number, number + 1)))
+        pixels += (self.basis.patches @ self.changes[number]).reshape(pixels.shape)
+        return self.scale[number] * pixels
+
+
+def _span(matrix: Array) -> slice:
+    """From its first row that is not zero to its last."""
+    used = np.flatnonzero(matrix.any(axis=1))
+    return slice(used[0], used[-1] + 1) if len(used) else slice(0)

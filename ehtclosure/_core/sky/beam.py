@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, linalg
@@ -65,9 +66,15 @@ class Beam:
     def restore(self, pixels: Array, step: float) -> Array:
         """Jy per beam, from Jy per pixel of `step` µas."""
         size = fft.next_fast_len(len(pixels) + min(int(3 * self.major / step), 4 * len(pixels)))
-        kernel = self.transform(fft.fftfreq(size, step)[:, None], fft.rfftfreq(size, step))
-        blurred = fft.irfft2(fft.rfft2(pixels, (size, size)) * kernel, (size, size))
+        spectrum = fft.rfft2(pixels, (size, size))
+        spectrum *= _kernel(self, size, step)
+        blurred = fft.irfft2(spectrum, (size, size))
         return self.area / step**2 * blurred[: len(pixels), : len(pixels)]
+
+
+@lru_cache(maxsize=1)  # draws are restored one after another
+def _kernel(beam: Beam, size: int, step: float) -> Array:
+    return beam.transform(fft.fftfreq(size, step)[:, None], fft.rfftfreq(size, step))
 
 
 def _angle_of(axis: Array) -> float:

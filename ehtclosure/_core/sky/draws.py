@@ -43,13 +43,15 @@ class ImageDraws(ABC):
 
     def moments(self, fwhm: float = 0.0) -> tuple[Array, Array]:
         """Each pixel's mean and standard deviation, without holding all draws at once."""
-        total = squares = np.zeros((self.grid.npix,) * 2)
+        # Sums about one draw lose nothing in single precision, which is several times as quick.
+        (origin,) = self.take(slice(1)).render(fwhm)
+        total, squares = np.zeros((2, *origin.shape))
         for start in range(0, len(self), _BATCH):
-            images = self.take(slice(start, start + _BATCH)).render(fwhm).astype(float)
-            total = total + images.sum(axis=0)
-            squares = squares + (images**2).sum(axis=0)
+            offsets = self.take(slice(start, start + _BATCH)).render(fwhm) - origin
+            total += offsets.sum(axis=0)
+            squares += np.einsum("dij,dij->ij", offsets, offsets)
         variance = (squares - total**2 / len(self)) / max(len(self) - 1, 1)
-        return total / len(self), np.sqrt(np.maximum(variance, 0))
+        return origin + total / len(self), np.sqrt(np.maximum(variance, 0))
 
     def cube(self) -> Array:
         """As many as a file keeps, as (draw, row, column)."""

@@ -98,10 +98,10 @@ class StaticSky(Sky):
         """Whether an image has caught on the pin a whole feature away, as two rings that touch."""
         if self.template is None:
             return False
-        mesh, pixels = self.layout.mesh, self.layout.resolution / self.layout.mesh.step
-        shift = best_shift(
-            *(blur(mesh.render(each), pixels / 2) for each in (share, self.template))
-        )
+        mesh = self.layout.mesh
+        pixels = self.layout.resolution / mesh.step
+        images = (mesh.render(each)[mesh.window] for each in (share, self.template))
+        shift = best_shift(*(blur(each, pixels / 2) for each in images))
         return bool(np.hypot(*shift) > SLIPPED * pixels)
 
     def adopt(self, other: StaticSky, whitened: Array, shift: Array) -> Array:

@@ -7,7 +7,7 @@ BLIND, FITTED = (110, 9, 3, 48), (250, 2, 4, 120)
 # These runs start from the best image turned by 180°.
 CHALLENGERS = 2
 CHALLENGE = 110, 3, 3, 48
-PILOTS = 4  # on each layout of a posterior; a wide source fools about half of them
+PILOTS = 4  # on each layout of a posterior, and on all halos; a wide source fools about half
 # More are run until so many agree on the best image. With 32, a mode that draws one start in six
 # is missed once in 300 runs.
 ENOUGH_AGREEING, MOST_PILOTS = 8, 32

@@ -102,9 +102,10 @@ class FieldSearch:
             trials += search.blindly(self.sky(priors, peaks), "components")
         kept = simplest(sorted(trials, key=lambda each: -each.log_evidence)).layout.peaks
         reach = blind_reach(priors.data, priors.settings.fov)
-        for number, halo in enumerate(tuned.HALOS, 1):
-            if halo[-1] < reach:  # a wider one would not fit the mesh
-                trials += search.blindly(self.sky(priors, [*kept, halo]), f"halo-{number}")
+        halos = [each for each in tuned.HALOS if each[-1] < reach]  # wider ones would not fit
+        for number, halo in enumerate(halos, 1):
+            some = replace(search, count=-(-search.count // len(halos)))
+            trials += some.blindly(self.sky(priors, [*kept, halo]), f"halo-{number}")
         return search, trials
 
     def _outlined_runs(self, search: Search, outline: Outline) -> tuple[Search, list[Trial]]:

@@ -153,7 +153,7 @@ class Mode:
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:
-        return self.draws.moments()
+        return self.some(max(MOST_DRAWS, 2 * self.settings.effective)).moments()
 
     @cached_property
     def chain_means(self) -> list[Array]:
