@@ -23,6 +23,7 @@ def log_evidence(
     positions: Sequence[Array],
     rng: np.random.Generator,
     flat: slice = slice(0),
+    gains: slice = slice(0),
 ) -> float:
     """The Laplace approximation for the mode of these draws, less the likelihood's constant.
 
@@ -33,9 +34,10 @@ def log_evidence(
     data never see make it scatter by more than most modes differ.
 
     Parameters with a `flat` prior count as z = 0, wherever they are. Their curvature must be high.
+    Sampled `gains` have had their volume counted by the likelihood.
     """
     positions = positions[:: -max(1, len(positions) // _ENOUGH_POSITIONS)][::-1]
-    chi2 = [2 * target(each)[0] - np.sum(_from_prior(each, flat) ** 2) for each in positions]
+    chi2 = [_chi2(target, each, flat, gains) for each in positions]
     volumes = []
     spent = 0
     for position in positions[:: -max(2, len(positions) * _FEWEST_PROBES // _ALL_PROBES)]:
@@ -44,6 +46,18 @@ def log_evidence(
         if (spent := spent + count) >= _ALL_PROBES:
             break
     return -0.5 * float(np.mean(chi2) + np.mean(volumes))
+
+
+def _chi2(target: TargetDensity, position: Array, flat: slice, gains: slice) -> float:
+    """Less what the gains add by their scatter.
+
+    That is z² for a gain that the data fix, but nothing for the phase of a station that sees only
+    noise. z times the slope is right for both.
+    """
+    value, gradient = target(position)
+    slope = _from_prior(position, flat)
+    slope[gains] = gradient[gains]
+    return float(2 * value - position @ slope)
 
 
 def _from_prior(position: Array, flat: slice) -> Array:

@@ -110,7 +110,7 @@ def warm_up(
             step = chain.typical_step(latest[-2:])
             statistics += latest
         path += more
-        position = path[-1]
+        position = sampler.density.unwound(path[-1])
         sampler.update(position, rng)
     # Langevin steps tolerate an error that an accept step would not.
     step = step / 2 if is_first else chain.typical_step(statistics[len(statistics) // 3 :])
@@ -136,6 +136,7 @@ def advance(
         data = model.with_hyperparameters(sampler.values).noisy_data()
         state = State(position, start.step, preconditioner)
         draws, statistics = chain.advance(density, state, length, rng)
+        draws = [*map(density.unwound, draws)]
         kept["statistics"] += statistics
 
         stride = math.ceil(len(draws) * gradients / (_GAIN_DRAWS * length))
@@ -167,7 +168,8 @@ def advance(
             name: np.array([each[name] for each in kept["values"]]) for name in sampler.values
         },
         seen=np.array(kept["seen"], np.float32),
-        log_evidence=log_evidence(density, draws, rng, sky.flat) + log_weight,
+        log_evidence=log_evidence(density, draws, rng, sky.flat, density.blocks["gains"])
+        + log_weight,
     )
 
 

@@ -14,11 +14,15 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
+from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.parameters import Blocks
 from ehtclosure._core.posterior.gaussian import Marginal
+from ehtclosure._core.posterior.phase_reference import PhaseReference
 
-_CLEARANCE = 3.0  # sigmas by which the followed log keeps away from a null of the model
+# In sigmas. A weaker row's model may pass through 0, where its log has no slope to follow. There
+# the gains follow a tangent to the log, taken about as far out.
+_CLEARANCE = 4.0
 
 
 class Complex:
@@ -40,14 +44,21 @@ class Complex:
 
         self._blocks = Blocks(amplitudes=amplitudes.size, phases=phases.size)
         self.size = self._blocks.size
-        self._offset = _CLEARANCE * data.sigma * np.exp(1j * np.angle(anchor))
-        self._anchor = anchor + self._offset
+        self._is_strong = data.snr >= _CLEARANCE
+        self._reference = PhaseReference(gaussian, anchor, self._is_strong)
+        self._anchor = anchor
+        is_short = np.abs(anchor) < _CLEARANCE * data.sigma
+        self._unit = np.where(
+            is_short, _CLEARANCE * data.sigma * np.exp(1j * np.angle(anchor)), anchor
+        )
         misfit = np.log((np.abs(data.vis) + data.sigma) / (np.abs(anchor) + data.sigma))
         self._starts = amplitudes.solve(misfit), gaussian.best_phases(np.angle(data.vis / anchor))
         self._dof = 2 * len(data) - gaussian.amplitudes.flat_count - gaussian.phases.flat_count
 
     def __call__(self, model: Array, own: Array) -> tuple[float, Array, Array]:
-        chi2, by_model, by_gains = self._misfit(model, self._unknowns(model, own))
+        factors = self._reference.factors(model)
+        referred = factors * model
+        chi2, by_referred, by_gains = self._misfit(referred, self._unknowns(referred, own))
         by_own = [
             kind.factor.half_solve(by) for kind, by in zip(self._kinds, by_gains, strict=True)
         ]
@@ -55,31 +66,51 @@ class Complex:
             kind.weight * (kind.design @ kind.factor.half_solve_transposed(by))
             for kind, by in zip(self._kinds, by_own, strict=True)
         )
-        by_model -= (by_log + 1j * by_angle) / (model + self._offset).conj()
+        by_referred -= (by_log + 1j * by_angle) / np.where(
+            self._is_strong, referred, self._unit
+        ).conj()
+        by_model = self._reference.pull_back(model, factors, by_referred)
         return 0.5 * (chi2 - own @ own), by_model, np.concatenate(by_own) - own
 
-    def linearised(self, model: Array) -> tuple[Array, Array]:
-        log_gain = self._log_gain(self._unknowns(model, np.zeros(self.size)))
+    def linearised(self, model: Array, own: Array) -> tuple[Array, Array]:
+        log_gain = self._log_gain(self._gains(model, own))
         expected = np.exp(log_gain) * model
         return log_gain + self._data.vis / expected - 1, np.abs(expected) ** 2
 
     def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]:
         """Drawn gains lie a standard deviation off the best ones, so each adds 1 to χ²."""
-        chi2 = self._misfit(model, self._unknowns(model, own))[0]
+        chi2 = self._misfit(model, self._gains(model, own))[0]
         return {"vis_marg": (chi2 - self.size) / self._dof}
 
     def draw_gains(self, model: Array, own: Array, rng: np.random.Generator) -> Array:
-        return self._gaussian.node_gains(*self._unknowns(model, own))
+        return self._gaussian.node_gains(*self._gains(model, own))
+
+    def unwound(self, own: Array) -> Array:
+        phases = self._kinds[1]
+        block = self._blocks["phases"]
+        turns = self._reference.whole_turns(phases.factor.half_solve_transposed(own[block]))
+        unwound = own.copy()
+        unwound[block] -= _whitened(phases, phases.design @ turns)
+        return unwound
+
+    def _gains(self, model: Array, own: Array) -> list[Array]:
+        """The unknowns that calibrate a `model` which has not been referred to the anchor."""
+        amplitudes, phases = self._unknowns(self._reference.factors(model) * model, own)
+        return [amplitudes, phases + self._reference.phases(model)]
 
     def _unknowns(self, model: Array, own: Array) -> list[Array]:
         """The log amplitudes and the phases."""
-        ratio = (model + self._offset) / self._anchor
+        ratio = model / self._anchor
+        tangent = (model - self._anchor) / self._unit
+        changes = (
+            np.where(self._is_strong, np.log(np.abs(ratio)), tangent.real),
+            np.where(self._is_strong, np.angle(ratio), tangent.imag),
+        )
         unknowns = []
-        changes = np.log(np.abs(ratio)), np.angle(ratio)
         for kind, start, change, block in zip(
             self._kinds, self._starts, changes, self._blocks.values(), strict=True
         ):
-            followed = kind.factor.half_solve(kind.design_transposed @ (kind.weight * change))
+            followed = _whitened(kind, change)
             unknowns.append(start + kind.factor.half_solve_transposed(own[block] - followed))
         return unknowns
 
@@ -103,3 +134,8 @@ class Complex:
             chi2 += innovation @ innovation
             by_gains.append(kind.design_transposed @ slope + kind.whitening_transposed @ innovation)
         return float(chi2), weighted * gain.conj(), by_gains
+
+
+def _whitened(gains: LinearGains, change: Array) -> Array:
+    """The gains that best fit a `change` of each row, in standard deviations."""
+    return gains.factor.half_solve(gains.design_transposed @ (gains.weight * change))

@@ -41,6 +41,7 @@ class Marginal:
         self.phase_term = PhaseLikelihood(data, data.snr**-2, self._gains.phase)
         self.amplitude_term = CorrelatedAmplitudeLikelihood(data, 1 / self._weight, self.amplitudes)
         self.phase_gains = LinearGains(self.phases, self._weight)
+        self.phases_are_unknown = bool(np.isinf(self._gains.phase).all())
 
         self.log_det = self.phase_term.loops.log_det_covariance
         self.log_det += self.amplitude_term.covariance.log_det
@@ -61,14 +62,14 @@ class Marginal:
         # Near a null of the model the log is steeper than it will be for most of a chain's time.
         return by_log.T * (model / np.maximum(np.abs(model), 0.5 * np.abs(self.data.vis)) ** 2)
 
-    def linearised(self, model: Array) -> tuple[Array, Array]:
+    def linearised(self, model: Array, own: Array) -> tuple[Array, Array]:
         misfit = np.log(self.data.vis / model)
         phases = self.phase_gains.design @ self.best_phases(misfit.imag)
         unwrapped = phases + wrap(misfit.imag - phases)
         return misfit.real + 1j * unwrapped, np.abs(self.data.vis) ** 2
 
     def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]:
-        names = term_names(self.method, bool(np.isinf(self._gains.phase).all()))
+        names = term_names(self.method, self.phases_are_unknown)
         of_phases = self.phase_term.misfit(model)[0]  # with no rims, as in the sampled density
         chi2 = of_phases, self.amplitude_term.chi2(model)
         dof = self.phase_term.dof, self.amplitude_term.dof
@@ -80,6 +81,9 @@ class Marginal:
         log_amplitude = amplitudes.solve(misfit.real) + amplitudes.scatter(1, rng)[0][:, 0]
         phase = self.best_phases(misfit.imag) + self.phase_gains.scatter(1, rng)[0][:, 0]
         return self.node_gains(log_amplitude, phase)
+
+    def unwound(self, own: Array) -> Array:
+        return own
 
     def best_scale(self, model: Array) -> float:
         """The factor on `model` that fits best, with the gains marginalised under their prior."""

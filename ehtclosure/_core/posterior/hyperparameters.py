@@ -68,6 +68,6 @@ class HyperSampler:
             likelihood = density_of(values).likelihood
             return likelihood(sky, own)[0] + likelihood.log_det / 2
 
-        linearised = self._reference.likelihood.linearised(sky)
+        linearised = self._reference.likelihood.linearised(sky, own)
         self.values = self._widths.update(self.values, linearised, cost, rng)
         self.density = density_of(self.values)

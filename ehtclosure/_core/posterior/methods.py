@@ -34,10 +34,13 @@ class DataLikelihood(Protocol):
     def curvature_probes(self, model: Array, count: int, rng: np.random.Generator) -> Array:
         """Random gradients by the model, whose covariance is the curvature of χ²/2."""
 
-    def linearised(self, model: Array) -> tuple[Array, Array]:
+    def linearised(self, model: Array, own: Array) -> tuple[Array, Array]:
         """Residuals that are nearly linear in the log gains, and their weights times σ²."""
 
     def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]: ...
+
+    def unwound(self, own: Array) -> Array:
+        """The same gains, less any whole turns that their phases have made."""
 
     def draw_gains(self, model: Array, own: Array, rng: np.random.Generator) -> Array:
         """The complex log gain of each station at each time stamp."""

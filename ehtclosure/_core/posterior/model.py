@@ -104,6 +104,11 @@ class Density:
     def sky(self, position: Array) -> SkyValue:
         return self.sky_function(position[self.blocks["sky"]])
 
+    def unwound(self, position: Array) -> Array:
+        """The same point of the posterior, with no whole turns in any sampled gains."""
+        own = self.likelihood.unwound(position[self.blocks["gains"]])
+        return np.concatenate([position[self.blocks["sky"]], own])
+
     def position_of(self, sky_parameters: Array) -> Array:
         """With any sampled gains at their best."""
         return np.pad(sky_parameters, (0, self.likelihood.size))

@@ -76,16 +76,17 @@ def run_pilot(model: Model, effort: Effort, start: Array | None, rng: np.random.
     for _ in range(effort.fitting if model.instrument.is_estimated else 2):
         model = estimated(model, [sky(each).visibilities for each in walker.skies[1:]])
         density = model.density(walker.skies[-1], sky)
-        path = walker.walk(density, rng)
+        path = [*map(density.unwound, walker.walk(density, rng))]
         late = [*late, *walker.skies][-2 * _KEPT :]
 
     values = [sky(each) for each in late]
+    evidence = log_evidence(density, path, rng, gains=density.blocks["gains"])
     return Pilot(
         positions=np.array(late),
         share=np.mean([each.share for each in values], axis=0),
         flux=float(np.mean([each.scalars.flux for each in values])),
         hyperparameters=model.instrument.hyperparameters,
-        log_evidence=log_evidence(density, path, rng) - density.likelihood.log_det / 2,
+        log_evidence=evidence - density.likelihood.log_det / 2,
         too_good=_too_good(model, [each.visibilities for each in values]),
     )
 

@@ -9,6 +9,7 @@ from ehtclosure._core.gains.estimate import estimate_errors
 from ehtclosure._core.gains.graph import GainGraph
 from ehtclosure._core.gains.model import PARTS, GainModel
 from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.posterior.complex import Complex
 from ehtclosure._core.posterior.gain_table import shifted
 from ehtclosure._core.posterior.gaussian import Closure, Marginal
 from ehtclosure._core.posterior.methods import MARGINAL
@@ -115,6 +116,53 @@ def test_sampled_gains_integrate_to_the_gaussian_terms_at_high_snr():
     moved = normals + 0.002 * rng.standard_normal(82)
     assert abs(gaussian(moved)[0] - gaussian(normals)[0]) > 3
     assert gap(moved) == pytest.approx(gap(normals), abs=0.1)
+
+
+def partly_weak():
+    """A likelihood with sampled gains, its anchor, and station phases. Two stations are weak."""
+    rng, model = np.random.default_rng(6), small_model("vis_marg")
+    data = model.data
+    anchor = np.exp(2j * np.pi * rng.random(len(data)))
+    sigma = np.where(np.minimum(data.first, data.second) < 2, 1.0, 0.05)
+    noise = sigma * (rng.normal(size=len(data)) + 1j * rng.normal(size=len(data))) / 2
+    data = replace(data, vis=anchor + noise, sigma=sigma)
+    graph = GainGraph(data)
+    phases = rng.uniform(-np.pi, np.pi, graph.size) * (graph.station >= 2)
+    return Complex(data, model.gains, anchor), anchor, graph.factors(1j * phases), data
+
+
+def test_sampled_gains_follow_a_model_whose_phases_go_right_round():
+    """Strong rows keep their fit, however the stations' phases turn the model."""
+    likelihood, anchor, turn, data = partly_weak()
+    own = np.zeros(likelihood.size)
+    strong = data.sigma < 1
+    for model in (anchor, anchor * turn):
+        expected = model * GainGraph(data).factors(likelihood.draw_gains(model, own, None))
+        assert np.mean(np.abs((expected - data.vis) / data.sigma)[strong] ** 2) < 2
+
+
+def test_sampled_gains_have_no_step_where_a_weak_row_passes_its_null():
+    likelihood, anchor, _, data = partly_weak()
+    own = np.zeros(likelihood.size)
+    for across in (1e-9j, -1e-9j):
+        values = [
+            likelihood(np.where(data.sigma < 1, anchor, anchor * (-6 + each)), own)[0]
+            for each in (across, 0)
+        ]
+        assert values[0] == pytest.approx(values[1], abs=1e-4)
+
+
+def test_whole_turns_of_the_gains_change_nothing_and_are_taken_out():
+    model = small_model("vis_marg")
+    density, position = exact_density(model, np.random.default_rng(2))
+    gains = density.likelihood._kinds[1]
+    turns = 2 * np.pi * np.random.default_rng(3).integers(-2, 3, gains.size)
+    wound = position.copy()
+    wound[-gains.size :] += gains.factor.half_solve(
+        gains.design_transposed @ (gains.weight * (gains.design @ turns))
+    )
+    assert density(wound)[0] == pytest.approx(density(position)[0], rel=1e-9)
+    np.testing.assert_allclose(density.unwound(wound), position, atol=1e-8)
 
 
 def test_estimated_errors_find_the_bad_gain_and_the_noisy_station():
