@@ -105,8 +105,7 @@ class Mode:
             return FluxScale.given(error, settings.gain_loss or 0.0)
         data = self.model.data
         drift = float(np.median(gains.widths[PARTS.index("drift"), data.observing]))
-        log_gains = np.concatenate(self.joined("gains")).real.mean(axis=0)
-        return FluxScale.estimated(error, drift, log_gains, GainGraph(data).station)
+        return FluxScale.estimated(error, drift, data, np.concatenate(self.joined("gains")).real)
 
     def flux_factors(self, *shape: int) -> Array:
         """One for each of so many draws, which the chains have made without the `flux_scale`."""

@@ -3,6 +3,7 @@ import pytest
 
 from ehtclosure import GainPrior
 from ehtclosure._core.gains.flux_scale import FluxScale
+from ehtclosure._core.gains.losses import loss_probability
 from ehtclosure._core.sky import simulate
 
 
@@ -11,10 +12,10 @@ def scales(width, only_lose):
     data = simulate.vlba_coverage().data
     for seed in range(20):
         prior = GainPrior(width, amp_timescale=2.0)
-        graph, gains = simulate.draw_gains(data, prior, np.random.default_rng(seed))
+        _, gains = simulate.draw_gains(data, prior, np.random.default_rng(seed))
         logs = np.log(np.abs(gains))
         logs = -np.abs(logs) if only_lose else logs
-        yield FluxScale.estimated(0.05, logs.std(), logs, graph.station), -2 * logs.mean()
+        yield FluxScale.estimated(0.05, logs.std(), data, logs[None]), -2 * logs.mean()
 
 
 @pytest.mark.parametrize(("width", "only_lose"), [(0.15, True), (0.1, False), (0.2, False)])
@@ -26,7 +27,24 @@ def test_the_true_factor_is_among_the_draws(width, only_lose):
     ranks = np.array([np.mean(each < true) for each, (_, true) in zip(logs, found, strict=True)])
     assert np.mean(np.abs(ranks - 0.5) < 0.475) >= 0.85
     probability = np.median([scale.probability for scale, _ in found])
-    assert probability > 0.65 if only_lose else probability < 0.45
+    assert probability > 0.8 if only_lose else probability < 0.25
+
+
+def test_one_station_that_loses_does_not_make_all_lose():
+    rng = np.random.default_rng(0)
+    time, station = np.repeat(np.arange(30) / 4, 8), np.tile(np.arange(8), 30)
+    logs = rng.normal(0, 0.1, 240) - (station == 0) * rng.exponential(1.0, 240)
+    assert loss_probability(time, station, logs[None]) < 0.1
+
+
+def test_gains_that_are_poorly_known_leave_the_odds_even():
+    rng = np.random.default_rng(0)
+    time, station = np.repeat(np.arange(30) / 4, 8), np.tile(np.arange(8), 30)
+    logs = -rng.exponential(0.1, 240)
+    assert loss_probability(time, station, logs[None]) > 0.99
+    errors = rng.normal(0, 0.5, (20, 240))
+    blurred = logs + np.vstack([errors, -errors])
+    assert loss_probability(time, station, blurred) == pytest.approx(0.5, abs=0.1)
 
 
 def test_steady_gains_lose_nothing():
