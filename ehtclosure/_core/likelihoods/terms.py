@@ -24,7 +24,7 @@ PHASE_TERMS = ("cphase_cov", "phase_marg")
 GAUSSIAN_TERMS = (*CLOSURE_TERMS, "phase_marg", "logamp_marg")
 TERMS = (*GAUSSIAN_TERMS, "vis_marg")
 
-_LEAST_MEDIAN_SNR = 5.0  # below it, benchmarks/low_snr.py finds the Gaussian terms biased
+LEAST_MEDIAN_SNR = 5.0  # below it, benchmarks/low_snr.py finds the Gaussian terms biased
 _REMEDIES = {
     True: "(a closure phase needs 3 stations at one time stamp); give the phases a prior, as with "
     "--method marginal --gain-phase 0.5",
@@ -115,11 +115,11 @@ def build_term(
     return on_rows(term, keep)
 
 
-def weak_for_logs(data: Visibilities) -> str | None:
+def weak_for_logs(data: Visibilities, least_median: float = LEAST_MEDIAN_SNR) -> str | None:
     """Words for it, if the terms of phases and log amplitudes would be biased on these data."""
     share = np.mean(data.snr < GAUSSIAN_SNR)
     median = np.median(data.snr)
-    if share <= LOW_SNR_SHARE and median >= _LEAST_MEDIAN_SNR:
+    if share <= LOW_SNR_SHARE and median >= least_median:
         return None
     return f"the data are weak (median S/N {median:.1f}, {share:.0%} below {GAUSSIAN_SNR:g})"
 

@@ -16,3 +16,7 @@ TOO_GOOD = 0.65, 4.0
 # For the same reason, a width that is drawn stays above this share of the pilot runs' estimate.
 # That is two standard deviations for a bad station, whose lapses would otherwise turn into ghosts.
 LEAST_OF_ESTIMATE = 0.6
+
+# Log amplitudes that are weighted by their own S/N come out high by 2 / (S/N)². An image hardly
+# shows that, but below this median S/N a posterior's sizes and fluxes would miss their intervals.
+UNBIASED_SNR = 15.0

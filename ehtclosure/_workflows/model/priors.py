@@ -14,7 +14,7 @@ from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.model import PARTS, GainModel
 from ehtclosure._core.gains.prior import GainPrior, as_mapping
 from ehtclosure._core.likelihoods import terms
-from ehtclosure._core.likelihoods.terms import build_term, weak_for_logs
+from ehtclosure._core.likelihoods.terms import LEAST_MEDIAN_SNR, build_term, weak_for_logs
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.posterior.methods import COMPLEX, MARGINAL, METHODS, Method
 from ehtclosure._core.posterior.model import Model
@@ -60,7 +60,10 @@ class Priors:
         observed: Observed,
         settings: ModelOptions,
         outline: Outline | None = None,
+        least_snr: float = LEAST_MEDIAN_SNR,
     ) -> None:
+        """Under a median S/N of `least_snr`, gains are marginalised in the complex visibilities."""
+        self._least_snr = least_snr
         self.outline = outline
         self.observed = observed
         self.settings = settings
@@ -87,7 +90,7 @@ class Priors:
         observed = self.observed.for_field(radius, self.settings)
         if observed.has_rows_of(self.observed):
             return self.about(observed)
-        return Priors(observed, self.settings, self.outline)
+        return Priors(observed, self.settings, self.outline, self._least_snr)
 
     def with_outline(self, outline: Outline) -> Priors:
         priors = copy.copy(self)
@@ -102,7 +105,8 @@ class Priors:
 
     def _method_for_snr(self) -> tuple[Method, tuple[str, ...]]:
         method = METHODS[self.settings.method]
-        if method.complex or not (weak := weak_for_logs(self.data)):
+        least = self._least_snr if method.fixes_scale else LEAST_MEDIAN_SNR
+        if method.complex or not (weak := weak_for_logs(self.data, least)):
             return method, ()
         if not method.fixes_scale:
             warn(f"{weak}, which biases closure amplitudes; use --method marginal")

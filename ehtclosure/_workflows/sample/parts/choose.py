@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+from ehtclosure._core.tuning.instrument import UNBIASED_SNR
 from ehtclosure._errors import InputError
 from ehtclosure._workflows.data.observed import Observed
 from ehtclosure._workflows.model.priors import Priors
@@ -34,7 +35,7 @@ class Parts:
         return next(filter(None, (part.feeds(settings) for part in self)), None)
 
     def priors(self, observed: Observed, settings: SampleSettings) -> Priors:
-        priors = Priors(observed, settings)
+        priors = Priors(observed, settings, least_snr=UNBIASED_SNR)
         for part in self:
             part.check(priors)
         return priors
