@@ -66,10 +66,7 @@ class Ring:
         radii, profiles = ring._profiles(pixels)
         peak = _peak_places(profiles)
         height = np.maximum(profiles[np.arange(len(peak)), peak], 1e-300)
-        dim = profiles < height[:, None] / 2
-        place = np.arange(_STEPS)
-        inner = np.where(dim & (place < peak[:, None]), place + 0.5, 0).max(axis=1)
-        outer = np.where(dim & (place > peak[:, None]), place - 0.5, _STEPS).min(axis=1)
+        inner, outer = (_half_way(profiles / height[:, None], peak, side) for side in (-1, 1))
         width = float(np.average(outer - inner, weights=height)) * radii[1]
         around = profiles[:, np.abs(radii - ring.radius) <= max(width / 2, radii[1])].sum(axis=1)
         mode = around @ np.exp(1j * _SPOKES) / around.sum()
@@ -94,8 +91,28 @@ class Ring:
         peak = _peak_places(profiles)
         weight = np.sqrt(np.maximum(profiles[np.arange(len(peak)), peak], 0))
         design = np.c_[np.ones(len(peak)), np.cos(_SPOKES), np.sin(_SPOKES)] * weight[:, None]
-        radius, north, east = np.linalg.lstsq(design, radii[peak] * weight, rcond=None)[0]
+        ridge = radii[1] * (peak + _beyond_step(profiles, peak))
+        radius, north, east = np.linalg.lstsq(design, ridge * weight, rcond=None)[0]
         return Ring((self.centre[0] - north, self.centre[1] - east), max(float(radius), 0.5))
+
+
+def _beyond_step(profiles: Array, peak: Array) -> Array:
+    """How far a parabola puts each `peak` from its step. On a round ring, all would round alike."""
+    places = np.clip(peak[:, None] + [-1, 0, 1], 0, _STEPS - 1)
+    before, at, after = np.take_along_axis(profiles, places, axis=1).T
+    bend = np.maximum(2 * at - before - after, 1e-300)
+    return np.clip(after - before, -bend, bend) / (2 * bend)
+
+
+def _half_way(profiles: Array, peak: Array, side: int) -> Array:
+    """The step at which each profile falls to ½, on one `side` of its `peak`; or else its end."""
+    distance = side * (np.arange(_STEPS) - peak[:, None])
+    is_dim = (profiles < 0.5) & (distance > 0)
+    first = np.where(is_dim, distance, _STEPS).argmin(axis=1)
+    places = np.clip(first[:, None] - [0, side], 0, _STEPS - 1)
+    dim, bright = np.take_along_axis(profiles, places, axis=1).T
+    back = np.clip(0.5 - dim, 0, np.maximum(bright - dim, 0)) / np.maximum(bright - dim, 1e-300)
+    return np.where(is_dim.any(axis=1), first - side * back, _STEPS * (side > 0))
 
 
 def _peak_places(profiles: Array) -> Array:

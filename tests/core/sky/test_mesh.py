@@ -117,6 +117,15 @@ def test_a_ring_is_measured_wherever_it_lies():
     assert measured == pytest.approx(expected, rel=0.02, abs=0.01)
 
 
+@pytest.mark.parametrize("radius", [17.0, 17.2, 17.4])
+@pytest.mark.parametrize("sigma", [2.9, 3.0, 3.1])
+def test_a_round_ring_is_not_rounded_to_the_steps_of_its_spokes(radius, sigma):
+    pixels = np.exp(-0.5 * ((np.hypot(*sky_coordinates(96, 96.0)) - radius) / sigma) ** 2)
+    measured = Ring((47.5, 47.5), 18).measure(pixels)
+    assert measured["diameter"] == pytest.approx(2 * radius, rel=1e-3)
+    assert measured["width"] == pytest.approx(2.3548 * sigma, rel=2e-3)
+
+
 def test_the_saddle_of_a_double_is_no_ring():
     east, north = sky_coordinates(96, 96.0)
     pixels = sum(np.exp(-0.5 * ((east - x) ** 2 + north**2) / 6**2) for x in (-12, 12))
