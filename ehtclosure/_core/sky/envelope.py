@@ -7,7 +7,8 @@ Gaussian, and a small w a core in a halo. It falls in every direction, so it hol
 
 Under that peak, a ring that is thinner than the resolution can only be a string of beads. So once
 an image has shown a ring, the ellipse itself is the ridge, and q becomes (√q − 1)² / t², where t is
-the ring's thickness over its radius.
+the ring's thickness over its radius. Its brightness goes round it as |1 + c exp(iθ)|², from even
+to a crescent.
 """
 
 from __future__ import annotations
@@ -21,7 +22,10 @@ from ehtclosure._core.compiled import compiled
 from ehtclosure._core.tuning import sky as tuned
 
 PARAMETERS = ("width", "wings", "north", "east", "plus", "cross")  # the last two elongate it
-_THICKNESS = len(PARAMETERS)  # a ring has this further parameter
+OF_RING = ("thickness", "halo", "brighter north", "brighter east")  # its further parameters
+_THICKNESS = len(PARAMETERS)
+_HALO = _THICKNESS + 1
+_ROUNDING = 1e-4  # added to a squared distance, or a ring has a cusp at its centre
 
 
 def prior(radius: float | None = None) -> Array:
@@ -36,7 +40,8 @@ def prior(radius: float | None = None) -> Array:
         width = radius, tuned.RING_DOUBT
         wings = tuned.RING_WINGS
         place = tuned.RING_DOUBT, tuned.RING_ELONGATION
-    return np.array([*width, *wings, tuned.FLATTEST_WINGS, *place, *tuned.RING_THICKNESS])
+    of_ring = *tuned.RING_THICKNESS, tuned.RING_ASYMMETRY, tuned.RING_HALO_DOUBT
+    return np.array([*width, *wings, tuned.FLATTEST_WINGS, *place, *of_ring])
 
 
 def moved(whitened: Array, shift: Array) -> Array:
@@ -65,12 +70,13 @@ def main_peak(whitened: Array, prior: Array, north: Array, east: Array, areas: A
     common, result = math.sqrt(1 + plus**2 + cross**2), np.ones((4, len(y), len(x)))
     peak, base, log_base, slope = result[0], result[1], result[2], result[3]
     is_ring = len(whitened) > _THICKNESS
-    thickness = prior[-2] * math.exp(prior[-1] * whitened[-1])
+    usual_thickness, per_thickness, asymmetry, _ = prior[-4:]
+    thickness = usual_thickness * math.exp(per_thickness * whitened[_THICKNESS]) if is_ring else 1.0
     for i in range(len(y)):
         for j in range(len(x)):
             q = (common + plus) * y[i] ** 2 + ((common - plus) * x[j] + 2 * cross * y[i]) * x[j]
             if is_ring:
-                distance = math.sqrt(q + 1e-4)  # rounded, or it has a cusp at the centre
+                distance = math.sqrt(q + _ROUNDING)
                 q = ((distance - 1) / thickness) ** 2
                 slope[i, j] = (1 - 1 / distance) / thickness**2
             base[i, j] = power / (power + q)
@@ -80,15 +86,26 @@ def main_peak(whitened: Array, prior: Array, north: Array, east: Array, areas: A
     for i in range(len(y)):
         for j in range(len(x)):
             peak[i, j] = areas[i, j] * math.exp(power * log_base[i, j])
+    if is_ring:
+        peak *= _crescent(asymmetry * whitened[-2:], north, east)[0]
     peak *= 1 / peak.sum()
     return result
 
 
 @compiled
 def pull_back(
-    by_peak: Array, stored: Array, whitened: Array, prior: Array, north: Array, east: Array
+    by_peak: Array,
+    stored: Array,
+    further: Array,
+    whitened: Array,
+    prior: Array,
+    north: Array,
+    east: Array,
 ) -> Array:
-    """From a gradient by the peak's shares to one by `whitened`. ∂m/∂q is −`base`."""
+    """From a gradient by the envelope's shares to one by `whitened`. ∂m/∂q is −`base`.
+
+    `further` holds the shares of the further peaks, with their `halo_factor`.
+    """
     shrink, y, x, plus, cross, power = _shape(whitened, prior, north, east)
     peak, base, log_base, slope = stored[0], stored[1], stored[2], stored[3]
     common, mean = math.sqrt(1 + plus**2 + cross**2), np.dot(by_peak.ravel(), peak.ravel())
@@ -106,7 +123,19 @@ def pull_back(
             down, across = down + 2 * weight * half_y, across + 2 * weight * half_x
             by_plus -= weight * (plus * squared + y[i] ** 2 - x[j] ** 2)
             by_cross -= weight * (cross * squared + 2 * x[j] * y[i])
-    _, per_width, _, per_wings, flattest, offset, elongation, _, per_thickness = prior
+    (
+        _,
+        per_width,
+        _,
+        per_wings,
+        flattest,
+        offset,
+        elongation,
+        _,
+        per_thickness,
+        asymmetry,
+        per_halo,
+    ) = prior
     gradient = np.array(
         [
             width * shrink * per_width,
@@ -115,10 +144,39 @@ def pull_back(
             across * offset,
             by_plus * elongation,
             by_cross * elongation,
-            by_thickness * per_thickness,
         ]
     )
-    return gradient[: len(whitened)]
+    if len(whitened) == _THICKNESS:
+        return gradient
+    lean = asymmetry * whitened[-2:]
+    factor, cosine, sine = _crescent(lean, north, east)
+    by_factor = (2 * asymmetry * peak * (by_peak - mean) / factor).ravel()
+    by_north = np.dot(by_factor, (cosine + lean[0]).ravel())
+    by_east = np.dot(by_factor, (sine + lean[1]).ravel())
+    by_halo = np.dot(by_peak.ravel(), further.ravel())
+    of_ring = [by_thickness * per_thickness, by_halo * per_halo, by_north, by_east]
+    return np.concatenate((gradient, np.array(of_ring)))
+
+
+@compiled
+def halo_factor(whitened: Array, prior: Array) -> float:
+    """On the further peaks. A ring's field is too gentle to dim or raise them."""
+    return math.exp(min(prior[-1] * whitened[_HALO], 100)) if len(whitened) > _HALO else 1.0
+
+
+@compiled
+def _crescent(lean: Array, north: Array, east: Array) -> tuple[Array, Array, Array]:
+    """|1 + c exp(iθ)|² for the north and east parts of c; and cos θ and sin θ."""
+    result = np.empty((3, len(north), len(east)))
+    factor, cosine, sine = result[0], result[1], result[2]
+    even = 1 + lean[0] ** 2 + lean[1] ** 2
+    for i in range(len(north)):
+        for j in range(len(east)):
+            inverse = 1 / math.sqrt(north[i] ** 2 + east[j] ** 2 + _ROUNDING)
+            cosine[i, j] = north[i] * inverse
+            sine[i, j] = east[j] * inverse
+            factor[i, j] = even + 2 * (lean[0] * cosine[i, j] + lean[1] * sine[i, j])
+    return factor, cosine, sine
 
 
 @compiled
@@ -127,7 +185,7 @@ def _shape(
 ) -> tuple[float, Array, Array, float, float, float]:
     """1 / w, the nodes' offsets from the centre in units of w, the elongations, and β."""
     width, wings, down, across, plus, cross = whitened[:_THICKNESS]
-    usual_width, per_width, usual_wings, per_wings, flattest, offset, elongation = prior[:-2]
+    usual_width, per_width, usual_wings, per_wings, flattest, offset, elongation = prior[:-4]
     shrink = math.exp(-per_width * width) / usual_width
     y, x = north * shrink - offset * down, east * shrink - offset * across
     power = flattest + usual_wings * math.exp(per_wings * wings)

@@ -61,7 +61,8 @@ def evaluate(sky: SkyArrays, whitened: Array) -> tuple[Array, Array, Array, Stor
     scalars = sky.scalars[0] * np.exp(np.minimum(sky.scalars[1] * of_scalars, 100))
     flux, extended, contrast, smoothness = scalars
     peak = envelope.main_peak(of_envelope, sky.envelope_prior, sky.north, sky.east, sky.areas)
-    smooth = field.shares(sky.matern, modes, contrast, smoothness, peak[0] + sky.further)
+    further = sky.further * envelope.halo_factor(of_envelope, sky.envelope_prior)
+    smooth = field.shares(sky.matern, modes, contrast, smoothness, peak[0] + further)
     share, amplitudes = detail.added(sky.detail, smooth[0], of_detail)
     visibilities = separable.forward(share, flux, sky.transform)
     for row in range(len(visibilities)):
@@ -100,9 +101,11 @@ def pull_back(
         sky.matern, by_share, stored.field, modes
     )
     by_scalars = np.array([by_flux, by_extended * extended, by_contrast, by_smoothness])
+    further = sky.further * envelope.halo_factor(of_envelope, sky.envelope_prior)
     by_envelope = envelope.pull_back(
-        by_log / (stored.peak[0] + sky.further),
+        by_log / (stored.peak[0] + further),
         stored.peak,
+        further,
         of_envelope,
         sky.envelope_prior,
         sky.north,

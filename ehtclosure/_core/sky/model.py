@@ -74,7 +74,7 @@ class StaticSky(Sky):
         return {
             "field": nodes,
             "scalars": len(self.medians),
-            "envelope": len(envelope.PARAMETERS) + bool(self.layout.ring),
+            "envelope": len(envelope.PARAMETERS) + len(envelope.OF_RING) * bool(self.layout.ring),
             "detail": len(self.detail.scale),
         }
 

@@ -2,7 +2,8 @@
 
 # Fluxes are in units of what the shortest baselines see. If those see the whole field as a point,
 # a part of it may lie outside the field; otherwise only gain errors make the flux uncertain.
-FLUX_BESIDE_EXTENDED, EXTENDED_FLUX, FLUX_ALONE = (0.7, 0.5), (0.15, 1.2), (1.0, 0.25)
+# That part is half of M87 and next to none of Sgr A*, so its prior must reach both.
+FLUX_BESIDE_EXTENDED, EXTENDED_FLUX, FLUX_ALONE = (0.7, 0.5), (0.1, 1.7), (1.0, 0.25)
 # One short run would wander in the flux that no baseline sees, so it keeps that of the Gaussians.
 QUICK_OUTLINE_WIDTH = 0.02
 TOTAL_FLUX_WIDTH = 0.1  # closures fix no scale, so it is held to the usual calibration error
@@ -16,13 +17,15 @@ FLATTEST_WINGS = 1.4  # added to that, so that the wings hold little flux in a f
 ENVELOPE_OFFSET = 0.5  # of its width: a lopsided source is not centred on its envelope
 ENVELOPE_ELONGATION = 0.4  # 1σ gives axes of 3 to 2, and a jet can stretch them much further
 RING_DOUBT = 0.15  # how well a pilot run gives a ring's radius and centre, over that radius
-RING_HALO = 0.1, 2.0  # its flux over the ring's, and its σ in radii; the field can dim or raise it
+RING_HALO = 0.1, 2.0  # its flux over the ring's, and its σ in radii
+RING_HALO_DOUBT = 0.8  # of the log of that flux
 RING_ELONGATION = 0.1  # the field can bend a ring further
+RING_ASYMMETRY = 0.3  # of each part of c; one side is then typically four times as bright
 # The field need not carve the hole, so it can be far gentler.
-RING_CONTRAST, RING_SMOOTHNESS = (1.2, 0.5), (0.9, 0.5)
-RING_WINGS = 10.0, 1.2  # the halo holds what is far out, so the profile may well be a Gaussian
+RING_CONTRAST, RING_SMOOTHNESS = (0.9, 0.7), (0.9, 0.5)
+RING_WINGS = 25.0, 1.4  # the halo holds what is far out, so the profile may well be a Gaussian
 # Data often give only a limit on its square, and this prior is nearly flat in that.
-RING_THICKNESS = 0.45, 0.6
+RING_THICKNESS = 0.4, 0.7
 PEAK_DOUBT = 0.15  # how well a fit of Gaussians places a distant component
 
 PIN_WIDTH = 0.01  # below the finest mesh, so that a bright core cannot slide between nodes

@@ -48,7 +48,7 @@ def test_gradient_matches_finite_differences(method, phase, sky):
 
 def test_a_ring_envelope_has_its_ridge_and_its_thickness():
     axis = np.linspace(-3, 3, 601)
-    whitened = np.array([0, 5.0, 0, 0, 0, 0, -1])  # with the wings of a Gaussian
+    whitened = np.array([0, 5.0, 0, 0, 0, 0, -1, 0, 0, 0])  # with the wings of a Gaussian
     profile = envelope.main_peak(
         whitened, envelope.prior(1.5), axis[300:301], axis, np.ones((1, 601))
     )
