@@ -130,7 +130,7 @@ def test_the_shear_straightens_a_banana_and_the_draws_stay_exact():
     potential, step = fitted.around(target, exact[0])[0], 0.01 * rng.normal(size=20)
     change = potential(1.01 * step)[0] - potential(0.99 * step)[0]
     assert change == pytest.approx(0.02 * potential(step)[1] @ step, rel=1e-3)
-    drawn = np.array(advance(target, State(exact[0], 0.04, fitted), 60_000, rng)[0])
+    drawn = np.array(advance(target, State(exact[0], 0.12, fitted), 60_000, rng)[0])
     np.testing.assert_allclose(drawn[:, :3].std(axis=0), exact[:, :3].std(axis=0), rtol=0.12)
 
 
