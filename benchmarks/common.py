@@ -6,7 +6,6 @@ import itertools
 import json
 import multiprocessing
 import os
-import subprocess
 import sys
 import tempfile
 import time
@@ -17,6 +16,7 @@ from pathlib import Path
 import loky
 import numpy as np
 import pandas as pd
+import psutil
 from astropy.io import fits
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
@@ -29,7 +29,7 @@ warnings.simplefilter("ignore")
 
 M87_LOW = "SR1_M87_2017_101_lo_*"
 M87_BANDS = "SR1_M87_2017_101_*"
-SGR_A_BANDS, SGR_A = "**/*SGRA*097*", {"variable": True, "scattering": "sgra", "measure": "ring"}
+SGR_A_BANDS = "**/*SGRA*097*"
 WITH_CLEAN = {
     "3C 111, 5 GHz": ("vlba/3C111_C.uvf", "vlba/3C111_C.mod"),
     "3C 111, 43 GHz": ("vlba/3C111_Q.uvf", "vlba/3C111_Q.mod"),
@@ -76,11 +76,24 @@ def seconds(function, budget=1.0):
 
 def command(*arguments):
     """The seconds that ``ehtclosure`` takes, start-up and output included."""
-    began = time.perf_counter()
     with tempfile.TemporaryDirectory() as folder:
-        line = [sys.executable, "-m", "ehtclosure", *arguments, "-o", f"{folder}/out"]
-        subprocess.run(line, check=True, capture_output=True)
-    return time.perf_counter() - began
+        return watched(*arguments, "-o", f"{folder}/out")["seconds"]
+
+
+def watched(*arguments):
+    """Those seconds, and the most MB that the command and its workers hold together."""
+    began = time.perf_counter()
+    most = 0
+    line = [sys.executable, "-m", "ehtclosure", *map(str, arguments)]
+    with tempfile.TemporaryFile() as log, psutil.Popen(line, stdout=log, stderr=log) as process:
+        while process.poll() is None:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                family = process, *process.children(recursive=True)
+                most = max(most, sum(each.memory_info().rss for each in family))
+            time.sleep(0.1)
+        log.seek(0)
+        assert not process.returncode, log.read().decode()
+    return {"seconds": time.perf_counter() - began, "MB": most // 2**20}
 
 
 def in_own_process(function, *arguments):

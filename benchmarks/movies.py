@@ -114,6 +114,7 @@ def measure(name, seed, effective):
         "true flicker": flicker,
         "hours": summary["flicker_timescale"]["median"],
         "light curve in 95": float(np.mean(np.abs(pulls) < 1.96)),
+        "converged": posterior.converged,
         "modes": len(summary["modes"]),
         "other warnings": [text for text in summary["warnings"] if "not converged" not in text],
         "seconds": summary["seconds"],

@@ -1,13 +1,11 @@
 """Posteriors of the real files, with no options but those for Sgr A*, beside the peers' images."""
 
 import argparse
-import time
 from pathlib import Path
 
 import numpy as np
 from common import (
     M87_BANDS,
-    SGR_A,
     SGR_A_BANDS,
     WITH_CLEAN,
     against_clean,
@@ -16,12 +14,15 @@ from common import (
     ehtim_seconds,
     real_files,
     show,
+    watched,
 )
 from scipy import ndimage
 
 import ehtclosure
 from ehtclosure._core.sky.images import blur, sky_coordinates
 from ehtclosure._core.sky.ring import Ring
+from ehtclosure._workflows.data.observed import cut, load_averaged
+from ehtclosure._workflows.sample.options import SampleSettings
 
 FILES = {
     "M87, 11 April": M87_BANDS,
@@ -34,19 +35,23 @@ FILES = {
 }
 
 
-def brightest_outside(mode):
+def blurred_mean(contents, resolutions):
+    return blur(contents.stokes["I"].mean, resolutions * contents.resolution / contents.grid.step)
+
+
+def brightest_outside(contents):
     """The greatest brightness over two radii from the ring's centre, over the ring's peak."""
-    mean = blur(mode.moments[0], mode.resolution_in_pixels / 3)
+    mean = blurred_mean(contents, 1 / 3)
     ring = Ring.locate(mean)
     distance = np.hypot(*(np.indices(mean.shape) - np.reshape(ring.centre, (2, 1, 1))))
     return mean[distance > 2 * ring.radius].max() / mean.max()
 
 
-def two_components(mode):
+def two_components(contents):
     """Their separation, and the angle from the northern one's long axis to the line between."""
-    mean = blur(mode.moments[0], mode.resolution_in_pixels / 2)
+    mean = blurred_mean(contents, 1 / 2)
     labels, count = ndimage.label(mean > 0.2 * mean.max())
-    east, north = sky_coordinates(len(mean), mode.grid.fov)
+    east, north = sky_coordinates(len(mean), contents.grid.fov)
     parts = sorted((labels == k + 1 for k in range(count)), key=lambda part: -mean[part].sum())
     upper, lower = sorted(parts[:2], key=lambda part: -north[part].mean())
     places = [np.array([east[part], north[part]]) for part in (upper, lower)]
@@ -57,36 +62,37 @@ def two_components(mode):
 
 
 def measure(name, seed, options, unit):
-    folder = options.output and options.output / f"{name}, {options.method}, {seed}"
-    settings = {"seed": seed, "method": options.method, "effective": options.effective}
+    folder = options.output / f"{name}, {options.method}, {seed}"
+    files = real_files(FILES[name])
+    flags = ["--seed", seed, "--method", options.method, "--effective", options.effective]
     if name == "Sgr A*":
-        settings |= SGR_A
-    if name.startswith("M87"):
-        settings["measure"] = "ring"
-    began = time.perf_counter()
-    posterior = ehtclosure.sample(real_files(FILES[name]), folder, overwrite=True, **settings)
-    seconds = time.perf_counter() - began
-    mode, summary = posterior._contents.values["modes"][0], posterior.summary
-    mean, fov = posterior._contents.stokes["I"].mean, posterior._contents.grid.fov
+        flags += ["--variable", "--scattering", "sgra"]
+    if name.startswith(("M87", "Sgr A*")):
+        flags += ["--measure", "ring"]
+    cost = watched("sample", *files, *flags, "-o", folder, "--overwrite")
+    posterior = ehtclosure.load(folder)
+    contents, summary = posterior._contents, posterior.summary
+    mean, fov = contents.stokes["I"].mean, contents.grid.fov
     row = {"data": name, "seed": seed, "converged": posterior.converged}
     row |= {"images": len(summary["modes"]), "R-hat": summary["diagnostics"]["pixel_rhat"]}
-    row |= {"seconds": seconds, "ehtim images": seconds / unit}
+    row |= cost | {"ehtim images": cost["seconds"] / unit}
     row |= {
         "loss": summary["chosen"]["gain_loss"],
         "flux": summary["flux"]["median"],
         **summary["chi2"],
     }
     if name in WITH_CLEAN:
-        row |= against_clean(mean, fov, mode.observed, WITH_CLEAN[name][1])
-        row["quick, in ehtim images"] = command("image", *real_files(FILES[name])) / unit
+        observed = cut(load_averaged(files, SampleSettings()), 0)
+        row |= against_clean(mean, fov, observed, WITH_CLEAN[name][1])
+        row["quick, in ehtim images"] = command("image", *files) / unit
     elif name.startswith("M87"):
-        diameter = posterior.measure("ring")["diameter"]
-        row |= {"correlation": against_reference(mean, fov), "outside": brightest_outside(mode)}
-        row |= {"diameter": diameter.median, "±": diameter.std}
+        diameter = summary["ring"]["diameter"]
+        row |= {"correlation": against_reference(mean, fov), "outside": brightest_outside(contents)}
+        row |= {"diameter": diameter["median"], "±": diameter["std"]}
     elif name == "Sgr A*":
         row |= summary["ring"]["diameter"] | {"flicker": summary["flicker_amplitude"]["median"]}
     elif name == "3C 279":
-        row |= two_components(mode)
+        row |= two_components(contents)
     print(row, *summary["warnings"], sep="\n  ", flush=True)
     return row
 
@@ -97,7 +103,7 @@ if __name__ == "__main__":
     parser.add_argument("--method", default="marginal")
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--effective", type=int, default=400)
-    parser.add_argument("-o", "--output", type=Path, help="keep each posterior in this folder")
+    parser.add_argument("-o", "--output", type=Path, default=Path("build/real"))
     options = parser.parse_args()
     unit = ehtim_seconds()
     jobs = [(name, seed) for name in options.names for seed in options.seeds]

@@ -73,7 +73,14 @@ def eht(folder):
         row = real_posterior(folder, name)
         yield f"{name}: converged", row["converged"], 1, 1
         yield f"{name}: diameter", row["diameter"], 39, 45  # published: 42 ± 3
-        yield f"{name}: time in ehtim images", row["ehtim images"], 0, 2
+        yield f"{name}: time in ehtim images", row["ehtim images"], 0, 1.5
+        yield f"{name}: MB", row["MB"], 0, 1500
+    yield (
+        "M87, 25 April 2018: converged",
+        real_posterior(folder, "M87, 25 April 2018")["converged"],
+        1,
+        1,
+    )
     yield "M87: correlation", real_posterior(folder, "M87, 11 April")["correlation"], 0.975, 1
     yield "3C 279: separation", real_posterior(folder, "3C 279")["separation"], 90, 110
 
@@ -84,7 +91,7 @@ def vlba(folder):
         row = real_posterior(folder, name)
         yield f"{name}: converged", row["converged"], 1, 1
         yield f"{name}: overlap with CLEAN", row["overlap"], 0.99, 1
-        yield f"{name}: time in ehtim images", row["ehtim images"], 0, 5
+        yield f"{name}: time in ehtim images", row["ehtim images"], 0, 1.5
         yield f"{name}: time of a quick image", row["quick, in ehtim images"], 0, 0.5
 
 
@@ -169,7 +176,7 @@ def lost_signal(folder):
 
 @part
 def ring_sizes(folder):
-    rows = table(folder, "rings", [(seed, 20) for seed in range(1000, 1060)], rings.run)
+    rows = table(folder, "ring_sizes", [(seed, 20) for seed in range(2000, 2060)], rings.run)
     for name in rings.MEASURES:
         yield f"rings: {name} held", rows[f"{name} held"].mean(), 0.9, 1
     yield "rings: mean error of the flux", rows["flux error"].mean(), -0.03, 0.03
@@ -203,6 +210,8 @@ def variability(folder):
     yield "movies: worst overlap", rows["overlap"].min(), 0.99, 1
     yield "movies: rightly called a ring or not", (rows["ring"] == is_ring).mean(), 1, 1
     yield "movies: bright pixels held", rows["pixels in 95"].mean(), 0.85, 1
+    row = table(folder, "movies", [("gaussian", 0, 400)], movies.measure).iloc[0]
+    yield "flickering Gaussian: converged", row["converged"], 1, 1
 
 
 @part

@@ -138,7 +138,7 @@ class _Processes:
                         outcome = future.result()
                         yield running.pop(future), outcome
             except BrokenExecutor:
-                self.close(kill=True)
+                self.close()
                 for task in running.values():
                     deaths[task.name] += 1
                     if deaths[task.name] < _MOST_DEATHS:
@@ -147,7 +147,7 @@ class _Processes:
                         yield task, task.failed("its worker process died each time; out of memory?")
             finally:
                 if running:
-                    self.close(kill=True)
+                    self.close()
 
     def _provide(self, size: int) -> None:
         """The pool may date from a smaller batch, such as the remains of a stopped run."""
@@ -155,9 +155,10 @@ class _Processes:
             self.close()
             self._pool, self._size = _pool(size), size
 
-    def close(self, kill: bool = False) -> None:
+    def close(self) -> None:
+        """Workers hold nothing to save, and would take half a second to leave by themselves."""
         if self._pool:
-            self._pool.shutdown(kill_workers=kill)
+            self._pool.shutdown(kill_workers=True)
         self._pool = None
 
 
