@@ -90,7 +90,7 @@ def watched(*arguments):
             with contextlib.suppress(psutil.NoSuchProcess):
                 family = process, *process.children(recursive=True)
                 most = max(most, sum(each.memory_info().rss for each in family))
-            time.sleep(0.1)
+            time.sleep(0.25)
         log.seek(0)
         assert not process.returncode, log.read().decode()
     return {"seconds": time.perf_counter() - began, "MB": most // 2**20}
