@@ -7,8 +7,8 @@ Gaussian, and a small w a core in a halo. It falls in every direction, so it hol
 
 Under that peak, a ring that is thinner than the resolution can only be a string of beads. So once
 an image has shown a ring, the ellipse itself is the ridge, and q becomes (√q − 1)² / t², where t is
-the ring's thickness over its radius. Its brightness goes round it as |1 + c exp(iθ)|², from even
-to a crescent.
+the ring's thickness over its radius. Its brightness goes round it as 1 + a cos(θ − θ₀), from even
+to a crescent, where a = l / √(1 + l²) keeps it positive for any lean l.
 """
 
 from __future__ import annotations
@@ -149,10 +149,11 @@ def pull_back(
     if len(whitened) == _THICKNESS:
         return gradient
     lean = asymmetry * whitened[-2:]
+    by_lean = lean / math.sqrt(1 + lean[0] ** 2 + lean[1] ** 2)
     factor, cosine, sine = _crescent(lean, north, east)
-    by_factor = (2 * asymmetry * peak * (by_peak - mean) / factor).ravel()
-    by_north = np.dot(by_factor, (cosine + lean[0]).ravel())
-    by_east = np.dot(by_factor, (sine + lean[1]).ravel())
+    by_factor = (asymmetry * peak * (by_peak - mean) / factor).ravel()
+    by_north = np.dot(by_factor, (cosine + by_lean[0]).ravel())
+    by_east = np.dot(by_factor, (sine + by_lean[1]).ravel())
     by_halo = np.dot(by_peak.ravel(), further.ravel())
     of_ring = [by_thickness * per_thickness, by_halo * per_halo, by_north, by_east]
     return np.concatenate((gradient, np.array(of_ring)))
@@ -166,16 +167,16 @@ def halo_factor(whitened: Array, prior: Array) -> float:
 
 @compiled
 def _crescent(lean: Array, north: Array, east: Array) -> tuple[Array, Array, Array]:
-    """|1 + c exp(iθ)|² for the north and east parts of c; and cos θ and sin θ."""
+    """√(1 + l²) times that brightness, for a `lean` north and east; and cos θ and sin θ."""
     result = np.empty((3, len(north), len(east)))
     factor, cosine, sine = result[0], result[1], result[2]
-    even = 1 + lean[0] ** 2 + lean[1] ** 2
+    even = math.sqrt(1 + lean[0] ** 2 + lean[1] ** 2)
     for i in range(len(north)):
         for j in range(len(east)):
             inverse = 1 / math.sqrt(north[i] ** 2 + east[j] ** 2 + _ROUNDING)
             cosine[i, j] = north[i] * inverse
             sine[i, j] = east[j] * inverse
-            factor[i, j] = even + 2 * (lean[0] * cosine[i, j] + lean[1] * sine[i, j])
+            factor[i, j] = even + lean[0] * cosine[i, j] + lean[1] * sine[i, j]
     return factor, cosine, sine
 
 

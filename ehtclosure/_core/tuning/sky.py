@@ -20,7 +20,7 @@ RING_DOUBT = 0.15  # how well a pilot run gives a ring's radius and centre, over
 RING_HALO = 0.1, 2.0  # its flux over the ring's, and its σ in radii
 RING_HALO_DOUBT = 0.8  # of the log of that flux
 RING_ELONGATION = 0.1  # the field can bend a ring further
-RING_ASYMMETRY = 0.3  # of each part of c; one side is then typically four times as bright
+RING_ASYMMETRY = 0.9  # of each part of the lean; one side is then typically six times as bright
 # The field need not carve the hole, so it can be far gentler.
 RING_CONTRAST, RING_SMOOTHNESS = (0.9, 0.7), (0.9, 0.5)
 RING_WINGS = 25.0, 1.4  # the halo holds what is far out, so the profile may well be a Gaussian

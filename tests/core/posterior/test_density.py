@@ -57,6 +57,19 @@ def test_a_ring_envelope_has_its_ridge_and_its_thickness():
     np.testing.assert_allclose(profile[0, 0] / profile[0].max(), expected, atol=2e-3)
 
 
+def test_no_two_leans_give_one_crescent():
+    """Chains could otherwise settle on both, and never agree."""
+    axis = np.array([1.5, -1.5])
+    ratios = []
+    for lean in np.linspace(0, 12, 25):
+        whitened = np.r_[np.zeros(8), lean, 0]
+        north, south = envelope.main_peak(
+            whitened, envelope.prior(1.5), axis, np.zeros(1), np.ones((2, 1))
+        )[0]
+        ratios.append(float(north[0] / south[0]))
+    assert ratios[0] == pytest.approx(1) and (np.diff(ratios) > 0).all()
+
+
 def dense_covariance(data, widths, hours=2.0):
     """Of the log amplitudes' gains. The first band's stamps stand for the second's."""
     time = np.round(data.time, 1)
