@@ -176,7 +176,7 @@ def lost_signal(folder):
 
 @part
 def ring_sizes(folder):
-    rows = table(folder, "ring_sizes", [(seed, 20) for seed in range(2000, 2060)], rings.run)
+    rows = table(folder, "ring_sizes", [(seed, 20) for seed in range(3000, 3060)], rings.run)
     for name in rings.MEASURES:
         yield f"rings: {name} held", rows[f"{name} held"].mean(), 0.9, 1
     yield "rings: mean error of the flux", rows["flux error"].mean(), -0.03, 0.03

@@ -26,8 +26,8 @@ SCALE_ERROR = 0.05  # the usual quoted accuracy of a VLBI flux scale
 # drawn with this least width, and so lose nothing.
 _CALIBRATION = LEAST[PARTS.index("drift")]
 # A loss's mean over its standard deviation. That is 1 if it is exponential, as from pointing
-# errors, and 1.3 if it is half-normal. The drift of a short track comes out a little low.
-_MEAN_OVER_SCATTER = 0.8, 1.8
+# errors, and 1.3 if it is half-normal. The drift that one track shows is a fifth too low.
+_MEAN_OVER_SCATTER = 1.0, 2.2
 
 
 @dataclass(frozen=True)
