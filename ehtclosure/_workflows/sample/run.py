@@ -7,7 +7,7 @@ import hashlib
 import json
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -133,6 +133,7 @@ class Session:
     """Workers, and the folder that keeps their checkpoints and then the result."""
 
     execute: Execute
+    dismiss_workers: Callable[[], None]
     folder: Path | None
     overwrite: bool
     progress: Progress
@@ -147,6 +148,7 @@ class Session:
     def save(self, result: Any) -> None:
         if not self.folder:
             return
+        self.dismiss_workers()  # the report needs their memory
         self.progress("writing")
         result.save(self.folder, overwrite=self.overwrite)
         if result.summary["converged"]:  # otherwise a larger budget can carry on from here
@@ -159,10 +161,11 @@ class Session:
 def sampling(
     folder: Path | None, overwrite: bool, workers: int | None, scheduler: Any, progress: Progress
 ) -> Iterator[Session]:
-    with executor(workers, scheduler, progress) as execute, contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack, contextlib.ExitStack() as running:
+        execute = running.enter_context(executor(workers, scheduler, progress))
         if folder:
             stack.enter_context(locked(folder / WORK, f"another run is writing to {folder}"))
-        yield Session(execute, folder, overwrite, progress)
+        yield Session(execute, running.close, folder, overwrite, progress)
 
 
 def _identity(priors: Priors) -> str:
