@@ -95,8 +95,9 @@ class Complex:
 
     def _gains(self, model: Array, own: Array) -> list[Array]:
         """The unknowns that calibrate a `model` which has not been referred to the anchor."""
-        amplitudes, phases = self._unknowns(self._reference.factors(model) * model, own)
-        return [amplitudes, phases + self._reference.phases(model)]
+        factors = self._reference.factors(model)
+        amplitudes, phases = self._unknowns(factors * model, own)
+        return [amplitudes, phases + self._gaussian.best_phases(np.angle(factors))]
 
     def _unknowns(self, model: Array, own: Array) -> list[Array]:
         """The log amplitudes and the phases."""

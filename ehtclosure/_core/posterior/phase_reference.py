@@ -35,10 +35,6 @@ class PhaseReference:
         angles[self._loops.chords] -= self._loops.close(angles[:-1])
         return np.exp(1j * angles[:-1])
 
-    def phases(self, model: Array) -> Array:
-        """The phase unknowns that give those factors."""
-        return self._likelihood.best_phases(np.angle(self.factors(model)))
-
     def pull_back(self, model: Array, factors: Array, by_referred: Array) -> Array:
         """From a gradient by ``factors * model`` to one by the `model`."""
         gradient = by_referred * factors.conj()

@@ -66,7 +66,8 @@ class Ring:
         radii, profiles = ring._profiles(pixels)
         peak = _peak_places(profiles)
         height = np.maximum(profiles[np.arange(len(peak)), peak], 1e-300)
-        inner, outer = (_half_way(profiles / height[:, None], peak, side) for side in (-1, 1))
+        relative = profiles / height[:, None]
+        inner, outer = (_half_way(relative, peak, side) for side in (-1, 1))
         width = float(np.average(outer - inner, weights=height)) * radii[1]
         around = profiles[:, np.abs(radii - ring.radius) <= max(width / 2, radii[1])].sum(axis=1)
         mode = around @ np.exp(1j * _SPOKES) / around.sum()

@@ -43,12 +43,13 @@ def with_ring(field: FieldSearch, search: Search, trials: list[Trial], name: str
 def _ring_in(trials: list[Trial]) -> tuple[float, float, float] | None:
     """Its north, east and radius."""
     grid, middle = trials[0].overview
-    step = grid.step / trials[0].layout.resolution
+    resolution = trials[0].layout.resolution
+    step = grid.step / resolution
     mean = np.mean([each.image.render(grid, middle) for each in trials], axis=0)
     pixels = blur(mean, BLUR / step)
     ring = Ring.locate(pixels)
     measured = ring.measure(pixels)
     if measured["central_brightness"] > SHALLOW or measured["enclosure"] < _ENCLOSED:
         return None
-    north, east = middle + step * ((grid.npix - 1) / 2 - np.array(ring.centre))
+    north, east = middle + grid.place_of(np.array(ring.centre)) / resolution
     return float(north), float(east), step * ring.radius
