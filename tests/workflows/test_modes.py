@@ -105,7 +105,7 @@ def test_chains_from_two_true_modes_part(monkeypatch):
     blind = search_of(without_closure_phases(band), **settings)
     model = blind.priors.model(sky, right.model.method)
     starts = [np.array([*map(each, right.pilot.positions)]) for each in (np.copy, sky.turned)] * 2
-    parts = chains.run_chains(blind, Candidate("both", model, starts), -np.inf, True)
+    parts = chains.run_chains(blind, Candidate("both", model, starts), lambda _: True, True)
     assert sorted(sorted(part.chains) for part in parts) == [[0, 2], [1, 3]]
     assert np.prod([facing(part.moments[0], part.grid.fov, double) for part in parts]) < 0
     assert parts[0].starts == 2

@@ -255,7 +255,7 @@ def test_modes_are_weighed_and_never_averaged(
         for k, chain in whole.chains.items()
     }
 
-    def run_chains(search, candidate, least, may_part):
+    def run_chains(search, candidate, is_wanted, may_part):
         runs.append(len(candidate.starts))
         if may_part:
             return replace(whole, chains={**whole.chains, 1: strays[1]}).parted()
@@ -287,6 +287,23 @@ def test_modes_are_weighed_and_never_averaged(
     assert other.summary["probability"] == others[0]["probability"] and "ring" not in other.summary
     with pytest.raises(InputError, match="only the mean"):
         other.draws()
+
+
+def test_chains_give_up_on_an_image_that_is_done_or_far_behind(posterior):
+    done = posterior._contents.values["modes"][0]
+    shorter = {k: chain[:1] for k, chain in list(done.chains.items())[:2]}
+
+    def facing_south(behind):
+        chains = {
+            k: [replace(s, fluxes=s.fluxes[:, ::-1], log_evidence=done.log_evidence[0] - behind)]
+            for k, (s,) in shorter.items()
+        }
+        return replace(done, chains=chains)
+
+    assert weighing._is_wanted([], done)
+    assert not weighing._is_wanted([done], replace(done, chains=shorter))
+    assert weighing._is_wanted([done], facing_south(behind=2))
+    assert not weighing._is_wanted([done], facing_south(behind=30))
 
 
 def test_an_image_with_a_copy_must_win_decisively(posterior):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import time
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,8 +26,10 @@ _LOOKS = {3 * 2**k for k in range(20)}
 _MOST_ATTEMPTS = 3  # to redraw a segment; a slip is rare, but may have begun before it
 
 
-def run_chains(search: Search, candidate: Candidate, least: float, may_part: bool) -> list[Mode]:
-    """One mode, or several if the chains part. They give up below a log evidence of `least`.
+def run_chains(
+    search: Search, candidate: Candidate, is_wanted: Callable[[Mode], bool], may_part: bool
+) -> list[Mode]:
+    """One mode, or several if the chains part. They give up once their mode is not wanted.
 
     All kept draws have one step and one preconditioner. If those must change, the draws so far
     count as warm-up.
@@ -67,8 +70,11 @@ def run_chains(search: Search, candidate: Candidate, least: float, may_part: boo
             if shortfall <= 1:
                 break
             next_check = drawn * min((1 + shortfall) / 2, 4 / 3)
-        if not left or (number > 1 and mode.log_evidence[0] < least):
+        if not left:
             break
+        if number > 1 and not is_wanted(mode):
+            # Chains that all began on one image, and mostly left it, show that it is no mode.
+            return mode.parted() if may_part else [mode]
         if may_part and looking and len(parts := mode.parted()) > 1:
             return parts
 

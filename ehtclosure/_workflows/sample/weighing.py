@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -126,18 +126,20 @@ def _sampled(search: Search, candidates: list[Candidate]) -> list[Mode]:
     modes: list[Mode] = []
     while queue:
         candidate, may_part = queue.pop(0)
-        best = max(scored(modes).values(), default=-np.inf)
-        parts = run_chains(search, candidate, best - tuned.DROPPED, may_part)
+        parts = run_chains(search, candidate, partial(_is_wanted, modes), may_part)
         if len(parts) > 1 and may_part:
             # Each image that is still in the running gets a whole set of chains.
-            scores = scored([*modes, *parts])
-            parts.sort(key=lambda part: -scores[part])
-            least = max(scores.values()) - tuned.DROPPED
-            hopeful = [part for part in parts[:MOST_MODES] if scores[part] >= least]
+            kept, _ = _worth_keeping([*modes, *parts])
+            hopeful = [mode for mode in kept if mode in parts][:MOST_MODES]
             queue[:0] = [(_resumed(candidate, part, k), False) for k, part in enumerate(hopeful)]
             parts = [part for part in parts if part not in hopeful]
         modes += parts
     return modes
+
+
+def _is_wanted(earlier: list[Mode], mode: Mode) -> bool:
+    """Whether it would be kept. Chains often leave their own image for one that is done."""
+    return not earlier or mode in _worth_keeping([*earlier, mode])[0]
 
 
 def _worth_keeping(modes: list[Mode]) -> tuple[list[Mode], list[str]]:
