@@ -14,6 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.peaks import parabola_peak
 
 _SPOKES = np.linspace(0, 2 * np.pi, 72, endpoint=False)  # east of north
 _STEPS = 96
@@ -101,8 +102,7 @@ def _beyond_step(profiles: Array, peak: Array) -> Array:
     """How far a parabola puts each `peak` from its step. On a round ring, all would round alike."""
     places = np.clip(peak[:, None] + [-1, 0, 1], 0, _STEPS - 1)
     before, at, after = np.take_along_axis(profiles, places, axis=1).T
-    bend = np.maximum(2 * at - before - after, 1e-300)
-    return np.clip(after - before, -bend, bend) / (2 * bend)
+    return np.clip(parabola_peak(before, at, after), -0.5, 0.5)
 
 
 def _half_way(profiles: Array, peak: Array, side: int) -> Array:
