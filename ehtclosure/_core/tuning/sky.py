@@ -18,7 +18,9 @@ ENVELOPE_OFFSET = 0.5  # of its width: a lopsided source is not centred on its e
 ENVELOPE_ELONGATION = 0.4  # 1σ gives axes of 3 to 2, and a jet can stretch them much further
 RING_DOUBT = 0.15  # how well a pilot run gives a ring's radius and centre, over that radius
 RING_HALO = 0.1, 2.0  # its flux over the ring's, and its σ in radii
-RING_HALO_DOUBT = 0.8  # of the log of that flux
+# Of the log of that flux. Few baselines see a halo, so at twice this it takes up their errors, and
+# the chains need twice as long.
+RING_HALO_DOUBT = 0.4
 RING_ELONGATION = 0.1  # the field can bend a ring further
 RING_ASYMMETRY = 0.9  # of each part of the lean; one side is then typically six times as bright
 # The field need not carve the hole, so it can be far gentler.
