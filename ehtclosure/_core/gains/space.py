@@ -183,9 +183,13 @@ def linear_phase_space(data: Visibilities, width: Array) -> GainSpace:
 
 def best_phases(space: GainSpace, loops: Loops, misfit: Array) -> Array:
     """The unknowns of a phase `space` that fit each row's `misfit`, however that wraps."""
-    phase = loops.gains(misfit, np.sin(loops.close(misfit)))
-    phase -= np.append(phase[space.anchors], 0.0)[space.gauge.part]
-    return phase[space.nodes.columns[:, 0] >= 0]
+    return phase_unknowns(space, loops.gains(misfit, np.sin(loops.close(misfit))))
+
+
+def phase_unknowns(space: GainSpace, phase: Array) -> Array:
+    """From the `phase` of each node, whichever station that is referred to."""
+    referred = phase - np.append(phase[space.anchors], 0.0)[space.gauge.part]
+    return referred[space.nodes.columns[:, 0] >= 0]
 
 
 def _number(wanted: Array, start: int = 0) -> Array:

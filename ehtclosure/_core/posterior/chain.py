@@ -110,8 +110,7 @@ def warm_up(
             step = chain.typical_step(latest[-2:])
             statistics += latest
         path += more
-        position = sampler.density.unwound(path[-1])
-        sampler.update(position, rng)
+        position = sampler.update(sampler.density.unwound(path[-1]), rng)
     # Langevin steps tolerate an error that an accept step would not.
     step = step / 2 if is_first else chain.typical_step(statistics[len(statistics) // 3 :])
     seen = np.array(path[:: -max(1, len(path) // tuned.SEEN)])[:, sampler.density.blocks["sky"]]
@@ -153,8 +152,7 @@ def advance(
                 kept["gains"].append(gains)
                 kept["residuals"].append(misfit(data, expected))
 
-        position = draws[-1]
-        sampler.update(position, rng)
+        position = sampler.update(draws[-1], rng)
         kept["values"].append(sampler.values)
     return Segment(
         position=position,

@@ -16,6 +16,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.visibilities import Visibilities
 from ehtclosure._core.gains.linear import LinearGains
 from ehtclosure._core.gains.model import GainModel
+from ehtclosure._core.gains.space import phase_unknowns
 from ehtclosure._core.parameters import Blocks
 from ehtclosure._core.posterior.gaussian import Marginal
 from ehtclosure._core.posterior.phase_reference import PhaseReference
@@ -51,8 +52,7 @@ class Complex:
         self._unit = np.where(
             is_short, _CLEARANCE * data.sigma * np.exp(1j * np.angle(anchor)), anchor
         )
-        misfit = np.log((np.abs(data.vis) + data.sigma) / (np.abs(anchor) + data.sigma))
-        self._starts = amplitudes.solve(misfit), gaussian.best_phases(np.angle(data.vis / anchor))
+        self._starts = self._amplitudes(anchor), gaussian.best_phases(np.angle(data.vis / anchor))
         self._dof = 2 * len(data) - gaussian.amplitudes.flat_count - gaussian.phases.flat_count
 
     def __call__(self, model: Array, own: Array) -> tuple[float, Array, Array]:
@@ -72,18 +72,27 @@ class Complex:
         by_model = self._reference.pull_back(model, factors, by_referred)
         return 0.5 * (chi2 - own @ own), by_model, np.concatenate(by_own) - own
 
-    def linearised(self, model: Array, own: Array) -> tuple[Array, Array]:
-        log_gain = self._log_gain(self._gains(model, own))
+    def linearised(self, model: Array, phases: Array) -> tuple[Array, Array]:
+        """As in `Marginal`, but given the `phases` of `gains`."""
+        unknowns = [self._amplitudes(model), phase_unknowns(self._gaussian.phases, phases)]
+        log_gain = self._log_gain(unknowns)
         expected = np.exp(log_gain) * model
-        return log_gain + self._data.vis / expected - 1, np.abs(expected) ** 2
+        return log_gain.real + self._data.vis / expected - 1, np.abs(expected) ** 2
+
+    def nonlinearity(self, model: Array, amplitudes: Array, phases: Array) -> Array:
+        """What `linearised` leaves out of each row's squared residual, at these `gains`."""
+        residual, power = self.linearised(model, phases)
+        log_gain = self._log_gain([amplitudes, phase_unknowns(self._gaussian.phases, phases)])
+        exact = np.abs(self._data.vis - np.exp(log_gain) * model) ** 2
+        return exact - power * np.abs(residual - log_gain.real) ** 2
 
     def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]:
         """Drawn gains lie a standard deviation off the best ones, so each adds 1 to χ²."""
-        chi2 = self._misfit(model, self._gains(model, own))[0]
+        chi2 = self._misfit(model, self._calibrating(model, own))[0]
         return {"vis_marg": (chi2 - self.size) / self._dof}
 
     def draw_gains(self, model: Array, own: Array, rng: np.random.Generator) -> Array:
-        return self._gaussian.node_gains(*self._gains(model, own))
+        return self._gaussian.node_gains(*self._calibrating(model, own))
 
     def unwound(self, own: Array) -> Array:
         phases = self._kinds[1]
@@ -93,7 +102,27 @@ class Complex:
         unwound[block] -= _whitened(phases, phases.design @ turns)
         return unwound
 
-    def _gains(self, model: Array, own: Array) -> list[Array]:
+    def gains(self, model: Array, own: Array) -> tuple[Array, Array]:
+        """The amplitudes' unknowns, and the phase of each station at each time stamp.
+
+        The phases' unknowns would not serve: their reference station changes with the noise.
+        """
+        amplitudes, phases = self._calibrating(model, own)
+        space = self._gaussian.phases
+        return amplitudes, space.nodes.matrix(space.size) @ phases
+
+    def own_for(self, model: Array, amplitudes: Array, phases: Array) -> Array:
+        """The inverse of `gains`."""
+        unknowns = amplitudes, phase_unknowns(self._gaussian.phases, phases)
+        origins = self._calibrating(model, np.zeros(self.size))
+        parts = []
+        for kind, values, origin in zip(self._kinds, unknowns, origins, strict=True):
+            change = values - origin
+            of_prior = kind.whitening_transposed @ (kind.whitening @ change)
+            parts.append(_whitened(kind, kind.design @ change) + kind.factor.half_solve(of_prior))
+        return self.unwound(np.concatenate(parts))
+
+    def _calibrating(self, model: Array, own: Array) -> list[Array]:
         """The unknowns that calibrate a `model` which has not been referred to the anchor."""
         factors = self._reference.factors(model)
         amplitudes, phases = self._unknowns(factors * model, own)
@@ -114,6 +143,12 @@ class Complex:
             followed = _whitened(kind, change)
             unknowns.append(start + kind.factor.half_solve_transposed(own[block] - followed))
         return unknowns
+
+    def _amplitudes(self, model: Array) -> Array:
+        """Nearly the best log amplitudes. Adding the noise keeps a weak row's log in bounds."""
+        data = self._data
+        misfit = np.log((np.abs(data.vis) + data.sigma) / (np.abs(model) + data.sigma))
+        return self._kinds[0].solve(misfit)
 
     def _log_gain(self, unknowns: list[Array]) -> Array:
         amplitudes, phases = self._kinds

@@ -62,7 +62,8 @@ class Marginal:
         # Near a null of the model the log is steeper than it will be for most of a chain's time.
         return by_log.T * (model / np.maximum(np.abs(model), 0.5 * np.abs(self.data.vis)) ** 2)
 
-    def linearised(self, model: Array, own: Array) -> tuple[Array, Array]:
+    def linearised(self, model: Array) -> tuple[Array, Array]:
+        """Residuals that are nearly linear in the log gains, and their weights times σ²."""
         misfit = np.log(self.data.vis / model)
         phases = self.phase_gains.design @ self.best_phases(misfit.imag)
         unwrapped = phases + wrap(misfit.imag - phases)

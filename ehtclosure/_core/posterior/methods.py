@@ -34,9 +34,6 @@ class DataLikelihood(Protocol):
     def curvature_probes(self, model: Array, count: int, rng: np.random.Generator) -> Array:
         """Random gradients by the model, whose covariance is the curvature of χ²/2."""
 
-    def linearised(self, model: Array, own: Array) -> tuple[Array, Array]:
-        """Residuals that are nearly linear in the log gains, and their weights times σ²."""
-
     def reduced_chi2(self, model: Array, own: Array) -> dict[str, float]: ...
 
     def unwound(self, own: Array) -> Array:

@@ -2,14 +2,13 @@
 
 With the image fixed, the residuals are linear in the gains, or nearly so. Gibbs sweeps of that
 linear model draw the gains given the widths, and the widths given the gains. Those sweeps are
-reversible, so they can serve as a proposal. A Metropolis step then corrects for what the linear
-model leaves out of the real likelihood.
+reversible, so they can serve as a proposal. The caller's Metropolis step corrects for what the
+linear model leaves out of the real likelihood.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,17 +42,32 @@ class _NoiseRows(NamedTuple):
 
 
 class _GainDraw(NamedTuple):
-    """Minus the log marginal likelihood; and of one draw, the residuals and the prior's steps."""
+    """Minus the log marginal likelihood; and one draw, its residuals and the prior's steps."""
 
     cost: float
+    unknowns: Array
     residuals: Array
     innovations: Array
 
 
-class WidthSampler:
-    """Draws the widths that `gains` and `noise` call estimated. The floor may only fall."""
+class Proposal(NamedTuple):
+    """New `values`, log `amplitudes` to go with them, and the linear model's gain in likelihood."""
 
-    def __init__(self, data: Visibilities, gains: GainModel, noise: StationNoise) -> None:
+    values: Hyperparameters
+    amplitudes: Array
+    linear_gain: float
+
+
+class WidthSampler:
+    """Draws the widths that `gains` and `noise` call estimated. The floor may only fall.
+
+    The gains are marginalised, but for their phases if the caller `holds_phases`.
+    """
+
+    def __init__(
+        self, data: Visibilities, gains: GainModel, noise: StationNoise, holds_phases: bool
+    ) -> None:
+        self._holds_phases = holds_phases
         self._noise = noise
         self._start = gains.widths
         self._parts = [number for number, name in enumerate(PARTS) if name in gains.estimated]
@@ -76,18 +90,10 @@ class WidthSampler:
         excess = np.log(np.array([values[name] for name in _NAMES])[free] / _MEDIAN[free])
         return -0.5 * float(np.vdot(excess, _PRECISION[np.ix_(free, free)] @ excess))
 
-    def update(
-        self,
-        values: Hyperparameters,
-        linearised: tuple[Array, Array],
-        cost: Callable[[Hyperparameters], float],
-        rng: np.random.Generator,
-    ) -> Hyperparameters:
-        """One exact step. It returns the same `values` if nothing has moved.
-
-        `linearised` holds residuals that are nearly linear in the log gains, and their weights
-        times σ². `cost` is minus the log likelihood, with the gains marginalised.
-        """
+    def propose(
+        self, values: Hyperparameters, linearised: tuple[Array, Array], rng: np.random.Generator
+    ) -> Proposal:
+        """`linearised` holds residuals that are linear in the log gains, and weights times σ²."""
         residual, power = linearised
         widths = np.array([values[name] for name in PARTS])
         # Each station's fraction, and then the floor.
@@ -99,6 +105,9 @@ class WidthSampler:
             if self._parts:
                 growth = widths.flat[self._owner] / self._start.flat[self._owner]
             amplitudes = self._amplitudes.draw(residual.real, weight, growth, rng)
+            if self._holds_phases:
+                cost = (weight @ residual.imag**2 - np.log(weight).sum()) / 2
+                return amplitudes, _GainDraw(cost, np.empty(0), residual.imag, np.empty(0))
             return amplitudes, self._phases.draw(residual.imag, weight, np.ones(1), rng)
 
         amplitudes, phases = drawn_gains()
@@ -113,9 +122,8 @@ class WidthSampler:
 
         proposed = values | dict(zip(PARTS, widths, strict=True))
         proposed |= {"noise": noise[:-1], "noise_floor": noise[-1]}
-        exact_gain = cost(values) - cost(proposed)
         linear_gain = linear_cost - (amplitudes.cost + phases.cost)
-        return proposed if np.log(rng.random()) < exact_gain - linear_gain else values
+        return Proposal(proposed, amplitudes.unknowns, linear_gain)
 
     def _draw_gain_widths(
         self, widths: Array, innovations: Array, rng: np.random.Generator
@@ -173,7 +181,7 @@ class _GainPosterior:
         deviance -= np.log(weight).sum() + np.log(tightness).sum()
         unknowns = factor.half_solve_transposed(half + rng.standard_normal(len(half)))
         return _GainDraw(
-            deviance / 2, residual - self._design @ unknowns, self._whitening @ unknowns
+            deviance / 2, unknowns, residual - self._design @ unknowns, self._whitening @ unknowns
         )
 
 
