@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from typing import Protocol
+
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.components.likelihood import ComponentLikelihood
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.least_squares import NormalEquations
 
@@ -17,7 +18,15 @@ _LEAST_KEPT = 0.2  # of a flux, in one step; at zero a component could no longer
 _MOST_GROWTH = 2.0  # of a flux, under one likelihood, whose misfit does not grow with it
 
 
-def climb(likelihood: ComponentLikelihood, sky: ComponentSky) -> ComponentSky:
+class Climbable(Protocol):
+    """A `ComponentLikelihood`, perhaps with a prior."""
+
+    def chi2(self, sky: ComponentSky) -> float: ...
+
+    def equations(self, sky: ComponentSky) -> NormalEquations: ...
+
+
+def climb(likelihood: Climbable, sky: ComponentSky) -> ComponentSky:
     is_flux = np.array([each.name == "flux" for each in sky.parameters])
     lowest, highest = sky.bounds
     highest = np.where(is_flux, np.minimum(highest, _MOST_GROWTH * sky.vector), highest)

@@ -135,6 +135,9 @@ class ComponentLikelihood:
         dof = np.maximum(2 - self.calibration.leverage, 0)
         return dof * max(1 - (self._misfit_dof + len(sky.vector)) / dof.sum(), 0.01)
 
+    def reduced_chi2(self, sky: ComponentSky) -> float:
+        return float(np.sum(np.abs(self.leftover(sky)) ** 2) / self.dof(sky).sum())
+
     @cached_property
     def _misfit_dof(self) -> float:
         """How many of the misfit's coefficients the data decide."""

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import fft
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.components.shapes import Component
 from ehtclosure._core.components.sky import ComponentSky
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.grid import Grid
@@ -28,7 +31,7 @@ def grid_around(sky: ComponentSky, beam: Beam) -> Grid:
     return Grid(fov, npix).moved((lowest + highest) / 2)
 
 
-def image_of(sky: ComponentSky, grid: Grid, beam: Beam | None = None) -> Array:
+def image_of(sky: Iterable[Component], grid: Grid, beam: Beam | None = None) -> Array:
     """Jy per `beam`; or with none, Jy per pixel. The `grid` must have an odd number of pixels."""
     step, size = grid.step, grid.npix
     blur = beam or Beam(_SHARPEST * step, _SHARPEST * step, 0.0)

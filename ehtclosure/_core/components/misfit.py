@@ -112,6 +112,10 @@ class Misfit:
             parts.append(cls.sized(_JET * largest_amplitude(data) * smooth_jet(sky)))
         if allowed.lasting:
             parts.append(_lasting_errors(data, model))
+        return cls.joined(parts)
+
+    @classmethod
+    def joined(cls, parts: list[Misfit]) -> Misfit:
         return cls(
             np.vstack([each.terms for each in parts]), np.vstack([each.powers for each in parts])
         )

@@ -101,8 +101,7 @@ class Fit:
 
     @property
     def reduced_chi2(self) -> float:
-        leftover = self.likelihood.leftover(self.sky)
-        return float(np.sum(np.abs(leftover) ** 2) / self.likelihood.dof(self.sky).sum())
+        return self.likelihood.reduced_chi2(self.sky)
 
     def tried(self, sky: ComponentSky) -> Fit:
         """Another `sky` under the same likelihood. That is quick, but only a guide."""

@@ -52,9 +52,15 @@ class Gains:
     unknowns: tuple[Array, ...]
 
     @classmethod
+    def unit(cls, data: Visibilities, gains: GainModel) -> Gains:
+        """For data that are already calibrated."""
+        spaces = gains.amplitudes(data), linear_phase_space(data, gains.phase)
+        return cls(spaces, tuple(np.zeros(each.design.shape[1]) for each in spaces))
+
+    @classmethod
     def first(cls, data: Visibilities, gains: GainModel, model: Array) -> Gains:
         """From the logs of the data, however their phases wrap."""
-        spaces = gains.amplitudes(data), linear_phase_space(data, gains.phase)
+        spaces = cls.unit(data, gains).spaces
         kinds = tuple(LinearGains(space, debiased_power(data.snr**2)) for space in spaces)
         misfit = np.log(data.vis / _off_nulls(model, data))
         loops = Loops(spaces[1].graph, PHASE, data.snr**2, gains.phase)

@@ -20,3 +20,5 @@ LEAST_OF_ESTIMATE = 0.6
 # Log amplitudes that are weighted by their own S/N come out high by 2 / (S/N)². An image hardly
 # shows that, but below this median S/N a posterior's sizes and fluxes would miss their intervals.
 UNBIASED_SNR = 15.0
+
+DRIFT_HOURS = 2.0  # gains follow elevation and weather, which change over hours

@@ -20,13 +20,12 @@ from ehtclosure._core.posterior.methods import COMPLEX, MARGINAL, METHODS, Metho
 from ehtclosure._core.posterior.model import Model
 from ehtclosure._core.posterior.stations import StationErrors
 from ehtclosure._core.sky.base import Sky
-from ehtclosure._core.tuning.instrument import START
+from ehtclosure._core.tuning.instrument import DRIFT_HOURS, START
 from ehtclosure._errors import warn
 from ehtclosure._workflows.data.observed import Observed
 from ehtclosure._workflows.options.base import AUTO
 from ehtclosure._workflows.options.model import ModelOptions
 
-_DRIFT_HOURS = 2.0  # gains follow elevation and weather, which change over hours
 _NOISE_FLOOR = 0.005  # of the largest amplitude between sites; no mesh or static image is better
 _EXTENT = 3.0  # σ, within which a Gaussian has all but 0.5 % of its flux
 
@@ -124,7 +123,7 @@ def _instrument(data: Visibilities, settings: ModelOptions) -> StationErrors:
 
     *widths, fraction = np.outer(START, np.ones(len(data.stations)))
     if is_estimated:
-        timescale = given.amp_timescale if settings.gain_timescale else _DRIFT_HOURS
+        timescale = given.amp_timescale if settings.gain_timescale else DRIFT_HOURS
         gains = GainModel(np.array(widths), gains.phase, timescale, shared=True, estimated=PARTS)
     if settings.noise is not None:
         noise = StationNoise(np.full_like(fraction, settings.noise / np.sqrt(2)))
