@@ -1,0 +1,1 @@
+"""Features that move: linking components across epochs, and fitting their tracks."""
