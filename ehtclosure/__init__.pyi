@@ -35,6 +35,8 @@ from ._workflows.fit.run import fit as fit
 from ._workflows.image.result import ImageResult as ImageResult
 from ._workflows.image.result import make_image as make_image
 from ._workflows.inspect.run import inspect as inspect
+from ._workflows.kinematics.kind import Kinematics as Kinematics
+from ._workflows.kinematics.run import kinematics as kinematics
 from ._workflows.model_fitting import FitResult as FitResult
 from ._workflows.model_fitting import ModelLikelihood as ModelLikelihood
 from ._workflows.sample.result import Posterior as Posterior

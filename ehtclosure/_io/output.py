@@ -39,10 +39,10 @@ def read_csv(path: Path, texts: Sequence[str], numbers: Sequence[str]) -> pd.Dat
     A station called NA or 01 keeps its name.
     """
     text = decode(read_bytes(path)).strip(" \n")
-    text = re.sub(r"\Asep=.\n", "", text)  # Excel's hint
+    text = _from_titles(text, [*texts, *numbers])
     cells: dict[str, Any] = {"dtype": str, "keep_default_na": False, "skipinitialspace": True}
     table = pd.read_csv(io.StringIO(text), sep=None, engine="python", index_col=False, **cells)
-    table.columns = ["_".join(title.lower().split()) for title in table]
+    table.columns = [*map(column_name, table)]
     if missing := [name for name in (*texts, *numbers) if name not in table]:
         raise InputError(f"it lacks the columns {', '.join(missing)}")
     if table.empty or table.isna().any(axis=None):
@@ -53,6 +53,18 @@ def read_csv(path: Path, texts: Sequence[str], numbers: Sequence[str]) -> pd.Dat
         table[name] = [c[1:] if c[:1] == "'" and c[1:2] in _FORMULA else c for c in table[name]]
     # An empty cell is a quantity that its row does not have.
     return table.assign(**{name: [*map(_number, table[name])] for name in numbers})
+
+
+def _from_titles(text: str, names: Sequence[str]) -> str:
+    """Without what stands above the line that has all these `names`, such as a heading."""
+    for line in re.finditer(r"^.+$", text, re.MULTILINE):
+        if all(name in column_name(line[0]) for name in names):
+            return text[line.start() :]
+    return text
+
+
+def column_name(title: str) -> str:
+    return "_".join(title.lower().split())
 
 
 def _number(cell: str) -> float:

@@ -45,8 +45,8 @@ class Result(Generic[Held]):
 def load(folder: str | os.PathLike[str], observations: Any = None) -> Any:
     """Open a folder of this or an earlier release, and repeat its warnings.
 
-    It gives a `Posterior`, a `ComponentFit` or a `Spectrum`, whichever was written. The draws of
-    a posterior are those of ``draws.fits``, and each of its `others` has only a `mean`.
+    It gives a `Posterior`, a `ComponentFit`, a `Spectrum` or `Kinematics`, as was written. The
+    draws of a posterior are those of ``draws.fits``, and each of its `others` has only a `mean`.
 
     Parameters
     ----------
@@ -57,7 +57,7 @@ def load(folder: str | os.PathLike[str], observations: Any = None) -> Any:
     is_name = isinstance(folder, str | os.PathLike)
     if not is_name or not (path := Path(folder).expanduser()).is_dir():
         raise InputError(
-            f"{folder} is not a folder; give the one that ehtclosure sample, fit or spectrum wrote"
+            f"{folder} is not a folder; give one that sample, fit, spectrum or kinematics wrote"
         )
     result = read_folder(path, observations)
     for text in result.summary["warnings"]:
@@ -119,7 +119,7 @@ def _read_summary(path: Path) -> tuple[dict[str, Any], Kind, tuple[str, ...]]:
     if kind and kind.inner:
         raise InputError(f"this is {kind.title}; load its folder {' or '.join(kind.inner)}")
     if not (kind and kind.opened):
-        raise InputError("this is not the summary of a posterior, a fit or a spectrum")
+        raise InputError("this is not the summary of a posterior, a fit, a spectrum or kinematics")
     if summary["version"] > kind.version:
         raise InputError("it was written by a newer ehtclosure; upgrade to open it")
     if missing := {*_COMMON_ENTRIES, *kind.entries} - summary.keys():

@@ -20,6 +20,7 @@ from ehtclosure._results.contents import Contents, Images, MapContents
 
 T = TypeVar("T")
 
+_COUNTS = ["component", "draw", "epochs", "row"]  # the columns that hold whole numbers
 _RECORDED = (
     "kind",
     "data",
@@ -64,6 +65,15 @@ class Table(Output):
 
     def read(self, folder: Path, summary: Mapping[str, Any]) -> Any:
         return opened(folder / self.files[0], read_csv, self.texts, self.numbers)
+
+
+class OpenTable(Table):
+    """A table whose columns vary with the result. Every one that is not text holds numbers."""
+
+    def read(self, folder: Path, summary: Mapping[str, Any]) -> Any:
+        titles = super().read(folder, summary).columns
+        whole = Table(self.key, self.texts, tuple(titles.difference(self.texts)))
+        return whole.read(folder, summary).astype(dict.fromkeys(titles.intersection(_COUNTS), int))
 
 
 class StokesFiles(Output):

@@ -25,7 +25,7 @@ _POOR_POLARISED_FIT = 2.5  # closure traces are further from normal than closure
 _TRUE_SIGMAS = 0.5, 1.5
 _FLICKER = 0.003  # of the amplitude; gains scatter as much, whatever the weights
 # A usual spectrum then changes the flux by 10 %. The IFs of one receiver span up to about this.
-_WIDEST_FREQUENCY_RATIO = 1.11
+WIDEST_FREQUENCY_RATIO = 1.11
 _ONE_RECEIVER = 1.5  # the widest ratio of frequencies in one file that is still imaged
 _LONGEST_SPAN = 8.0  # days: a campaign of one week, with the whole of its last track
 
@@ -47,7 +47,7 @@ def weight_complaint(band: Band) -> tuple[float, str | None]:
 
 def distant_frequencies(bands: Sequence[Band]) -> str | None:
     frequencies = sorted(band.target.frequency / 1e9 for band in bands)
-    if frequencies[-1] <= _WIDEST_FREQUENCY_RATIO * frequencies[0]:
+    if frequencies[-1] <= WIDEST_FREQUENCY_RATIO * frequencies[0]:
         return None
     listed = ", ".join(dict.fromkeys(f"{each:.3g}" for each in frequencies))
     return (

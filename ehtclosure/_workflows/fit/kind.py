@@ -13,19 +13,8 @@ from ehtclosure._core.components import table
 from ehtclosure._io.difmap_model import write_difmap_model
 from ehtclosure._results.folder import Result, with_maps
 from ehtclosure._results.kinds import Kind
-from ehtclosure._results.outputs import OF_STATIONS, BeamMap, Output, Table
+from ehtclosure._results.outputs import OF_STATIONS, BeamMap, OpenTable, Output
 from ehtclosure._workflows.fit.summary import FitContents
-
-
-class _NumberedTable(Table):
-    """Every column that is not text holds numbers, since each shape brings columns of its own."""
-
-    def read(self, folder: Path, summary: Mapping[str, Any]) -> Any:
-        titles = super().read(folder, summary).columns
-        whole = Table(self.key, self.texts, tuple(titles.difference(self.texts))).read(
-            folder, summary
-        )
-        return whole.astype(dict.fromkeys(titles.intersection(["component", "draw"]), int))
 
 
 class _DifmapFile(Output):
@@ -70,8 +59,8 @@ def _pages(contents: FitContents) -> Iterator[Any]:
 
 
 OUTPUTS = (
-    _NumberedTable("components", ("kind", "resolved"), ("component", *table.QUANTITIES)),
-    _NumberedTable("draws", (), ("component", "draw", "flux", "east", "north")),
+    OpenTable("components", ("kind", "resolved"), ("component", *table.QUANTITIES)),
+    OpenTable("draws", (), ("component", "draw", "flux", "east", "north")),
     _DifmapFile("difmap", ("components.mod",)),
     BeamMap("restored"),
     BeamMap("residual"),

@@ -1,0 +1,1 @@
+"""``kinematics``: the speeds and the ejection dates of a jet's features."""
