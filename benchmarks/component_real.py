@@ -12,6 +12,7 @@ import tempfile
 from dataclasses import replace
 
 import ehtim
+import mojave
 import numpy as np
 import pandas as pd
 from common import M87_BANDS, M87_LOW, command, ehtim_seconds, in_own_process, real_files, show
@@ -111,10 +112,9 @@ def observers():
 
 def epochs():
     """Knots are matched as in ``inner_jets.py``, and their model is fitted again as a start."""
-    (features,) = real_files("epochs/mojave_features.txt")
     knots, rows = [], []
     for file in real_files("epochs/0506+056.*.uvf"):
-        theirs = mojave_model(features, *file.name.split(".")[:3:2])
+        theirs = mojave_model(*file.name.split(".")[:3:2])
         if not len(theirs):
             continue
         ours = ehtclosure.fit(file)
@@ -142,20 +142,11 @@ def epochs():
     show([{"µas": k, "knots": len(x), "found": x.mean()} for k, x in within.items()], "Within")
 
 
-def mojave_model(features, source, date):
-    """In Jy, µas from the core and degrees, with the core first. Only Gaussians are kept."""
-    spans = [(0, 8), (9, 11), (14, 25), (26, 33), (34, 39), (40, 45), (46, 51), (52, 56), (57, 60)]
-    names = ["source", "feature", "date", "flux", "r", "pa", "fwhm", "ratio", "angle"]
-    table = pd.read_fwf(features, colspecs=spans, names=names, dtype=str)
-    table = table[table["source"] == source]
-    is_day = pd.to_datetime(table["date"]) == pd.to_datetime(date, format="%Y_%m_%d")
-    table = table.loc[is_day].drop(columns=["source", "date"]).astype(float).sort_values("feature")
-    radius = 1e3 * table["r"] * (table["feature"] > 0)
-    table["east"] = radius * np.sin(np.radians(table["pa"]))
-    table["north"] = radius * np.cos(np.radians(table["pa"]))
-    table["flux"] /= 1e3
-    table["fwhm"] *= 1e3
-    return table.fillna({"fwhm": 0, "ratio": 1, "angle": 0})
+def mojave_model(source, date):
+    """In Jy, µas from the core and degrees, with the core first."""
+    table = mojave.components()
+    is_day = table["date"] == pd.to_datetime(date, format="%Y_%m_%d")
+    return table[is_day & (table["source"] == source)].sort_values("feature")
 
 
 def as_start(table):

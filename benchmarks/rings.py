@@ -75,7 +75,7 @@ def run(seed, effective):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", nargs=2, type=int, default=[3000, 3060], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[4000, 4060], metavar=("FROM", "TO"))
     parser.add_argument("--effective", type=int, default=20)
     parser.add_argument("-o", "--output", type=Path, default=Path("build/rings.jsonl"))
     options = parser.parse_args()

@@ -18,7 +18,10 @@ import extended_flux
 import fluxes
 import hard_skies
 import inner_jets
+import kinematics_real
+import mojave
 import movies
+import moving_jets
 import nulls
 import pandas as pd
 import pipeline
@@ -176,7 +179,7 @@ def lost_signal(folder):
 
 @part
 def ring_sizes(folder):
-    rows = table(folder, "ring_sizes", [(seed, 20) for seed in range(3000, 3060)], rings.run)
+    rows = table(folder, "ring_sizes", [(seed, 20) for seed in range(4000, 4060)], rings.run)
     for name in rings.MEASURES:
         yield f"rings: {name} held", rows[f"{name} held"].mean(), 0.9, 1
     yield "rings: mean error of the flux", rows["flux error"].mean(), -0.03, 0.03
@@ -270,6 +273,27 @@ def spectrum(folder):
         row = table(folder, "spectra", [(name,)], partial(spectra.real, folder=folder)).iloc[0]
         yield f"{name}: time of a spectrum over the sampling's", row["over the sampling"], 0, 0.1
         yield f"{name}: MB of a spectrum", row["MB"], 0, 1000
+
+
+@part
+def kinematics(folder):
+    jets = measured(folder, "moving_jets", [(k,) for k in range(1000, 1020)], moving_jets.run)
+    row = moving_jets.totals(jets, "together")
+    yield "moving knots: found", row["found"], 0.9, 1
+    yield "moving knots: speeds within 5 %", row["within 5 %"], 0.8, 1
+    yield "moving knots: speeds held", row["speed held"], 0.85, 1
+    yield "moving knots: ejection dates held", row["ejection held"], 0.85, 1
+    yield "jets with a false robust mover", row["false mover"], 0, 0.25
+    row = mojave.totals(mojave.timed(folder / "mojave.jsonl", 1))
+    yield "MOJAVE: features found", row["found"], 0.9, 1
+    yield "MOJAVE: speeds", row["speed"], 0.78, 1
+    yield "MOJAVE: most seconds for a jet", row["most seconds"], 0, 3
+    (unit,) = resumed(folder / "ehtim.jsonl", [()], ehtim_seconds)
+    few, many = resumed(folder / "epochs.jsonl", [(20,), (100,)], kinematics_real.timed)
+    yield "20 epochs: time in ehtim images", few["seconds"] / unit, 0, 6
+    yield "20 epochs: MB", few["MB"], 0, 2000
+    yield "100 epochs: time over that of 20", many["seconds"] / few["seconds"], 0, 5
+    yield "100 epochs: memory over that of 20", many["MB"] / few["MB"], 0, 5
 
 
 def judged(name, value, least, most):
