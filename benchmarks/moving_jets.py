@@ -119,7 +119,9 @@ def scored(result, knots, resolution):
         if row["found"]:
             ours = features.iloc[partners[place]]
             true = knots[knots["knot"] == knot].iloc[0]
-            row["within 5 %"] = bool(abs(ours["speed"] / true["speed"] - 1) < 0.05)
+            error = ours["speed"] / true["speed"] - 1
+            row["within 5 %"] = bool(abs(error) < 0.05)
+            row["size of the error"] = abs(error)
             for name in ("speed", "ejection"):
                 row[f"{name} held"] = bool(
                     ours[f"{name}_low"] <= true[name] <= ours[f"{name}_high"]
@@ -163,7 +165,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1020], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[2000, 2020], metavar=("FROM", "TO"))
     parser.add_argument("-o", "--output", type=Path, default=Path("build/moving_jets.jsonl"))
     options = parser.parse_args()
     results = resumed(options.output, [(seed,) for seed in range(*options.seeds)], run, True)

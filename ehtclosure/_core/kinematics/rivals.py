@@ -16,6 +16,9 @@ from ehtclosure._core.kinematics.joint import Joint, Score
 from ehtclosure._core.kinematics.motion import Motion
 
 _TEMPERATURE = 8.0  # two fits of the same features differ by about this in log evidence
+# Lumps and blends last from epoch to epoch, so their errors do not average down. Over a feature's
+# life they move it by this share of its FWHM and the resolution, as simulated jets show.
+_LASTING = 0.08
 _SAME_SHARE = 0.1  # of its distance; far out, tracks are the same within this too
 
 
@@ -45,8 +48,16 @@ def judged(best: Joint, rivals: Sequence[Rival], resolution: float) -> Features:
         has_it = gaps < reach
         changes = changes[has_it]
         covariance[feature, :4, :4] += changes.T * softmax(leads[has_it]) @ changes
+        size = np.hypot(found.fwhm[number == feature].mean(), resolution)
+        covariance[feature, :4, :4] += _of_lasting_errors(size, times)
         certainty[feature] = expit(-leads[~has_it].max(initial=-np.inf))
     return Features(found, number, certainty, replace(best.motion, covariance=covariance))
+
+
+def _of_lasting_errors(size: float, times: Array) -> Array:
+    """The covariance of a place and a velocity."""
+    drift = _LASTING * size
+    return np.diag(np.repeat([drift / 2, drift / np.ptp(times) if len(times) > 1 else 0], 2) ** 2)
 
 
 def _nearest(ours: Motion, feature: int, times: Array, theirs: Motion) -> tuple[float, Array]:
