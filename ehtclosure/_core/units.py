@@ -52,6 +52,11 @@ def whole(value: Any, what: str, lowest: int, highest: float = math.inf) -> int:
     return int(result)
 
 
+def decimals(std: float) -> int:
+    """So many give an error two digits, or all those before the point."""
+    return max(1 - math.floor(math.log10(std)), 0)
+
+
 def angle_text(microarcseconds: float) -> str:
     if microarcseconds < 1e3:
         return f"{microarcseconds:.3g} µas"

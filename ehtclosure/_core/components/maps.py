@@ -27,8 +27,17 @@ def grid_around(sky: ComponentSky, beam: Beam) -> Grid:
     lowest = np.min([each.place - 3 * each.sigma for each in near], axis=0)
     highest = np.max([each.place + 3 * each.sigma for each in near], axis=0)
     fov = float(np.max(highest - lowest)) + 2 * _MARGIN * beam.major
-    npix = min(2 * int(fov * _PIXELS_PER_BEAM / beam.minor / 2) + 1, _MOST_PIXELS)
-    return Grid(fov, npix).moved((lowest + highest) / 2)
+    return Grid(fov, _pixels_for(fov, beam)).moved((lowest + highest) / 2)
+
+
+def grid_for(grid: Grid, beam: Beam) -> Grid:
+    """With room for another beam about all that a `grid` holds, and pixels to suit it."""
+    fov = grid.fov + 2 * beam.major
+    return Grid(fov, _pixels_for(fov, beam), grid.middle)
+
+
+def _pixels_for(fov: float, beam: Beam) -> int:
+    return min(2 * int(fov * _PIXELS_PER_BEAM / beam.minor / 2) + 1, _MOST_PIXELS)
 
 
 def image_of(sky: Iterable[Component], grid: Grid, beam: Beam | None = None) -> Array:

@@ -45,6 +45,16 @@ class Beam:
         return Beam(major, minor, _angle_of(axes[:, 1]))
 
     @property
+    def round(self) -> Beam:
+        """With the same area."""
+        fwhm = float(np.sqrt(self.major * self.minor))
+        return Beam(fwhm, fwhm, 0.0)
+
+    def noise_in(self, other: Beam, noise: float) -> float:
+        """A wider beam uses fewer baselines, and its noise grows as the root of its area."""
+        return float(noise * max(other.area / self.area, 1) ** 0.5)
+
+    @property
     def _squared_widths(self) -> Array:
         """As a matrix, in north and east."""
         sine, cosine = np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))

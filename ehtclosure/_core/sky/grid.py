@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.sites import between_sites
@@ -62,6 +63,14 @@ class Grid:
     def place_of(self, pixel: Array) -> Array:
         """The place of a row and a column, which need not be whole."""
         return self.axes[:, 0] - self.step * pixel
+
+    def pixel_of(self, places: Array) -> Array:
+        """The inverse of `place_of`."""
+        return (self.axes[:, 0] - places) / self.step
+
+    def sampled(self, values: Array, own: Grid) -> Array:
+        """A smooth map on its `own` grid, at these pixels. It is 0 beyond its field."""
+        return ndimage.map_coordinates(values, np.moveaxis(own.pixel_of(self.places), -1, 0))
 
     def holds(self, place: ArrayLike) -> bool:
         return bool(np.abs(np.subtract(place, self.middle)).max() < self.fov / 2)

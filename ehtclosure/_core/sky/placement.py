@@ -127,13 +127,19 @@ def measured_shift(data: Visibilities, model: Array) -> Array | None:
     return best.x / (longest * MICROARCSECOND)
 
 
+def ring_in(pixels: Array, resolution: float) -> Ring | None:
+    """The ring, if the image is one. The `resolution` is in pixels."""
+    sharp = blur(pixels, resolution / 3)
+    ring = Ring.locate(sharp)
+    return ring if ring.surrounds_a_hole(sharp) else None
+
+
 def conventional_centre(pixels: Array, fov: float, resolution: float) -> Array:
     """North and east of the middle, in µas: the centre of a ring, or else of the brightest part."""
     step = fov / len(pixels)
-    sharp = blur(pixels, resolution / step / 3)
-    ring = Ring.locate(sharp)
-    place = ring.centre
-    if not ring.surrounds_a_hole(sharp):
+    if ring := ring_in(pixels, resolution / step):
+        place = ring.centre
+    else:
         smooth = blur(pixels, resolution / step / 2)
         parts = ndimage.label(smooth > _CORE * smooth.max())[0]
         place = ndimage.center_of_mass(smooth, parts, parts.flat[smooth.argmax()])

@@ -52,6 +52,7 @@ _SIDEREAL_HOURS_AT_MIDNIGHT = 13.29  # at Greenwich on the target's date
 _LOWEST_ELEVATION = np.radians(15)
 _AS_GOOD_AS_UNKNOWN = 10.0  # a width of the log amplitude; wider draws would overflow
 _JET_ANGLE = np.radians(70)
+_JET_SPEEDS = np.array([300, 400, 0])  # of its knots, in µas a year
 
 
 def source_image(kind: str, npix: int = 64, fov: float = 128.0, flux: float = 0.6) -> Array:
@@ -72,13 +73,17 @@ def source_image(kind: str, npix: int = 64, fov: float = 128.0, flux: float = 0.
     return pixels * flux / pixels.sum()
 
 
-def jet_image(grid: Grid, frequency: float) -> Array:
-    """In Jy per pixel: an inverted core that shifts as 1/ν, and three optically thin knots."""
+def jet_image(grid: Grid, frequency: float, years: float = 0.0) -> Array:
+    """In Jy per pixel: an inverted core that shifts as 1/ν, and three optically thin knots.
+
+    Those have moved on for so many `years`.
+    """
     east, north = sky_coordinates(grid.npix, grid.fov)
     ratio = frequency / 15e9
     # Each has its flux in Jy, and its distance from the core at 15 GHz and its FWHM in µas.
     core = 1.2 * ratio**0.3, 250 * (1 / ratio - 1), 150 / ratio
-    knots = (0.25, 1600, 400), (0.08, 4000, 700), (0.005, 10000, 600)
+    knots = np.array([(0.25, 1600, 400), (0.08, 4000, 700), (0.005, 10000, 600)])
+    knots[:, 1] += years * _JET_SPEEDS
     pixels = np.zeros(east.shape)
     for flux, distance, fwhm in (core, *np.multiply(knots, [ratio**-0.8, 1, 1])):
         x, y = distance * np.sin(_JET_ANGLE), distance * np.cos(_JET_ANGLE)

@@ -70,8 +70,7 @@ class Frequency:
         return np.array([self.restored(each, beam, grid) for each in self.shapes(count)])
 
     def noise_in(self, beam: Beam) -> float:
-        """A wider beam uses fewer baselines, and its noise grows as the root of its area."""
-        return self.noise * max(beam.area / self.beam.area, 1) ** 0.5
+        return self.beam.noise_in(beam, self.noise)
 
     def restored(self, pixels: Array, beam: Beam, grid: Grid) -> Array:
         """Jy per `beam` on another `grid`, of the mean or of a draw."""
