@@ -39,6 +39,13 @@ from ._workflows.kinematics.kind import Kinematics as Kinematics
 from ._workflows.kinematics.run import kinematics as kinematics
 from ._workflows.model_fitting import FitResult as FitResult
 from ._workflows.model_fitting import ModelLikelihood as ModelLikelihood
+from ._workflows.paper.maps import RestoredMap as RestoredMap
+from ._workflows.paper.maps import restore as restore
+from ._workflows.paper.ridge import Ridge as Ridge
+from ._workflows.paper.ridge import ridge as ridge
+from ._workflows.paper.run import paper as paper
+from ._workflows.paper.stack import stack as stack
+from ._workflows.paper.tables import tables as tables
 from ._workflows.sample.result import Posterior as Posterior
 from ._workflows.sample.run import sample as sample
 from ._workflows.simulation import simulate as simulate

@@ -1,20 +1,17 @@
-"""The plots of the reports, on your own matplotlib axes.
+"""The plots of the reports and the figures of a paper, on your own matplotlib axes.
 
-Each takes a `result`: a `Posterior` or a `ComponentFit`, fresh or loaded, or an `ImageResult`. The
-plots of visibilities and closures also take a file name or an ``Obsdata``, or a list of them, and
-then draw the scan averages alone. Each draws on `ax`, by default pyplot's current axes, and returns
-it.
+Most take a `Posterior` or a `ComponentFit`, fresh or loaded, or an `ImageResult`. The plots of
+visibilities and closures also take a file name or an ``Obsdata``, or a list of them, and then draw
+the scan averages alone. Each draws on `ax`, by default pyplot's current axes, and returns it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from matplotlib.axes import Axes
 
-from ehtclosure._core import units
 from ehtclosure._core.closures.series import ClosureSeries, telling_walks
 from ehtclosure._core.closures.walks import short_length
 from ehtclosure._core.data.calibrated import Calibrated
@@ -28,12 +25,19 @@ from ehtclosure._plots.gains import gain_panel
 from ehtclosure._plots.images import panel, residual_histogram
 from ehtclosure._plots.polarisation import Ticks, tick_panel
 from ehtclosure._results.report import field_of
-from ehtclosure._workflows.fit import report as of_components
+from ehtclosure._workflows.compare.images import Comparison
+from ehtclosure._workflows.compare.posteriors import PosteriorComparison
 from ehtclosure._workflows.fit.kind import ComponentFit
 from ehtclosure._workflows.image.result import ImageResult
 from ehtclosure._workflows.inspect.run import scan_averages
-from ehtclosure._workflows.sample.report import restored_of
+from ehtclosure._workflows.kinematics.kind import Kinematics
+from ehtclosure._workflows.options.cosmology import CosmologyOptions
+from ehtclosure._workflows.paper import figures
+from ehtclosure._workflows.paper.inputs import images_compared
+from ehtclosure._workflows.paper.maps import RestoredMap, restore, restored_alike
+from ehtclosure._workflows.paper.ridge import Ridge
 from ehtclosure._workflows.sample.result import Posterior
+from ehtclosure._workflows.spectrum.kind import Spectrum
 
 __all__ = [
     "amplitudes",
@@ -42,10 +46,16 @@ __all__ = [
     "closure_residuals",
     "contours",
     "coverage",
+    "distances",
     "gains",
     "image",
+    "index",
+    "journal_map",
+    "methods",
     "phases",
     "polarisation",
+    "ridge",
+    "widths",
 ]
 
 _Result = Posterior | ComponentFit | ImageResult
@@ -70,25 +80,77 @@ def image(result: Posterior | ImageResult, ax: Axes | None = None, *, std: bool 
     return ax
 
 
-def contours(result: _Result, ax: Axes | None = None, *, lowest: float | None = None) -> Axes:
-    """The image restored with the fitted beam, in contours that double from `lowest` Jy per beam.
+def contours(
+    result: _Result | RestoredMap,
+    ax: Axes | None = None,
+    *,
+    lowest: float | None = None,
+    beam: Any = None,
+) -> Axes:
+    """The image restored with a `beam`, in contours that double from `lowest` Jy per beam.
 
     By default that is three times the rms of the residual map, or the noise of a dirty map. A
     posterior's contours are grey where its mean is under three of its standard deviations, and
-    components are outlined.
+    components are outlined. The beam is as in `restore`.
     """
-    result = _checked(result)
-    if isinstance(result, ComponentFit):
-        restored = of_components.restored_of(result._contents)
-    elif isinstance(result, Posterior):
-        restored = restored_of(result._contents)
-    else:
-        restored = result._restored
-    if lowest is not None:
-        restored = replace(restored, lowest=units.positive(lowest, "lowest", "Jy"))
-        if restored.lowest >= (peak := restored.pixels.max()):
-            raise InputError(f"lowest must be under the peak of {peak:.3g} Jy per beam")
-    contour_panel(ax := _axes(ax), restored)
+    restored = figures.with_lowest(restore(_checked(result, RestoredMap), beam), lowest)
+    contour_panel(ax := _axes(ax), restored._image)
+    return ax
+
+
+def journal_map(
+    result: Any,
+    ax: Axes | None = None,
+    *,
+    beam: Any = None,
+    lowest: float | None = None,
+    components: bool = False,
+    **cosmology: Any,
+) -> Axes:
+    """Plain contours with their beam and levels, of a `RestoredMap` or of what `restore` takes.
+
+    `components` outlines those of a fit. ``redshift`` adds a scale in parsecs, in the universe of
+    ``hubble_constant`` and ``matter_density``.
+    """
+    restored = figures.with_lowest(restore(result, beam), lowest)
+    figures.contours(ax := _axes(ax), restored, CosmologyOptions.parse(cosmology), components)
+    return ax
+
+
+def ridge(result: Ridge, ax: Axes | None = None, **cosmology: Any) -> Axes:
+    """The ridge line with its 95 % band, over contours."""
+    figures.ridge(ax := _axes(ax), _only(result, Ridge), CosmologyOptions.parse(cosmology))
+    return ax
+
+
+def widths(result: Ridge, ax: Axes | None = None) -> Axes:
+    """A jet's deconvolved width against distance, with its power law."""
+    figures.widths(ax := _axes(ax), _only(result, Ridge))
+    return ax
+
+
+def distances(result: Kinematics, ax: Axes | None = None) -> Axes:
+    """Each feature's distance from the core against time. Hollow points are not robust."""
+    figures.distances(ax := _axes(ax), _only(result, Kinematics))
+    return ax
+
+
+def index(result: Spectrum, ax: Axes | None = None, **cosmology: Any) -> Axes:
+    """The spectral index, under the lowest frequency's contours."""
+    figures.index(ax := _axes(ax), _only(result, Spectrum), CosmologyOptions.parse(cosmology))
+    return ax
+
+
+def methods(
+    result: Comparison | PosteriorComparison,
+    ax: Axes | None = None,
+    *,
+    beam: Any = None,
+    **cosmology: Any,
+) -> Axes:
+    """The contours of each method's image, aligned and in one beam."""
+    maps = restored_alike(images_compared(_only(result, Comparison, PosteriorComparison)), beam)
+    figures.methods(ax := _axes(ax), maps, CosmologyOptions.parse(cosmology))
     return ax
 
 
@@ -186,8 +248,15 @@ def _series(fit: Calibrated, ax: Axes | None, stations: Sequence[str] | None, si
     return ax
 
 
-def _checked(result: Any) -> _Result:
-    if not isinstance(result, _Result):
+def _only(result: Any, *kinds: type) -> Any:
+    if not isinstance(result, kinds):
+        names = " or a ".join(each.__name__ for each in kinds)
+        raise InputError(f"expected a {names}, not {type(result).__name__}")
+    return result
+
+
+def _checked(result: Any, *others: type) -> Any:
+    if not isinstance(result, (_Result, *others)):
         raise InputError(
             f"expected a Posterior, a ComponentFit or an ImageResult, not {type(result).__name__}"
         )

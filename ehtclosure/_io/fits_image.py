@@ -13,6 +13,7 @@ from astropy.io import fits
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.band import Target, calendar_time
 from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._io.output import to_json
 from ehtclosure._version import __version__
@@ -110,12 +111,22 @@ def write_movie(
     write_image(path, mean, fov, target, record)
     with fits.open(path, mode="update") as hdus:
         hdus[0].header["CTYPE3"] = "FRAME"
-        hdus.append(fits.ImageHDU(std[:, ::-1], hdus[0].header, name="STD"))
+        hdus.append(_errors(std, hdus[0].header))
         hdus.append(
             fits.BinTableHDU.from_columns(
                 [fits.Column("TIME", "D", "h", array=hours)], name="TIMES"
             )
         )
+
+
+def append_errors(path: Path, std: Array) -> None:
+    """To an image, as the extension STD."""
+    with fits.open(path, mode="update") as hdus:
+        hdus.append(_errors(std, hdus[0].header))
+
+
+def _errors(std: Array, header: fits.Header) -> fits.ImageHDU:
+    return fits.ImageHDU(std[..., ::-1, :], header, name="STD")
 
 
 def read_pixels(path: Path, as_stored: bool = False) -> Array:
@@ -124,13 +135,23 @@ def read_pixels(path: Path, as_stored: bool = False) -> Array:
     return pixels if as_stored else pixels.astype(float)
 
 
-def read_header(path: Path) -> tuple[Target, Beam]:
-    """What `write_restored` put there. The bandwidth is not recorded."""
+def read_target(path: Path) -> Target:
+    """What `write_image` put there. The bandwidth is not recorded."""
     header = fits.getheader(path)
     place = header["CRVAL1"] / 15, header["CRVAL2"], header["FREQ"], 0.0, int(header["MJD"])
     dates = (header["MJD-OBS"], header["MJD-AVG"]) if "MJD-AVG" in header else None
-    target = Target(header["OBJECT"], *place, header.get("EQUINOX", 2000.0), dates)
-    return target, Beam(3.6e9 * header["BMAJ"], 3.6e9 * header["BMIN"], header["BPA"])
+    return Target(header["OBJECT"], *place, header.get("EQUINOX", 2000.0), dates)
+
+
+def read_header(path: Path) -> tuple[Target, Beam]:
+    """What `write_restored` put there."""
+    header = fits.getheader(path)
+    return read_target(path), Beam(3.6e9 * header["BMAJ"], 3.6e9 * header["BMIN"], header["BPA"])
+
+
+def read_grid(path: Path) -> Grid:
+    header = fits.getheader(path)
+    return Grid(3.6e9 * header["CDELT2"] * header["NAXIS2"], header["NAXIS2"])
 
 
 def read_record(path: Path) -> dict[str, Any]:

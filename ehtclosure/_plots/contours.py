@@ -11,10 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.patches import Ellipse
 from matplotlib.patheffects import withStroke
+from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.grid import Grid
 from ehtclosure._plots.images import (
     Field,
     angle_unit,
@@ -67,6 +69,23 @@ class Restored:
     @property
     def levels(self) -> Array:
         return self.lowest * 2.0 ** np.arange(np.ceil(np.log2(self.pixels.max() / self.lowest)))
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.field.fov, len(self.pixels), self.field.middle)
+
+    @property
+    def lit(self) -> Array:
+        """The pixels that are worth showing. A one-sided jet leaves most of its field empty."""
+        lit = self.pixels >= self.lowest
+        # With a residual map in it, the lowest contour also holds peaks of the noise.
+        if self.outlines or self.pixels.min() < -self.lowest:
+            parts = ndimage.label(lit)[0]
+            lit = np.isin(parts, parts[self.pixels >= 2 * self.lowest])
+        for each in self.outlines:
+            distance = np.linalg.norm(self.grid.places - (each.north, each.east), axis=-1)
+            lit |= distance <= distance.min() + each.major / 2
+        return lit
 
     @classmethod
     def of(
@@ -122,32 +141,29 @@ def contour_panel(axes: Axes, image: Restored) -> None:
         axes.contour(
             east, north, np.ma.array(pixels, mask=~sure), levels, colors="k", linewidths=0.8
         )
-    # A one-sided jet leaves most of its field empty.
-    lit = pixels >= image.lowest
-    # With fitted components, the lowest contour also holds peaks of the noise.
-    if image.outlines and image.sharp is not None:
-        lit = beam.restore(image.sharp, image.field.fov / len(pixels)) >= image.lowest / 2
-    for each in image.outlines:
-        distance = np.hypot(size * east - each.east, size * north - each.north)
-        lit |= distance <= distance.min() + each.major / 2
-    frame_on(axes, image.field, beam.major, lit)
+    frame_on(axes, image.field, beam.major, image.lit)
     label_sky(axes, image.field, caption)
     draw_outlines(axes, image.outlines, size)
     axes.title.set_fontsize("medium")
     axes.add_patch(beam_patch(axes, beam, size, facecolor="0.8", edgecolor="k", linewidth=0.6))
 
 
-def draw_outlines(axes: Axes, outlines: Sequence[ComponentOutline], unit: float) -> None:
-    """On axes whose `unit` is so many µas. Labels take turns on the two sides of the jet."""
+def draw_outlines(
+    axes: Axes, outlines: Sequence[ComponentOutline], unit: float, scale: float = 1.0
+) -> None:
+    """On axes whose `unit` is so many µas. Labels take turns on the two sides of the jet.
+
+    A small figure takes a `scale` under 1.
+    """
     if not outlines:
         return
     east, north = np.transpose([(each.east, each.north) for each in outlines])
     across = np.arctan2(north[-1] - north[0], east[0] - east[-1]) + np.pi / 2
     for number, each in enumerate(outlines):
         place = each.east / unit, each.north / unit
-        axes.add_patch(each.patch(unit, color=_OUTLINE, linewidth=1.2))
+        axes.add_patch(each.patch(unit, color=_OUTLINE, linewidth=1.2 * scale))
         axes.plot(*place, "+", color=_OUTLINE, markersize=4)
-        distance = (-1) ** number * (45 + 14 * (number // 2 % 3))
+        distance = (-1) ** number * scale * (45 + 14 * (number // 2 % 3))
         axes.annotate(
             each.label,
             place,

@@ -73,7 +73,7 @@ class Tracks:
         first, last = self.components["epoch"].agg(["min", "max"])
         axes.set_xlim(first - 0.1 * (last - first), last + 0.06 * (last - first))
         axes.set_ylim(bottom=0)
-        if last - first < 1:  # the labels then have decimals
+        if last - first < 5:  # the labels then have decimals
             axes.locator_params(axis="x", nbins=4)
         axes.ticklabel_format(axis="x", useOffset=False)
         axes.set(xlabel="Year", ylabel=f"Distance from the core ({name})")

@@ -18,12 +18,16 @@ from ehtclosure._plots.style import COLOURS, page, plain_log_ticks
 _BAND: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0}
 
 
+def index_colours(index: Array) -> dict[str, Any]:
+    least, most = np.nanpercentile(index, [1, 99])
+    return {"cmap": "turbo", "vmin": least, "vmax": most}
+
+
 def index_page(image: Restored, index: Array, std: Array, is_curved: Array) -> Figure:
     figure = page("Spectral index α of S ∝ ν^α, over the lowest frequency's contours")
     left, right = figure.subplots(1, 2)
-    least, most = np.nanpercentile(index, [1, 99])
     title = "Index" + "; a single one does not fit where hatched" * bool(is_curved.any())
-    _map(left, image, index, title, "α", cmap="turbo", vmin=least, vmax=most)
+    _map(left, image, index, title, "α", **index_colours(index))
     _map(right, image, std, "Its error", "1σ", cmap="viridis_r", vmax=np.nanpercentile(std, 99))
     if is_curved.any():
         east, north = image.field.coordinates(len(index))

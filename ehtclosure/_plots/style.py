@@ -6,8 +6,9 @@ import contextlib
 import io
 import textwrap
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
@@ -19,23 +20,34 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import LogLocator, NullFormatter
 
 PAGE = 11.69, 8.27  # A4, landscape
+COLUMN = 3.35  # inches; the narrowest column of the main journals
+# They refuse the Type 3 fonts that matplotlib would embed, and type under 7 points.
+JOURNAL = {"font.size": 8, "legend.fontsize": 7, "pdf.fonttype": 42}
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.
 COLOURS = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
 
 
 @contextlib.contextmanager
-def drawing() -> Iterator[None]:
-    """Matplotlib's defaults, whatever the user's style or ehtim has set."""
+def drawing(style: Mapping[str, Any] | None = None) -> Iterator[None]:
+    """Matplotlib's defaults and any `style`, whatever the user or ehtim has set."""
     settings = {"font.size": 9, "axes.prop_cycle": cycler(color=COLOURS)}
-    with matplotlib.style.context(["default", settings]), warnings.catch_warnings():
+    with (
+        matplotlib.style.context(["default", {**settings, **(style or {})}]),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 
-def write_pages(path: Path, pages: Iterator[Figure], creator: str = "ehtclosure") -> None:
+def write_pages(
+    path: Path,
+    pages: Iterator[Figure],
+    creator: str = "ehtclosure",
+    style: Mapping[str, Any] | None = None,
+) -> None:
     """`pages` come from a generator, so that each is drawn in our style and then let go."""
     content = io.BytesIO()  # on a full disk, matplotlib would hide the cause behind another error
-    with drawing(), PdfPages(content, metadata={"Creator": creator}) as pdf:
+    with drawing(style), PdfPages(content, metadata={"Creator": creator}) as pdf:
         for figure in pages:
             # Left to savefig, the layout would cost a second drawing of the whole page.
             if engine := figure.get_layout_engine():

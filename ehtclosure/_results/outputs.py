@@ -53,6 +53,13 @@ class Output:
         return None
 
 
+class OwnFiles(Output):
+    """Its value is a function, which writes these files into the folder that it is given."""
+
+    def write(self, contents: Contents, folder: Path) -> None:
+        contents.values[self.key](folder)
+
+
 class Table(Output):
     """A ``DataFrame`` as CSV. It has at least these columns of text and of numbers."""
 

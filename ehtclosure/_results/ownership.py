@@ -29,6 +29,7 @@ CALIBRATED = "self-calibrated against"  # in the history of a calibrated copy
 _ALONE = {
     "image": "a quick image",
     "calibration": "a calibrated copy",
+    "map": "a restored map",
     "inspection": "the plots of inspect",
 }
 _TITLES = _ALONE | {"survey": "a survey"}
@@ -143,7 +144,7 @@ def _kind_of_file(path: Path) -> str | None:
         history = str(_header(path).get("HISTORY", ""))
         return "calibration" if "ehtclosure" in history and CALIBRATED in history else None
     if (record := _record(path)) is not None:
-        return "image" if "gain_prior" in record else None
+        return "image" if "gain_prior" in record else "map" if record.get("kind") == "map" else None
     if start := _CALIBRATION_TABLES.get("".join(path.suffixes[-2:])):
         with path.open("rb") as file:
             return "calibration" if file.read(len(start)) == start else None

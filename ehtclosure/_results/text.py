@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import math
-
+from ehtclosure._core.units import decimals
 from ehtclosure._results.contents import Contents, Quantity, Row
 from ehtclosure._results.summary import Summary
 
@@ -23,8 +22,7 @@ def result_lines(contents: Contents[Summary]) -> list[str]:
 
 
 def with_error(value: float, std: float) -> str:
-    """The error has two digits, or all those before the point."""
-    digits = max(1 - math.floor(math.log10(std)), 0)
+    digits = decimals(std)
     return f"{value:.{digits}f} ± {std:.{digits}f}"
 
 

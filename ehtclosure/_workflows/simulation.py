@@ -27,7 +27,9 @@ _SGR_A = replace(core.TARGET, ra=17.7611, dec=-29.0078)
 _FLICKER, _FLICKER_LENGTH, _FLICKER_HOURS = 0.07, 7.0, 0.5  # a share of the mean, µas and hours
 
 
-def simulate(source: str = "ring", seed: int = 0, frequency: Any = None) -> tuple[Any, Any]:
+def simulate(
+    source: str = "ring", seed: int = 0, frequency: Any = None, years: Any = None
+) -> tuple[Any, Any]:
     """An ``Obsdata`` with gain errors and random station phases, and the truth.
 
     Parameters
@@ -42,23 +44,30 @@ def simulate(source: str = "ring", seed: int = 0, frequency: Any = None) -> tupl
         Of the noise, the gains, the leakage and the flicker.
     frequency
         Of the jet, in Hz or with a unit: from 4 to 24 GHz, and 15 GHz by default.
+    years
+        After the jet's first epoch, up to 5. Its inner knots move by 300 and 400 µas a year.
     """
     sources = {"ring": _ring, "polarised": _polarised, "sgra": _flickering}
     require_known(source, [*sources, "jet"], "source")
     seed = units.whole(seed, "seed", 0)
     if source == "jet":
-        return _jet(seed, units.number(15e9 if frequency is None else frequency, "frequency", "Hz"))
-    if frequency is not None:
-        raise InputError("only the jet takes a frequency")
+        hertz = units.number(15e9 if frequency is None else frequency, "frequency", "Hz")
+        return _jet(seed, hertz, units.positive(years or 0, "years", or_zero=True))
+    if frequency is not None or years is not None:
+        raise InputError("only the jet takes a frequency or years")
     return sources[source](np.random.default_rng(seed))
 
 
-def _jet(seed: int, frequency: float) -> tuple[Any, Any]:
+def _jet(seed: int, frequency: float, years: float) -> tuple[Any, Any]:
     if not 4e9 <= frequency <= 24e9:  # beyond, the grid could not hold the core
         raise InputError(f"the frequency must be from 4 to 24 GHz, not {frequency:g} Hz")
-    rng = np.random.default_rng([seed, int(frequency)])
-    pixels = core.jet_image(_JET_GRID, frequency)
+    if years > 5:  # its knots would meet
+        raise InputError(f"years must be from 0 to 5, not {years:g}")
+    days = round(365.25 * years)
+    rng = np.random.default_rng([seed, int(frequency), days])
+    pixels = core.jet_image(_JET_GRID, frequency, days / 365.25)
     coverage = core.vlba_coverage(frequency=frequency)
+    coverage = replace(coverage, target=replace(coverage.target, mjd=coverage.target.mjd + days))
     band = core.observe(coverage, pixels, _JET_GRID.fov, replace(_GAINS, amp=0.05), rng)
     return obsdata_of(band), image_of(pixels, _JET_GRID.pixel, band.target)
 

@@ -8,19 +8,12 @@ from typing import Any
 
 from ehtclosure._results.contents import Contents
 from ehtclosure._results.kinds import Kind
-from ehtclosure._results.outputs import Output, Table
-
-
-class _OwnFiles(Output):
-    """Its value is a function, which writes these files into the folder that it is given."""
-
-    def write(self, contents: Contents, folder: Path) -> None:
-        contents.values[self.key](folder)
+from ehtclosure._results.outputs import Output, OwnFiles, Table
 
 
 def _of_images(summary: Mapping[str, Any]) -> list[Output]:
     images = tuple(f"{Path(name).name}.fits" for name in summary["methods"])
-    return [_OwnFiles("images", images), Table("gains", (), ())]
+    return [OwnFiles("images", images), Table("gains", (), ())]
 
 
 def _pages(contents: Contents) -> Iterator[Any]:
@@ -34,7 +27,7 @@ POSTERIORS = Kind(
     name="posterior comparison",
     title="a comparison of posteriors",
     version=2,
-    outputs=lambda summary: [_OwnFiles("images", ("difference.fits", "difference.png"))],
+    outputs=lambda summary: [OwnFiles("images", ("difference.fits", "difference.png"))],
     pages=_pages,
     inner=("closure", "marginal"),
 )

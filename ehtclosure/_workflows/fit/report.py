@@ -8,10 +8,17 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from ehtclosure._core.components.maps import grid_for, image_of
+from ehtclosure._core.components.shapes import Gaussian
+from ehtclosure._core.sky.beam import Beam
+from ehtclosure._io.content import decode, read_bytes
+from ehtclosure._io.difmap_model import parse_difmap_model
 from ehtclosure._plots.contours import SIGNIFICANT, ComponentOutline, Restored
 from ehtclosure._plots.report import component_pages
+from ehtclosure._results.outputs import opened
 from ehtclosure._results.report import field_of, findings_of
 from ehtclosure._workflows.fit import text
+from ehtclosure._workflows.fit.start import gaussian_of
 from ehtclosure._workflows.fit.summary import FitContents
 
 
@@ -45,17 +52,36 @@ def pages(contents: FitContents) -> Iterator[Figure]:
     )
 
 
-def restored_of(contents: FitContents) -> Restored:
-    """With an outline for each component."""
+def restored_of(contents: FitContents, beam: Beam | None = None) -> Restored:
+    """With an outline for each component, and by default with the fitted beam."""
     values = contents.values
     outlines = _outlines(values["components"], contents.summary["core"])
-    restored = values["restored"]
-    lowest = min(SIGNIFICANT * values["residual"].std(), restored.max() / 4)
+    field = field_of(contents)
+    restored, residual = values["restored"], values["residual"]
+    noise = residual.std()
     # A folder does not keep the sharp image, so a loaded fit is shaded with the restored one.
-    sharp = np.maximum(values.get("sharp", restored - values["residual"]), 0)
-    return Restored(
-        sharp, restored, None, field_of(contents), contents.beam, float(f"{lowest:.2g}"), outlines
-    )
+    sharp = np.maximum(values.get("sharp", restored - residual), 0)
+    beam = beam or contents.beam
+    if beam != contents.beam:
+        own = contents.grid.moved(field.middle)
+        grid = grid_for(own, beam)
+        # As in Difmap, the residual map stays as it is.
+        restored = image_of(_gaussians(contents), grid, beam) + grid.sampled(residual, own)
+        sharp = None
+        field = field._replace(fov=grid.fov)
+        noise = contents.beam.noise_in(beam, noise)
+    lowest = min(SIGNIFICANT * noise, restored.max() / 4)
+    return Restored(sharp, restored, None, field, beam, float(f"{lowest:.2g}"), outlines)
+
+
+def _gaussians(contents: FitContents) -> list[Gaussian]:
+    """The best fit, as it is kept for Difmap."""
+    model = contents.values.get("difmap")
+    if not model:
+        assert contents.folder
+        path = contents.folder / "components.mod"
+        model = opened(path, lambda _: parse_difmap_model(decode(read_bytes(path))))
+    return [*map(gaussian_of, model)]
 
 
 def _outlines(table: pd.DataFrame, core: list[float]) -> list[ComponentOutline]:

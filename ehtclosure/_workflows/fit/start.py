@@ -93,10 +93,10 @@ def _from_text(content: str) -> list[Component]:
         from ehtclosure._adapters.model_components import components_of
 
         return components_of(parse_ehtim_model(content))
-    return [*map(_gaussian, parse_difmap_model(content))]
+    return [*map(gaussian_of, parse_difmap_model(content))]
 
 
-def _gaussian(given: DifmapComponent) -> Gaussian:
+def gaussian_of(given: DifmapComponent) -> Gaussian:
     if given.frees_index:
         raise InputError(
             "a component frees its spectral index, which a fit does not; remove that v"

@@ -21,6 +21,7 @@ from ehtclosure._core.gains.prior import GainPrior
 from ehtclosure._core.gains.solver import GainSolver
 from ehtclosure._core.gains.table import band_of_gains, merge_pieces, self_calibrated, tabulate
 from ehtclosure._core.likelihoods.terms import warn_of_low_snr
+from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.placement import Placement
 from ehtclosure._core.sky.simulate import corrupt
 from ehtclosure._errors import InputError, warn
@@ -123,7 +124,7 @@ class ImageResult:
                 where = fov, observed.target, record_of(self)
                 write_restored(scratch / extra[0].name, self.pixels, *where, beam)
             if report:
-                front = self._restored, self._findings
+                front = self._restored(beam), self._findings
                 pages = image_pages(title, *front, self._calibrated, self.gains)
                 write_pages(scratch / extra[-1].name, pages, signature("image"))
 
@@ -133,11 +134,9 @@ class ImageResult:
 
         return Field.of(self._scene.grid.fov, self._placement)
 
-    @property
-    def _restored(self) -> Restored:
+    def _restored(self, beam: Beam) -> Restored:
         from ehtclosure._plots.contours import Restored
 
-        beam = self._scene.observed.beam
         return Restored.of(self.pixels, None, self._field, beam, self._calibrated)
 
     @property
@@ -271,6 +270,9 @@ def record_of(result: ImageResult) -> dict[str, Any]:
         "settings": result.settings,
         "gain_prior": result.gain_prior and asdict(result.gain_prior),
         "chi2": result.chi2,
+        "beam": asdict(result._scene.observed.beam),
+        "resolution": result._scene.observed.resolution,
+        "noise": float(result._scene.data.map_noise),
         "notes": result.notes,
         "warnings": result._warnings,
         "position": result._placement and result._placement.entry(),

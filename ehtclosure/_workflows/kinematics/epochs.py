@@ -45,13 +45,15 @@ class Fitted:
     calibrated: Calibrated
     map: EpochMap
     warnings: list[str]
+    folder: Path | None
 
     @property
     def name(self) -> str:
         return f"{calendar_date(self.mjd)} ({', '.join(self.data)})"
 
     @classmethod
-    def of(cls, contents: FitContents) -> Fitted:
+    def of(cls, contents: FitContents, folder: Path | None = None) -> Fitted:
+        """With its `folder`, if that is one of ours."""
         summary = contents.summary
         data = list(summary["data"])
         table = contents.values["components"]
@@ -67,7 +69,7 @@ class Fitted:
         restored = EpochMap(pixels, grid, contents.beam, lowest)
         mjd = summary.get("mjd", contents.target.date_entries()["mjd"])
         own = list(summary["warnings"])
-        return cls(data, contents.target, mjd, table, (north, east), mean, restored, own)
+        return cls(data, contents.target, mjd, table, (north, east), mean, restored, own, folder)
 
 
 class _Unfitted(NamedTuple):
@@ -91,7 +93,8 @@ class _FitOfDay:
     def perform(self) -> Fitted | str:
         try:
             with warnings.catch_warnings(action="ignore"):  # the summary has them
-                return Fitted.of(fit(self.observations, self.folder, overwrite=True)._contents)
+                result = fit(self.observations, self.folder, overwrite=True)
+                return Fitted.of(result._contents, self.folder)
         except InputError as error:
             return self.failed(str(error))
 
@@ -114,7 +117,7 @@ def fitted_epochs(
             failures.append(f"left out {error}")
     if failures and len(opened) < 2:
         raise InputError(failures[0].removeprefix("left out "))
-    _require_one_jet(opened)
+    require_one_jet([(each.name, each.target) for each in opened])
     days = days_of(np.array([each.mjd for each in opened]))
     groups = [[opened[k] for k in np.flatnonzero(days == day)] for day in range(days.max() + 1)]
     planned = [_planned(group, output) for group in groups]
@@ -154,20 +157,21 @@ def _opened(given: Any, number: int) -> Fitted | _Unfitted:
     return _Unfitted(name, bands[0].target, mjd, given, digest(bands))
 
 
-def _require_one_jet(opened: Sequence[Fitted | _Unfitted]) -> None:
-    first = opened[0]
-    for other in opened:
-        if are_apart(first.target, other.target):
+def require_one_jet(epochs: Sequence[tuple[str, Target]]) -> None:
+    """Each has its name."""
+    first, target = epochs[0]
+    for name, other in epochs:
+        if are_apart(target, other):
             raise InputError(
-                f"{first.name} and {other.name} are of different sources: "
-                f"{first.target.source!r} and {other.target.source!r} lie apart on the sky"
+                f"{first} and {name} are of different sources: {target.source!r} and "
+                f"{other.source!r} lie apart on the sky"
             )
-    low, *_, high = sorted([first, *opened], key=lambda each: each.target.frequency)
-    if high.target.frequency > WIDEST_FREQUENCY_RATIO * low.target.frequency:
+    by_frequency = sorted((each.frequency / 1e9, name) for name, each in epochs)
+    (low, lowest), (high, highest) = by_frequency[0], by_frequency[-1]
+    if high > WIDEST_FREQUENCY_RATIO * low:
         raise InputError(
-            f"{low.name} and {high.name} mix frequencies, {low.target.frequency / 1e9:.3g} and "
-            f"{high.target.frequency / 1e9:.3g} GHz, between which the core shifts; give one at a "
-            "time"
+            f"{lowest} and {highest} mix frequencies, {low:.3g} and {high:.3g} GHz, between which "
+            "the core shifts; give one at a time"
         )
 
 
@@ -185,6 +189,6 @@ def _planned(group: list[Fitted | _Unfitted], output: Path | None) -> Fitted | _
     folder = output and output / FITTED / "-".join([date, *(each.digest[:6] for each in files)])
     if folder and (folder / SUMMARY).exists():
         with contextlib.suppress(InputError):  # a damaged one is made again
-            return Fitted.of(read_folder(folder)._contents)
+            return Fitted.of(read_folder(folder)._contents, folder)
     names = ", ".join(each.name for each in files)
     return _FitOfDay(f"{date} ({names})", [each.given for each in files], folder)

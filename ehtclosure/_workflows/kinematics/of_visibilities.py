@@ -18,10 +18,11 @@ from ehtclosure._core.kinematics.epochs import Epoch, detections_of, with_common
 from ehtclosure._core.kinematics.features import Features
 from ehtclosure._core.kinematics.joint import Joint
 from ehtclosure._core.kinematics.together import fit_together
+from ehtclosure._core.sky.grid import east_first
 from ehtclosure._errors import InputError
 from ehtclosure._io.dates import year_of
 from ehtclosure._results.products import Products
-from ehtclosure._workflows.kinematics.epochs import Fitted, fitted_epochs
+from ehtclosure._workflows.kinematics.epochs import FITTED, Fitted, fitted_epochs
 from ehtclosure._workflows.kinematics.measured import CORE, NO_FEATURE, Measured
 from ehtclosure._workflows.kinematics.options import KinematicsSettings
 from ehtclosure._workflows.model.review import POOR_FIT
@@ -73,6 +74,10 @@ def from_visibilities(
         products.chosen = {"fitted": "together", "steady_flux": steady}
         products.warnings += _poor_fits(fitted, joint)
 
+    for entry, each, core in zip(details, fitted, cores, strict=True):
+        entry["core"] = east_first(core)
+        if each.folder:
+            entry["fit"] = f"{FITTED}/{each.folder.name}"
     if doubtful := [each for each in fitted if each.warnings]:
         products.warnings.append(
             f"the fits of {len(doubtful)} of the {len(fitted)} epochs have warnings, which "

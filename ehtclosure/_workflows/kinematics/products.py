@@ -46,8 +46,8 @@ def summarise(
         0, "feature", typed_labels(pd.Series([labels[k] for k in (CORE, *features.index)]))
     )
     products = Products(values={"features": table, "components": components, "maps": measured.maps})
-    if settings.redshift:
-        products = _with_speeds_over_c(products, settings)
+    if factor := settings.beta_per_speed:
+        _add_speeds_over_c(products, factor, settings)
 
     details = measured.details or [{}] * len(years)
     summary = KIND.summary(measured.source, measured.data) | {
@@ -93,24 +93,15 @@ def _core_row(years: pd.Series) -> dict[str, object]:
     return row | {"epoch": years.mean()} | dict.fromkeys(at_rest, 0.0)
 
 
-def _with_speeds_over_c(products: Products, settings: KinematicsSettings) -> Products:
-    """β = μ D_A (1 + z) / c."""
-    from astropy import constants, units
-    from astropy.cosmology import FlatLambdaCDM  # slow to load
-
-    universe = FlatLambdaCDM(settings.hubble_constant, settings.matter_density)
-    distance = universe.comoving_transverse_distance(settings.redshift)
-    factor = float(units.uas.to(units.rad) * distance / units.yr / constants.c)
+def _add_speeds_over_c(products: Products, factor: float, settings: KinematicsSettings) -> None:
     table = products.values["features"]
     for suffix in SUFFIXES:
         table[f"beta{suffix}"] = factor * table[f"speed{suffix}"]
     products.chosen["beta_per_speed"] = factor
     products.notes.append(
-        f"at a redshift of {settings.redshift:g}, 100 µas a year are {100 * factor:.3g} c, in a "
-        f"flat universe with H₀ = {settings.hubble_constant:g} km/s/Mpc and a matter density of "
-        f"{settings.matter_density:g}"
+        f"at a redshift of {settings.redshift:g}, 100 µas a year are {100 * factor:.3g} c, in "
+        f"{settings.universe}"
     )
-    return products
 
 
 def _doubts(epochs: int, features: pd.DataFrame) -> Iterator[str]:

@@ -7,10 +7,15 @@ from ehtclosure._results.summary import Summary
 
 
 class EpochEntry(TypedDict):
-    """One epoch. Those from visibilities have the χ²/dof of the joint fit, and their `warnings`."""
+    """One epoch. Those from visibilities have the χ²/dof of the joint fit, and their `warnings`.
+
+    `fit` is its folder, if that is within ours; and `core` is east and north in that fit's maps.
+    """
 
     date: str
     epoch: float
+    fit: NotRequired[str]
+    core: NotRequired[list[float]]
     chi2: NotRequired[float]
     warnings: NotRequired[list[str]]
 

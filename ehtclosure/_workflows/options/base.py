@@ -7,6 +7,8 @@ from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from ehtclosure._core import units
 from ehtclosure._errors import InputError, require_known
 
@@ -53,6 +55,19 @@ def positive(unit: str = "", or_zero: bool = False, most: float = _EXTREME) -> C
         return number
 
     return check
+
+
+def items(value: Any) -> list[Any]:
+    """Those of a list, or of a text with commas."""
+    if isinstance(value, str):
+        return value.split(",")
+    return list(value) if isinstance(value, list | tuple) or np.ndim(value) else [value]
+
+
+def finite(value: Any, name: str, unit: str) -> float:
+    if not np.isfinite(number := units.number(value, name, unit)):
+        raise InputError(f"{name} must be finite, not {value!r}")
+    return number
 
 
 def whole(least: int, *most: float) -> Check:

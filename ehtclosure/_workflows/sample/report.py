@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ehtclosure._core.arrays import Array
+from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.sky.draws import ENOUGH_DRAWS
 from ehtclosure._core.sky.images import regrid
 from ehtclosure._plots.contours import DRAWS, Restored
@@ -40,12 +41,15 @@ def pages(contents: PosteriorContents) -> Iterator[Figure]:
     )
 
 
-def restored_of(contents: PosteriorContents) -> Restored:
+def restored_of(contents: PosteriorContents, beam: Beam | None = None) -> Restored:
+    """By default with the fitted beam."""
+    beam = beam or contents.beam
     mean, _, draws = contents.stokes["I"]
     some = None if draws is None else draws.some(DRAWS).render()
     calibrated = contents.values.get("calibrated")
     rms = contents.summary.get("residual", {}).get("rms")
-    return Restored.of(mean, some, field_of(contents), contents.beam, calibrated, rms)
+    rms = rms and contents.beam.noise_in(beam, rms)
+    return Restored.of(mean, some, field_of(contents), beam, calibrated, rms)
 
 
 def pictures_of(contents: PosteriorContents) -> Pictures:

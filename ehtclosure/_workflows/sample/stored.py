@@ -7,15 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.io import fits
 
 from ehtclosure._core.data.sites import unresolving
 from ehtclosure._core.gains.table import self_calibrated
 from ehtclosure._core.noise import StationNoise
 from ehtclosure._core.sky.draws import ENOUGH_DRAWS
-from ehtclosure._core.sky.grid import Grid
 from ehtclosure._errors import InputError
-from ehtclosure._io.fits_image import read_pixels, read_record
+from ehtclosure._io.fits_image import read_grid, read_pixels, read_record
 from ehtclosure._results import migration
 from ehtclosure._results.contents import Contents, Images
 from ehtclosure._results.folder import with_maps
@@ -43,7 +41,7 @@ def _read_mode(path: Path, entry: dict[str, Any], main: PosteriorContents) -> Po
     return replace(
         main,
         summary=shared | entry,
-        grid=Grid(3.6e9 * fits.getval(path, "CDELT2") * len(mean), len(mean)),
+        grid=read_grid(path),
         placement=migration.placement(read_record(path)),
         values={"I": Images(mean)},
     )

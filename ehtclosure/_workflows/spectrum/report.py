@@ -19,7 +19,7 @@ def pages(contents: SpectrumContents) -> Iterator[Figure]:
     values = contents.values
     hertz = np.array(summary["frequencies"])
     findings = findings_of(contents, f"{len(hertz)} frequencies")
-    image = _restored(contents)
+    image = restored_of(contents)
     listed = ", ".join(f"{each / 1e9:.3g}" for each in hertz)
     title = f"{summary['source']} at {listed} GHz, with the contours of the lowest"
     yield from front_pages(title, image, findings)
@@ -33,7 +33,7 @@ def pages(contents: SpectrumContents) -> Iterator[Figure]:
     yield trends_page(values["along_jet"], hertz, distances, angle, law)
 
 
-def _restored(contents: SpectrumContents) -> Restored:
+def restored_of(contents: SpectrumContents) -> Restored:
     """Its contours start where the index does."""
     pixels = contents.values["restored"]
     lowest = pixels[np.isfinite(contents.values["index"])].min() / 2

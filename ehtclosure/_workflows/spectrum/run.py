@@ -13,13 +13,12 @@ from threadpoolctl import threadpool_limits
 
 from ehtclosure._core.sky.beam import Beam
 from ehtclosure._core.spectrum.core_shift import CoreShift
-from ehtclosure._core.spectrum.frequency import Frequency
 from ehtclosure._core.spectrum.index import IndexMaps
-from ehtclosure._core.units import angle_text
 from ehtclosure._errors import InputError
 from ehtclosure._io.guard import files_named
 from ehtclosure._results.kinds import files_of
 from ehtclosure._results.ownership import ResultGuard
+from ehtclosure._workflows.options.beam import chosen_beam, require_suitable
 from ehtclosure._workflows.running.progress import Progress, silent
 from ehtclosure._workflows.sample.summary import PosteriorContents
 from ehtclosure._workflows.spectrum.inputs import frequencies_of, is_folder, posteriors_of
@@ -28,8 +27,7 @@ from ehtclosure._workflows.spectrum.options import SpectrumSettings
 from ehtclosure._workflows.spectrum.products import summarise
 from ehtclosure._workflows.spectrum.summary import SpectrumContents
 
-# In the coarsest resolutions. Past these, a beam or a mask has surely been given in a wrong unit.
-_BEAM_RANGE, _MASK_RANGE = (0.1, 30), (0.01, 5)
+_MASK_RANGE = 0.01, 5  # of the coarsest resolution; past these, its unit is surely wrong
 
 
 def spectrum(
@@ -91,10 +89,13 @@ def _measure(
 ) -> SpectrumContents:
     rng = np.random.default_rng(settings.seed)
     frequencies = frequencies_of(posteriors, errors, rng)
-    _check_angles(settings, frequencies)
+    coarsest = max(each.resolution for each in frequencies)
     beam = reduce(Beam.enclosing, (each.beam for each in posteriors))
-    if settings.beam:
-        beam = Beam(*settings.beam)
+    beam = chosen_beam(settings.beam, beam, coarsest)
+    if settings.mask:
+        require_suitable("mask", settings.mask, _MASK_RANGE, coarsest)
+    if settings.core and not frequencies[-1].grid.holds(settings.core[::-1]):
+        raise InputError("the given core lies outside the highest frequency's image")
     progress("registering")
     core = None if settings.core is None else np.array(settings.core[::-1])
     shift = CoreShift.of(frequencies, core, settings.mask, rng)
@@ -117,16 +118,3 @@ def _check_output(folder: Path, inputs: Any, overwrite: bool) -> None:
             raise InputError(f"the output {folder} is one of the inputs; choose another name")
     guard = ResultGuard(overwrite, files_named(inputs), kind="spectrum")
     guard.check(folder, files_of(outputs_for(len(inputs))))
-
-
-def _check_angles(settings: SpectrumSettings, frequencies: list[Frequency]) -> None:
-    coarsest = max(each.resolution for each in frequencies)
-    sizes = [("beam", each, _BEAM_RANGE) for each in (settings.beam or ())[:2]]
-    for name, size, (least, most) in [*sizes, ("mask", settings.mask, _MASK_RANGE)]:
-        if size and not least <= size / coarsest <= most:
-            raise InputError(
-                f"a {name} of {angle_text(size)} does not suit a resolution of "
-                f"{angle_text(coarsest)}; a bare number is in µas"
-            )
-    if settings.core and not frequencies[-1].grid.holds(settings.core[::-1]):
-        raise InputError("the given core lies outside the highest frequency's image")

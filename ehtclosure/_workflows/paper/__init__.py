@@ -1,0 +1,1 @@
+"""From a result to a paper: restored maps, ridge lines, stacks, tables and figures."""
