@@ -29,6 +29,7 @@ import polarised_real
 import polarised_skies
 import posterior_real
 import posterior_truth
+import ridges
 import rings
 import selfcal
 import skies
@@ -294,6 +295,15 @@ def kinematics(folder):
     yield "20 epochs: MB", few["MB"], 0, 2000
     yield "100 epochs: time over that of 20", many["seconds"] / few["seconds"], 0, 5
     yield "100 epochs: memory over that of 20", many["MB"] / few["MB"], 0, 5
+
+
+@part
+def ridge_lines(folder):
+    jobs = [(seed,) for seed in range(1000, 1020)]
+    rows = table(folder, "ridges", jobs, partial(ridges.run, folder=folder))
+    yield "ridge: worst rms offset in beams", rows["ridge rms"].max(), 0, 0.1
+    yield "ridge: widths held", rows["widths held"].mean(), 0.85, 1
+    yield "ridge: opening angles held", rows["angle held"].fillna(0).mean(), 0.85, 1
 
 
 def judged(name, value, least, most):

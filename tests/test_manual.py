@@ -19,7 +19,7 @@ from ehtclosure._workflows.sample.options import SampleSettings
 DOCS = Path(__file__).parents[1] / "docs"
 TUTORIALS = sorted(path.stem for path in (DOCS / "tutorials").glob("*.md"))
 # The tests of those parts make nearly the same runs.
-SLOW = "polarised", "sgr-a", "jet", "in-ehtim", "closures-or-selfcal"
+SLOW = "polarised", "sgr-a", "jet", "in-ehtim", "closures-or-selfcal", "paper"
 
 
 @pytest.fixture
@@ -35,6 +35,14 @@ def likeness(image, truth):
     return overlap(*(blur(regrid(pixels, fov, 64, width), 5) for pixels, fov in fields))
 
 
+def image_in(found):
+    if "posterior" in found:
+        return found["posterior"].mean
+    if "comparison" in found:
+        return found["comparison"].images["selfcal"].image
+    return found["images"]["covariant"]
+
+
 @pytest.mark.usefixtures("short_runs")
 @pytest.mark.parametrize(
     "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in TUTORIALS]
@@ -45,13 +53,11 @@ def test_a_tutorial_finds_its_source_and_draws_its_pictures(name, tmp_path, monk
     request.addfinalizer(lambda: pyplot.close("all"))
     with matplotlib.rc_context():
         found = follow(page := DOCS / "tutorials" / f"{name}.md")
-    if "posterior" in found:
-        image = found["posterior"].mean
-    elif "comparison" in found:
-        image = found["comparison"].images["selfcal"].image
+    if "speeds" in found:
+        assert found["speeds"].features["speed"][2:].tolist() == pytest.approx([400, 300], abs=15)
+        assert all((tmp_path / "paper" / each).exists() for each in ("stack.pdf", "features.tex"))
     else:
-        image = found["images"]["covariant"]
-    assert likeness(image, found["truth"]) > 0.95  # of a few draws; a blob scores under 0.9
+        assert likeness(image_in(found), found["truth"]) > 0.95  # a blob scores under 0.9
     if "spectrum" in found:
         assert found["knot"].median == pytest.approx(5, rel=0.3)
         shift = found["spectrum"].core_shift.loc[0, ["east", "north"]]
