@@ -58,7 +58,7 @@ def method_contours(
 def index_map(axes: Axes, image: Restored, index: Array, parsecs: float | None) -> None:
     east, north = image.field.coordinates(len(index))
     style = index_colours(index)
-    levels = MaxNLocator(24, steps=[1, 2, 5]).tick_values(style["vmin"], style["vmax"])
+    levels = np.array(MaxNLocator(24, steps=[1, 2, 5]).tick_values(style["vmin"], style["vmax"]))
     filled = axes.contourf(east, north, index, levels, cmap=style["cmap"], extend="both")
     _draw(axes, image, image.levels, colors="k", linewidths=0.3)
     _finish(axes, image, image.pixels >= image.lowest, _levels(image, False)[1], parsecs)
