@@ -18,8 +18,6 @@ from ehtclosure._workflows.sample.options import SampleSettings
 
 DOCS = Path(__file__).parents[1] / "docs"
 TUTORIALS = sorted(path.stem for path in (DOCS / "tutorials").glob("*.md"))
-# The tests of those parts make nearly the same runs.
-SLOW = "polarised", "sgr-a", "jet", "in-ehtim", "closures-or-selfcal", "paper"
 
 
 @pytest.fixture
@@ -44,9 +42,8 @@ def image_in(found):
 
 
 @pytest.mark.usefixtures("short_runs")
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in TUTORIALS]
-)
+@pytest.mark.slow  # the tests of each part make nearly the same runs
+@pytest.mark.parametrize("name", TUTORIALS)
 def test_a_tutorial_finds_its_source_and_draws_its_pictures(name, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     request.addfinalizer(ehtclosure.unregister)

@@ -25,7 +25,8 @@ def test_the_demo_finds_the_truth_with_intervals_that_hold_it(
     summary = json.loads(Path("demo/summary.json").read_text())
     assert summary["converged"] or quick
     assert all("raise --effective" in text for text in summary["warnings"])
-    assert summary["flux"]["low"] < 0.6 < summary["flux"]["high"] < summary["flux"]["low"] + 0.42
+    longest = 0.5 if quick else 0.42  # forty effective draws place a 97.5 % point only roughly
+    assert summary["flux"]["low"] < 0.6 < summary["flux"]["high"] < summary["flux"]["low"] + longest
     assert Path("demo/demo.png").read_bytes().startswith(b"\x89PNG")
     assert Path("demo/checkpoints").exists() != summary["converged"]
 

@@ -49,7 +49,8 @@ def knot_flux(image):
 def test_a_faint_distant_knot_gets_its_flux_with_an_error(posterior):
     knot = posterior.apply(knot_flux, 100)
     assert 1e-4 < knot.std < SKY[1, 0] / 3 and abs(knot.median - SKY[1, 0]) < 3.5 * knot.std
-    assert posterior.mean.total_flux() == pytest.approx(posterior.summary["flux"]["median"], 0.03)
+    total = posterior.apply(lambda image: image.total_flux())
+    assert total.median == pytest.approx(posterior.summary["flux"]["median"], 0.03)
     assert posterior.mean.total_flux() == pytest.approx(
         posterior._contents.values["modes"][0].moments[0].sum(), 0.01
     )

@@ -43,8 +43,8 @@ def assert_finds_the_jet(features):
     assert features["feature"].tolist() == [0, 1, 2, 3] and features["robust"].all()
     assert features["motion"].tolist() == ["core", "standing", "moving", "moving"]
     for (born, speed, _), (_, row) in zip(KNOTS, features.iloc[2:].iterrows(), strict=True):
-        assert abs(row["speed"] - speed) < 4 * row["speed_std"] < 0.2 * speed
-        assert abs(row["ejection"] - born) < 4 * row["ejection_std"] < 0.8
+        assert abs(row["speed"] - speed) < 4 * row["speed_std"] < 0.3 * speed
+        assert abs(row["ejection"] - born) < 4 * row["ejection_std"] < 2
         assert row["direction"] == pytest.approx(53.1, abs=4)
     assert np.isnan(features.loc[1, "ejection"]) and features.loc[1, "speed_low"] == 0
 

@@ -29,6 +29,8 @@ NEEDED = {
     "files": [RING],
     "file": [RING],
     "inputs": [RING, RING, RING],
+    "epochs": [Path(__file__).with_name("two_epochs.csv")],
+    "results": [NEWEST / "spectrum"],
     "plan": [NEWEST / "survey.toml"],
     "image": ["--image", NEWEST / "pilot.fits"],
     "plot": ["--plot"],

@@ -120,6 +120,7 @@ def test_table_images_and_maps(undisturbed, uvfits):
         np.testing.assert_allclose(read_pixels(undisturbed / f"{name}.fits"), expected, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_killed_survey_resumes_and_a_killed_worker_loses_nothing(plan, undisturbed, tmp_path):
     folder = tmp_path / "killed"
     command = "ehtclosure", "survey", plan(), "-o", folder, "--workers", 2

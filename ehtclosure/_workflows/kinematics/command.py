@@ -17,7 +17,7 @@ from ehtclosure._workflows.running.console import Console
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "inputs", nargs="+", metavar="FILE", help="UVFITS files and fit folders, or one CSV table"
+        "epochs", nargs="+", metavar="FILE", help="UVFITS files and fit folders, or one CSV table"
     )
     add_output(parser, "folder to write or resume")
     add_workers(parser)
@@ -31,7 +31,7 @@ def run(options: Namespace, console: Console) -> int:
     from ehtclosure._workflows.kinematics.text import feature_lines
 
     keywords = running(options, console) | given(options, KinematicsSettings)
-    contents = kinematics(options.inputs, options.output, **keywords)._contents
+    contents = kinematics(options.epochs, options.output, **keywords)._contents
     console.show([*note_lines(contents), *feature_lines(contents.values["features"])])
     print(f"wrote features.csv, components.csv and report.pdf in {options.output}")
     return 0

@@ -17,6 +17,8 @@ from ehtclosure._io.journal_tables import SUFFIXES, write_table
 from ehtclosure._plots.style import COLUMN, JOURNAL, drawing, write_pages
 from ehtclosure._results.contents import Contents
 from ehtclosure._results.folder import Result
+from ehtclosure._results.kinds import files_of
+from ehtclosure._results.ownership import ResultGuard
 from ehtclosure._results.products import Products, gathered, reported
 from ehtclosure._workflows.fit.kind import ComponentFit
 from ehtclosure._workflows.kinematics.kind import Kinematics
@@ -60,6 +62,8 @@ def written(
     results: Any, output: str | os.PathLike[str], overwrite: bool, given: Mapping[str, Any]
 ) -> Contents[PaperSummary]:
     PaperSettings.parse(given)  # refuses a mistake before anything is read
+    folder = Path(output).expanduser()
+    ResultGuard(overwrite, kind=KIND.name).check(folder, files_of(()))
     opened = [*map(result_of, results if isinstance(results, list | tuple) else [results])]
     if not opened:
         raise InputError("no result was given")
@@ -76,8 +80,9 @@ def written(
     summary = KIND.summary(made.source, []) | {"settings": settings.as_dict(), "files": made.files}
     made.own.values = {"files": made.write, "pages": made.pages}
     contents = cast(Contents[PaperSummary], gathered(summary, made.products, tuple(made.inputs)))
+    ResultGuard(overwrite, contents.inputs, kind=KIND.name).check(folder, made.files)
     contents.conclude()
-    Result(contents.summary, contents).save(output, overwrite=overwrite)
+    Result(contents.summary, contents).save(folder, overwrite=overwrite)
     return contents
 
 

@@ -131,7 +131,9 @@ def test_the_shear_straightens_a_banana_and_the_draws_stay_exact():
     change = potential(1.01 * step)[0] - potential(0.99 * step)[0]
     assert change == pytest.approx(0.02 * potential(step)[1] @ step, rel=1e-3)
     drawn = np.array(advance(target, State(exact[0], 0.12, fitted), 60_000, rng)[0])
-    np.testing.assert_allclose(drawn[:, :3].std(axis=0), exact[:, :3].std(axis=0), rtol=0.12)
+    # The first has so long a tail that a few draws would rule its standard deviation.
+    ours, true = (np.abs(each[:, :3]).mean(axis=0) for each in (drawn, exact))
+    np.testing.assert_allclose(ours, true, rtol=0.12)
 
 
 def test_second_tries_reach_the_neck_of_a_funnel_and_keep_its_weight():
