@@ -165,7 +165,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--seeds", nargs=2, type=int, default=[2000, 2020], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[3000, 3020], metavar=("FROM", "TO"))
     parser.add_argument("-o", "--output", type=Path, default=Path("build/moving_jets.jsonl"))
     options = parser.parse_args()
     results = resumed(options.output, [(seed,) for seed in range(*options.seeds)], run, True)

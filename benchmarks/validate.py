@@ -278,7 +278,7 @@ def spectrum(folder):
 
 @part
 def kinematics(folder):
-    jets = measured(folder, "moving_jets", [(k,) for k in range(2000, 2020)], moving_jets.run)
+    jets = measured(folder, "moving_jets", [(k,) for k in range(3000, 3020)], moving_jets.run)
     row = moving_jets.totals(jets, "together")
     yield "moving knots: found", row["found"], 0.9, 1
     yield "moving knots: speeds within 5 %", row["within 5 %"], 0.8, 1

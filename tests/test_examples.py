@@ -9,7 +9,7 @@ import ehtclosure
 
 FOLDER = Path(__file__).parents[1] / "examples"
 SCRIPTS = [path for path in sorted(FOLDER.glob("*.py")) if "options(__doc__)" in path.read_text()]
-SLOW = "paper_posteriors", "paper_noise", "prior_sweep"
+SLOW = "paper_posteriors", "paper_noise", "prior_sweep", "pipeline"
 CASES = [pytest.param(each, marks=[pytest.mark.slow] * (each.stem in SLOW)) for each in SCRIPTS]
 
 

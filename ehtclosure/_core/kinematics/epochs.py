@@ -58,6 +58,11 @@ class Linked(NamedTuple):
     def without(self, feature: int) -> Linked:
         return self.kept([own != feature for own in self.numbers])
 
+    def with_tails_swapped(self, one: int, other: int, first: int) -> Linked:
+        """Two features trade their components from the `first` epoch on."""
+        tails = [np.select([n == one, n == other], [other, one], n) for n in self.numbers[first:]]
+        return Linked(self.epochs, self.numbers[:first] + tails)
+
     def with_feature(
         self, knots: Mapping[int, Gaussian], resolution: float, feature: int | None = None
     ) -> Linked:

@@ -29,6 +29,7 @@ _ROUNDS = 4  # at most; more change little
 _SETTLED = 3.0  # in log evidence, which is no more exact than this over ten epochs
 # What a feature costs in log evidence: its place, its velocity, and the curves of its looks.
 _COST_OF_FEATURE = 20.0
+_COST_OF_ACCELERATION = 8.0  # two numbers more, which most features do without
 _FURTHER_EPOCHS = 3  # before and after those that found it, in which a feature is sought too
 _FEWEST_TO_EXTEND = 4  # epochs; a shorter track points anywhere
 _OUTLIER = 3.0  # an epoch with so many times the median χ²/dof has no say in the tracks
@@ -147,6 +148,7 @@ def _improved(
         numbers.append(own[: len(fit.epoch.components) - 1])
     motion = fit_motion(sightings, setting.scales, jet.cone.is_brightness)
     log_prior = -_COST_OF_FEATURE * len(motion.terms) - float(jet.values @ jet.values) / 2
+    log_prior -= _COST_OF_ACCELERATION * motion.accelerates.sum()
     score = Score(np.array([each.log_evidence for each in fits]), weights, log_prior)
     linked = Linked([each.epoch for each in fits], numbers)
     return Joint(linked, fits, motion, jet._replace(values=motion.shared), score)

@@ -105,6 +105,10 @@ class Motion:
         """Each feature's place, velocity and acceleration."""
         return self.terms[..., :2]
 
+    @property
+    def accelerates(self) -> Array:
+        return np.any(self.values[:, 2], axis=1)
+
     def at(self, features: Array, time: float) -> Array:
         """As (feature, axis)."""
         return np.einsum("ft,fta->fa", _powers(time - self.middle[features]), self.terms[features])

@@ -1,8 +1,8 @@
 """Which features the visibilities of all epochs ask for.
 
 The search begins with the links between the epochs' own fits. It then tries to link afresh, to add
-a track that the residuals show, and to do without a feature. It keeps what raises the evidence.
-Trials that came close say how sure each feature is.
+a track that the residuals show, to let two tracks cross, and to do without a feature. It keeps what
+raises the evidence. Trials that came close say how sure each feature is.
 """
 
 from __future__ import annotations
@@ -30,6 +30,7 @@ from ehtclosure._core.kinematics.scan import Probes, Track, best_track
 _PASSES = 3
 _MOST_NEW = 4  # tracks that are tried in a row
 _WEAKEST = 4  # features that are tried without at the end
+_LIKELIER = 5.0  # an accelerating neighbour counts as so many times nearer
 _WINDOW = 12  # epochs that are searched for one new track
 _WORTH_A_TRIAL = 6.0  # of log evidence; the fit then finds several times what the scan does
 _SURELY_REAL = 15.0  # of log evidence in each epoch; a feature that brings more is no blend
@@ -48,7 +49,9 @@ def fit_together(
     best = search.first(start)
     for rank in range(_PASSES):
         best = search.better(best, _linked(best.seen.epochs, rng))
+        best = search.crossed(best)
         best = search.grown(best, is_final=True)
+        best = search.crossed(best)
         best = search.rebuilt(best, rank)
         best = search.pruned(best, _WEAKEST if rank == _PASSES - 1 else 1)
     return best, judged(best, search.rivals, search.setting.resolution)
@@ -68,7 +71,7 @@ class _Search:
         cone = Cone.along(found.place, found.flux, NEAREST * resolution, reach)
         self._cone = cone._replace(smoothness=_SMOOTHNESS)
         self._refused: list[Track] = []
-        self._removals = WeakKeyDictionary[Joint, dict[int, Joint | None]]()
+        self._trials = WeakKeyDictionary[Joint, dict[tuple[object, ...], Joint | None]]()
 
     def first(self, start: Linked) -> Joint:
         values = np.zeros(len(self._cone.is_brightness))
@@ -104,6 +107,19 @@ class _Search:
                 refused += tracks
         return joint
 
+    def crossed(self, best: Joint) -> Joint:
+        """Two knots that cross can be fitted as two that meet and turn away, so both accelerate."""
+        known = self._trials.setdefault(best, {})
+        for feature in np.flatnonzero(best.motion.accelerates)[:_MOST_NEW]:
+            meeting = _meeting(best, feature)
+            if not meeting or (pair := ("crossed", *sorted([feature, meeting[0]]))) in known:
+                continue
+            known[pair] = None
+            fit = self._fitted(best.seen.with_tails_swapped(feature, *meeting), best)
+            if (better := self._with_new_tracks(best, fit)) is not best:
+                return better
+        return best
+
     def pruned(self, best: Joint, trials: int) -> Joint:
         """Without those of its weakest features that it does not need."""
         rank = 0
@@ -122,17 +138,20 @@ class _Search:
         Knots that pass one place in turn can look like one feature, most of all near the core.
         """
         outward = np.argsort(np.hypot(*best.motion.values[:, 0].T))
-        fit = self._without(best, int(outward[rank % len(outward)]))
+        return self._with_new_tracks(best, self._without(best, int(outward[rank % len(outward)])))
+
+    def _with_new_tracks(self, best: Joint, fit: Joint | None) -> Joint:
+        """A change can uncover a knot, and be worse until that has a track."""
         if not fit or best.lead_over(fit) > _SURELY_REAL * len(best.fits):
             return best
         return _likelier(best, self.grown(fit, is_final=False))
 
     def _without(self, best: Joint, feature: int) -> Joint | None:
         """Such trials are kept for as long as the `best` stays the same."""
-        known = self._removals.setdefault(best, {})
-        if feature not in known:
-            known[feature] = self._fitted(best.seen.without(feature), best)
-        return known[feature]
+        known = self._trials.setdefault(best, {})
+        if ("without", feature) not in known:
+            known["without", feature] = self._fitted(best.seen.without(feature), best)
+        return known["without", feature]
 
     def _fitted(self, trial: Linked, best: Joint) -> Joint | None:
         trial = trial.renumbered(min(FEWEST_EPOCHS, len(trial.epochs)))
@@ -154,6 +173,23 @@ def _linked(epochs: list[Epoch], rng: np.random.Generator) -> Linked:
     found = detections_of(epochs)
     number = numbered(found, link(found, rng)) if found.distance.any() else found.given
     return Linked(epochs, [number[found.epoch == each] for each in range(len(epochs))])
+
+
+def _meeting(joint: Joint, feature: int) -> tuple[int, int] | None:
+    """The feature that comes nearest to this one within its life, and the epoch.
+
+    One that accelerates too is the likelier to have been mistaken for it.
+    """
+    found = detections_of(joint.linked.epochs)
+    number = joint.linked.number
+    meetings = []
+    for own in np.flatnonzero(number == feature)[2:-1]:
+        others = np.flatnonzero((found.epoch == found.epoch[own]) & (number >= 0))
+        for other in others[others != own]:
+            gap = np.linalg.norm(found.place[other] - found.place[own])
+            gap /= _LIKELIER if joint.motion.accelerates[number[other]] else 1
+            meetings.append((gap, int(number[other]), int(found.epoch[own])))
+    return min(meetings)[1:] if meetings else None
 
 
 def _by_strength(joint: Joint) -> Array:

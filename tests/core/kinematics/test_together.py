@@ -12,7 +12,7 @@ from ehtclosure._core.components.smooth_jet import Cone
 from ehtclosure._core.data.calibrated import Calibrated
 from ehtclosure._core.kinematics import epoch_fit, together
 from ehtclosure._core.kinematics.epoch_fit import EpochTask, fit_epoch
-from ehtclosure._core.kinematics.epochs import Epoch, with_common_core
+from ehtclosure._core.kinematics.epochs import Epoch, Linked, with_common_core
 from ehtclosure._core.kinematics.held import Expected, SteadyJet, looks_of
 from ehtclosure._core.sky import simulate
 
@@ -94,3 +94,18 @@ def test_a_bright_new_knot_that_was_taken_for_the_core_is_put_right():
     sky = [CORE, knot(1.5, 100, 40), knot(0.1, 900, 100)]
     epochs = [epoch(0, sky, sky, rng), epoch(1, sky, [sky[1], sky[0], sky[2]], rng)]
     assert [each.components[0].flux for each in with_common_core(epochs)] == [1.0, 1.0]
+
+
+def test_a_knot_that_passes_a_standing_feature_is_not_left_to_bounce_off_it():
+    rng = np.random.default_rng(4)
+    epochs = []
+    for time in np.arange(10) / 2:
+        both = [knot(0.08, 300 + 200 * time, 100), knot(0.08, 760, 100)]
+        sky = [CORE, *sorted(both, key=lambda row: row[1])]
+        epochs.append(epoch(time, sky, sky, rng))
+    search = together._Search(epochs, lambda f, tasks: [*map(f, tasks)])
+    bouncing = search.first(Linked(epochs, [np.arange(2)] * 10))
+    assert bouncing.motion.accelerates.all()
+    motion = search.crossed(bouncing).motion
+    assert not motion.accelerates.any()
+    assert sorted(np.hypot(*motion.values[:, 1].T)) == pytest.approx([0, 200], abs=10)
