@@ -30,7 +30,7 @@ from ehtclosure._plots.images import (
 SIGNIFICANT = 3.0
 DRAWS = 100  # they give each pixel's error to 7 %
 _MOST_DOUBLINGS, _DOUBLINGS_WITHOUT_DATA, _FEWEST_DOUBLINGS = 11, 7, 3
-_FAINTEST = 1e-5  # of the peak; data without noise would otherwise be all contours
+FAINTEST_CONTOUR = 1e-5  # of the peak; data without noise would otherwise be all contours
 _OUTLINE = "#0050c8"
 _SHADING = LinearSegmentedColormap.from_list("shading", ["white", "#ffd27f", "#e8590c"])
 
@@ -113,7 +113,9 @@ class Restored:
             lowest = SIGNIFICANT * fit.data.map_noise
         lowest = np.clip(lowest, peak / 2**_MOST_DOUBLINGS, peak / 2**_FEWEST_DOUBLINGS)
         if rms:
-            lowest = np.clip(SIGNIFICANT * rms, peak * _FAINTEST, peak / 2**_FEWEST_DOUBLINGS)
+            lowest = np.clip(
+                SIGNIFICANT * rms, peak * FAINTEST_CONTOUR, peak / 2**_FEWEST_DOUBLINGS
+            )
         return cls(pixels, restored, std, field, beam, float(f"{lowest:.2g}"))
 
 

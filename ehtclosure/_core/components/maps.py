@@ -10,7 +10,7 @@ from scipy import fft
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.components.shapes import Component
 from ehtclosure._core.components.sky import ComponentSky
-from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.beam import Beam, round_beam
 from ehtclosure._core.sky.grid import Grid
 
 _PIXELS_PER_BEAM = 6.0
@@ -43,7 +43,7 @@ def _pixels_for(fov: float, beam: Beam) -> int:
 def image_of(sky: Iterable[Component], grid: Grid, beam: Beam | None = None) -> Array:
     """Jy per `beam`; or with none, Jy per pixel. The `grid` must have an odd number of pixels."""
     step, size = grid.step, grid.npix
-    blur = beam or Beam(_SHARPEST * step, _SHARPEST * step, 0.0)
+    blur = beam or round_beam(_SHARPEST * step)
     north, east = np.meshgrid(fft.fftfreq(size, step), fft.rfftfreq(size, step), indexing="ij")
     k = 2 * np.pi * np.array([north.ravel(), east.ravel()])
     transform = sum(

@@ -118,7 +118,7 @@ def feature_table(features: Features, rng: np.random.Generator) -> pd.DataFrame:
                 best.ravel(), motion.covariance[number], _DRAWS, check_valid="ignore"
             )
             kind = "moving" if moves[number] else "standing"
-            kind = "accelerating" if best[2].any() else kind
+            kind = "accelerating" if motion.accelerates[number] else kind
             row = {
                 "robust": features.is_robust[number],
                 "motion": kind if epochs > 1 else "unknown",

@@ -22,14 +22,14 @@ _LASTING = 0.08
 _SAME_SHARE = 0.1  # of its distance; far out, tracks are the same within this too
 
 
-class Rival(NamedTuple):
+class RivalTracks(NamedTuple):
     """The tracks of one trial, and how well they did."""
 
     motion: Motion
     score: Score
 
 
-def judged(best: Joint, rivals: Sequence[Rival], resolution: float) -> Features:
+def judged(best: Joint, rivals: Sequence[RivalTracks], resolution: float) -> Features:
     """A feature counts only the epochs whose own data show it. The `rivals` include the `best`.
 
     Its errors span its tracks in the rivals. Its certainty is its chance against the best rival

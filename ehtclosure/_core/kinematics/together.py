@@ -23,10 +23,10 @@ from ehtclosure._core.kinematics.features import FEWEST_EPOCHS, Features, number
 from ehtclosure._core.kinematics.held import SteadyJet
 from ehtclosure._core.kinematics.joint import Each, Joint, Setting, fit_jointly, tasks_of
 from ehtclosure._core.kinematics.link import link
-from ehtclosure._core.kinematics.rivals import Rival, judged
+from ehtclosure._core.kinematics.rivals import RivalTracks, judged
 from ehtclosure._core.kinematics.scan import Probes, Track, best_track
 
-# Fixed numbers of trials keep the time in step with the epochs.
+# These bound the number of trials. A long series comes nearer to that bound than a short one.
 _PASSES = 3
 _MOST_NEW = 4  # tracks that are tried in a row
 _WEAKEST = 4  # features that are tried without at the end
@@ -66,7 +66,7 @@ class _Search:
         resolution = float(np.median([own.resolution for own in data]))
         reach = float(np.median([*map(widest_fringe, data)]))
         self.setting = Setting(resolution, found, each)
-        self.rivals: list[Rival] = []
+        self.rivals: list[RivalTracks] = []
         self._amplitude = float(np.median([*map(largest_amplitude, data)]))
         cone = Cone.along(found.place, found.flux, NEAREST * resolution, reach)
         self._cone = cone._replace(smoothness=_SMOOTHNESS)
@@ -161,7 +161,7 @@ class _Search:
         return self._kept(fit)
 
     def _kept(self, fit: Joint) -> Joint:
-        self.rivals.append(Rival(fit.motion, fit.score))
+        self.rivals.append(RivalTracks(fit.motion, fit.score))
         return fit
 
 

@@ -47,8 +47,7 @@ class Beam:
     @property
     def round(self) -> Beam:
         """With the same area."""
-        fwhm = float(np.sqrt(self.major * self.minor))
-        return Beam(fwhm, fwhm, 0.0)
+        return round_beam(float(np.sqrt(self.major * self.minor)))
 
     def noise_in(self, other: Beam, noise: float) -> float:
         """A wider beam uses fewer baselines, and its noise grows as the root of its area."""
@@ -80,6 +79,10 @@ class Beam:
         spectrum *= _kernel(self, size, step)
         blurred = fft.irfft2(spectrum, (size, size))
         return self.area / step**2 * blurred[: len(pixels), : len(pixels)]
+
+
+def round_beam(fwhm: float) -> Beam:
+    return Beam(fwhm, fwhm, 0.0)
 
 
 @lru_cache(maxsize=1)  # draws are restored one after another

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.beam import round_beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 
@@ -82,7 +82,7 @@ class RidgeFinder:
 
     def __init__(self, grid: Grid, fwhm: float) -> None:
         self._grid = grid
-        self._beam = Beam(fwhm, fwhm, 0.0)
+        self._beam = round_beam(fwhm)
         self._fwhm = fwhm
 
     def cuts(self, mean: Array, noise: float) -> Cuts:

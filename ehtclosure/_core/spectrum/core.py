@@ -6,8 +6,9 @@ import numpy as np
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.peaks import maxima, peak_place
+from ehtclosure._core.sky.beam import round_beam
 from ehtclosure._core.sky.grid import Grid
-from ehtclosure._core.spectrum.frequency import Frequency, round_beam
+from ehtclosure._core.spectrum.frequency import Frequency
 
 _FAINTEST_CORE = 0.1  # of the brightest peak
 _FLATTER = 0.4  # in the index; a rough registration errs by less

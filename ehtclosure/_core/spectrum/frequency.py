@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.beam import Beam, round_beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 
@@ -94,10 +94,6 @@ class Frequency:
 def log_flux_scatter(images: Sequence[Array]) -> Array:
     logs = np.log([each.sum(dtype=float) for each in images])
     return logs - logs.mean()
-
-
-def round_beam(fwhm: float) -> Beam:
-    return Beam(fwhm, fwhm, 0.0)
 
 
 def _gaussian(sigmas: Array) -> Array:

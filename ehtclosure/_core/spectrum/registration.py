@@ -19,10 +19,10 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from ehtclosure._core.arrays import Array
-from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.beam import Beam, round_beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA, best_shift
-from ehtclosure._core.spectrum.frequency import FEW_DRAWS, Frequency, round_beam
+from ehtclosure._core.spectrum.frequency import FEW_DRAWS, Frequency
 
 # Lengths are in the coarser of the two resolutions.
 MASK = 0.5  # its radius, about the core at each frequency

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from ehtclosure._core.components.maps import image_of
 from ehtclosure._core.components.shapes import Gaussian
-from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.beam import round_beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._plots.components import table_pages
 from ehtclosure._plots.front import Findings, front_pages, warning_count
@@ -70,7 +70,7 @@ def _maps_of_table(components: pd.DataFrame, years: list[float]) -> list[EpochMa
     distance = np.hypot(components["east"], components["north"])
     fov = 3 * distance.max() or 1.0
     width = max(np.nan_to_num(distance[distance > 0].quantile(0.1)), 3 * fov / _NPIX)
-    beam = Beam(width, width, 0.0)
+    beam = round_beam(width)
     grid = Grid(fov, _NPIX)
     sizes = components["fwhm"].fillna(0)
     lowest = _FAINTEST * (components["flux"].abs() / (1 + (sizes / width) ** 2)).quantile(0.1)

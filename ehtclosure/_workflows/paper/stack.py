@@ -8,18 +8,16 @@ from typing import Any
 import numpy as np
 
 from ehtclosure._core.components.maps import grid_for
-from ehtclosure._core.sky.beam import Beam
+from ehtclosure._core.sky.beam import Beam, round_beam
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._errors import InputError
-from ehtclosure._plots.contours import Restored
+from ehtclosure._plots.contours import FAINTEST_CONTOUR, Restored
 from ehtclosure._plots.images import Field
 from ehtclosure._workflows.kinematics.epochs import require_one_jet
 from ehtclosure._workflows.kinematics.kind import Kinematics
 from ehtclosure._workflows.options.beam import checked_beam
 from ehtclosure._workflows.paper.inputs import Imaged, epochs_of, imaged, result_of
 from ehtclosure._workflows.paper.maps import RestoredMap, common_beam
-
-_FAINTEST = 1e-5  # of the peak; data without noise would otherwise be all contours
 
 
 def stack(results: Any, beam: Any = None) -> RestoredMap:
@@ -50,7 +48,7 @@ def _beam_of(epochs: list[Imaged], beam: Any) -> Beam:
     sizes = [each.beam.round.major for each in epochs if each.beam]
     if checked_beam(beam) not in (None, "round") or not sizes:
         return common_beam(epochs, beam)
-    return Beam(median := float(np.median(sizes)), median, 0.0)
+    return round_beam(float(np.median(sizes)))
 
 
 def _stacked(epochs: list[Imaged], beam: Beam) -> RestoredMap:
@@ -73,7 +71,7 @@ def _stacked(epochs: list[Imaged], beam: Beam) -> RestoredMap:
     mean = total / len(epochs)
     scatter = np.sqrt(np.maximum(squares - total * mean, 0) / (len(epochs) - 1))
     # The noise of the epochs is independent, and averages down.
-    level = max(np.linalg.norm(levels) / len(epochs), _FAINTEST * mean.max())
+    level = max(np.linalg.norm(levels) / len(epochs), FAINTEST_CONTOUR * mean.max())
     image = Restored(None, mean, scatter, Field(grid.fov, grid.middle), beam, float(f"{level:.2g}"))
     dates = [each.target.date_entries()["mjd"] for each in epochs]
     origin = replace(
