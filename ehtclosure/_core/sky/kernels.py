@@ -12,6 +12,8 @@ from ehtclosure._core.compiled import compiled
 from ehtclosure._core.fourier import separable
 from ehtclosure._core.sky import detail, envelope, field
 
+EXTENDED = 1  # the place of the extended flux among the scalars
+
 
 class SkyArrays(NamedTuple):
     """All that does not change from one position to the next.
@@ -55,10 +57,18 @@ class Stored(NamedTuple):
 
 
 @compiled
+def scalars_at(priors: Array, whitened: Array) -> Array:
+    """`priors` has the medians over the widths."""
+    logs = np.minimum(priors[1] * whitened, 100)
+    logs[EXTENDED] = math.asinh(logs[EXTENDED])
+    return priors[0] * np.exp(logs)
+
+
+@compiled
 def evaluate(sky: SkyArrays, whitened: Array) -> tuple[Array, Array, Array, Stored]:
     """Visibilities, constraints and scalars, and what was stored on the way."""
     modes, of_scalars, of_envelope, of_detail = _blocks(sky, whitened)
-    scalars = sky.scalars[0] * np.exp(np.minimum(sky.scalars[1] * of_scalars, 100))
+    scalars = scalars_at(sky.scalars, of_scalars)
     flux, extended, contrast, smoothness = scalars
     peak = envelope.main_peak(of_envelope, sky.envelope_prior, sky.north, sky.east, sky.areas)
     further = sky.further * envelope.halo_factor(of_envelope, sky.envelope_prior)
@@ -84,9 +94,9 @@ def pull_back(
     by_constraints: Array,
 ) -> Array:
     """The gradient by `whitened`, given all else that `evaluate` returned for it."""
-    modes, _, of_envelope, _ = _blocks(sky, whitened)
+    modes, of_scalars, of_envelope, _ = _blocks(sky, whitened)
     flux = scalars[0]
-    extended = scalars[1]
+    extended = scalars[EXTENDED]
     by_share = separable.adjoint(by_visibilities, flux, sky.transform)
     by_extended = by_total = by_constraints[3] * sky.total_flux_weight / (flux + extended)
     by_flux = np.dot(by_share.ravel(), stored.share.ravel()) + by_total * flux
@@ -101,6 +111,7 @@ def pull_back(
         sky.matern, by_share, stored.field, modes
     )
     by_scalars = np.array([by_flux, by_extended * extended, by_contrast, by_smoothness])
+    by_scalars[EXTENDED] /= math.hypot(1, sky.scalars[1, EXTENDED] * of_scalars[EXTENDED])
     further = sky.further * envelope.halo_factor(of_envelope, sky.envelope_prior)
     by_envelope = envelope.pull_back(
         by_log / (stored.peak[0] + further),

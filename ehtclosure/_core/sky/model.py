@@ -2,8 +2,10 @@
 
     V = F × FT(shares), plus E on baselines that see the whole field as a point
 
-The compact flux F and the extended flux E are log-normal. ``field.py`` gives the shares, which
-scatter about the envelope of ``envelope.py``, and ``detail.py`` adds to them.
+``field.py`` gives the shares, which scatter about the envelope of ``envelope.py``, and
+``detail.py`` adds to them. The compact flux F is log-normal. The extended flux E is its median
+times exp(asinh(w z)), for a unit normal z and a width w. That is linear in z where E matters, so
+the data hold z equally firmly at any E, and one step size suits a chain throughout.
 """
 
 from __future__ import annotations
@@ -48,7 +50,7 @@ class StaticSky(Sky):
     Attributes
     ----------
     medians, widths
-        Of the scalars' log-normal priors. A width of 0 fixes the value.
+        Of the scalars' priors. A width of 0 fixes the value.
     template
         A rough image that the position is pinned to, if the data leave it open.
     total_flux
@@ -89,10 +91,8 @@ class StaticSky(Sky):
         return RandomStart(0.2 * rng.standard_normal(self.blocks.size), snr=3.0)
 
     def scalars(self, whitened: Array) -> Scalars:
-        priors = zip(
-            self.medians, self.widths, whitened[self.blocks["scalars"]].tolist(), strict=True
-        )
-        return Scalars(*(median * math.exp(min(width * z, 100)) for median, width, z in priors))
+        priors = np.array([self.medians, self.widths], float)
+        return Scalars(*kernels.scalars_at(priors, whitened[self.blocks["scalars"]]).tolist())
 
     def slipped(self, share: Array) -> bool:
         """Whether an image has caught on the pin a whole feature away, as two rings that touch."""
@@ -122,6 +122,7 @@ class StaticSky(Sky):
         own = np.zeros(len(scalars))
         varies = np.multiply(self.widths, scalars) > 0
         own[varies] = np.log(np.array(scalars)[varies] / np.array(self.medians)[varies])
+        own[kernels.EXTENDED] = math.sinh(own[kernels.EXTENDED])
         own[varies] /= np.array(self.widths)[varies]
         # Kinks where the old mesh ends would be wildly improbable in the finest modes.
         return np.r_[np.clip(modes, -5, 5), own, shape]

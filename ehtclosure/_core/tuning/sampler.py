@@ -4,8 +4,9 @@
 # seen only a corner of the posterior costs several times as much later. The last tunes the step.
 WARM_UP = 1500, 3500, 1500
 # After so many whole segments, chains that lack this factor of effective draws are tuned again.
-# That loses their draws so far, which are then under a quarter of all.
-REFITS, WORTH_A_REFIT = (1, 4), 4.0
+# That loses their draws so far, which are then under a quarter of all. One segment measures the
+# factor only to about 2, and M87 gains nothing from a second tuning.
+REFITS = {1: 8.0, 4: 4.0}
 SEEN = 24  # positions from each chain and stage; four chains then give the metric twice its rank
 BETWEEN_WIDTHS = 1000  # gradients; a draw of the widths costs as much as 50 to 100
 SEGMENT = 8000  # gradients between checkpoints: a few seconds

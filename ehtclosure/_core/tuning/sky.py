@@ -3,7 +3,7 @@
 # Fluxes are in units of what the shortest baselines see. If those see the whole field as a point,
 # a part of it may lie outside the field; otherwise only gain errors make the flux uncertain.
 # That part is half of M87 and next to none of Sgr A*, so its prior must reach both.
-FLUX_BESIDE_EXTENDED, EXTENDED_FLUX, FLUX_ALONE = (0.7, 0.5), (0.1, 1.7), (1.0, 0.25)
+FLUX_BESIDE_EXTENDED, EXTENDED_FLUX, FLUX_ALONE = (0.7, 0.5), (0.05, 4.0), (1.0, 0.25)
 # One short run would wander in the flux that no baseline sees, so it keeps that of the Gaussians.
 QUICK_OUTLINE_WIDTH = 0.02
 TOTAL_FLUX_WIDTH = 0.1  # closures fix no scale, so it is held to the usual calibration error

@@ -82,7 +82,8 @@ def run_chains(
         if left >= 2 * drawn and _needs_tuning(verdict, number, settings.effective):
             statistics = np.concatenate(mode.joined("statistics"))
             starts = [replace(each, step=adapted(each.step, statistics)) for each in starts]
-            seen = np.concatenate(mode.joined("seen")).astype(float)
+            # A segment or two alone have seen too little of the posterior to fit a metric to.
+            seen = np.concatenate([*(each.seen for each in starts), *mode.joined("seen")])
             name += f"-after-{number}"
             preconditioner = _fitted(mode.model, starts, seen, run, name)
             kept = []
@@ -132,8 +133,9 @@ def _needs_tuning(verdict: Convergence, number: int, effective: int) -> bool:
     # A single burst of divergences is thinned out sooner by going on than by starting again.
     diverges = divergences > (1 if but_for_divergences <= 1 / 2 else 2)
     # R-hat is too noisy in short chains to decide this.
-    is_slow = effective > tuned.WORTH_A_REFIT * verdict.worst("bulk")[1]
-    return diverges or (number in tuned.REFITS and is_slow)
+    if number in tuned.REFITS and effective > tuned.REFITS[number] * verdict.worst("bulk")[1]:
+        return True
+    return diverges
 
 
 def _status(verdict: Convergence, likely: float, most: float) -> str:
