@@ -27,6 +27,7 @@ from ehtclosure._core.posterior.methods import Method
 
 SETTLED = 0.5  # in log evidence, which is no more exact than this
 _FALL = 5.0  # in log evidence; a smaller one may only be the change of the noise
+_LINEAR = 0.3  # a change of the model, as a share of it; its square is then under a tenth
 _SHARES = 1, 0.3  # of a climb, to try in turn
 _FIRST_FLOOR = 0.03  # of the largest amplitude, so that a poor start is not believed
 
@@ -134,12 +135,22 @@ class Fit:
         fit = self
         for number in range(rounds):
             if not (again := fit._again()):
-                return fit._part_way(0)
+                return fit._part_way(0)._confirmed()
             change = abs(again.log_evidence - fit.log_evidence)
             fit = again
             if change < settled or (number and fit.log_evidence + 2 * change < rival):
                 break
-        return fit
+        return fit._confirmed()
+
+    def _confirmed(self) -> Fit:
+        """Made afresh, if its model is far from the one that the gains are linear about.
+
+        Linear gains can put back all that a sky lacks, so there the evidence means nothing.
+        """
+        change = np.abs(self.model / self.likelihood.calibration.model - 1)
+        if np.median(change) < _LINEAR:
+            return self
+        return _fitted(self.setup, self.noise, self.sky, self.model, self.sizes)
 
     def _again(self) -> Fit | None:
         """The climb of a likelihood that is made about this fit; or none, if this one misled.

@@ -19,12 +19,15 @@ from ehtclosure._core.components.lumps import Shapelets
 from ehtclosure._core.components.misfit import USUAL, Allowed, Misfit
 from ehtclosure._core.components.moments import Moments
 from ehtclosure._core.components.proposals import reductions
+from ehtclosure._core.components.refine import Fit, Setup
 from ehtclosure._core.components.shapes import Gaussian, Scales
 from ehtclosure._core.components.sky import ComponentSky, Coverage
 from ehtclosure._core.gains.model import GainModel
 from ehtclosure._core.gains.self_calibration import Gains, SelfCalibration, halves
 from ehtclosure._core.inference.bounded import BoundedChain
 from ehtclosure._core.inference.diagnostics import effective_draws
+from ehtclosure._core.noise import StationNoise
+from ehtclosure._core.posterior.methods import MARGINAL
 from ehtclosure._core.units import MICROARCSECOND
 from ehtclosure._workflows.fit.tables import RivalDraws, tabulated
 
@@ -95,6 +98,19 @@ def test_the_marginalised_gains_and_misfit_are_those_of_a_dense_covariance(data)
     without = covariance - design @ design.T
     growth = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(without)[1]
     assert likelihood.log_det - calibration.log_det == pytest.approx(growth, rel=1e-3)
+
+
+@pytest.mark.parametrize("gain_width", [0.5, 2.0])
+def test_wide_gains_do_not_stand_in_for_a_source_that_a_trial_has_lost(data, gain_width):
+    sky = sky_of(data, round_gaussians(JET))
+    gains = GainModel.of(GainPrior(gain_width), data)
+    setup = Setup(data, MARGINAL, gains, Allowed(lumps=True, lasting=True))
+    noise = StationNoise(np.full(len(data.stations), 0.005), 0.001, estimated=True)
+    fit = Fit.first(setup, noise, sky).refined(5)
+
+    resolved_out = sky.of([Gaussian.of(1.0, (0, 0), 20 * sky.resolution)])
+    trial = fit.restarted(resolved_out).refined(5)
+    assert trial.log_evidence < fit.log_evidence - len(data)
 
 
 def test_the_pull_is_the_gradient_and_the_right_side_of_the_equations(data):
