@@ -21,6 +21,7 @@ from ehtclosure._core.units import decimals
 SUFFIXES = ".ecsv", ".tex", ".mrt"
 _PLAIN_ERROR = 0.01  # a number that has no error is rounded as if it had this share
 _LIMIT_ERROR = 1.0  # and a limit to two digits
+_MOST_COLUMNS = 8  # that fit across a page in the usual type
 _SPECIAL = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _SPECIAL |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}"}
 _SPECIAL |= {each: "\\" + each for each in "&%$#_{}"}
@@ -66,8 +67,11 @@ def add_measure(
 def write_table(table: Table, stem: Path) -> None:
     """In each form of `SUFFIXES`."""
     table.write(stem.with_suffix(".ecsv"))
-    caption = {"caption": _escaped(table.meta["title"])}
-    _printed(table).write(stem.with_suffix(".tex"), format="ascii.aastex", latexdict=caption)
+    printed = _printed(table)
+    layout = {"caption": _escaped(table.meta["title"])}
+    if len(printed.columns) > _MOST_COLUMNS:
+        layout["preamble"] = r"\tabletypesize{\scriptsize}"
+    printed.write(stem.with_suffix(".tex"), format="ascii.aastex", latexdict=layout)
     stem.with_suffix(".mrt").write_text(_machine_readable(table))
 
 
