@@ -20,7 +20,7 @@ from ehtclosure._core.sky.grid import MOST_PIXELS
 from ehtclosure._plots.contours import Restored
 from ehtclosure._plots.images import angle_unit, beam_patch, frame_on, label_sky
 from ehtclosure._plots.spectrum import index_colours
-from ehtclosure._plots.style import COLOURS, literal, plain_log_ticks
+from ehtclosure._plots.style import COLOURS, between_gaps, literal, plain_log_ticks
 
 _SHARES = np.array([0.1, 0.3, 0.5, 0.7, 0.9])  # of a ring's peak; doubling would hide its hole
 _MARGIN = 1.25  # the frame over the source, which leaves room for the beam and the captions
@@ -71,7 +71,7 @@ def index_map(axes: Axes, image: Restored, index: Array, parsecs: float | None) 
 def ridge_line(axes: Axes, image: Restored, table: pd.DataFrame, core: Array) -> None:
     """Over the contours of the `image`, in which the `core` lies so far north and east."""
     size = angle_unit(image.field.fov)[1]
-    for piece in _pieces(table):
+    for piece in between_gaps(table):
         middle, low, high = (
             (piece["distance"] * np.exp(1j * np.radians(piece[name])) + core @ [1, 1j]).to_numpy()
             / size
@@ -103,13 +103,6 @@ def width_law(axes: Axes, table: pd.DataFrame, law: tuple[Array, Array] | None) 
     axes.set(yscale="log", ylabel=f"Deconvolved FWHM ({name})")
     plain_log_ticks(axes.xaxis)
     plain_log_ticks(axes.yaxis)
-
-
-def _pieces(table: pd.DataFrame) -> list[pd.DataFrame]:
-    """The line breaks where the jet is not detected."""
-    steps = table["distance"].diff()
-    is_gap = steps > 1.6 * steps.rolling(5, center=True, min_periods=1).min()
-    return [piece for _, piece in table.groupby(is_gap.cumsum())]
 
 
 def _levels(image: Restored, is_ring: bool, every: int = 1) -> tuple[Array, str]:

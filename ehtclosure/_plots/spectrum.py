@@ -13,7 +13,7 @@ from ehtclosure._core.arrays import Array
 from ehtclosure._core.spectrum.core_shift import PowerLaw
 from ehtclosure._plots.contours import Restored
 from ehtclosure._plots.images import angle_unit, beam_patch, frame_on, show
-from ehtclosure._plots.style import COLOURS, page, plain_log_ticks
+from ehtclosure._plots.style import COLOURS, between_gaps, page, plain_log_ticks
 
 _BAND: dict[str, Any] = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0}
 
@@ -65,9 +65,7 @@ def trends_page(
 
 def _index_along(axes: Axes, table: pd.DataFrame) -> None:
     unit, size = angle_unit(np.ptp(table["distance"]))
-    # The line breaks where nothing is measured.
-    steps = np.diff(table["distance"], prepend=np.nan)
-    for _, piece in table.groupby(np.cumsum(steps > 1.5 * pd.Series(steps).min())):
+    for piece in between_gaps(table):
         distance = piece["distance"] / size
         axes.plot(distance, piece["index"], ".-", color=COLOURS[0])
         axes.fill_between(distance, piece["index_low"], piece["index_high"], **_BAND)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib.style
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.backends.backend_pdf import PdfPages
@@ -81,6 +82,13 @@ def paragraphs(lines: Iterable[str], width: int = 175) -> str:
 def say_empty(axes: Axes, text: str) -> None:
     axes.axis("off")
     axes.text(0.5, 0.5, text, ha="center", transform=axes.transAxes)
+
+
+def between_gaps(table: pd.DataFrame) -> list[pd.DataFrame]:
+    """Its runs of evenly spaced `distance`, so that a line breaks where nothing is measured."""
+    steps = table["distance"].diff()
+    is_gap = steps > 1.6 * steps.rolling(5, center=True, min_periods=1).min()
+    return [piece for _, piece in table.groupby(is_gap.cumsum())]
 
 
 def plain_log_ticks(axis: Axis) -> None:
