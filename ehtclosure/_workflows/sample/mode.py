@@ -176,7 +176,7 @@ class Mode:
     @cached_property
     def scalar_convergence(self) -> Convergence:
         """Quick, because it needs no aligned draws."""
-        return self._judged({}, np.empty((len(self.chains), 0, 0)))
+        return self._judged({}, self._no_pixels)
 
     @cached_property
     def sky_convergence(self) -> Convergence:
@@ -185,11 +185,14 @@ class Mode:
     @cached_property
     def convergence(self) -> Convergence:
         """Of every scalar that is reported."""
-        return (
-            self._judged(self.ring, self.bright[1])
-            if self.settings.measure
-            else self.sky_convergence
-        )
+        if not self.settings.measure:
+            return self.sky_convergence
+        with_ring = self._judged(self.ring, self._no_pixels)
+        return replace(self.sky_convergence, scalars=with_ring.scalars)
+
+    @property
+    def _no_pixels(self) -> Array:
+        return np.empty((len(self.chains), 0, 0))
 
     def _judged(self, further: Mapping[str, Array], pixels: Array) -> Convergence:
         named = self.scalars | dict(further)
