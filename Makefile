@@ -45,9 +45,10 @@ test-plain: $(VENV)/.dev
 	NPY_ENABLE_CPU_FEATURES=SSE2 OPENBLAS_CORETYPE=Nehalem NUMBA_CPU_NAME=generic \
 		NUMBA_CACHE_DIR=$(VENV)/plain $(BIN)/python -m pytest tests/released -k 'not posteriors_keep'
 
+# It takes some hours, and resumes. PARTS may name some of the parts in benchmarks/validate.py.
 validate: $(VENV)/.runtime
 	@test -n "$$EHTCLOSURE_DATA" || { echo "EHTCLOSURE_DATA must name the real data" >&2; exit 1; }
-	$(BIN)/python benchmarks/validate.py
+	$(BIN)/python benchmarks/validate.py $(PARTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

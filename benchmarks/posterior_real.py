@@ -84,7 +84,8 @@ def measure(name, seed, options, unit):
     if name in WITH_CLEAN:
         observed = cut(load_averaged(files, SampleSettings()), 0)
         row |= against_clean(mean, fov, observed, WITH_CLEAN[name][1])
-        row["quick, in ehtim images"] = command("image", *files) / unit
+        if not seed:  # a quick image takes the same time at any
+            row["quick, in ehtim images"] = command("image", *files) / unit
     elif name.startswith("M87"):
         diameter = summary["ring"]["diameter"]
         row |= {"correlation": against_reference(mean, fov), "outside": brightest_outside(contents)}

@@ -63,39 +63,40 @@ def compile_loops():
     command("sample", *real_files(M87_LOW), "--chains", "2", "--budget", "1000")
 
 
-def real_posterior(folder, name, method="marginal", effective=400):
+def real_posterior(folder, name, method="marginal", effective=400, seed=0):
     resumed(folder / "compiled.jsonl", [()], compile_loops)
     (unit,) = resumed(folder / "ehtim.jsonl", [()], ehtim_seconds)
     options = argparse.Namespace(output=folder, method=method, effective=effective)
     measure = partial(posterior_real.measure, options=options, unit=unit)
-    return table(folder, method, [(name, 0)], measure).iloc[0]
+    return table(folder, method, [(name, seed)], measure).iloc[0]
+
+
+def cost(folder, name, seeds=3):
+    """The worst of so many `seeds`, since the time to converge is partly luck."""
+    rows = pd.DataFrame(real_posterior(folder, name, seed=seed) for seed in range(seeds))
+    yield f"{name}: converged", rows["converged"].min(), 1, 1
+    yield f"{name}: time in ehtim images", rows["ehtim images"].max(), 0, 1.5
+    yield f"{name}: MB", rows["MB"].max(), 0, 1500
 
 
 @part
 def eht(folder):
     for name in ("M87, 11 April", "M87, 5 April", "M87, 2018"):
-        row = real_posterior(folder, name)
-        yield f"{name}: converged", row["converged"], 1, 1
-        yield f"{name}: diameter", row["diameter"], 39, 45  # published: 42 ± 3
-        yield f"{name}: time in ehtim images", row["ehtim images"], 0, 1.5
-        yield f"{name}: MB", row["MB"], 0, 1500
-    yield (
-        "M87, 25 April 2018: converged",
-        real_posterior(folder, "M87, 25 April 2018")["converged"],
-        1,
-        1,
-    )
+        yield from cost(folder, name)
+        diameter = real_posterior(folder, name)["diameter"]
+        yield f"{name}: diameter", diameter, 39, 45  # published: 42 ± 3
+    sparse = "M87, 25 April 2018"
+    yield f"{sparse}: converged", real_posterior(folder, sparse)["converged"], 1, 1
     yield "M87: correlation", real_posterior(folder, "M87, 11 April")["correlation"], 0.975, 1
     yield "3C 279: separation", real_posterior(folder, "3C 279")["separation"], 90, 110
 
 
 @part
 def vlba(folder):
-    for name in ("3C 111, 5 GHz", "3C 111, 43 GHz", "3C 111, 87 GHz"):
+    for name, seeds in (("3C 111, 5 GHz", 1), ("3C 111, 43 GHz", 3), ("3C 111, 87 GHz", 3)):
+        yield from cost(folder, name, seeds)
         row = real_posterior(folder, name)
-        yield f"{name}: converged", row["converged"], 1, 1
         yield f"{name}: overlap with CLEAN", row["overlap"], 0.99, 1
-        yield f"{name}: time in ehtim images", row["ehtim images"], 0, 1.5
         yield f"{name}: time of a quick image", row["quick, in ehtim images"], 0, 0.5
 
 
@@ -304,6 +305,8 @@ def ridge_lines(folder):
     yield "ridge: worst rms offset in beams", rows["ridge rms"].max(), 0, 0.1
     yield "ridge: widths held", rows["widths held"].mean(), 0.85, 1
     yield "ridge: opening angles held", rows["angle held"].fillna(0).mean(), 0.85, 1
+    row = table(folder, "ridge_of_m87", [()], partial(ridges.m87, folder)).iloc[0]
+    yield "M87: the width's power law", row["width_index"], 0.47, 0.58  # published
 
 
 def judged(name, value, least, most):
@@ -324,5 +327,5 @@ if __name__ == "__main__":
         found = list(itertools.starmap(judged, PARTS[each](folder)))
         show(found, each)
         rows += found
-    show(rows, "The headline figures")
+    show(rows, f"The headline figures of the code {folder.name}")
     sys.exit(any(row["result"] != "met" for row in rows))
