@@ -209,7 +209,8 @@ def test_changed_data_settings_or_prior_files_are_never_reused(plan, obs, uvfits
 @pytest.mark.usefixtures("blank_pages")
 def test_a_failed_run_is_recorded_and_the_rest_go_on(obs, tmp_path):
     grid = {"gain_amp": ["0.1,XX=1", {"default": 0.1}], "npix": [16, 20]}
-    plan = {"files": [obs], "settings": {"fov": 128, "maxit": 60, "flux": 0.6}, "grid": grid}
+    settings = {"fov": 128, "maxit": 60, "flux": 0.6, "start": "gaussian"}
+    plan = {"files": [obs], "settings": settings, "grid": grid}
     with pytest.warns(DataWarning, match="2 of 4 runs failed"):
         table = survey(plan, tmp_path, workers=1, progress=False)
     assert table["status"].tolist() == ["failed", "failed", "ok", "ok"]
