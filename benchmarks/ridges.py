@@ -4,8 +4,9 @@ Jets are straight cones, bent cones or parabolas, with a Gaussian section, a bri
 and knots along them. They have the rows and the noise of real VLBA files, with gain errors and
 baseline-based errors. The posteriors are short runs.
 
-The ridge is held to the jet's axis. The true widths are those of the same measurement on the true
-image, since any beam mixes in the narrower jet upstream; their ratio to the section's is given too.
+The ridge is held to the jet's axis. Intervals are held to the same measurement on the true image,
+since any beam cuts a bend's corner, and mixes in the narrower jet upstream. The ratio of our widths
+to the section's is given too.
 """
 
 import argparse
@@ -53,7 +54,7 @@ def jet(seed):
 
 
 def true_ridge(rows, found, resolution):
-    """The same measurement at the same distances; and the origin that it counts from."""
+    """The same measurement's places and widths at the same distances; and its origin."""
     grid = Grid(2.6 * np.hypot(*rows[-1, 1:3]), 601)
     gaussians = [Gaussian.of(flux, (north, east), fwhm) for flux, east, north, fwhm in rows]
     pixels = image_of(gaussians, grid)
@@ -62,17 +63,18 @@ def true_ridge(rows, found, resolution):
     true = finder.measured([pixels], finder.cuts(pixels, 1e-6))
     # The pixels' own blur and pulse are no part of the sky.
     width = np.sqrt(np.maximum(true.width[0] ** 2 - (2.5**2 + 0.92) * grid.step**2, 0))
-    return np.interp(found.table["distance"], true.distance, width), origin
+    at_our_cuts = partial(np.interp, found.table["distance"], true.distance)
+    return at_our_cuts(true.place[0]), at_our_cuts(width), origin
 
 
 def scored(posterior, rows):
     found = ehtclosure.ridge(posterior)
     table = found.table
-    width, origin = true_ridge(rows, found, posterior.summary["chosen"]["resolution"])
-    place = (table["distance"] * np.exp(1j * np.radians(table["angle"]))).to_numpy() + origin @ [
-        1,
-        1j,
-    ]
+    resolution = posterior.summary["chosen"]["resolution"]
+    true_place, width, origin = true_ridge(rows, found, resolution)
+    place = (table["distance"] * np.exp(1j * np.radians(table["angle"]))).to_numpy()
+    true_angle = table["angle"] + np.angle(true_place / place, deg=True)
+    place = place + origin @ [1, 1j]
     axis = rows[1:, 2] + 1j * rows[1:, 1]
     on_axis = np.interp(np.abs(place), np.abs(axis), axis / np.abs(axis))
     offset = np.abs(place * np.angle(place / on_axis)) / found.beam
@@ -82,6 +84,7 @@ def scored(posterior, rows):
         "cuts": len(table),
         "ridge rms": float(np.sqrt(np.mean(offset**2))),
         "cuts within a tenth": float(np.mean(offset < 0.1)),
+        "places held": true_angle.between(table["angle_low"], table["angle_high"]).mean(),
         "widths held": float(table.eval("width_low <= @width <= width_high").mean()),
         "width error": float(np.median(table["width"] / width - 1)),
         "over the section's": float(np.median(table["width"] / section)),
@@ -127,7 +130,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--seeds", nargs=2, type=int, default=[1000, 1020], metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", nargs=2, type=int, default=[2000, 2020], metavar=("FROM", "TO"))
     parser.add_argument("-o", "--output", type=Path, default=Path("build/ridges"))
     options = parser.parse_args()
     jobs = [(seed,) for seed in range(*options.seeds)]

@@ -300,9 +300,10 @@ def kinematics(folder):
 
 @part
 def ridge_lines(folder):
-    jobs = [(seed,) for seed in range(1000, 1020)]
+    jobs = [(seed,) for seed in range(2000, 2020)]
     rows = table(folder, "ridges", jobs, partial(ridges.run, folder=folder))
     yield "ridge: worst rms offset in beams", rows["ridge rms"].max(), 0, 0.1
+    yield "ridge: places held", rows["places held"].mean(), 0.85, 1
     yield "ridge: widths held", rows["widths held"].mean(), 0.85, 1
     yield "ridge: opening angles held", rows["angle held"].fillna(0).mean(), 0.85, 1
     row = table(folder, "ridge_of_m87", [()], partial(ridges.m87, folder)).iloc[0]

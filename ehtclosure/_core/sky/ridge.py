@@ -2,13 +2,13 @@
 
 The mean image gives the path: on each circle about the core, the middle of the jet. Every draw is
 then cut across that path, and a Gaussian is fitted to each cut. The maps have a round beam, so the
-width is deconvolved as √(FWHM² − beam²).
+width is deconvolved as √(FWHM² − beam²). A spline then steadies the ridge where the jet is faint.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from scipy import ndimage
 
 from ehtclosure._core.arrays import Array
 from ehtclosure._core.sky.beam import round_beam
+from ehtclosure._core.sky.bends import smoothed_course
 from ehtclosure._core.sky.grid import Grid
 from ehtclosure._core.sky.images import FWHM_PER_SIGMA
 
@@ -62,6 +63,19 @@ class RidgeDraws:
     @property
     def is_resolved(self) -> Array:
         return np.median(self.width, axis=0) > _RESOLVED * self.width.std(axis=0)
+
+    def smoothed(self, cuts: Cuts, rng: np.random.Generator) -> RidgeDraws:
+        """Moved onto a spline, since all draws share the patches that stand for faint emission.
+
+        The size of the move joins the error, so that an interval also holds a bend that was real.
+        """
+        radius = np.abs(cuts.places)
+        angles = np.unwrap(np.angle(cuts.places)) + np.angle(self.place / cuts.places)
+        across = radius * np.median(angles, axis=0)
+        course = smoothed_course(radius, across, radius * angles.std(axis=0), cuts.fwhm)
+        deviates = rng.standard_normal((len(angles), 1))
+        shares = 1 + deviates - np.median(deviates)
+        return replace(self, place=self.place * np.exp(1j * shares * (course - across) / radius))
 
     def opening_angle(self) -> Array:
         """The median over the resolved cuts of the full angle that the width spans, in degrees."""

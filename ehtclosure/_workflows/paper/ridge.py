@@ -115,4 +115,4 @@ def ridge(posterior: Any, beam: Any = None) -> Ridge:
     draws = contents.draws["I"].some(ENOUGH_DRAWS)
     images = (draws.take(slice(k, k + 1)).render()[0] for k in range(len(draws)))
     noisy = (rng.normal(each, finder.pixel_noise(noise)) for each in images)
-    return Ridge(finder.measured(noisy, cuts), restored)
+    return Ridge(finder.measured(noisy, cuts).smoothed(cuts, rng), restored)

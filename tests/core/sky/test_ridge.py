@@ -49,6 +49,23 @@ def test_the_ridge_has_the_jets_axis_width_and_power_law(index, bend):
         assert ridge.opening_angle()[0] == pytest.approx(np.degrees(2 * np.arctan(0.125)), rel=0.03)
 
 
+def test_a_patch_beside_the_faint_end_makes_no_bend():
+    place = GRID.places @ [1, 1j]
+    pixels = jet(1.0, 0.0) * np.exp(-np.abs(place) / 2.5)
+    patch = np.exp(-0.5 * (np.abs(place - 11.5 * np.exp(-0.92j)) / 0.4) ** 2)
+    pixels += 4e-4 * patch / patch.sum()
+    finder = RidgeFinder(GRID, 1.0)
+    cuts = finder.cuts(pixels, 2e-5)
+    rng = np.random.default_rng(0)
+    raw = finder.measured((rng.normal(pixels, finder.pixel_noise(2e-5)) for _ in range(50)), cuts)
+    before, after = (
+        each.distance * (np.angle(each.place) + 1) for each in (raw, raw.smoothed(cuts, rng))
+    )
+    assert np.abs(np.median(before, axis=0) / before.std(axis=0)).max() > 5
+    assert np.abs(np.median(after, axis=0) / after.std(axis=0)).max() < 2.5
+    assert np.abs(np.median(after, axis=0)).max() < 0.6 * np.abs(np.median(before, axis=0)).max()
+
+
 def test_the_pixels_noise_restores_to_the_maps():
     finder = RidgeFinder(GRID, 0.5)
     noise = np.random.default_rng(1).normal(0, finder.pixel_noise(3.0), (208, 208))
