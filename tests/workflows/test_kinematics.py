@@ -14,7 +14,7 @@ from ehtclosure import DataWarning, InputError
 from ehtclosure._adapters.observation import obsdata_of
 from ehtclosure._core.kinematics import together
 from ehtclosure._io.dates import mjds_of
-from ehtclosure._workflows.kinematics import epochs
+from ehtclosure._workflows.kinematics import epochs, of_visibilities
 
 pytestmark = pytest.mark.xdist_group("kinematics")
 
@@ -179,8 +179,10 @@ def test_epochs_are_fitted_together_and_kept_and_a_bad_one_is_named(
     monkeypatch.setattr(together, "_PASSES", 0)
     (tmp_path / "cut.uvfits").write_bytes(b"SIMPLE  =")
     inputs = [*map(observation, (5, 2, 6, 3)), tmp_path / "cut.uvfits"]
-    with pytest.warns(DataWarning) as caught:
+    with monkeypatch.context() as patch, pytest.warns(DataWarning) as caught:
+        patch.setattr(of_visibilities, "_TRUSTED_EPOCHS", 3)
         ehtclosure.kinematics(inputs, tmp_path / "out", workers=1)
+    assert any("over 4 epochs the errors" in str(each.message) for each in caught)
     assert any(re.match("left out .*cut.uvfits", str(each.message)) for each in caught)
 
     first, *_ = sorted((tmp_path / "out" / "epochs").iterdir())

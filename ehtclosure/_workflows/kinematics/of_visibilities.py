@@ -31,6 +31,8 @@ from ehtclosure._workflows.running.jobs import Job
 from ehtclosure._workflows.running.progress import Progress
 
 _DRAWS = 1000
+# Simulations bear out the errors up to here. On a hundred epochs, only a third of them held.
+_TRUSTED_EPOCHS = 20
 
 
 def from_visibilities(
@@ -73,6 +75,11 @@ def from_visibilities(
         steady = float(joint.jet.unit * joint.jet.cone.flux(joint.jet.values))
         products.chosen = {"fitted": "together", "steady_flux": steady}
         products.warnings += _poor_fits(fitted, joint)
+        if len(fitted) > _TRUSTED_EPOCHS:
+            products.warnings.append(
+                f"over {len(fitted)} epochs the errors of the speeds may be far too small; "
+                f"check them on parts of up to {_TRUSTED_EPOCHS} epochs"
+            )
 
     for entry, each, core in zip(details, fitted, cores, strict=True):
         entry["core"] = east_first(core)
