@@ -14,14 +14,13 @@ from ehtclosure._core.arrays import Array
 # The rms turn within one FWHM of the jet's length. Below the least of these, a jet that is
 # straight where it is bright could not bend where it is faint.
 _TURNS = np.radians(np.geomspace(3, 90, 20))
-_LEAST_ERROR = 1e-3  # of the FWHM; exact points would make the equations singular
 
 
 def smoothed_course(along: Array, across: Array, error: Array, fwhm: Array) -> Array:
     """The best values of `across`, which is measured with this `error` at three or more places."""
     # Cuts within one FWHM of each other see the same patch of noise, and so count as one.
     sharing = fwhm / np.gradient(along)
-    variance = np.maximum(error, _LEAST_ERROR * fwhm) ** 2 * np.maximum(sharing, 1)
+    variance = error**2 * np.maximum(sharing, 1)
     slopes = np.diff(np.eye(len(along)), axis=0) / np.diff(along)[:, None]
     lengths = np.gradient(along)[1:-1] / fwhm[1:-1]
     turns = np.diff(slopes, axis=0) / np.sqrt(lengths)[:, None]

@@ -31,7 +31,7 @@ from ehtclosure._workflows.running.jobs import Job
 from ehtclosure._workflows.running.progress import Progress
 
 _DRAWS = 1000
-# Simulations bear out the errors up to here. On a hundred epochs, only a third of them held.
+# The longest simulated series whose errors mostly held. On a hundred epochs, only a third did.
 _TRUSTED_EPOCHS = 20
 
 
